@@ -1,0 +1,1 @@
+//! Waveform design and iterative learning control.

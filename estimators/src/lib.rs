@@ -1,0 +1,1 @@
+//! Hamiltonian, pulse, wavefront and Lindblad estimators.

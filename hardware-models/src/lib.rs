@@ -1,0 +1,1 @@
+//! Physics of each part of a trapped-ion lab.

@@ -1,0 +1,1 @@
+//! The backend trait, measurements, waveforms and their files.

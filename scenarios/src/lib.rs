@@ -1,0 +1,1 @@
+//! Scenario files, their runner, scoring, gates and campaigns.
