@@ -1,0 +1,135 @@
+//! Symmetric positive definite band matrices, whose factorisation takes time linear in their size.
+
+/// The lower band of a symmetric matrix, stored row by row.
+#[derive(Clone, Debug)]
+pub struct BandMatrix {
+    size: usize,
+    width: usize,
+    entries: Vec<f64>,
+}
+
+/// The Cholesky factor of a [`BandMatrix`].
+#[derive(Clone, Debug)]
+pub struct BandCholesky(BandMatrix);
+
+impl BandMatrix {
+    /// A zero matrix with `width` diagonals below the main one.
+    pub fn zeros(size: usize, width: usize) -> Self {
+        Self { size, width, entries: vec![0.0; size * (width + 1)] }
+    }
+
+    fn index(&self, row: usize, column: usize) -> usize {
+        (row + 1) * self.width + column
+    }
+
+    /// The entry at `row` ≥ `column`, which must lie in the band.
+    pub fn entry(&mut self, row: usize, column: usize) -> &mut f64 {
+        let index = self.index(row, column);
+        &mut self.entries[index]
+    }
+
+    /// The first column of the band in `row`, and the entries from there to the diagonal.
+    pub fn row(&self, row: usize) -> (usize, &[f64]) {
+        let first = row.saturating_sub(self.width);
+        (first, &self.entries[self.index(row, first)..=self.index(row, row)])
+    }
+
+    /// Adds `weight`·aaᵀ, where a holds `values` at `first`, `first + stride` and so on.
+    pub fn add_square(&mut self, first: usize, stride: usize, values: &[f64], weight: f64) {
+        for (i, a) in values.iter().enumerate() {
+            for (j, b) in values[..=i].iter().enumerate() {
+                *self.entry(first + i * stride, first + j * stride) += weight * a * b;
+            }
+        }
+    }
+
+    /// Fixes unknown `index` of the system `self`·x = `rhs` at `value`, keeping the matrix symmetric.
+    pub fn pin(&mut self, rhs: &mut [f64], index: usize, value: f64) {
+        for other in index.saturating_sub(self.width)..(index + self.width + 1).min(self.size) {
+            rhs[other] -= std::mem::take(self.entry(other.max(index), other.min(index))) * value;
+        }
+        *self.entry(index, index) = 1.0;
+        rhs[index] = value;
+    }
+
+    /// Factorises, or gives `None` if the matrix is not positive definite.
+    pub fn cholesky(mut self) -> Option<BandCholesky> {
+        let mut inverse_diagonal = vec![0.0; self.size];
+        for row in 0..self.size {
+            let first = row.saturating_sub(self.width);
+            for column in first..=row {
+                let (a, b, count) = (self.index(row, first), self.index(column, first), column - first);
+                let rest = self.entries[a + count] - dot(&self.entries[a..a + count], &self.entries[b..b + count]);
+                if column < row {
+                    self.entries[a + count] = rest * inverse_diagonal[column];
+                } else if rest > 0.0 && rest.is_finite() {
+                    self.entries[a + count] = rest.sqrt();
+                    inverse_diagonal[row] = rest.sqrt().recip();
+                } else {
+                    return None;
+                }
+            }
+        }
+        Some(BandCholesky(self))
+    }
+}
+
+impl BandCholesky {
+    /// Solves the factorised system in place.
+    pub fn solve(&self, x: &mut [f64]) {
+        for row in 0..self.0.size {
+            let (first, entries) = self.0.row(row);
+            x[row] = (x[row] - dot(&entries[..row - first], &x[first..row])) / entries[row - first];
+        }
+        for row in (0..self.0.size).rev() {
+            let (first, entries) = self.0.row(row);
+            let solved = x[row] / entries[row - first];
+            x[row] = solved;
+            x[first..row].iter_mut().zip(entries).for_each(|(x, entry)| *x -= entry * solved);
+        }
+    }
+
+    /// The logarithm of the factorised matrix's determinant.
+    pub fn ln_determinant(&self) -> f64 {
+        (0..self.0.size).map(|row| 2.0 * self.0.entries[self.0.index(row, row)].ln()).sum()
+    }
+}
+
+/// Four running sums, so that the compiler may vectorise.
+fn dot(a: &[f64], b: &[f64]) -> f64 {
+    let ((a_chunks, a_rest), (b_chunks, b_rest)) = (a.as_chunks::<4>(), b.as_chunks::<4>());
+    let mut sums = [0.0; 4];
+    for (a, b) in a_chunks.iter().zip(b_chunks) {
+        (0..4).for_each(|lane| sums[lane] += a[lane] * b[lane]);
+    }
+    (sums[0] + sums[1]) + (sums[2] + sums[3]) + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use nalgebra::{DMatrix, DVector};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 32, rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+        #[test]
+        fn agrees_with_a_dense_solve(rows in prop::collection::vec(prop::array::uniform7(-1.0..1.0f64), 1..30)) {
+            let size = rows.len() + 6;
+            let (mut band, mut dense) = (BandMatrix::zeros(size, 6), DMatrix::identity(size, size));
+            (0..size).for_each(|i| *band.entry(i, i) = 1.0);
+            for (first, row) in rows.iter().enumerate() {
+                band.add_square(first, 1, row, 2.0);
+                let mut full = DVector::zeros(size);
+                full.rows_mut(first, 7).copy_from_slice(row);
+                dense += 2.0 * &full * full.transpose();
+            }
+            let rhs = DVector::from_fn(size, |i, _| (i as f64).cos());
+            let (mut x, factor) = (rhs.clone(), band.cholesky().unwrap());
+            factor.solve(x.as_mut_slice());
+            prop_assert!((&dense * x - rhs).norm() < 1e-10);
+            prop_assert!((factor.ln_determinant() - dense.determinant().ln()).abs() < 1e-9);
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! Finding a potential well and its depth.
+
+use crate::Trap;
+
+/// The longest stride of a search. Electrode potentials vary over tens of µm at the least.
+const STRIDE: f64 = 5.0;
+
+/// A local minimum of the trap's potential.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Well {
+    /// Where it lies.
+    pub position: f64,
+    /// The potential's second derivative there.
+    pub curvature: f64,
+    /// The potential there.
+    pub offset: f64,
+}
+
+impl Trap {
+    /// The well whose convex bowl holds `z`. `None` if the potential is not convex on the way to a minimum.
+    pub fn well_around(&self, volts: &[f64], mut z: f64) -> Option<Well> {
+        let (first, last) = self.range();
+        for _ in 0..200 {
+            let field = self.field(volts, z);
+            if !(field.curvature > 0.0 && (first..=last).contains(&z)) {
+                return None;
+            }
+            let step = (field.gradient / field.curvature).clamp(-4.0 * STRIDE, 4.0 * STRIDE);
+            z -= step;
+            // Newton's error is the step squared over the electrode size: below a picometre here.
+            if step.abs() < 1e-4 {
+                return Some(Well { position: z, curvature: field.curvature, offset: field.potential });
+            }
+        }
+        None
+    }
+
+    /// The well that a cooled ion released at `z` settles in.
+    pub fn well_below(&self, volts: &[f64], mut z: f64) -> Option<Well> {
+        let (first, last) = self.range();
+        let downhill = -self.field(volts, z).gradient.signum();
+        let stride = STRIDE.max((last - first) * 1e-4);
+        while (first..=last).contains(&z) {
+            if self.field(volts, z).gradient * downhill >= 0.0 {
+                return self.well_around(volts, z);
+            }
+            z += downhill * stride;
+        }
+        None
+    }
+
+    /// The height, in volts, of the lower of the two barriers around `well`.
+    pub fn depth(&self, volts: &[f64], well: &Well) -> f64 {
+        let (first, last) = self.range();
+        let stride = (2.0 * STRIDE).max((last - first) * 1e-4);
+        let barrier = |direction: f64| {
+            let (mut z, mut highest) = (well.position + direction * stride, well.offset);
+            while (first..=last).contains(&z) {
+                let potential = self.field(volts, z).potential;
+                if potential < highest {
+                    break;
+                }
+                (z, highest) = (z + direction * stride, potential);
+            }
+            highest - well.offset
+        };
+        barrier(-1.0).min(barrier(1.0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_negative_electrode_makes_a_well_as_deep_as_its_potential() {
+        let trap = Trap::eth();
+        let mut volts = [0.0; 15];
+        volts[7] = -2.0;
+        let well = trap.well_around(&volts, 60.0).unwrap();
+        assert!(well.position.abs() < 1e-9);
+        assert!((trap.depth(&volts, &well) - 2.0 * 0.4566 * (160.0f64 / 194.1).tanh()).abs() < 1e-6);
+        assert_eq!(trap.well_around(&volts, 400.0), None);
+        assert!(trap.well_below(&volts, 400.0).unwrap().position.abs() < 1e-9);
+        volts[7] = 2.0;
+        assert_eq!(trap.well_below(&volts, 10.0), None);
+    }
+}
