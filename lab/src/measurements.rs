@@ -1,0 +1,207 @@
+//! The one measurement type that serves every experiment.
+
+/// The most rows in one table.
+pub const MAX_ROWS: usize = 5_000_000;
+/// The most shots in one row.
+pub const MAX_SHOTS: u32 = 1_000_000_000;
+
+/// One point of an experiment: prepare, drive from `start` to `time`, and measure along `basis`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Setting {
+    /// When the drive is switched on, in µs from the start of the waveform.
+    pub start: f64,
+    /// When it is switched off.
+    pub time: f64,
+    /// The laser detuning δL, in rad/µs.
+    pub detuning: f64,
+    /// The prepared Bloch vector.
+    pub prep: [f64; 3],
+    /// The unit vector along which +1 is counted.
+    pub basis: [f64; 3],
+    /// How often the experiment is repeated.
+    pub shots: u32,
+}
+
+impl Setting {
+    /// The Bloch vector of |0⟩.
+    pub const UP: [f64; 3] = [0.0, 0.0, 1.0];
+
+    /// A shut-off point: prepare |0⟩, drive from 0 to `time`, and measure along z.
+    pub fn new(time: f64, detuning: f64, shots: u32) -> Self {
+        Self { start: 0.0, time, detuning, prep: Self::UP, basis: Self::UP, shots }
+    }
+
+    /// The same, with the drive switched on at `start`.
+    pub fn starting_at(self, start: f64) -> Self {
+        Self { start, ..self }
+    }
+
+    /// The same, with another preparation and basis.
+    pub fn between(self, prep: [f64; 3], basis: [f64; 3]) -> Self {
+        Self { prep, basis, ..self }
+    }
+
+    /// Reads `z+`, `-x`, `Y` and the like as a unit vector.
+    pub fn axis(name: &str) -> Option<[f64; 3]> {
+        let name = name.trim().to_lowercase().replace('−', "-");
+        let letter = name.strip_prefix(['+', '-']).or(name.strip_suffix(['+', '-'])).unwrap_or(&name);
+        let mut vector = [0.0; 3];
+        vector[["x", "y", "z"].iter().position(|&axis| axis == letter)?] = if name.contains('-') { -1.0 } else { 1.0 };
+        Some(vector)
+    }
+
+    /// The name of a vector along an axis, such as `z+`.
+    pub fn axis_name(vector: [f64; 3]) -> Option<&'static str> {
+        ["z+", "z-", "x+", "x-", "y+", "y-"].into_iter().find(|name| Self::axis(name) == Some(vector))
+    }
+
+    /// Why no lab could carry this out, if so.
+    pub fn fault(&self) -> Option<String> {
+        // Vectors typed with two or three digits are not quite of unit length.
+        const ROUNDING: f64 = 0.02;
+        let length = |v: [f64; 3]| v.iter().map(|x| x * x).sum::<f64>().sqrt();
+        let numbers = [self.start, self.time, self.detuning].into_iter().chain(self.prep).chain(self.basis);
+        Some(if numbers.into_iter().any(|x| !x.is_finite() || x.abs() > 1e15) {
+            "a value is not a number below 1e15".into()
+        } else if self.time < self.start {
+            format!("the drive is switched off at {} µs, before it is switched on at {} µs", self.time, self.start)
+        } else if length(self.prep) > 1.0 + ROUNDING {
+            format!("the prepared Bloch vector has length {:.3}, above 1", length(self.prep))
+        } else if (length(self.basis) - 1.0).abs() > ROUNDING {
+            format!("the basis vector has length {:.3}, not 1", length(self.basis))
+        } else if !(1..=MAX_SHOTS).contains(&self.shots) {
+            format!("{} shots is outside 1 to {MAX_SHOTS}", self.shots)
+        } else {
+            return None;
+        })
+    }
+
+    /// A key that survives the rounding of unit conversions.
+    pub(crate) fn key(&self) -> ([i64; 3], [i64; 6], u32) {
+        // An irrational scale keeps round numbers away from the edges between keys.
+        let round = |x: f64| (x * std::f64::consts::E * 1e7).round() as i64;
+        let [a, b, c] = self.prep;
+        let [d, e, f] = self.basis;
+        ([self.start, self.time, self.detuning].map(round), [a, b, c, d, e, f].map(round), self.shots)
+    }
+}
+
+/// What one setting gave.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outcome {
+    /// How many shots gave +1 along the basis. A table of rounded fractions can make this fractional.
+    Count(f64),
+    /// An analogue readout, affine in the population.
+    Signal {
+        /// Its value, in any unit.
+        value: f64,
+        /// Its standard deviation.
+        err: f64,
+    },
+}
+
+/// A setting and its outcome.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Row {
+    /// What was asked for.
+    pub setting: Setting,
+    /// What came back.
+    pub outcome: Outcome,
+}
+
+impl Row {
+    /// The fraction of +1 outcomes, or the analogue value.
+    pub fn value(&self) -> f64 {
+        match self.outcome {
+            Outcome::Count(count) => count / f64::from(self.setting.shots),
+            Outcome::Signal { value, .. } => value,
+        }
+    }
+
+    /// Why no lab could have given this row, if so.
+    pub fn fault(&self) -> Option<String> {
+        let shots = self.setting.shots;
+        self.setting.fault().or_else(|| match self.outcome {
+            Outcome::Count(count) if !(0.0..=f64::from(shots)).contains(&count) => {
+                Some(format!("the count {count} is outside 0 to its {shots} shots"))
+            }
+            Outcome::Signal { value, err } if !(value.abs() < 1e100 && (1e-100..1e100).contains(&err)) => {
+                Some(format!("the signal {value} ± {err} needs a finite value and a positive error"))
+            }
+            _ => None,
+        })
+    }
+}
+
+/// A table of rows, in any order. Every row is possible, and all are counts or all are signals.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Measurements {
+    rows: Vec<Row>,
+    photon_counts: Vec<Vec<u32>>,
+}
+
+impl Measurements {
+    /// Checks `rows`. The error has the index of the first bad row, and its fault.
+    pub fn new(rows: Vec<Row>) -> Result<Self, (usize, String)> {
+        let kind = |row: &Row| std::mem::discriminant(&row.outcome);
+        for (index, row) in rows.iter().enumerate() {
+            let mixed = (kind(row) != kind(&rows[0])).then(|| "counts and analogue signals are mixed".to_owned());
+            if let Some(fault) = row.fault().or(mixed) {
+                return Err((index, fault));
+            }
+        }
+        Ok(Self { rows, photon_counts: Vec::new() })
+    }
+
+    /// Pairs each setting with its outcome, as a backend does.
+    pub fn pair(settings: &[Setting], outcomes: Vec<Outcome>) -> Result<Self, String> {
+        if settings.len() != outcomes.len() {
+            return Err(format!(
+                "{} settings were asked for, and {} results came back",
+                settings.len(),
+                outcomes.len()
+            ));
+        }
+        let rows = settings.iter().zip(outcomes).map(|(&setting, outcome)| Row { setting, outcome });
+        Self::new(rows.collect()).map_err(|(index, fault)| format!("setting {}: {fault}", index + 1))
+    }
+
+    /// Attaches, for each row, how many shots gave 0, 1, 2, … photons. Ignored unless there is one for each row.
+    pub fn with_photon_counts(self, histograms: Vec<Vec<u32>>) -> Self {
+        if histograms.len() == self.rows.len() { Self { photon_counts: histograms, ..self } } else { self }
+    }
+
+    /// The rows.
+    pub fn rows(&self) -> &[Row] {
+        &self.rows
+    }
+
+    /// The photon histograms, if they were kept.
+    pub fn photon_counts(&self) -> &[Vec<u32>] {
+        &self.photon_counts
+    }
+
+    /// Whether the outcomes are analogue signals.
+    pub fn is_analogue(&self) -> bool {
+        matches!(self.rows.first(), Some(Row { outcome: Outcome::Signal { .. }, .. }))
+    }
+
+    /// The shots spent on all rows.
+    pub fn shots(&self) -> u64 {
+        self.rows.iter().map(|row| u64::from(row.setting.shots)).sum()
+    }
+
+    /// Adds the rows of `more`, which must be of the same kind.
+    pub fn append(&mut self, more: Self) -> Result<(), String> {
+        if !self.rows.is_empty() && !more.rows.is_empty() && self.is_analogue() != more.is_analogue() {
+            return Err("counts and analogue signals are mixed".into());
+        }
+        self.rows.extend(more.rows);
+        self.photon_counts.extend(more.photon_counts);
+        if self.photon_counts.len() != self.rows.len() {
+            self.photon_counts.clear();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,79 @@
+//! Everything that a run asked of its lab and got back: kept as it happens, stored, and played again.
+
+mod journal;
+mod recorder;
+mod replay;
+mod run_file;
+
+pub use journal::Journal;
+pub use recorder::Recorder;
+pub use replay::Replay;
+
+use crate::{Limits, Measurements, Waveform};
+use serde::{Deserialize, Serialize};
+
+/// What identifies a run.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RunInfo {
+    /// The scenario as TOML, with every override applied.
+    pub scenario: String,
+    /// The seed.
+    pub seed: u64,
+    /// The kind of backend: `twin`, `replay` or `rpc`.
+    pub backend: String,
+}
+
+/// A waveform and the scans taken while it was loaded.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Segment {
+    /// `None` before the first load.
+    pub waveform: Option<Waveform>,
+    /// One entry for each call of `measure`.
+    pub scans: Vec<Measurements>,
+}
+
+/// A run's exchange with its lab, in order.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Recording {
+    /// The limits that the lab reported.
+    pub limits: Option<Limits>,
+    /// What was loaded and measured.
+    pub segments: Vec<Segment>,
+}
+
+impl Recording {
+    fn add_waveform(&mut self, waveform: Waveform) {
+        self.segments.push(Segment { waveform: Some(waveform), scans: Vec::new() });
+    }
+
+    fn add_scan(&mut self, scan: Measurements) {
+        match self.segments.last_mut() {
+            Some(segment) => segment.scans.push(scan),
+            None => self.segments.push(Segment { waveform: None, scans: vec![scan] }),
+        }
+    }
+
+    /// Every waveform, in the order loaded.
+    pub fn waveforms(&self) -> impl Iterator<Item = &Waveform> {
+        self.segments.iter().flat_map(|segment| &segment.waveform)
+    }
+
+    /// Every scan, in the order taken.
+    pub fn scans(&self) -> impl Iterator<Item = &Measurements> {
+        self.segments.iter().flat_map(|segment| &segment.scans)
+    }
+}
+
+/// The rows of `scan`, each with its photon histogram if there are any.
+fn recorded_rows(scan: &Measurements) -> impl Iterator<Item = RecordedRow> {
+    scan.rows().iter().enumerate().map(|(index, row)| (*row, scan.photon_counts().get(index).cloned()))
+}
+
+type RecordedRow = (crate::Row, Option<Vec<u32>>);
+
+/// Answers `settings` with recorded rows, so that a file's rounding never reaches the settings.
+fn answer(settings: &[crate::Setting], rows: Vec<RecordedRow>) -> Result<Measurements, crate::BackendError> {
+    let outcomes = rows.iter().map(|row| row.0.outcome).collect();
+    let measurements = Measurements::pair(settings, outcomes).map_err(crate::BackendError::BadReply)?;
+    Ok(measurements.with_photon_counts(rows.into_iter().filter_map(|row| row.1).collect()))
+}
