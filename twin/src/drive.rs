@@ -1,0 +1,81 @@
+//! The Rabi frequency and the resonance over time.
+
+use crate::Motion;
+use iontwin_hardware_models::Beam;
+
+/// Ω(t) and r(t) as cubics between evenly spaced nodes from t = 0. Outside them the end values hold.
+#[derive(Clone, Debug)]
+pub struct Drive {
+    spacing: f64,
+    /// For each interval, the coefficients of Ω and of r in the fraction of that interval.
+    pieces: Vec<[[f64; 4]; 2]>,
+    longest_step: f64,
+}
+
+impl Drive {
+    /// No light on the qubit's transition.
+    pub fn dark() -> Self {
+        Self { spacing: 1.0, pieces: vec![[[0.0; 4]; 2]], longest_step: 1e6 }
+    }
+
+    /// Interpolates given curves, which need four samples or more each.
+    pub fn from_samples(spacing: f64, rabi: &[f64], resonance: &[f64]) -> Self {
+        let pieces = (0..rabi.len() - 1).map(|node| [cubic_through(rabi, node), cubic_through(resonance, node)]);
+        Self { spacing, pieces: pieces.collect(), longest_step: 2.0 * spacing }
+    }
+
+    /// What an ion on `motion` sees of `beam`. Between nodes, r integrates to the exact change of phase.
+    pub fn from_motion(beam: &Beam, motion: &Motion) -> Self {
+        let rabi: Vec<f64> = motion.position.iter().map(|&z| beam.rabi(z)).collect();
+        let shift = |node: usize| beam.doppler_slope(motion.position[node]) * motion.velocity[node];
+        let piece = |node: usize| {
+            let mean = (beam.phase(motion.position[node + 1]) - beam.phase(motion.position[node])) / motion.spacing;
+            let (start, end) = (shift(node), shift(node + 1));
+            [
+                cubic_through(&rabi, node),
+                [start, 6.0 * mean - 4.0 * start - 2.0 * end, 3.0 * (start + end) - 6.0 * mean, 0.0],
+            ]
+        };
+        Self {
+            spacing: motion.spacing,
+            pieces: (0..rabi.len() - 1).map(piece).collect(),
+            longest_step: 4.0 * motion.spacing,
+        }
+    }
+
+    /// Ω and r at `time`.
+    pub fn at(&self, time: f64) -> [f64; 2] {
+        let position = time / self.spacing;
+        let node = (position.max(0.0) as usize).min(self.pieces.len() - 1);
+        let x = (position - node as f64).clamp(0.0, 1.0);
+        self.pieces[node].map(|[a, b, c, d]| a + x * (b + x * (c + x * d)))
+    }
+
+    /// A step that cannot miss a feature of the curves.
+    pub(crate) fn longest_step(&self) -> f64 {
+        self.longest_step
+    }
+
+    /// The same drive from a laser with this `amplitude` factor and a frequency `offset`.
+    pub(crate) fn with_laser(mut self, amplitude: f64, offset: f64) -> Self {
+        for [rabi, resonance] in &mut self.pieces {
+            *rabi = rabi.map(|coefficient| coefficient * amplitude);
+            resonance[0] -= offset;
+        }
+        self
+    }
+}
+
+/// The cubic through the four samples around the interval that starts at `node`.
+fn cubic_through(samples: &[f64], node: usize) -> [f64; 4] {
+    let first = node.saturating_sub(1).min(samples.len() - 4);
+    let [y0, y1, y2, y3] = [0, 1, 2, 3].map(|i| samples[first + i]);
+    let (d1, d2, d3) = (y1 - y0, y2 - 2.0 * y1 + y0, y3 - 3.0 * y2 + 3.0 * y1 - y0);
+    let s = (node - first) as f64;
+    [
+        samples[node],
+        d1 + d2 * (s - 0.5) + d3 * (3.0 * s * s - 6.0 * s + 2.0) / 6.0,
+        (d2 + d3 * (s - 1.0)) / 2.0,
+        d3 / 6.0,
+    ]
+}

@@ -1,0 +1,109 @@
+//! The ion's path along the trap axis.
+
+use crate::Voltages;
+use crate::ode::Problem;
+use iontwin_hardware_models::{Apparatus, Well};
+use iontwin_lab::BackendError;
+use nalgebra::Vector2;
+
+/// How the ion follows its well.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Dynamics {
+    /// It sits at the minimum.
+    #[default]
+    Adiabatic,
+    /// It obeys Newton's equation, from rest.
+    Newton,
+}
+
+/// The ion on evenly spaced nodes from t = 0.
+#[derive(Clone, Debug, Default)]
+pub struct Motion {
+    /// The time between nodes.
+    pub spacing: f64,
+    /// Where it is.
+    pub position: Vec<f64>,
+    /// How fast it moves.
+    pub velocity: Vec<f64>,
+    /// Its well. Empty for a prescribed motion.
+    pub wells: Vec<Well>,
+    /// The excitation left at the end, under Newton's equation.
+    pub final_quanta: Option<f64>,
+}
+
+impl Motion {
+    /// The time of each node.
+    pub fn times(&self) -> Vec<f64> {
+        (0..self.position.len()).map(|node| node as f64 * self.spacing).collect()
+    }
+
+    /// Follows the ion that starts in the well at or below `start`.
+    pub fn follow(
+        apparatus: &Apparatus,
+        voltages: &Voltages,
+        start: f64,
+        dynamics: Dynamics,
+    ) -> Result<Self, BackendError> {
+        let (trap, spacing) = (&apparatus.trap, voltages.spacing);
+        let lost = |node: usize, position_um| BackendError::IonLost { time_us: node as f64 * spacing, position_um };
+        let mut motion = Self { spacing, ..Self::default() };
+        let mut guess = trap.well_below(&voltages.volts[0], start).ok_or_else(|| lost(0, start))?.position;
+        for (node, (volts, slews)) in voltages.volts.iter().zip(&voltages.slews).enumerate() {
+            let last_seen = motion.position.last().copied().unwrap_or(guess);
+            let well = trap.well_around(volts, guess).ok_or_else(|| lost(node, last_seen))?;
+            let push: f64 =
+                trap.channels.iter().zip(slews).map(|(channel, slew)| channel.at(well.position).gradient * slew).sum();
+            let velocity = -push / well.curvature;
+            guess = well.position + (velocity * spacing).clamp(-20.0, 20.0);
+            motion.position.push(well.position);
+            motion.velocity.push(velocity);
+            motion.wells.push(well);
+        }
+        if dynamics == Dynamics::Adiabatic {
+            return Ok(motion);
+        }
+
+        let (last, well_speed) = (motion.wells.len() - 1, motion.velocity[motion.wells.len() - 1]);
+        let force = |node: usize, fraction: f64, z: f64| {
+            // Cubic Hermite weights for the voltages and slews at the two ends.
+            let (x, y) = (fraction, 1.0 - fraction);
+            let (a, b, c, d) =
+                (y * y * (1.0 + 2.0 * x), x * x * (1.0 + 2.0 * y), x * y * y * spacing, -x * x * y * spacing);
+            let (v, s) = (&voltages.volts[node..], &voltages.slews[node..]);
+            let channels = trap.channels.iter().enumerate();
+            let gradient: f64 = channels
+                .map(|(i, channel)| channel.at(z).gradient * (a * v[0][i] + b * v[1][i] + c * s[0][i] + d * s[1][i]))
+                .sum();
+            -apparatus.ion.charge_to_mass() * (gradient + trap.field(&[], z).gradient)
+        };
+        let mut state = Vector2::new(motion.position[0], 0.0);
+        for node in 1..=last {
+            state = newton_step(|fraction, z| force(node - 1, fraction, z), state, spacing)?;
+            let well = motion.wells[node].position;
+            let settles_elsewhere = || {
+                trap.well_below(&voltages.volts[node], state.x).is_none_or(|found| (found.position - well).abs() > 1.0)
+            };
+            if (state.x - well).abs() > 20.0 && settles_elsewhere() {
+                return Err(lost(node, state.x));
+            }
+            (motion.position[node], motion.velocity[node]) = (state.x, state.y);
+        }
+        let (well, ion) = (motion.wells[last], apparatus.ion);
+        motion.final_quanta =
+            Some(ion.quanta(ion.frequency(well.curvature), state.x - well.position, state.y - well_speed));
+        Ok(motion)
+    }
+}
+
+/// Advances position and velocity by `spacing`. `acceleration` takes the fraction of that time, and the position.
+fn newton_step(
+    acceleration: impl Fn(f64, f64) -> f64,
+    state: Vector2<f64>,
+    spacing: f64,
+) -> Result<Vector2<f64>, BackendError> {
+    // Integrating the displacement keeps the tolerance on the scale of the oscillation, not of the trap.
+    let rate = |t: f64, y: &Vector2<f64>| Vector2::new(y.y, acceleration(t / spacing, state.x + y.x));
+    let moved =
+        Problem { rate, tolerance: 1e-9, longest_step: spacing }.advance(Vector2::new(0.0, state.y), 0.0, spacing)?;
+    Ok(Vector2::new(state.x + moved.x, moved.y))
+}
