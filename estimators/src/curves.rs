@@ -1,0 +1,55 @@
+//! The Rabi frequency and the resonance over time, from either velocimetry method.
+
+use serde::{Deserialize, Serialize};
+
+/// Equal-length arrays over time. Each `_err` is one standard deviation.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Curves {
+    /// Increasing times.
+    pub time_us: Vec<f64>,
+    /// Ω/2π, with a positive peak unless the data fix its sign.
+    pub rabi_mhz: Vec<f64>,
+    /// Its error.
+    pub rabi_err_mhz: Vec<f64>,
+    /// The laser detuning at which the qubit is resonant.
+    pub resonance_mhz: Vec<f64>,
+    /// Its error.
+    pub resonance_err_mhz: Vec<f64>,
+    /// Where the data fix the resonance. Elsewhere it is an extrapolation.
+    #[serde(default)]
+    pub observable: Vec<bool>,
+    /// Independent 1σ deviations of Ω and of the resonance, whose squares add up to the covariance.
+    #[serde(skip)]
+    pub(crate) modes: Vec<[Vec<f64>; 2]>,
+}
+
+impl Curves {
+    /// Why these are not curves that we can use, if so.
+    pub fn fault(&self) -> Option<&'static str> {
+        let arrays = [&self.time_us, &self.rabi_mhz, &self.rabi_err_mhz, &self.resonance_mhz, &self.resonance_err_mhz];
+        let length = self.time_us.len();
+        if length == 0 || self.observable.len() != length || arrays.iter().any(|array| array.len() != length) {
+            Some("the arrays are empty, or not of equal length")
+        } else if arrays.iter().copied().flatten().any(|value| !value.is_finite()) {
+            Some("a value is not a finite number")
+        } else if !self.time_us.is_sorted() {
+            Some("time_us does not increase")
+        } else if self.rabi_err_mhz.iter().chain(&self.resonance_err_mhz).any(|&err| err <= 0.0) {
+            Some("an error bar is not positive")
+        } else {
+            None
+        }
+    }
+
+    /// The largest |Ω|/2π.
+    pub fn peak_rabi_mhz(&self) -> f64 {
+        self.rabi_mhz.iter().fold(0.0, |peak, rabi| rabi.abs().max(peak))
+    }
+
+    /// The indices at which |Ω| is above `fraction` of its peak.
+    pub fn bright(&self, fraction: f64) -> Vec<usize> {
+        let level = fraction * self.peak_rabi_mhz();
+        (0..self.time_us.len()).filter(|&index| self.rabi_mhz[index].abs() > level).collect()
+    }
+}

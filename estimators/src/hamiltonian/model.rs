@@ -1,0 +1,80 @@
+//! The parameters of a fit.
+
+use super::spline::Spline;
+use nalgebra::DVector;
+use std::ops::Range;
+
+/// The terms of H/ħ = ½(−Ω σx − Ω_y σy + (δL − r) σz), in the order of their weights.
+pub(super) const RABI: usize = 0;
+pub(super) const RESONANCE: usize = 1;
+pub(super) const RABI_Y: usize = 2;
+
+/// After the weights come the two readout errors and the dephasing rate.
+pub(super) const EXTRAS: usize = 3;
+
+#[derive(Clone, Debug)]
+pub(super) struct Model {
+    /// Two terms, or three.
+    pub splines: Vec<Spline>,
+    pub values: DVector<f64>,
+    /// Whether the dephasing rate is fitted. If not, it is zero.
+    pub dephases: bool,
+}
+
+impl Model {
+    pub fn new(terms: Vec<(Spline, Vec<f64>)>, extras: [f64; EXTRAS], dephases: bool) -> Self {
+        let values = terms.iter().flat_map(|term| &term.1).copied().chain(extras).collect::<Vec<_>>().into();
+        Self { splines: terms.into_iter().map(|term| term.0).collect(), values, dephases }
+    }
+
+    pub fn terms(&self) -> Range<usize> {
+        0..self.splines.len()
+    }
+
+    /// Where a term's weights lie among the values.
+    pub fn range(&self, term: usize) -> Range<usize> {
+        let first = self.splines[..term].iter().map(Spline::size).sum();
+        first..first + self.splines[term].size()
+    }
+
+    pub fn weights(&self, term: usize) -> &[f64] {
+        &self.values.as_slice()[self.range(term)]
+    }
+
+    pub fn curve(&self, term: usize, time: f64) -> f64 {
+        self.splines[term].value(self.weights(term), time)
+    }
+
+    pub fn first_extra(&self) -> usize {
+        self.values.len() - EXTRAS
+    }
+
+    pub fn extras(&self) -> [f64; EXTRAS] {
+        std::array::from_fn(|index| self.values[self.first_extra() + index])
+    }
+
+    /// The weights that matter up to `horizon`.
+    pub fn weights_until(&self, term: usize, horizon: f64) -> &[f64] {
+        &self.weights(term)[..self.splines[term].interval(horizon) + 4]
+    }
+
+    /// Replaces each weight of `term` by `change`(its time, its value).
+    pub fn reshape(&mut self, term: usize, change: impl Fn(f64, f64) -> f64) {
+        for (index, centre) in self.range(term).zip(self.splines[term].centres()) {
+            self.values[index] = change(centre, self.values[index]);
+        }
+    }
+
+    /// The nearest model on other `splines`. A term that is new starts at zero.
+    pub fn on(&self, splines: Vec<Spline>) -> Self {
+        let carry = |(term, spline): (usize, Spline)| {
+            let weights = match self.splines.get(term) {
+                Some(old) if *old == spline => self.weights(term).to_vec(),
+                Some(_) => spline.approximate(|time| self.curve(term, time)),
+                None => vec![0.0; spline.size()],
+            };
+            (spline, weights)
+        };
+        Self::new(splines.into_iter().enumerate().map(carry).collect(), self.extras(), self.dephases)
+    }
+}

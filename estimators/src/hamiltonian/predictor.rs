@@ -1,0 +1,51 @@
+//! The fit's forward model, for given curves.
+
+use super::engine::Engine;
+use super::model::Model;
+use super::scan::Scan;
+use super::spline::Spline;
+use iontwin_lab::{Measurements, Outcome, Setting};
+
+/// Predicts the populations of fixed settings with the kernel that the fit uses.
+#[derive(Debug)]
+pub struct ScanPredictor {
+    scan: Scan,
+    model: Model,
+    step_angle: f64,
+}
+
+impl ScanPredictor {
+    /// Prepares to predict to within `tolerance`, with Ω and the resonance on splines of `intervals` pieces.
+    ///
+    /// `None` if the settings are impossible, span no time, or need too many steps.
+    pub fn new(
+        settings: &[Setting],
+        curves: [&dyn Fn(f64) -> f64; 2],
+        intervals: usize,
+        tolerance: f64,
+    ) -> Option<Self> {
+        settings.iter().any(|setting| setting.time > setting.start).then_some(())?;
+        let scan = Scan::new(&Measurements::pair(settings, vec![Outcome::Count(0.0); settings.len()]).ok()?);
+        let (spline, mirror) =
+            (Spline::new(scan.span, scan.span, intervals.max(1)), if scan.is_reversed { -1.0 } else { 1.0 });
+        let term = |(curve, offset): (&dyn Fn(f64) -> f64, f64)| {
+            (spline.clone(), spline.approximate(|time| curve(mirror * time) - offset))
+        };
+        let model = Model::new(curves.into_iter().zip([0.0, scan.centre]).map(term).collect(), [0.0; 3], false);
+        let mut engine = Engine::new(&scan);
+        engine.reach(&model, tolerance)?;
+        let step_angle = engine.step_angle;
+        Some(Self { scan, model, step_angle })
+    }
+
+    /// The chance of +1 for each setting, in their order.
+    pub fn predict(&self) -> Option<Vec<f64>> {
+        let (mut engine, mut populations) = (Engine::new(&self.scan), vec![0.0; self.scan.points.len()]);
+        engine.step_angle = self.step_angle;
+        engine.prepare(&self.model, f64::INFINITY)?;
+        engine.predict(&self.model, f64::INFINITY, |point, value| {
+            populations[self.scan.points[point].row as usize] = value
+        })?;
+        Some(populations)
+    }
+}

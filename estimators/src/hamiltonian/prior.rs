@@ -1,0 +1,165 @@
+//! Smoothness, as a Gaussian-process prior on each term's spline weights, and its choice by evidence.
+//!
+//! The prior plays the part of a penalty, extrapolates past the horizon, and puts the smoothing's bias into the bands.
+
+use super::spline::Spline;
+use nalgebra::{DMatrix, DVector, SymmetricTridiagonal};
+use rayon::prelude::*;
+
+/// Keeps smooth covariances invertible.
+const NUGGET: f64 = 1e-9;
+const AMPLITUDES: usize = 64;
+const LENGTHS: usize = 10;
+
+/// Matérn correlations, from once differentiable to smooth.
+#[derive(Clone, Copy, Debug)]
+enum Kernel {
+    Rough,
+    Medium,
+    Smooth,
+    Gaussian,
+}
+
+impl Kernel {
+    fn at(self, distance: f64) -> f64 {
+        let matern = |order: f64, polynomial: &[f64]| {
+            let x = (2.0 * order).sqrt() * distance;
+            polynomial.iter().rev().fold(0.0, |sum, coefficient| sum * x + coefficient) * (-x.min(200.0)).exp()
+        };
+        match self {
+            Self::Rough => matern(1.5, &[1.0, 1.0]),
+            Self::Medium => matern(2.5, &[1.0, 1.0, 1.0 / 3.0]),
+            Self::Smooth => matern(4.5, &[1.0, 1.0, 3.0 / 7.0, 2.0 / 21.0, 1.0 / 105.0]),
+            Self::Gaussian => (-(0.5 * distance * distance).min(200.0)).exp(),
+        }
+    }
+
+    fn matrix(self, spline: &Spline, length: f64) -> DMatrix<f64> {
+        let centres: Vec<f64> = spline.centres().collect();
+        let lower = |i: usize, j: usize| if i > j { self.at((centres[i] - centres[j]) / length) } else { 1.0 + NUGGET };
+        let mut matrix = DMatrix::from_fn(centres.len(), centres.len(), lower);
+        matrix.fill_upper_triangle_with_lower_triangle();
+        matrix
+    }
+}
+
+/// The prior of one term.
+#[derive(Clone, Debug)]
+pub(super) struct Smoothness {
+    pub mean: f64,
+    pub precision: DMatrix<f64>,
+    pub ln_determinant: f64,
+}
+
+impl Smoothness {
+    /// Variations with `covariance` about a constant, which is itself `mean` ± `spread`.
+    fn new(covariance: DMatrix<f64>, mean: f64, spread: f64) -> Option<Self> {
+        let factor = covariance.cholesky()?;
+        let mut precision = factor.inverse();
+        let pull = precision.column_sum();
+        let stiffness = pull.sum().max(0.0) * spread * spread;
+        precision.ger(-spread * spread / (1.0 + stiffness), &pull, &pull, 1.0);
+        Some(Self { mean, precision, ln_determinant: -factor.ln_determinant() - stiffness.ln_1p() })
+    }
+
+    /// A light prior: variations of `amplitude` over `length`.
+    pub fn light(spline: &Spline, mean: f64, amplitude: f64, length: f64) -> Option<Self> {
+        Self::new(Kernel::Medium.matrix(spline, length) * amplitude.powi(2), mean, 3.0 * amplitude)
+    }
+
+    /// The prior that the data call for: every kernel, length and amplitude, averaged by its evidence.
+    ///
+    /// Averaging, not picking the best, keeps the bands honest when the curve's variations are near the noise.
+    /// The data enter as `information` and `score` at `weights`, with all other parameters integrated out.
+    /// `lengths` bounds the correlation length, and `scale` is the size of the curve's plausible values.
+    pub fn by_evidence(
+        spline: &Spline,
+        weights: &[f64],
+        mut information: DMatrix<f64>,
+        score: DVector<f64>,
+        lengths: (f64, f64),
+        scale: f64,
+    ) -> Option<Self> {
+        let known = information.diagonal().map(|value| value.max(1e-300));
+        let weights = DVector::from_column_slice(weights);
+        let (mean, spread) = (known.dot(&weights) / known.sum(), 3.0 * scale);
+        let mut pull = score + &information * weights.add_scalar(-mean);
+        // Integrate out the constant.
+        let level = information.column_sum();
+        let stiffness = level.sum().max(0.0) + spread.powi(-2);
+        pull -= &level * (pull.sum() / stiffness);
+        information.ger(-1.0 / stiffness, &level, &level, 1.0);
+
+        // The same data as independent observations `seen` of `design`ᵀ·weights, each with unit noise.
+        let eigen = information.try_symmetric_eigen(f64::EPSILON, 10_000)?;
+        let strongest = eigen.eigenvalues.max().max(scale.powi(-2));
+        let roots = eigen.eigenvalues.map(|value| if value > 1e-13 * strongest { value.sqrt() } else { 0.0 });
+        let seen =
+            eigen.eigenvectors.tr_mul(&pull).zip_map(&roots, |pull, root| if root > 0.0 { pull / root } else { 0.0 });
+        let design = eigen.eigenvectors * DMatrix::from_diagonal(&roots);
+        let transposed = design.transpose();
+
+        let ladder = |low: f64, high: f64, count: usize| {
+            (0..count).map(move |rung| low * (high / low).powf(rung as f64 / (count - 1) as f64))
+        };
+        // Variations below the first rung could not be seen, so they get no weight of their own.
+        let variances: Vec<f64> = ladder(1.0 / strongest, (30.0 * scale).powi(2), AMPLITUDES).collect();
+        let kernels = [Kernel::Rough, Kernel::Medium, Kernel::Smooth, Kernel::Gaussian];
+        let shapes: Vec<_> =
+            ladder(lengths.0, lengths.1, LENGTHS).flat_map(|length| kernels.map(|kernel| (kernel, length))).collect();
+        let candidates: Vec<(DMatrix<f64>, Vec<f64>)> = (shapes.par_iter())
+            .map(|&(kernel, length)| {
+                let correlation = kernel.matrix(spline, length);
+                let evidences = ln_evidences(&transposed * &correlation * &design, &seen, &variances);
+                (correlation, evidences)
+            })
+            .collect();
+
+        let best = candidates.iter().flat_map(|candidate| &candidate.1).copied().fold(f64::NEG_INFINITY, f64::max);
+        let (mut covariance, mut total) = (DMatrix::zeros(spline.size(), spline.size()), 0.0);
+        for (correlation, evidences) in candidates {
+            let odds = evidences.iter().map(|evidence| (evidence - best).exp());
+            total += odds.clone().sum::<f64>();
+            covariance += correlation * odds.zip(&variances).map(|(odds, variance)| odds * variance).sum::<f64>();
+        }
+        Self::new(covariance / total, mean, spread)
+    }
+}
+
+/// ln N(`seen`; 0, I + v·`covariance`), less a constant, for each of the `variances` v.
+fn ln_evidences(covariance: DMatrix<f64>, seen: &DVector<f64>, variances: &[f64]) -> Vec<f64> {
+    // With `seen` as a border, tridiagonalising turns it onto the first axis. Each variance then takes linear time.
+    let mut bordered = covariance.insert_row(0, 0.0).insert_column(0, 0.0);
+    bordered.view_mut((1, 0), (seen.len(), 1)).copy_from(seen);
+    let tridiagonal = SymmetricTridiagonal::new(bordered);
+    let (diagonal, beside) = (tridiagonal.diagonal(), tridiagonal.off_diagonal());
+    let evidence = |&variance: &f64| {
+        let (mut pivot, mut product, mut ln_determinant) = (f64::INFINITY, 1.0, 0.0);
+        for row in (1..=seen.len()).rev() {
+            let coupling = beside.get(row).map_or(0.0, |beside| beside * variance);
+            // No pivot of I + v·C is below 1, but for rounding.
+            pivot = (1.0 + variance * diagonal[row] - coupling * coupling / pivot).max(1.0);
+            product *= pivot;
+            if product > 1e200 || row == 1 {
+                ln_determinant += std::mem::replace(&mut product, 1.0).ln();
+            }
+        }
+        -0.5 * (beside[0].powi(2) / pivot + ln_determinant)
+    };
+    variances.iter().map(evidence).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fast_evidence_matches_the_gaussian_density() {
+        let covariance = Kernel::Medium.matrix(&Spline::new((0.0, 9.0), (0.0, 9.0), 9), 2.0);
+        let seen = DVector::from_fn(12, |i, _| (i as f64).sin() * 3.0);
+        for (fast, variance) in ln_evidences(covariance.clone(), &seen, &[0.1, 50.0]).into_iter().zip([0.1, 50.0]) {
+            let factor = (DMatrix::identity(12, 12) + &covariance * variance).cholesky().unwrap();
+            assert!((fast + 0.5 * (seen.dot(&factor.solve(&seen)) + factor.ln_determinant())).abs() < 1e-9);
+        }
+    }
+}

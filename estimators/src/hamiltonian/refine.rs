@@ -1,0 +1,284 @@
+//! From a fit that is on the right track to the best one: smoothness, knots and optional terms by evidence, then
+//! the paper's checks on the spline count and on perturbed restarts.
+
+use super::engine::Engine;
+use super::horizon::MOST_INTERVALS;
+use super::model::{Model, RABI, RABI_Y, RESONANCE};
+use super::posterior::{Belief, Effort, Fit, Posterior};
+use super::prior::Smoothness;
+use super::spline::Spline;
+use super::survey::Survey;
+use crate::goodness::Pearson;
+use crate::series::{extent, largest, linspace, mean, rms};
+use iontwin_lab::random_stream;
+use nalgebra::DVector;
+use rand_distr::{Distribution, StandardNormal};
+use std::f64::consts::{PI, TAU};
+
+pub(super) const EVERYTHING: f64 = f64::INFINITY;
+/// Odds of 400 to 1: what it takes to add a term, to flip the drive's sign, or to dismiss a rival.
+const DECISIVE: f64 = 6.0;
+const RESTARTS: u64 = 3;
+
+pub(super) struct Refiner<'a, 'b> {
+    pub engine: &'a mut Engine<'b>,
+    pub survey: &'a Survey,
+    pub path: &'a mut Vec<String>,
+    /// Each term's intervals over the window.
+    pub intervals: Vec<usize>,
+}
+
+/// Another peak of the posterior that the data cannot dismiss.
+pub(super) struct Rival {
+    /// Its parameters, less the best fit's.
+    pub difference: DVector<f64>,
+    pub probability: f64,
+}
+
+/// The largest drive amplitude.
+pub(super) fn peak_rabi(model: &Model) -> f64 {
+    largest(
+        model
+            .terms()
+            .filter(|&term| term != RESONANCE)
+            .flat_map(|term| model.splines[term].breaks().iter().map(move |&time| model.curve(term, time))),
+    )
+}
+
+impl Refiner<'_, '_> {
+    pub fn run(mut self, found: Fit, readout: Option<[f64; 2]>, keep_y: bool) -> Option<(Fit, Vec<Rival>)> {
+        let mut posterior = found.posterior;
+        posterior.beliefs = Belief::about(self.engine.scan, readout, 1e-7);
+        // The integration error is kept to a fiftieth of the smallest projection noise.
+        let noise =
+            self.engine.scan.points.iter().map(|point| point.datum.variance(0.5)).fold(f64::INFINITY, f64::min).sqrt();
+        self.engine.reach(&posterior.model, (0.02 * noise).clamp(1e-6, 1e-3))?;
+        let mut fit = posterior.climb(self.engine, EVERYTHING, Effort::LOOSE)?;
+        fit = self.smooth(fit)?;
+        fit = self.choose_knots(fit)?;
+        if self.intervals.len() > RABI_Y && !keep_y {
+            fit = self.choose_y_term(fit)?;
+        }
+        fit = self.choose_dephasing(fit)?;
+        if self.misfit(&fit)? > 0.25 * self.engine.scan.points.len() as f64 {
+            // No small move will mend this one.
+            return Some((fit, Vec::new()));
+        }
+        fit = self.restart(fit)?;
+        let (fit, rivals) = self.cross_gaps(fit)?;
+        let fit = self.smooth(fit)?.climb(self.engine, EVERYTHING, Effort::TIGHT);
+        Some((fit, rivals))
+    }
+
+    fn width(&self) -> f64 {
+        self.survey.window.1 - self.survey.window.0
+    }
+
+    /// Chooses each term's smoothness by evidence, and refits.
+    fn smooth(&mut self, mut fit: Fit) -> Option<Fit> {
+        for term in fit.model().terms() {
+            let ((information, score), model) = (fit.about(term)?, fit.model());
+            let (low, high) = extent(model.weights(term).iter().copied());
+            let scale = (high - low).max(peak_rabi(model)).max(1.0 / self.width());
+            let lengths = (self.width() / self.intervals[term] as f64, 2.0 * self.width());
+            fit.posterior.smoothness[term] =
+                Smoothness::by_evidence(&model.splines[term], model.weights(term), information, score, lengths, scale)?;
+        }
+        self.engine.prepare(fit.model(), EVERYTHING)?;
+        fit.normal = self.engine.normal(fit.model(), EVERYTHING)?;
+        Some(fit.climb(self.engine, EVERYTHING, Effort::FAIR))
+    }
+
+    /// The same curves on other numbers of intervals, smoothed and refitted.
+    fn respace(&mut self, fit: &Fit, intervals: Vec<usize>) -> Option<Fit> {
+        let model = fit
+            .model()
+            .on(intervals.iter().map(|&count| Spline::new(self.engine.scan.span, self.survey.window, count)).collect());
+        let scale = peak_rabi(&model).max(self.engine.scan.half_width());
+        let keep = |term: usize| match &fit.posterior.smoothness[term] {
+            old if model.splines[term] == fit.model().splines[term] => Some(old.clone()),
+            old => Smoothness::light(&model.splines[term], old.mean, scale, self.width() / 5.0),
+        };
+        let smoothness = model.terms().map(keep).collect::<Option<_>>()?;
+        self.intervals = intervals;
+        self.engine.prepare(&model, EVERYTHING)?;
+        let normal = self.engine.normal(&model, EVERYTHING)?;
+        self.smooth(Fit { posterior: Posterior { model, smoothness, beliefs: fit.posterior.beliefs }, normal })
+    }
+
+    /// Adds knots to each term until they no longer move it. The prior, not the knots, then limits the detail.
+    fn choose_knots(&mut self, mut fit: Fit) -> Option<Fit> {
+        let most = MOST_INTERVALS.min(2 * self.engine.scan.times.len());
+        let mut unsettled = vec![true; self.intervals.len()];
+        loop {
+            let coarse = self.intervals.clone();
+            let finer: Vec<usize> = coarse
+                .iter()
+                .zip(&unsettled)
+                .map(|(&count, &open)| if open { (count * 3 / 2).min(most).max(count) } else { count })
+                .collect();
+            if finer == coarse {
+                break;
+            }
+            let Some(trial) = self.respace(&fit, finer) else {
+                self.intervals = coarse;
+                break;
+            };
+            let gain = trial.ln_evidence()? - fit.ln_evidence()?;
+            let shifts = self.shifts(&trial, fit.model())?;
+            let names = ["Ω", "the resonance", "Ω_y"];
+            let moves: Vec<_> = fit
+                .model()
+                .terms()
+                .map(|term| {
+                    format!("{} on {} intervals moved by {:.2}σ", names[term], self.intervals[term], shifts[term])
+                })
+                .collect();
+            self.path.push(format!("spline count: {}; the log-evidence changed by {gain:+.1}", moves.join(", ")));
+            if gain < -DECISIVE {
+                self.intervals = coarse;
+                break;
+            }
+            // Knots that remove only a small part of a misfit are chasing something that the model lacks.
+            let is_cure = gain > 1f64.max(0.25 * self.misfit(&trial)?);
+            unsettled = shifts.iter().map(|&shift| shift > 0.5 && is_cure).collect();
+            fit = trial;
+        }
+        Some(fit)
+    }
+
+    /// The log-likelihood that is still missing, beyond anything that noise could explain.
+    fn misfit(&mut self, fit: &Fit) -> Option<f64> {
+        let (expected, points) = (self.engine.expected(fit.model())?, &self.engine.scan.points);
+        let mut total = Pearson::default();
+        points.iter().zip(expected).for_each(|(point, expected)| total.add(&Pearson::of(&point.datum, expected)));
+        Some(total.excess(5.0) / 2.0)
+    }
+
+    /// For each term, the RMS distance of `other` from `fit` where the drive is strong, in error bars.
+    fn shifts(&self, fit: &Fit, other: &Model) -> Option<Vec<f64>> {
+        let (model, modes) = (fit.model(), fit.modes()?);
+        let level = 0.2 * peak_rabi(model);
+        let is_bright =
+            |time: &f64| model.terms().any(|term| term != RESONANCE && model.curve(term, *time).abs() >= level);
+        let times: Vec<f64> =
+            linspace(self.survey.window.0, self.survey.window.1, 300).into_iter().filter(is_bright).collect();
+        let shift = |term: usize| {
+            let (spline, range) = (&model.splines[term], model.range(term));
+            rms(times.iter().map(|&time| {
+                let interval = spline.interval(time);
+                let deviations = modes
+                    .rows(range.start + interval, 4)
+                    .tr_mul(&nalgebra::Vector4::from(spline.basis(interval, time)));
+                (model.curve(term, time) - other.curve(term, time)) / deviations.norm()
+            }))
+        };
+        Some(model.terms().map(shift).collect())
+    }
+
+    fn choose_y_term(&mut self, fit: Fit) -> Option<Fit> {
+        let three = self.intervals.clone();
+        match self.respace(&fit, three[..RABI_Y].to_vec()) {
+            Some(two) if two.ln_evidence()? > fit.ln_evidence()? - DECISIVE => {
+                self.path.push("dropped the σy term, which the data do not call for".into());
+                Some(two)
+            }
+            _ => {
+                self.intervals = three;
+                self.path.push("kept a σy term".into());
+                Some(fit)
+            }
+        }
+    }
+
+    fn choose_dephasing(&mut self, fit: Fit) -> Option<Fit> {
+        let mut other = fit.posterior.clone();
+        let last = other.model.values.len() - 1;
+        (other.model.dephases, other.model.values[last]) = (!other.model.dephases, 0.0);
+        let other = other.climb(self.engine, EVERYTHING, Effort::FAIR)?;
+        let (with, without) = if other.model().dephases { (other, fit) } else { (fit, other) };
+        if without.cost() - with.cost() < DECISIVE {
+            return Some(without);
+        }
+        self.path.push("kept a dephasing rate".into());
+        Some(with)
+    }
+
+    /// Refits from random points several error bars away, and takes any that ends higher.
+    fn restart(&mut self, mut fit: Fit) -> Option<Fit> {
+        let (modes, mut returned) = (fit.modes()?, 0);
+        for restart in 0..RESTARTS {
+            let mut stream = random_stream(0, "restart", restart);
+            let kick = &modes
+                * DVector::from_fn(modes.ncols(), |_, _| {
+                    3.0 * Distribution::<f64>::sample(&StandardNormal, &mut stream)
+                });
+            let mut start = fit.posterior.clone();
+            (0..start.model.first_extra()).for_each(|index| start.model.values[index] += kick[index]);
+            let Some(trial) = start.climb(self.engine, EVERYTHING, Effort { tolerance: 0.5, ..Effort::LOOSE }) else {
+                continue;
+            };
+            returned += u64::from((trial.cost() - fit.cost()).abs() < 2.0);
+            if trial.cost() < fit.cost() - 2.0 {
+                fit = trial;
+            }
+        }
+        self.path.push(format!("perturbed restarts: {returned} of {RESTARTS} came back to the same optimum"));
+        Some(fit)
+    }
+
+    /// Where the drive nearly vanishes between two humps, the phase gathered there is known only up to whole turns,
+    /// or half turns with a change of sign. Tries those, and prefers a drive that keeps its sign.
+    fn cross_gaps(&mut self, mut fit: Fit) -> Option<(Fit, Vec<Rival>)> {
+        let mut others = Vec::new();
+        for (time, width) in self.gaps(fit.model()) {
+            let flips = |model: &Model| {
+                let side = |from: f64, to: f64| {
+                    mean(linspace(from, to, 40).into_iter().map(|time| model.curve(RABI, time).powi(3)))
+                };
+                side(self.survey.window.0, time) * side(time, self.survey.window.1) < 0.0
+            };
+            let handicapped = |fit: &Fit| fit.cost() + if flips(fit.model()) { DECISIVE } else { 0.0 };
+            let base = fit.posterior.clone();
+            for (slip, sign) in [(PI, -1.0), (-PI, -1.0), (TAU, 1.0), (-TAU, 1.0)] {
+                let mut start = base.clone();
+                start.model.reshape(RESONANCE, |t, value| {
+                    value + slip / (width * PI.sqrt()) * (-((t - time) / width).powi(2)).exp()
+                });
+                start.model.reshape(RABI, |t, value| if t > time { sign * value } else { value });
+                let Some(mut trial) = start.climb(self.engine, EVERYTHING, Effort::FAIR) else { continue };
+                // The smoothness was chosen for the present solution, which tilts the odds towards it.
+                if trial.normal.cost < fit.normal.cost + 4.0 * DECISIVE {
+                    trial = self.smooth(trial)?;
+                }
+                let standing = |fit: &Fit| Some(fit.ln_evidence()? + fit.cost() - handicapped(fit));
+                if standing(&trial)? > standing(&fit)? + 0.5 {
+                    self.path.push("chose another phase across a gap in the drive".into());
+                    std::mem::swap(&mut trial, &mut fit);
+                }
+                let odds = standing(&trial)? - standing(&fit)?;
+                if odds > -DECISIVE && !flips(trial.model()) {
+                    others.push((trial, odds));
+                }
+            }
+        }
+        let rival = |(other, odds): (Fit, f64)| Rival {
+            difference: &other.model().values - &fit.model().values,
+            probability: 1.0 / (1.0 + (-odds).exp()),
+        };
+        let rivals = others.into_iter().map(rival).collect();
+        Some((fit, rivals))
+    }
+
+    /// The middle and the half-width of each stretch in which |Ω| is small between two larger parts.
+    fn gaps(&self, model: &Model) -> Vec<(f64, f64)> {
+        let times = linspace(self.survey.window.0, self.survey.window.1, 400);
+        let spacing = model.splines[RESONANCE].spacing_at(times[200]);
+        let level = 0.15 * peak_rabi(model);
+        let is_dark = |time: &f64| model.curve(RABI, *time).abs() < level;
+        let inner = |run: &&[f64]| is_dark(&run[0]) && run[0] > times[0] && run[run.len() - 1] < times[399];
+        let runs =
+            times.chunk_by(|a, b| is_dark(a) == is_dark(b)).filter(inner).filter(|_| model.splines.len() <= RABI_Y);
+        runs.take(4).map(|run| (run[run.len() / 2], ((run[run.len() - 1] - run[0]) / 2.0).max(spacing))).collect()
+    }
+}

@@ -1,0 +1,221 @@
+//! The measurement table, arranged for SIMD: rows that share a trajectory form a track, and eight tracks a block.
+
+use crate::goodness::Datum;
+use crate::series::{distinct, extent, mean, quantile};
+use iontwin_lab::{Measurements, Setting};
+use std::collections::HashMap;
+
+pub(super) const LANES: usize = 8;
+pub(super) type Lanes = [f64; LANES];
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Point {
+    /// With the detuning measured from the scan's centre.
+    pub setting: Setting,
+    pub datum: Datum,
+    /// The row of the table.
+    pub row: u32,
+    pub track: u32,
+}
+
+/// Up to one row of each of a block's tracks, all at one time. An empty lane has no weight.
+#[derive(Clone, Debug)]
+pub(super) struct Slot {
+    /// The time, as an index into the block's timeline.
+    pub stop: usize,
+    pub basis: [Lanes; 3],
+    pub weight: Lanes,
+    pub value: Lanes,
+    pub point: [Option<u32>; LANES],
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Block {
+    pub timeline: usize,
+    pub detuning: Lanes,
+    pub start: Lanes,
+    pub prep: [Lanes; 3],
+    /// In order of time.
+    pub slots: Vec<Slot>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Scan {
+    /// Track by track, and in order of time within each.
+    pub points: Vec<Point>,
+    pub blocks: Vec<Block>,
+    /// The times at which blocks must stop. Blocks on one grid share theirs.
+    pub timelines: Vec<Vec<f64>>,
+    /// The different switch-off times.
+    pub times: Vec<f64>,
+    /// The different detunings.
+    pub detunings: Vec<f64>,
+    /// The first switch-on and the last switch-off.
+    pub span: (f64, f64),
+    /// The detuning that ours are measured from.
+    pub centre: f64,
+    /// Whether the slots hold counts, or values with Gaussian errors.
+    pub is_binomial: bool,
+    /// For analogue signals, the signal is `offset + scale`·value, which puts values near 1 for |0⟩ and 0 for |1⟩.
+    pub signal: Option<(f64, f64)>,
+    /// Whether time runs backwards. A scan of switch-on times is a shut-off scan in the mirror.
+    pub is_reversed: bool,
+}
+
+/// Whether a direction has a part across z, and so sees the qubit's phase.
+pub(super) fn is_transverse(direction: [f64; 3]) -> bool {
+    direction[0].hypot(direction[1]) > 0.05
+}
+
+impl Scan {
+    /// Arranges a table that has at least one row.
+    pub fn new(measurements: &Measurements) -> Self {
+        let rows = measurements.rows();
+        let (low, high) = extent(rows.iter().map(|row| row.setting.detuning));
+        let centre = (low + high) / 2.0;
+        let times = distinct(rows.iter().map(|row| row.setting.time));
+        let is_reversed = distinct(rows.iter().map(|row| row.setting.start)).len() > 3 * times.len();
+        let mut points: Vec<Point> = (rows.iter().zip(0..))
+            .map(|(row, index)| {
+                let mut setting = row.setting;
+                setting.detuning -= centre;
+                if is_reversed {
+                    let mirror = |[x, y, z]: [f64; 3]| [x, -y, z];
+                    (setting.start, setting.time) = (-setting.time, -setting.start);
+                    setting = setting.between(mirror(setting.basis), mirror(setting.prep));
+                }
+                Point { setting, datum: Datum::new(row), row: index, track: 0 }
+            })
+            .collect();
+        let signal = measurements.is_analogue().then(|| normalise(&mut points));
+
+        // Adding zero makes −0 and +0 one key. The value comes last, so the order of the rows cannot matter.
+        let track_key = |s: &Setting| [s.start, s.detuning, s.prep[0], s.prep[1], s.prep[2]].map(|x| x + 0.0);
+        let rest = |p: &Point| {
+            [p.setting.time, p.setting.basis[0], p.setting.basis[1], p.setting.basis[2], p.datum.weight, p.datum.value]
+        };
+        let order = |a: &Point, b: &Point| {
+            track_key(&a.setting)
+                .partial_cmp(&track_key(&b.setting))
+                .filter(|order| order.is_ne())
+                .or_else(|| rest(a).partial_cmp(&rest(b)))
+        };
+        points.sort_by(|a, b| order(a, b).unwrap_or(std::cmp::Ordering::Equal));
+        let mut tracks = Vec::new();
+        for track in points.chunk_by_mut(|a, b| track_key(&a.setting) == track_key(&b.setting)) {
+            track.iter_mut().for_each(|point| point.track = tracks.len() as u32);
+            let first = tracks.last().map_or(0, |last: &std::ops::Range<usize>| last.end);
+            tracks.push(first..first + track.len());
+        }
+        // Tracks that start and end together waste no lanes.
+        let ends =
+            |track: &std::ops::Range<usize>| [points[track.start].setting.start, points[track.end - 1].setting.time];
+        tracks.sort_by(|a, b| ends(a).partial_cmp(&ends(b)).unwrap_or(std::cmp::Ordering::Equal));
+
+        let (mut timelines, mut known) = (Vec::new(), HashMap::new());
+        let blocks = tracks.chunks(LANES).map(|tracks| {
+            let settings = tracks.iter().flat_map(|track| &points[track.clone()]).map(|point| &point.setting);
+            let stops = distinct(
+                settings
+                    .map(|setting| setting.time)
+                    .chain(tracks.iter().map(|track| points[track.start].setting.start)),
+            );
+            let timeline =
+                *known.entry(stops.iter().map(|stop| stop.to_bits()).collect::<Vec<_>>()).or_insert(timelines.len());
+            let block = Block::new(&points, tracks, timeline, &stops);
+            timelines.extend((timeline == timelines.len()).then_some(stops));
+            block
+        });
+        let mut scan = Self {
+            blocks: blocks.collect(),
+            timelines,
+            times: if is_reversed { distinct(points.iter().map(|point| point.setting.time)) } else { times },
+            detunings: distinct(points.iter().map(|point| point.setting.detuning)),
+            span: extent(points.iter().flat_map(|point| [point.setting.start, point.setting.time])),
+            points,
+            centre,
+            is_binomial: true,
+            signal,
+            is_reversed,
+        };
+        scan.fill(|point| point.datum);
+        scan
+    }
+
+    /// Sets what the kernel fits at each point.
+    pub fn fill(&mut self, mut datum: impl FnMut(&Point) -> Datum) {
+        let data: Vec<Datum> = self.points.iter().map(&mut datum).collect();
+        self.is_binomial = data[0].is_binomial;
+        for slot in self.blocks.iter_mut().flat_map(|block| &mut block.slots) {
+            for (lane, point) in slot.point.iter().enumerate() {
+                (slot.weight[lane], slot.value[lane]) =
+                    point.map_or((0.0, 0.0), |point| (data[point as usize].weight, data[point as usize].value));
+            }
+        }
+    }
+
+    /// The largest |δL| from the centre.
+    pub fn half_width(&self) -> f64 {
+        self.detunings[self.detunings.len() - 1]
+    }
+
+    pub fn sees_phase(&self) -> bool {
+        self.points.iter().any(|point| is_transverse(point.setting.prep) || is_transverse(point.setting.basis))
+    }
+}
+
+impl Block {
+    fn new(points: &[Point], tracks: &[std::ops::Range<usize>], timeline: usize, stops: &[f64]) -> Self {
+        let lanes = |value: &dyn Fn(&Setting) -> f64| {
+            std::array::from_fn(|lane| value(&points[tracks[lane.min(tracks.len() - 1)].start].setting))
+        };
+        let (mut waiting, mut slots) = (tracks.to_vec(), Vec::new());
+        for (stop, &time) in stops.iter().enumerate() {
+            let is_due = |track: &std::ops::Range<usize>| !track.is_empty() && points[track.start].setting.time == time;
+            while waiting.iter().any(is_due) {
+                let mut slot = Slot {
+                    stop,
+                    basis: [[0.0; LANES]; 3],
+                    weight: [0.0; LANES],
+                    value: [0.0; LANES],
+                    point: [None; LANES],
+                };
+                for (lane, track) in waiting.iter_mut().enumerate().filter(|(_, track)| is_due(track)) {
+                    (0..3).for_each(|axis| slot.basis[axis][lane] = points[track.start].setting.basis[axis]);
+                    slot.point[lane] = track.next().map(|point| point as u32);
+                }
+                slots.push(slot);
+            }
+        }
+        Self {
+            timeline,
+            detuning: lanes(&|s| s.detuning),
+            start: lanes(&|s| s.start),
+            prep: [0, 1, 2].map(|axis| lanes(&|s| s.prep[axis])),
+            slots,
+        }
+    }
+}
+
+/// Rescales analogue signals to look like populations, and returns the offset and scale that undo it.
+fn normalise(points: &mut [Point]) -> (f64, f64) {
+    let duration = |point: &Point| point.setting.time - point.setting.start;
+    let (average, shortest) =
+        (mean(points.iter().map(|point| point.datum.value)), quantile(points.iter().map(duration), 0.04));
+    // Little has happened in the shortest rows, so they show whether +1 is the bright or the dark outcome.
+    let early = points.iter().filter(|point| duration(point) <= shortest);
+    let lean = mean(early.map(|point| (point.datum.value - average) * point.setting.prep[2] * point.setting.basis[2]));
+    let [low, high] = [0.002, 0.998].map(|fraction| quantile(points.iter().map(|point| point.datum.value), fraction));
+    let noise = quantile(points.iter().map(|point| point.datum.weight.powf(-0.5)), 0.5);
+    let range = (high - low - 4.0 * noise).max(0.5 * (high - low)).max(noise);
+    let scale = range.copysign(lean);
+    let offset = (low + high - scale) / 2.0;
+    for point in points {
+        point.datum = Datum {
+            value: (point.datum.value - offset) / scale,
+            weight: point.datum.weight * scale * scale,
+            is_binomial: false,
+        };
+    }
+    (offset, scale)
+}

@@ -1,0 +1,91 @@
+//! The time steps of a pass, and the part of each fourth-order Magnus step that all detunings share.
+
+use super::model::{Model, RABI, RABI_Y, RESONANCE};
+use super::spline::{Spline, combine};
+use nalgebra::Vector3;
+
+/// The Gauss-Legendre nodes lie this fraction of a step either side of its middle.
+const NODE_OFFSET: f64 = 0.288_675_134_594_812_9;
+
+#[derive(Clone, Debug)]
+pub(super) struct Step {
+    pub end: f64,
+    pub length: f64,
+    /// The stop that the step ends on, or `usize::MAX`.
+    pub stop: usize,
+    /// Each term's interval. A step never crosses a knot.
+    pub intervals: [usize; 3],
+    /// For each term and node, the four basis functions.
+    pub basis: [[[f64; 4]; 2]; 3],
+}
+
+/// The steps through one timeline. The first has no length, and serves the rows at the first stop.
+pub(super) fn steps(stops: &[f64], splines: &[Spline], longest: f64) -> Vec<Step> {
+    let (first, last) = (stops[0], stops[stops.len() - 1]);
+    let knots = splines.iter().flat_map(Spline::breaks).filter(|&&knot| first < knot && knot < last);
+    let mut edges: Vec<(f64, usize)> =
+        stops.iter().copied().zip(0..).chain(knots.map(|&knot| (knot, usize::MAX))).collect();
+    edges.sort_by(|a, b| a.0.total_cmp(&b.0));
+
+    let (mut steps, mut from) = (Vec::new(), first);
+    for (to, stop) in edges {
+        if stop == usize::MAX && to - from < 1e-9 * longest.min(last - first) {
+            continue;
+        }
+        let count = ((to - from) / longest - 1e-9).ceil().max(1.0) as usize;
+        let length = (to - from) / count as f64;
+        for left in (0..count).rev() {
+            let end = to - left as f64 * length;
+            let mut step = Step {
+                end,
+                length,
+                stop: if left == 0 { stop } else { usize::MAX },
+                intervals: [0; 3],
+                basis: Default::default(),
+            };
+            for (term, spline) in splines.iter().enumerate() {
+                step.intervals[term] = spline.interval((from + to) / 2.0);
+                step.basis[term] = [0.5 + NODE_OFFSET, 0.5 - NODE_OFFSET]
+                    .map(|back| spline.basis(step.intervals[term], end - back * length));
+            }
+            steps.push(step);
+        }
+        from = to;
+    }
+    steps
+}
+
+/// One step's rotation vector, `fixed + δL·per_detuning`, and what its derivatives need.
+#[derive(Clone, Debug)]
+pub(super) struct Turn {
+    pub fixed: [f64; 3],
+    pub per_detuning: [f64; 3],
+    /// The field at the two nodes, without δL.
+    pub fields: [[f64; 3]; 2],
+    /// The weight of the commutator.
+    pub twist: f64,
+    /// What dephasing leaves of x and y over half the step.
+    pub half_decay: f64,
+}
+
+/// The turns of the `steps` that end by `horizon`.
+pub(super) fn turns(steps: &[Step], model: &Model, horizon: f64) -> Vec<Turn> {
+    let weights: Vec<&[f64]> = model.terms().map(|term| model.weights(term)).collect();
+    let dephasing = model.extras()[2];
+    let turn = |step: &Step| {
+        let value = |term: usize, node: usize| {
+            weights.get(term).map_or(0.0, |weights| combine(&step.basis[term][node], &weights[step.intervals[term]..]))
+        };
+        let [early, late] =
+            [0, 1].map(|node| -Vector3::new(value(RABI, node), value(RABI_Y, node), value(RESONANCE, node)));
+        let twist = NODE_OFFSET / 2.0 * step.length * step.length;
+        Turn {
+            fixed: ((early + late) * (step.length / 2.0) + late.cross(&early) * twist).into(),
+            per_detuning: (Vector3::z() * step.length + Vector3::z().cross(&(early - late)) * twist).into(),
+            fields: [early.into(), late.into()],
+            twist,
+            half_decay: if dephasing == 0.0 { 1.0 } else { (-dephasing * step.length / 2.0).exp() },
+        }
+    };
+    steps[..steps.partition_point(|step| step.end <= horizon)].iter().map(turn).collect()
+}

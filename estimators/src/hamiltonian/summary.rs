@@ -1,0 +1,199 @@
+//! From a fit to curves with bands, and the judgement of whether the data fix them.
+
+use super::engine::Engine;
+use super::model::{Model, RABI, RABI_Y, RESONANCE};
+use super::posterior::Fit;
+use super::prior::Smoothness;
+use super::refine::peak_rabi;
+use super::scan::{Scan, is_transverse};
+use super::spline::combine;
+use super::survey::Survey;
+use super::{Dephasing, HamiltonianFit, RabiY};
+use crate::goodness::Goodness;
+use crate::series::{distinct, linspace, mean, quantile};
+use crate::{Assessment, Curves};
+use nalgebra::DMatrix;
+use std::f64::consts::TAU;
+
+/// Beyond this many Rabi cycles between switch-off times, a whole cycle could go unseen.
+const MOST_CYCLES_PER_SAMPLE: f64 = 0.9;
+
+/// Whether `expected` explains the scan.
+pub(super) fn assess(scan: &Scan, expected: &[f64], parameters: f64) -> Assessment {
+    const BANDS: usize = 6;
+    let band =
+        |value: f64, (low, high): (f64, f64)| (((value - low) / (high - low) * BANDS as f64) as usize).min(BANDS - 1);
+    let mut goodness = Goodness::new(2 * BANDS + 2);
+    for (index, (point, &expected)) in scan.points.iter().zip(expected).enumerate() {
+        let across = band(point.setting.detuning, (-scan.half_width(), scan.half_width()));
+        let parts = [band(point.setting.time, scan.span), BANDS + across, 2 * BANDS + usize::from(expected < 0.7)];
+        goodness.add(&point.datum, expected, &parts, index > 0 && scan.points[index - 1].track == point.track);
+    }
+    let advice = "The laser or the waveform may have changed during the scan, or the grid may be too coarse or miss the resonance. \
+                  Look at the residuals, and repeat the scan faster, wider or with finer steps.";
+    goodness.assess(parameters, advice)
+}
+
+/// For each of `columns`, the curve that its weights for `term` give at `times`.
+fn curves_of(model: &Model, term: usize, columns: &DMatrix<f64>, times: &[f64]) -> Vec<Vec<f64>> {
+    let (spline, first) = (&model.splines[term], model.range(term).start);
+    let bases: Vec<_> =
+        times.iter().map(|&time| (spline.interval(time), spline.basis(spline.interval(time), time))).collect();
+    let curve =
+        |weights: &[f64]| bases.iter().map(|(interval, basis)| combine(basis, &weights[first + interval..])).collect();
+    columns.as_slice().chunks(columns.nrows()).map(curve).collect()
+}
+
+fn spread(modes: &[Vec<f64>]) -> Vec<f64> {
+    (0..modes[0].len())
+        .map(|index| modes.iter().map(|mode| mode[index].powi(2)).sum::<f64>().sqrt().max(1e-300))
+        .collect()
+}
+
+pub(super) struct Summary<'a, 'b> {
+    pub engine: &'a Engine<'b>,
+    pub survey: &'a Survey,
+    pub fit: &'a Fit,
+    /// Independent 1σ deviations of the parameters.
+    pub modes: DMatrix<f64>,
+}
+
+impl Summary<'_, '_> {
+    pub fn finish(self, mut assessment: Assessment) -> Option<HamiltonianFit> {
+        let (scan, model) = (self.engine.scan, self.fit.model());
+        let finest = model
+            .splines
+            .iter()
+            .flat_map(|spline| spline.breaks().windows(2))
+            .map(|ends| ends[1] - ends[0])
+            .fold(f64::INFINITY, f64::min);
+        let points = (5.0 * (scan.span.1 - scan.span.0) / finest / 500.0).ceil().clamp(1.0, 10.0) as usize * 500 + 1;
+        let mut times = linspace(scan.span.0, scan.span.1, points);
+        if scan.is_reversed {
+            times.reverse();
+        }
+        let curve = |term: usize| times.iter().map(|&time| model.curve(term, time)).collect::<Vec<f64>>();
+        let (mut rabi, resonance) = (curve(RABI), curve(RESONANCE));
+        let rabi_y = (model.splines.len() > RABI_Y).then(|| curve(RABI_Y));
+        let strength: Vec<f64> =
+            rabi.iter().enumerate().map(|(i, x)| x.hypot(rabi_y.as_ref().map_or(0.0, |y| y[i]))).collect();
+
+        let modes = &self.modes * (assessment.error_scale() / TAU);
+        let [mut rabi_modes, resonance_modes] = [RABI, RESONANCE].map(|term| curves_of(model, term, &modes, &times));
+        let (rabi_err_mhz, resonance_err_mhz) = (spread(&rabi_modes), spread(&resonance_modes));
+        let mut observable = self.observable(&times, &strength, &rabi_err_mhz, &resonance_err_mhz)?;
+        if assessment.is_ok()
+            && let Some(reason) = self.gap_in_the_data(&times, &strength, &resonance, &observable)
+        {
+            assessment = assessment.undetermined(reason);
+        }
+        observable.iter_mut().for_each(|flag| *flag &= assessment.is_ok());
+
+        let sign_is_free =
+            !scan.points.iter().any(|point| is_transverse(point.setting.prep) != is_transverse(point.setting.basis));
+        let peak =
+            rabi.iter().copied().fold(0.0, |peak: f64, value| if value.abs() > peak.abs() { value } else { peak });
+        let sign = if sign_is_free && peak < 0.0 { -1.0 } else { 1.0 };
+        rabi.iter_mut().chain(rabi_modes.iter_mut().flatten()).for_each(|value| *value *= sign);
+        let mirror = if scan.is_reversed { -1.0 } else { 1.0 };
+
+        let (extras, extra_err) = (model.extras(), |extra: usize| TAU * modes.row(model.first_extra() + extra).norm());
+        // The information about a readout error is infinite at zero, though one count in all the shots could move it.
+        let one_count = 1.0 / scan.points.iter().map(|point| point.datum.weight).sum::<f64>();
+        let readout_err =
+            [0, 1].map(|extra| if extra_err(extra) < 1e-20 { 0.0 } else { extra_err(extra).hypot(one_count) });
+        Some(HamiltonianFit {
+            assessment,
+            curves: Curves {
+                time_us: times.iter().map(|time| mirror * time + 0.0).collect(),
+                rabi_mhz: rabi.iter().map(|value| value / TAU).collect(),
+                rabi_err_mhz,
+                resonance_mhz: resonance.iter().map(|value| (value + scan.centre) / TAU).collect(),
+                resonance_err_mhz,
+                observable,
+                modes: rabi_modes.into_iter().zip(resonance_modes).map(Into::into).collect(),
+            },
+            y_term: rabi_y.map(|values| RabiY {
+                rabi_y_mhz: values.iter().map(|value| mirror * sign * value / TAU).collect(),
+                rabi_y_err_mhz: spread(&curves_of(model, RABI_Y, &modes, &times)),
+            }),
+            readout_error: scan.signal.is_none().then_some([extras[0], extras[1]]),
+            readout_error_err: scan.signal.is_none().then_some(readout_err),
+            signal_levels: scan
+                .signal
+                .map(|(offset, scale)| [offset + scale * (1.0 - extras[0]), offset + scale * extras[1]]),
+            dephasing: model
+                .dephases
+                .then(|| Dephasing { dephasing_per_us: extras[2], dephasing_err_per_us: extra_err(2) }),
+            ..HamiltonianFit::default()
+        })
+    }
+
+    /// Where the data fix the resonance to a small part of the linewidth, with no help from the chosen smoothness.
+    fn observable(
+        &self,
+        times: &[f64],
+        strength: &[f64],
+        rabi_err_mhz: &[f64],
+        resonance_err_mhz: &[f64],
+    ) -> Option<Vec<bool>> {
+        let (scan, model, width) = (self.engine.scan, self.fit.model(), self.survey.window.1 - self.survey.window.0);
+        let linewidth = peak_rabi(model).max(20.0 / width);
+        let mut unassuming = self.fit.clone();
+        unassuming.posterior.smoothness[RESONANCE] =
+            Smoothness::light(&model.splines[RESONANCE], 0.0, 2.0 * linewidth, width / 4.0)?;
+        let freedom = spread(&curves_of(model, RESONANCE, &unassuming.modes()?, times));
+        let (sees_phase, peak) = (scan.sees_phase(), peak_rabi(model));
+        let is_fixed = |i: usize| {
+            let is_driven = strength[i] > (3.0 * TAU * rabi_err_mhz[i]).max(0.03 * peak);
+            (is_driven || sees_phase) && freedom[i].max(TAU * resonance_err_mhz[i]) < 0.15 * linewidth
+        };
+        Some((0..times.len()).map(is_fixed).collect())
+    }
+
+    /// Why the scan cannot fix the curves, however well they fit, if so.
+    fn gap_in_the_data(
+        &self,
+        times: &[f64],
+        strength: &[f64],
+        resonance: &[f64],
+        observable: &[bool],
+    ) -> Option<String> {
+        let scan = self.engine.scan;
+        let peak = strength.iter().copied().fold(0.0, f64::max);
+        let bright: Vec<usize> = (0..times.len()).filter(|&i| strength[i] >= 0.2 * peak).collect();
+        let power: f64 = strength.iter().map(|value| value * value).sum();
+        let outside: Vec<usize> =
+            (0..times.len()).filter(|&i| resonance[i].abs() > scan.half_width() + 0.02 * peak).collect();
+        let sees_phase = scan.points.iter().any(|point| is_transverse(point.setting.basis));
+        if !sees_phase && outside.iter().map(|&i| strength[i].powi(2)).sum::<f64>() > 0.4 * power {
+            let side = if mean(outside.iter().map(|&i| resonance[i] * strength[i].powi(2))) > 0.0 {
+                "higher"
+            } else {
+                "lower"
+            };
+            let [low, high] = [-1.0, 1.0].map(|edge| (scan.centre + edge * scan.half_width()) / TAU);
+            return Some(format!(
+                "The resonance seems to lie outside the scanned {low:.4} to {high:.4} MHz. Extend the scan to {side} detunings."
+            ));
+        }
+
+        let edges = distinct(scan.points.iter().flat_map(|point| [point.setting.start, point.setting.time]));
+        let gap_at = |time: f64| {
+            let after = edges.partition_point(|&edge| edge <= time).clamp(1, edges.len() - 1);
+            edges[after] - edges[after - 1]
+        };
+        let strongest = (0..times.len()).filter(|&i| strength[i] >= 0.5 * peak);
+        let cycles = peak / TAU * quantile(strongest.map(|i| gap_at(times[i])), 0.25);
+        if cycles > MOST_CYCLES_PER_SAMPLE {
+            let step = 0.4 * TAU / peak;
+            return Some(format!(
+                "The switch-off times are {cycles:.1} Rabi cycles apart, so whole cycles could go unseen. Use steps below {step:.2e} µs."
+            ));
+        }
+        let share = mean(bright.iter().map(|&i| f64::from(observable[i])));
+        (share < 0.5).then(|| {
+            format!("The resonance is fixed for only {:.0}% of the time that the drive is on. Take more shots, more power, or finer steps near the resonance.", 100.0 * share)
+        })
+    }
+}
