@@ -41,15 +41,4 @@ impl Curves {
             None
         }
     }
-
-    /// The largest |Ω|/2π.
-    pub fn peak_rabi_mhz(&self) -> f64 {
-        self.rabi_mhz.iter().fold(0.0, |peak, rabi| rabi.abs().max(peak))
-    }
-
-    /// The indices at which |Ω| is above `fraction` of its peak.
-    pub fn bright(&self, fraction: f64) -> Vec<usize> {
-        let level = fraction * self.peak_rabi_mhz();
-        (0..self.time_us.len()).filter(|&index| self.rabi_mhz[index].abs() > level).collect()
-    }
 }

@@ -3,12 +3,25 @@
 //! The fits work in rad/µs. Their results are in MHz, because they are what gets printed and stored.
 
 mod curves;
+mod estimator;
+mod gate;
 mod goodness;
 mod hamiltonian;
+mod lindblad;
+mod pulse;
 pub mod series;
+mod velocity;
 mod verdict;
+mod wavefront;
 
 pub use curves::Curves;
+pub use estimator::{BuiltIn, Estimator, EstimatorError};
+pub use gate::{TransportGate, transport_gate};
+pub use lindblad::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions, fit_lindblad, lindblad_bound};
+pub use pulse::{PulseFit, PulseOptions, fit_pulse};
+pub use velocity::{DopplerModel, Velocity, velocity};
+pub use wavefront::{Distance, WavefrontFit, fit_wavefront};
+pub use hamiltonian::{Dephasing, RabiY};
 pub use goodness::residual;
 pub use hamiltonian::{Cost, HamiltonianFit, HamiltonianOptions, Resampling, ScanPredictor, fit_hamiltonian};
 pub use verdict::{Assessment, Verdict};

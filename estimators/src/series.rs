@@ -50,3 +50,9 @@ pub fn largest(values: impl IntoIterator<Item = f64>) -> f64 {
 pub fn extent(values: impl IntoIterator<Item = f64>) -> (f64, f64) {
     values.into_iter().fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| (low.min(value), high.max(value)))
 }
+
+/// The indices at which the magnitude is above `fraction` of the largest.
+pub fn above_fraction_of_peak(values: &[f64], fraction: f64) -> Vec<usize> {
+    let level = fraction * largest(values.iter().copied());
+    (0..values.len()).filter(|&index| values[index].abs() > level).collect()
+}

@@ -12,7 +12,6 @@ use super::survey::Survey;
 use crate::series::largest;
 use std::f64::consts::{PI, TAU};
 
-pub(super) const MOST_INTERVALS: usize = 160;
 /// A coarse basis may miss populations by this much while the search is on the right track.
 const SLACK: f64 = 0.02;
 /// Readout errors stay above this during the search, so that no single count can steer it.
@@ -62,11 +61,17 @@ pub(super) struct Search<'a, 'b> {
 impl Search<'_, '_> {
     /// Fits the whole scan. Returns the fit and the number of intervals that it ended with.
     pub fn run(mut self) -> Option<(Fit, usize)> {
+        self.approach.intervals = self.approach.intervals.min(self.survey.most_intervals(self.engine.scan));
         let mut stage = self.start()?;
         let (mut steps, mut rescues, mut tolerated) = (0, 0, 0.0);
         while stage.horizon < self.engine.scan.span.1 {
             let target = self.next_horizon(&stage, self.approach.stride);
-            let mut next = self.settle(self.with_priors(stage.fit.model().clone(), stage.horizon)?, target)?;
+            let posterior = self.with_priors(stage.fit.model().clone(), stage.horizon)?;
+            let fit = posterior.clone().climb(self.engine, target, Effort::STRIDING)?.leap();
+            let mut next = Stage { misfit: self.misfit(fit.model(), target)?, fit, horizon: target };
+            if !accepts(&stage, &next, tolerated) {
+                next = self.settle(posterior, target)?;
+            }
             if !accepts(&stage, &next, tolerated) && rescues < MOST_RESCUES {
                 rescues += 1;
                 next = self.rescue(&stage, next, tolerated)?;
@@ -194,11 +199,10 @@ impl Search<'_, '_> {
         if scan.sees_phase() {
             // Free precession shows the resonance, wherever the populations put it.
             let count = ((2.0 * scan.half_width() * driven) as usize).clamp(3, 40);
-            centres.extend(crate::series::linspace(
-                -scan.half_width() - 1.0 / driven,
-                scan.half_width() + 1.0 / driven,
-                count,
-            ));
+            let nyquist = PI * scan.times.len() as f64 / (scan.span.1 - scan.span.0);
+            let grid = crate::series::linspace(-scan.half_width() - 1.0 / driven, scan.half_width() + 1.0 / driven, count);
+            // Beyond the Nyquist frequency lie aliases that fit as well until the drive comes on.
+            centres.extend(grid.into_iter().filter(|centre| (centre - survey.detuning).abs() < 0.9 * nyquist));
         }
         let mut guesses = Vec::new();
         for (index, centre) in centres.into_iter().enumerate() {
@@ -267,7 +271,7 @@ impl Search<'_, '_> {
 
     fn more_splines(&mut self, from: &Stage, best: &Stage) -> Option<Stage> {
         let intervals = self.approach.intervals * 8 / 5;
-        (intervals <= MOST_INTERVALS.min(self.engine.scan.times.len())).then_some(())?;
+        (intervals <= self.survey.most_intervals(self.engine.scan)).then_some(())?;
         self.approach.intervals = intervals;
         let finer = Model { dephases: best.fit.model().dephases, ..from.fit.model().on(self.splines(intervals)) };
         let refined = self.refit(finer, from.horizon)?;

@@ -104,7 +104,9 @@ fn estimate(scan: &Scan, options: &HamiltonianOptions) -> Result<HamiltonianFit,
     {
         path.extend(best.as_ref().map(|_| "the fit was poor; searched again from the start".to_owned()));
         let Some(next) = attempt(scan, &survey, approach, terms, options, &mut path) else { continue };
-        if best.as_ref().is_none_or(|best| next.assessment.is_ok() || next.fit.normal.cost < best.fit.normal.cost) {
+        // Of two poor fits, the first is the plainer, and stands unless the second is far better.
+        let excess = |attempt: &Attempt| attempt.assessment.chi2_reduced - 1.0;
+        if best.as_ref().is_none_or(|best| next.assessment.is_ok() || excess(&next) < 0.5 * excess(best)) {
             best = Some(next);
         }
         if best.as_ref().is_some_and(|best| best.assessment.is_ok()) {

@@ -47,6 +47,8 @@ pub(super) struct Effort {
 }
 
 impl Effort {
+    /// Within one step of the peak, which [`Fit::leap`] can take.
+    pub const STRIDING: Self = Self { tolerance: 25.0, passes: 12 };
     pub const LOOSE: Self = Self { tolerance: 3.0, passes: 12 };
     pub const FAIR: Self = Self { tolerance: 0.1, passes: 25 };
     pub const TIGHT: Self = Self { tolerance: 2e-3, passes: 40 };
@@ -166,6 +168,15 @@ impl Fit {
                 }
                 None => (damping, reach) = ((10.0 * damping).max(1e-5), 0.5 * reach),
             }
+        }
+        self
+    }
+
+    /// Takes one more step on trust. The normal equations then belong to the point before it.
+    pub fn leap(mut self) -> Self {
+        if let Some((step, gain)) = self.posterior.step(&self.normal, &self.posterior.prior(), 0.0).filter(|step| step.1 < Effort::STRIDING.tolerance) {
+            self.posterior.take(&step);
+            self.normal.cost -= gain;
         }
         self
     }

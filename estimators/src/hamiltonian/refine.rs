@@ -2,7 +2,6 @@
 //! the paper's checks on the spline count and on perturbed restarts.
 
 use super::engine::Engine;
-use super::horizon::MOST_INTERVALS;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
 use super::posterior::{Belief, Effort, Fit, Posterior};
 use super::prior::Smoothness;
@@ -108,7 +107,7 @@ impl Refiner<'_, '_> {
 
     /// Adds knots to each term until they no longer move it. The prior, not the knots, then limits the detail.
     fn choose_knots(&mut self, mut fit: Fit) -> Option<Fit> {
-        let most = MOST_INTERVALS.min(2 * self.engine.scan.times.len());
+        let most = self.survey.most_intervals(self.engine.scan);
         let mut unsettled = vec![true; self.intervals.len()];
         loop {
             let coarse = self.intervals.clone();

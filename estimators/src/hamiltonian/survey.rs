@@ -90,6 +90,14 @@ impl Survey {
         let widen =
             |from: f64, to: f64, sign: f64| if sign * (to - from) < 1.5 * margin { to } else { from + sign * margin };
         let window = (widen(first, scan.span.0, -1.0), widen(last, scan.span.1, 1.0));
+        if scan.points.iter().any(|point| undriven(point).is_none()) {
+            // Free precession shows the resonance from the very start, and must be followed from there.
+            let blind = Self::blind(scan);
+            if blind.onset < cell.time {
+                return Some(Self { area: 0.5, detuning: cell.detuning, ..blind });
+            }
+        }
+        let window = if scan.sees_phase() { scan.span } else { window };
         Some(Self {
             onset: cell.time,
             onset_start: cell.start,
@@ -113,6 +121,11 @@ impl Survey {
             window: scan.span,
             readout_error: 0.01,
         }
+    }
+
+    /// The most spline intervals over the window. Detail between two switch-off times would only fit their errors.
+    pub fn most_intervals(&self, scan: &Scan) -> usize {
+        scan.times.iter().filter(|time| (self.window.0..=self.window.1).contains(time)).count().clamp(8, 160)
     }
 
     /// The Rabi frequency at the onset, roughly.
@@ -175,7 +188,7 @@ fn last_change(scan: &Scan) -> f64 {
             noise.push(variance);
         }
     }
-    if covered * 2 < scan.points.len() || scan.sees_phase() {
+    if covered * 2 < scan.points.len() {
         return end;
     }
     let (excess, noise): (Vec<f64>, f64) =

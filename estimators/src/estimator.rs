@@ -1,0 +1,55 @@
+//! The trait through which anyone's estimator gets our scenarios, campaigns and gates.
+
+use crate::{HamiltonianFit, HamiltonianOptions, LindbladFit, LindbladOptions, PulseFit, PulseOptions};
+use iontwin_lab::Measurements;
+
+/// An estimator could not give a result at all. A fit that ran but is not to be believed has a verdict instead.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the estimator failed: {0}")]
+pub struct EstimatorError(pub String);
+
+/// Turns measurements into estimates. Implement the kinds of fit that you offer.
+pub trait Estimator: Sync {
+    /// Ω(t) and the resonance from a shut-off scan.
+    fn hamiltonian(&self, _measurements: &Measurements) -> Result<HamiltonianFit, EstimatorError> {
+        Err(EstimatorError("it offers no Hamiltonian fit".into()))
+    }
+
+    /// Ω and the resonance of each probe pulse.
+    fn pulse(&self, _measurements: &Measurements) -> Result<PulseFit, EstimatorError> {
+        Err(EstimatorError("it offers no pulse fit".into()))
+    }
+
+    /// The Bloch generator from tomography.
+    fn lindblad(&self, _measurements: &Measurements) -> Result<LindbladFit, EstimatorError> {
+        Err(EstimatorError("it offers no Lindblad fit".into()))
+    }
+
+    /// Whether the error bars are the information limit itself, which spares a campaign a second fit to find it.
+    #[doc(hidden)]
+    fn reports_the_limit(&self) -> bool {
+        false
+    }
+}
+
+/// Our own estimators, with their default options.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct BuiltIn;
+
+impl Estimator for BuiltIn {
+    fn hamiltonian(&self, measurements: &Measurements) -> Result<HamiltonianFit, EstimatorError> {
+        Ok(crate::fit_hamiltonian(measurements, &HamiltonianOptions::default()))
+    }
+
+    fn pulse(&self, measurements: &Measurements) -> Result<PulseFit, EstimatorError> {
+        Ok(crate::fit_pulse(measurements, &PulseOptions::default()))
+    }
+
+    fn lindblad(&self, measurements: &Measurements) -> Result<LindbladFit, EstimatorError> {
+        Ok(crate::fit_lindblad(measurements, &LindbladOptions::default()))
+    }
+
+    fn reports_the_limit(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,165 @@
+//! Reconstruction of a qubit's Lindbladian: Ben Av et al., Phys. Rev. A 101, 062305 (2020).
+//!
+//! It departs from the paper in maximising the likelihood, and in fitting the readout errors.
+
+mod cone;
+mod problem;
+mod propagator;
+mod result;
+mod search;
+
+pub use result::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions};
+
+use crate::goodness::Goodness;
+use crate::series::{largest, mean, rms};
+use crate::{Assessment, Verdict};
+use iontwin_hardware_models::BlochGenerator;
+use iontwin_lab::Measurements;
+use nalgebra::{Matrix3, Vector3};
+use problem::{Loss, PARAMETERS, Parameters, Problem, Square, generator_of, parameters_of};
+use propagator::ENTRIES;
+use search::{Breadth, plainest, polish, search};
+use std::f64::consts::{PI, TAU};
+
+/// Rotations above this share of the Nyquist frequency are flagged.
+const NEAR_NYQUIST: f64 = 0.9;
+
+/// Fits all twelve parameters of a completely positive generator. It needs no starting guess.
+///
+/// Data that cannot be fitted give a verdict, not an error. A row's detuning adds δL·σz/2 to the Hamiltonian.
+pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> LindbladFit {
+    let mut problem = Problem::new(measurements, options.readout_error);
+    let unfitted = |reason: &str| {
+        let fitted = measurements.rows().iter().map(iontwin_lab::Row::value).collect();
+        LindbladFit { assessment: Assessment::default().undetermined(reason), fitted, ..LindbladFit::default() }
+    };
+    if problem.times.is_empty() {
+        return unfitted("No row has an evolution time above zero. Measure at several times up to the decay time.");
+    }
+    problem.speed_limit = options.nyquist_penalty.then(|| PI / problem.sampling_step());
+
+    let mut found = search(&problem, Breadth::QUICK);
+    let mut assessment = found.map(|found| assess(&problem, &found.0));
+    let is_near_nyquist = |x: &Parameters| generator_of(x).hamiltonian().norm() * problem.sampling_step() > NEAR_NYQUIST * PI;
+    if assessment.as_ref().is_none_or(|assessment| assessment.p_value < 0.01) || found.is_some_and(|found| is_near_nyquist(&found.0)) {
+        found = plainest(found.into_iter().chain(search(&problem, Breadth::THOROUGH)));
+        assessment = found.map(|found| assess(&problem, &found.0));
+    }
+    let (Some((mut x, _)), Some(mut assessment)) = (found, assessment) else {
+        return unfitted("No generator could be fitted. Check the units of the times and detunings.");
+    };
+    if options.cost == LindbladCost::KullbackLeibler {
+        // Each divergence is about 1/2M, so this scale makes the cost's steps comparable with the likelihood's.
+        x = polish(&problem, x, Loss::Divergence(mean(problem.points.iter().map(|point| point.datum.weight)).powi(2))).0;
+        assessment.warnings.push("The error bars are those of the likelihood. The Kullback-Leibler cost scatters more.".into());
+    }
+
+    let covariance = covariance(&problem, &x) * assessment.error_scale().powi(2);
+    let mut fit = LindbladFit::describe(&x, &covariance);
+    let (offset, scale) = problem.signal.unwrap_or((0.0, 1.0));
+    fit.fitted = vec![0.0; problem.points.len()];
+    problem.visit(&x, f64::INFINITY, |point, expected, _| fit.fitted[point.row] = offset + scale * expected);
+
+    let derived = &mut fit.derived;
+    derived.signal_levels = [offset + scale * (1.0 - x[ENTRIES]), offset + scale * x[ENTRIES + 1]];
+    derived.infidelity = rms(measurements.rows().iter().zip(&fit.fitted).map(|(row, fitted)| (row.value() - fitted) / scale));
+    derived.infidelity_limit = mean(problem.points.iter().map(|point| point.datum.variance(0.5))).sqrt();
+    if problem.signal.is_some() {
+        (derived.readout_error, derived.readout_error_err) = (None, None);
+    }
+    derived.notes.push(if problem.given_readout.is_some() {
+        "The readout errors are taken as given and the preparation as perfect. Preparation error would look like extra decay.".into()
+    } else {
+        "Preparation error cannot be told from readout error. A chance ε of preparing the opposite state adds about ε to both readout \
+         errors, and divides the offset and the steady state by 1 − 2ε. The matrix is not affected."
+            .into()
+    });
+    let alias = flag_aliasing(&problem, &x, derived, &mut assessment);
+    if let Some(reason) = missing_data(&problem).or(alias.filter(|_| assessment.is_ok())).or_else(|| unresolved(&problem, &covariance, &assessment)) {
+        assessment = assessment.undetermined(reason);
+    }
+    LindbladFit { assessment, ..fit }
+}
+
+/// The Cramér-Rao bound on each entry of `truth`, for a table with these settings whose readout errors are fitted.
+pub fn lindblad_bound(measurements: &Measurements, truth: &BlochGenerator, readout_error: [f64; 2]) -> Option<BlochGenerator> {
+    let problem = Problem::new(measurements, None);
+    (!problem.times.is_empty()).then(|| generator_of(&covariance(&problem, &parameters_of(truth, readout_error)).diagonal().map(f64::sqrt)))
+}
+
+fn covariance(problem: &Problem, x: &Parameters) -> Square {
+    let information = problem.quadratic(x, f64::INFINITY, Loss::Information).information;
+    information.cholesky().map_or_else(|| Square::identity() * (10.0 / problem.times[0]).powi(2), |factor| factor.inverse())
+}
+
+fn assess(problem: &Problem, x: &Parameters) -> Assessment {
+    const BANDS: usize = 4;
+    let mut rows = Vec::with_capacity(problem.points.len());
+    problem.visit(x, f64::INFINITY, |point, expected, _| rows.push(((point.setting.detuning, point.setting.prep, point.setting.basis), point.setting.time, point.datum, expected)));
+    rows.sort_by(|a, b| a.0.partial_cmp(&b.0).unwrap_or(std::cmp::Ordering::Equal));
+    let mut goodness = Goodness::new(BANDS);
+    for (index, (series, time, datum, expected)) in rows.iter().enumerate() {
+        let band = problem.times.partition_point(|known| known < time) * BANDS / problem.times.len();
+        goodness.add(datum, *expected, &[band], index > 0 && rows[index - 1].0 == *series);
+    }
+    let advice = "The dynamics may not be Markovian, as under slow noise or with a coupled second system; the lab may have drifted; \
+                  or a rotation may be aliased. The error bars are widened by √χ². Look at the residuals.";
+    goodness.assess(if problem.given_readout.is_some() { ENTRIES } else { PARAMETERS } as f64, advice)
+}
+
+/// Notes what the sampling hides. Returns a reason if the rotation found is itself too fast for it.
+fn flag_aliasing(problem: &Problem, x: &Parameters, derived: &mut Derived, assessment: &mut Assessment) -> Option<String> {
+    let (step, rotation) = (problem.sampling_step(), generator_of(x).hamiltonian().norm() / TAU);
+    let is_even = problem.times.iter().all(|time| (time / step - (time / step).round()).abs() < 0.02);
+    derived.nyquist_mhz = 0.5 / step;
+    derived.aliasing = rotation > NEAR_NYQUIST * derived.nyquist_mhz;
+    if is_even {
+        derived.notes.push(format!(
+            "All times are multiples of {step:.4} µs, so the rotation of {rotation:.4} MHz has an alias at {:.4} MHz. A few times off that grid would tell them apart.",
+            (1.0 / step - rotation).abs()
+        ));
+    }
+    let warning = format!("The rotation of {rotation:.4} MHz is near or above the Nyquist frequency of {:.4} MHz, and may be aliased. Use shorter time steps.", derived.nyquist_mhz);
+    assessment.warnings.extend(derived.aliasing.then(|| warning.clone()));
+    (is_even && rotation > 0.98 * derived.nyquist_mhz).then_some(warning)
+}
+
+/// The preparations or bases that are lacking, if any.
+fn missing_data(problem: &Problem) -> Option<String> {
+    /// The axes that must be added to `vectors` to span all three.
+    fn lacking(vectors: &[Vector3<f64>]) -> Vec<&'static str> {
+        let mut spread: Matrix3<f64> = vectors.iter().map(|v| v * v.transpose() / vectors.len() as f64).sum();
+        let rank = |spread: &Matrix3<f64>| spread.symmetric_eigenvalues().iter().filter(|&&value| value > 1e-3).count();
+        let helps = |&(axis, _): &(usize, &str)| {
+            let before = rank(&spread);
+            spread[(axis, axis)] += 1.0;
+            rank(&spread) > before
+        };
+        [(2, "z"), (0, "x"), (1, "y")].into_iter().filter(helps).map(|axis| axis.1).collect()
+    }
+    let evolved = || problem.points.iter().filter(|point| point.setting.time > 0.0);
+    let preps: Vec<Vector3<f64>> = evolved().map(|point| point.setting.prep.into()).collect();
+    let centre = preps.iter().sum::<Vector3<f64>>() / preps.len() as f64;
+    let bases = lacking(&evolved().map(|point| point.setting.basis.into()).collect::<Vec<_>>());
+    let mut needs = Vec::new();
+    if !lacking(&preps.iter().map(|prep| prep - centre).collect::<Vec<_>>()).is_empty() {
+        let is_absent = |name: &&str| iontwin_lab::Setting::axis(name).is_some_and(|axis| preps.iter().all(|prep| (prep - Vector3::from(axis)).norm() > 0.1));
+        let absent: Vec<&str> = ["z+", "z-", "x+", "y+"].into_iter().filter(is_absent).collect();
+        needs.push(format!("four preparations that do not lie in one plane (add {})", absent.join(", ")));
+    }
+    if !bases.is_empty() {
+        needs.push(format!("three independent bases (add the basis {})", bases.join(", ")));
+    }
+    if problem.given_readout.is_none() && problem.times.len() == 1 && evolved().count() == problem.points.len() {
+        needs.push("a second time, to tell decay from readout error (add t = 0)".into());
+    }
+    (!needs.is_empty()).then(|| format!("The data cannot fix all twelve parameters. They need {}.", needs.join(", and ")))
+}
+
+/// Whether some entry is too uncertain to say anything even about the first time step.
+fn unresolved(problem: &Problem, covariance: &Square, assessment: &Assessment) -> Option<String> {
+    let worst = largest(covariance.diagonal().iter().take(ENTRIES).map(|variance| variance.sqrt()));
+    (assessment.verdict == Verdict::Ok && worst * problem.times[0] > 0.5).then(|| {
+        format!("An entry of the generator is uncertain by {worst:.2e} per µs. The qubit may decay before the first time, or a preparation may lack a basis. Measure earlier, and every pair.")
+    })
+}

@@ -1,0 +1,99 @@
+//! One pulse's lineshape under a constant Hamiltonian, and its fit for given readout levels.
+
+use crate::goodness::Datum;
+use crate::series::{extent, linspace};
+use iontwin_lab::Setting;
+use nalgebra::{Matrix4, Vector2, Vector3, Vector4};
+use std::f64::consts::PI;
+
+/// Ω and the resonance.
+pub(super) type Line = Vector2<f64>;
+/// The value read for +1 and for −1.
+pub(super) type Levels = Vector2<f64>;
+
+/// Pulse areas are searched up to this many half turns.
+const HALF_TURNS: usize = 6;
+
+/// The rows that share their switch-on and switch-off times, in order of detuning.
+pub(super) struct Pulse {
+    pub start: f64,
+    pub duration: f64,
+    /// The index in the table, the setting and the outcome of each.
+    pub rows: Vec<(usize, Setting, Datum)>,
+}
+
+/// The chance of +1.
+fn population(setting: &Setting, line: &Line) -> f64 {
+    let (prep, basis) = (Vector3::from(setting.prep), Vector3::from(setting.basis));
+    let field = Vector3::new(-line.x, 0.0, setting.detuning - line.y);
+    let (axis, (sin, cos)) = (field / field.norm().max(1e-300), (field.norm() * (setting.time - setting.start)).sin_cos());
+    0.5 + 0.5 * (cos * prep.dot(&basis) + sin * axis.cross(&prep).dot(&basis) + (1.0 - cos) * axis.dot(&prep) * axis.dot(&basis))
+}
+
+pub(super) fn expected(setting: &Setting, line: &Line, levels: &Levels) -> f64 {
+    levels.y + (levels.x - levels.y) * population(setting, line)
+}
+
+impl Pulse {
+    pub fn detunings(&self) -> (f64, f64) {
+        extent(self.rows.iter().map(|row| row.1.detuning))
+    }
+
+    pub fn cost(&self, line: &Line, levels: &Levels) -> f64 {
+        self.rows.iter().map(|(_, setting, datum)| datum.cost(expected(setting, line, levels))).sum()
+    }
+
+    /// The information and the score about the line and then the levels. A weak prior keeps a dark pulse finite.
+    pub fn normal(&self, line: &Line, levels: &Levels) -> (Matrix4<f64>, Vector4<f64>) {
+        let (low, high) = self.detunings();
+        let vague = (high - low + 10.0 / self.duration).powi(-2);
+        let (mut information, mut score) = (Matrix4::from_diagonal(&Vector4::new(vague, vague, 0.0, 0.0)), Vector4::zeros());
+        let step = 1e-4 / self.duration;
+        for (_, setting, datum) in &self.rows {
+            let slope = |axis: usize| (expected(setting, &(line + Line::ith(axis, step)), levels) - expected(setting, &(line - Line::ith(axis, step)), levels)) / (2.0 * step);
+            let (population, value) = (population(setting, line), expected(setting, line, levels));
+            let slopes = Vector4::new(slope(0), slope(1), population, 1.0 - population);
+            information += slopes * slopes.transpose() / datum.variance(value);
+            score += slopes * (datum.value - value) / datum.variance(value);
+        }
+        (information, score)
+    }
+
+    /// The nearest minimum of the cost, and that cost.
+    pub fn polish(&self, mut line: Line, levels: &Levels) -> (Line, f64) {
+        let mut cost = self.cost(&line, levels);
+        for _ in 0..40 {
+            let (information, score) = self.normal(&line, levels);
+            let Some(step) = information.fixed_view::<2, 2>(0, 0).cholesky().map(|factor| factor.solve(&score.xy())) else { break };
+            let trials = (0..12).map(|halvings| line + step * 0.5f64.powi(halvings)).map(|trial| (trial, self.cost(&trial, levels)));
+            let Some(better) = trials.take_while(|_| step.dot(&score.xy()) > 1e-6).find(|trial| trial.1 < cost) else { break };
+            (line, cost) = better;
+        }
+        (line, cost)
+    }
+
+    /// For each half turn of pulse area, the line on a grid that `misfit` likes best.
+    pub fn grid_search(&self, misfit: impl Fn(&Line) -> f64) -> Vec<Line> {
+        let (low, high) = self.detunings();
+        let resonances = linspace(low, high, (((high - low) * self.duration / 0.6) as usize).clamp(9, 300));
+        let best_of = |half_turn: usize| {
+            let areas = (0..6).map(|step| PI * (half_turn as f64 + (f64::from(step) + 0.5) / 6.0));
+            let lines = areas.flat_map(|area| resonances.iter().map(move |&resonance| Line::new(area / self.duration, resonance)));
+            lines.map(|line| (misfit(&line), line)).min_by(|a, b| a.0.total_cmp(&b.0)).map(|best| best.1)
+        };
+        (0..HALF_TURNS).filter_map(best_of).collect()
+    }
+
+    /// The levels that suit `line` best by least squares, and the misfit left.
+    pub fn best_levels(&self, line: &Line) -> (Levels, f64) {
+        let (mut normal, mut rhs, mut total) = (nalgebra::Matrix2::zeros(), Vector2::zeros(), 0.0);
+        for (_, setting, datum) in &self.rows {
+            let shares = Vector2::new(population(setting, line), 1.0 - population(setting, line));
+            normal += shares * shares.transpose() * datum.weight;
+            rhs += shares * datum.weight * datum.value;
+            total += datum.weight * datum.value * datum.value;
+        }
+        let levels = normal.cholesky().map_or(Levels::zeros(), |factor| factor.solve(&rhs));
+        (levels, total - levels.dot(&rhs))
+    }
+}

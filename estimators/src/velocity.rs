@@ -1,0 +1,163 @@
+//! Velocity and position from the resonance, with the wavefront's correction.
+
+use crate::Curves;
+use iontwin_hardware_models::Beam;
+use nalgebra::{Matrix3, Vector3};
+use serde::Serialize;
+use std::f64::consts::TAU;
+
+/// How the resonance follows from the velocity.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DopplerModel {
+    /// The true rate of a Gaussian beam's phase, ∇φ·v.
+    #[default]
+    Gaussian,
+    /// The paper's (k′z + k)·v, which counts the curvature twice. Use it to compare.
+    Published,
+    /// Flat wavefronts.
+    PlaneWave,
+}
+
+impl DopplerModel {
+    /// The resonance per unit speed at `z`, in rad/µm.
+    pub fn slope(self, beam: &Beam, z: f64) -> f64 {
+        match self {
+            Self::Gaussian => beam.doppler_slope(z),
+            Self::Published => beam.published_slope(z),
+            Self::PlaneWave => beam.plane_wave_slope(),
+        }
+    }
+}
+
+/// The ion's motion at the observable times. Each `_err` is one standard deviation.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Velocity {
+    /// The times.
+    pub time_us: Vec<f64>,
+    /// The velocity along the trap axis.
+    pub velocity_m_s: Vec<f64>,
+    /// Its error.
+    pub velocity_err_m_s: Vec<f64>,
+    /// The position, taking the brightest point of the path to be the beam's stated centre.
+    pub position_um: Vec<f64>,
+    /// Its error, relative to that centre.
+    pub position_err_um: Vec<f64>,
+    /// Ω/2π there.
+    pub rabi_mhz: Vec<f64>,
+    /// Its error.
+    pub rabi_err_mhz: Vec<f64>,
+    /// The distance along the axis in which Ω falls by e from its peak, if the profile has a peak.
+    pub beam_radius_um: Option<f64>,
+    /// Independent 1σ deviations of the velocity.
+    #[serde(skip)]
+    pub(crate) modes: Vec<Vec<f64>>,
+}
+
+/// The observable part of some curves.
+pub(crate) struct Passage {
+    pub times: Vec<f64>,
+    indices: Vec<usize>,
+    rabi: Vec<f64>,
+    resonance: Vec<f64>,
+    /// How much each point counts in locating the beam.
+    weights: Vec<f64>,
+}
+
+pub(crate) struct Path {
+    position: Vec<f64>,
+    pub velocity: Vec<f64>,
+    radius: Option<f64>,
+}
+
+impl Passage {
+    /// `None` if fewer than three times are observable.
+    pub fn new(curves: &Curves) -> Option<Self> {
+        let indices: Vec<usize> = (0..curves.time_us.len()).filter(|&i| curves.observable[i]).collect();
+        let pick = |values: &[f64]| indices.iter().map(|&i| values[i]).collect::<Vec<f64>>();
+        let rabi = pick(&curves.rabi_mhz);
+        let peak = crate::series::largest(rabi.iter().copied());
+        let weights = rabi.iter().map(|rabi| ((rabi / peak).powi(2) - 0.09).max(0.0)).collect();
+        let passage = Self { times: pick(&curves.time_us), resonance: pick(&curves.resonance_mhz), rabi, weights, indices };
+        (passage.times.len() >= 3 && peak > 0.0).then_some(passage)
+    }
+
+    pub fn path(&self, beam: &Beam, model: DopplerModel) -> Path {
+        self.path_of(&self.rabi, &self.resonance, beam, model)
+    }
+
+    /// The correction is a fraction of a percent, so three rounds settle position and velocity together.
+    fn path_of(&self, rabi: &[f64], resonance: &[f64], beam: &Beam, model: DopplerModel) -> Path {
+        let mut path = Path { position: vec![beam.centre; rabi.len()], velocity: Vec::new(), radius: None };
+        for _ in 0..3 {
+            path.velocity = resonance.iter().zip(&path.position).map(|(resonance, &z)| TAU * resonance / model.slope(beam, z)).collect();
+            path.position[0] = 0.0;
+            for i in 1..rabi.len() {
+                path.position[i] = path.position[i - 1] + (path.velocity[i - 1] + path.velocity[i]) / 2.0 * (self.times[i] - self.times[i - 1]);
+            }
+            let centre;
+            (centre, path.radius) = self.locate_beam(&path.position, rabi);
+            path.position.iter_mut().for_each(|z| *z += beam.centre - centre);
+        }
+        path
+    }
+
+    /// The peak and the radius of a Gaussian through Ω(z); or, if there is none, the centroid.
+    fn locate_beam(&self, position: &[f64], rabi: &[f64]) -> (f64, Option<f64>) {
+        let centroid = position.iter().zip(&self.weights).map(|(z, weight)| z * weight).sum::<f64>() / self.weights.iter().sum::<f64>();
+        let (mut normal, mut rhs) = (Matrix3::zeros(), Vector3::zeros());
+        for i in (0..rabi.len()).filter(|&i| self.weights[i] > 0.0) {
+            let powers = Vector3::new(1.0, position[i] - centroid, (position[i] - centroid).powi(2));
+            normal += powers * powers.transpose() * self.weights[i];
+            rhs += powers * self.weights[i] * rabi[i].abs().ln();
+        }
+        let peak = normal.cholesky().map(|factor| factor.solve(&rhs)).map(|parabola| (-parabola.y / (2.0 * parabola.z), (-parabola.z).sqrt().recip()));
+        match peak {
+            Some((offset, radius)) if offset.abs() < radius && radius < 1e5 => (centroid + offset, Some(radius)),
+            _ => (centroid, None),
+        }
+    }
+}
+
+/// The ion's motion through `beam`, with errors propagated from the fit. `None` if too little is observable.
+pub fn velocity(curves: &Curves, beam: &Beam, model: DopplerModel) -> Option<Velocity> {
+    /// Small enough for the response to be linear.
+    const PROBE: f64 = 0.01;
+    let passage = Passage::new(curves)?;
+    let (path, count) = (passage.path(beam, model), passage.times.len());
+    let respond = |deviation: &dyn Fn(usize, usize) -> f64| {
+        let moved = |term: usize, values: &[f64]| values.iter().zip(&passage.indices).map(|(value, &i)| value + PROBE * deviation(term, i)).collect::<Vec<_>>();
+        let other = passage.path_of(&moved(0, &passage.rabi), &moved(1, &passage.resonance), beam, model);
+        let change = |new: &[f64], old: &[f64]| new.iter().zip(old).map(|(new, old)| (new - old) / PROBE).collect::<Vec<_>>();
+        (change(&other.velocity, &path.velocity), change(&other.position, &path.position))
+    };
+    let (modes, position_modes): (Vec<_>, Vec<_>) = if curves.modes.is_empty() {
+        // With no covariance given, each point's errors are taken to be its own.
+        let errors = [&curves.rabi_err_mhz, &curves.resonance_err_mhz];
+        let alone = |own: (usize, usize)| respond(&|term, i| if (term, i) == own { errors[term][i] } else { 0.0 });
+        passage.indices.iter().flat_map(|&i| [(0, i), (1, i)]).map(alone).unzip()
+    } else {
+        curves.modes.iter().map(|mode| respond(&|term, i| mode[term][i])).unzip()
+    };
+    let spread = |modes: &[Vec<f64>]| (0..count).map(|i| modes.iter().map(|mode| mode[i] * mode[i]).sum::<f64>().sqrt()).collect();
+    let velocity = Velocity {
+        velocity_err_m_s: spread(&modes),
+        position_err_um: spread(&position_modes),
+        rabi_err_mhz: passage.indices.iter().map(|&i| curves.rabi_err_mhz[i]).collect(),
+        time_us: passage.times,
+        velocity_m_s: path.velocity,
+        position_um: path.position,
+        rabi_mhz: passage.rabi,
+        beam_radius_um: path.radius,
+        modes,
+    };
+    velocity.velocity_err_m_s.iter().chain(&velocity.position_err_um).all(|err| err.is_finite()).then_some(velocity)
+}
+
+impl Velocity {
+    /// The indices at which Ω is above `fraction` of its peak.
+    pub fn bright(&self, fraction: f64) -> Vec<usize> {
+        crate::series::above_fraction_of_peak(&self.rabi_mhz, fraction)
+    }
+}
