@@ -1,0 +1,76 @@
+//! The measured velocity error, as the corrections need it.
+
+use iontwin_estimators::Velocity;
+use iontwin_estimators::series::{extent, interpolate, largest, rms};
+
+/// The velocity is judged while Ω is above this share of its peak.
+pub(super) const JUDGED: f64 = 0.2;
+
+#[derive(Clone, Debug)]
+pub(super) struct ErrorSignal {
+    pub velocity: Velocity,
+    /// The velocity less the target.
+    pub errors: Vec<f64>,
+    pub rms: f64,
+    pub worst: f64,
+    /// The RMS error bar.
+    pub noise: f64,
+    /// The times between which it is judged.
+    pub window: (f64, f64),
+    /// When the ion is nearest the beam's centre.
+    pub middle: f64,
+    /// The smallest error bar.
+    finest: f64,
+}
+
+impl ErrorSignal {
+    /// `None` if the judged stretch has no length.
+    pub fn new(velocity: Velocity, target: &[f64], beam_centre: f64) -> Option<Self> {
+        let errors: Vec<f64> =
+            velocity.velocity_m_s.iter().zip(target).map(|(measured, wanted)| measured - wanted).collect();
+        let judged = velocity.bright(JUDGED);
+        let distance = |&i: &usize| (velocity.position_um[i] - beam_centre).abs();
+        let signal = Self {
+            rms: rms(judged.iter().map(|&i| errors[i])),
+            worst: largest(judged.iter().map(|&i| errors[i])),
+            noise: rms(judged.iter().map(|&i| velocity.velocity_err_m_s[i])),
+            window: extent(judged.iter().map(|&i| velocity.time_us[i])),
+            middle: velocity.time_us[*judged.iter().min_by(|a, b| distance(a).total_cmp(&distance(b)))?],
+            finest: extent(velocity.velocity_err_m_s.iter().copied()).0,
+            errors,
+            velocity,
+        };
+        (signal.width() > 0.0).then_some(signal)
+    }
+
+    pub fn width(&self) -> f64 {
+        self.window.1 - self.window.0
+    }
+
+    /// The first and last time with a measurement.
+    pub fn span(&self) -> (f64, f64) {
+        extent(self.velocity.time_us.iter().copied())
+    }
+
+    pub fn error_at(&self, time: f64) -> f64 {
+        interpolate(&self.velocity.time_us, &self.errors, time)
+    }
+
+    /// The inverse variance, relative to that of the best-measured time; 0 where nothing was measured.
+    pub fn weight_at(&self, time: f64) -> f64 {
+        let times = &self.velocity.time_us;
+        let is_measured = (times[0]..=times[times.len() - 1]).contains(&time);
+        if is_measured {
+            (self.finest / interpolate(times, &self.velocity.velocity_err_m_s, time)).powi(2)
+        } else {
+            0.0
+        }
+    }
+
+    /// The samples that a correction may touch: the beam and as long again on either side, but not the fixed ends.
+    pub fn reach(&self, period: f64, samples: usize, fixed: usize) -> std::ops::Range<usize> {
+        let [first, last] = [self.window.0 - 1.2 * self.width(), self.window.1 + 1.2 * self.width()]
+            .map(|time| (time / period).max(0.0) as usize);
+        first.max(fixed.max(1))..last.min(samples.saturating_sub(fixed.max(1)))
+    }
+}

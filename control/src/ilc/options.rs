@@ -1,0 +1,165 @@
+//! What the learning loop is asked to do, and what it reports.
+
+use crate::{Fit, ScanPlan, Velocimetry};
+use iontwin_estimators::{DopplerModel, TransportGate, Velocity};
+use iontwin_lab::{Measurements, Waveform};
+use serde::Serialize;
+
+/// How an error becomes a new waveform.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    /// Move the reference trajectory and design again (thesis, section 6.2).
+    Reference,
+    /// Correct the voltages through the linear model (section 6.3).
+    Voltages,
+}
+
+/// What should be achieved in the beam.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// The planned velocity profile.
+    Velocity,
+    /// A constant resonance, that of the planned velocity at the beam's centre. This is what a transport gate needs.
+    Resonance,
+}
+
+/// The weights of equation C.1, against a weight of 1 on the best-measured velocity error.
+///
+/// A voltage counts as the velocity that it would cause if it changed in a tenth of the beam's crossing time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct IlcWeights {
+    /// r₀, on the change itself.
+    pub change: f64,
+    /// r₁, on its first difference. It sets the share of the error that is corrected.
+    pub slope: f64,
+    /// r₂, on its second difference.
+    pub bend: f64,
+    /// r_off, on the change of the well's offset.
+    pub offset: f64,
+    /// What these are multiplied by outside the beam.
+    pub outside: f64,
+}
+
+/// Options of the learning loop.
+#[derive(Clone, Debug, PartialEq)]
+pub struct IlcOptions {
+    /// How to correct.
+    pub method: Method,
+    /// What to aim at.
+    pub target: Target,
+    /// The most corrections to try.
+    pub iterations: usize,
+    /// The channels to correct, from 0. If empty, the two that push hardest at the beam's centre.
+    pub channels: Vec<usize>,
+    /// The least size of each scan.
+    pub scan: ScanPlan,
+    /// How the resonance follows from the velocity.
+    pub doppler: DopplerModel,
+    /// The correction's weights.
+    pub weights: IlcWeights,
+    /// The samples at each end that stay as designed.
+    pub fixed_samples: usize,
+    /// Whether to update the model's gain from past iterations.
+    pub learn_gain: bool,
+    /// The RMS velocity error that counts as a success, if the noise floor is not reached.
+    pub goal: f64,
+}
+
+impl Default for IlcOptions {
+    fn default() -> Self {
+        Self {
+            method: Method::Voltages,
+            target: Target::Velocity,
+            iterations: 6,
+            channels: Vec::new(),
+            scan: ScanPlan { method: Velocimetry::ShutOff, times: 80, detunings: 64, shots: 200 },
+            doppler: DopplerModel::Gaussian,
+            weights: IlcWeights { change: 1e-6, slope: 3e-4, bend: 1e-3, offset: 1e-5, outside: 0.5 },
+            fixed_samples: 10,
+            learn_gain: true,
+            goal: 0.01,
+        }
+    }
+}
+
+/// Why the loop stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum IlcStatus {
+    /// The error is within the measurement's uncertainty.
+    NoiseFloor,
+    /// The allowed iterations are used up.
+    IterationLimit,
+    /// Smaller steps did not help either.
+    Stalled,
+    /// No safe correction exists.
+    Blocked,
+    /// The first waveform's velocity could not be measured.
+    NoSignal,
+}
+
+/// One waveform and its measurement. Velocity errors are taken while Ω is above 20% of its peak.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Iteration {
+    /// Its number, from 0 for the designed waveform.
+    pub iteration: usize,
+    /// Whether it was the best so far, and so was learned from.
+    pub accepted: bool,
+    /// The share of the full correction that was applied to get it.
+    pub step: f64,
+    /// The RMS deviation from the target, unless the fit was bad.
+    pub measured_velocity_rms_m_s: Option<f64>,
+    /// The largest deviation.
+    pub measured_velocity_max_m_s: Option<f64>,
+    /// The RMS error bar of the velocity.
+    pub velocity_err_m_s: Option<f64>,
+    /// The RMS deviation of the twin's true velocity. The loop never sees it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub true_velocity_rms_m_s: Option<f64>,
+    /// Its largest deviation.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub true_velocity_max_m_s: Option<f64>,
+    /// The transport gate of the measured curves.
+    pub measured_gate: Option<TransportGate>,
+    /// That of the true ones.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub true_gate: Option<TransportGate>,
+    /// The shots that it took, with any search for the ion.
+    pub shots: u64,
+    /// The model's gain for each corrected channel, or for the reference, after this iteration.
+    pub model_gains: Vec<f64>,
+    /// The estimate.
+    pub fit: Fit,
+    /// The velocity that follows from it.
+    pub velocity: Option<Velocity>,
+    /// The target at that velocity's times.
+    pub target_velocity_m_s: Vec<f64>,
+    /// What was played.
+    #[serde(skip)]
+    pub waveform: Waveform,
+    /// The scan that was fitted.
+    #[serde(skip)]
+    pub measurements: Measurements,
+}
+
+/// The result of the learning loop.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct IlcOutcome {
+    /// Why it stopped.
+    pub status: IlcStatus,
+    /// The same in words.
+    #[serde(skip)]
+    pub reason: String,
+    /// Whether the best waveform is at the noise floor or within the goal.
+    #[serde(skip)]
+    pub succeeded: bool,
+    /// The iteration with the smallest measured error. Its waveform is the one to keep.
+    pub best_iteration: usize,
+    /// The corrected channels, from 1.
+    pub channels: Vec<usize>,
+    /// Every iteration, in order. Empty if the ion was not found.
+    pub iterations: Vec<Iteration>,
+}
