@@ -160,12 +160,7 @@ impl Prober<'_> {
         volts: f64,
         length: f64,
     ) -> Result<Option<CentreCrossing>, ControlError> {
-        let (electrode, (first, last)) = (&self.apparatus.trap.channels[channel], self.apparatus.trap.range());
-        let middle = linspace(first, last, 100_001)
-            .into_iter()
-            .max_by(|&a, &b| electrode.at(a).potential.total_cmp(&electrode.at(b).potential))
-            .unwrap_or(0.0);
-        let expected = self.time_at(middle)?;
+        let expected = self.time_at(self.apparatus.trap.middle_of(channel))?;
         let mut found = CentreCrossing {
             channel: channel + 1,
             planned_crossing_us: expected - self.design.delay,

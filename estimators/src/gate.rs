@@ -27,7 +27,9 @@ pub fn transport_gate(time_us: &[f64], rabi_mhz: &[f64], resonance_mhz: &[f64]) 
     let pieces: Vec<[f64; 3]> = lit
         .flat_map(|i| {
             (0..SUBSTEPS).map(move |substep| {
-                let at = |values: &[f64]| values[i - 1] + (values[i] - values[i - 1]) * (substep as f64 + 0.5) / SUBSTEPS as f64;
+                let at = |values: &[f64]| {
+                    values[i - 1] + (values[i] - values[i - 1]) * (substep as f64 + 0.5) / SUBSTEPS as f64
+                };
                 [TAU * (time_us[i] - time_us[i - 1]) / SUBSTEPS as f64, at(rabi_mhz), at(resonance_mhz)]
             })
         })
@@ -37,7 +39,9 @@ pub fn transport_gate(time_us: &[f64], rabi_mhz: &[f64], resonance_mhz: &[f64]) 
         return TransportGate::default();
     }
     let detuning_mhz = pieces.iter().map(|[step, rabi, resonance]| step * rabi * resonance).sum::<f64>() / rotation_rad;
-    let turn = |[step, rabi, resonance]: &[f64; 3]| UnitQuaternion::from_scaled_axis(Vector3::new(-rabi, 0.0, detuning_mhz - resonance) * *step);
+    let turn = |[step, rabi, resonance]: &[f64; 3]| {
+        UnitQuaternion::from_scaled_axis(Vector3::new(-rabi, 0.0, detuning_mhz - resonance) * *step)
+    };
     let actual = pieces.iter().fold(UnitQuaternion::identity(), |so_far, piece| turn(piece) * so_far);
     let error = UnitQuaternion::from_scaled_axis(Vector3::x() * rotation_rad) * actual;
     TransportGate { rotation_rad, detuning_mhz, infidelity: 2.0 / 3.0 * error.vector().norm_squared() }
@@ -50,7 +54,9 @@ mod tests {
     #[test]
     fn a_small_chirp_has_the_perturbative_infidelity() {
         let times = crate::series::linspace(-1.0, 1.0, 201);
-        let gate = |slope: f64| transport_gate(&times, &[0.25; 201], &times.iter().map(|t| 3.0 + slope * t).collect::<Vec<_>>());
+        let gate = |slope: f64| {
+            transport_gate(&times, &[0.25; 201], &times.iter().map(|t| 3.0 + slope * t).collect::<Vec<_>>())
+        };
         assert!(gate(0.0).infidelity < 1e-20);
         assert!((gate(0.0).rotation_rad - TAU / 2.0).abs() < 1e-12);
         // To first order the error angle is 2π·slope·∫t·sin(πt/2)dt = 2π·slope·8/π².

@@ -4,8 +4,10 @@ use crate::{Assessment, Verdict};
 use iontwin_lab::{Outcome, Row};
 use statrs::distribution::{ChiSquared, ContinuousCDF, Normal};
 
-/// The share of fits of a right model that are called `poor-fit`.
-pub(crate) const FALSE_ALARMS: f64 = 1e-3;
+/// The share of fits of a right model that are called `poor-fit`. A campaign of thousands should seldom see one.
+pub(crate) const FALSE_ALARMS: f64 = 1e-4;
+/// The same for fits to a handful of points, whose test has little power to spare.
+pub(crate) const FALSE_ALARMS_OF_SMALL_FITS: f64 = 1e-3;
 /// Predicted chances are kept this far from 0 and 1, so that the likelihood stays finite.
 pub(crate) const TINY_CHANCE: f64 = 1e-10;
 /// Added to each count's variance. Without it, one stray count where none is expected would swamp χ².
@@ -156,7 +158,7 @@ impl Goodness {
     }
 
     /// `ok` or `poor-fit`, after fitting `parameters`. `advice` says what a poor fit may mean.
-    pub fn assess(&self, parameters: f64, advice: &str) -> Assessment {
+    pub fn assess(&self, parameters: f64, false_alarms: f64, advice: &str) -> Assessment {
         let whole = self.whole.after_fitting(parameters);
         let worst_part = self.parts.iter().map(Pearson::p_value).fold(1.0, f64::min) * self.parts.len().max(1) as f64;
         let runs = if self.neighbour_variance < 30.0 {
@@ -172,9 +174,9 @@ impl Goodness {
         ];
         let (p_value, symptom) = tests
             .into_iter()
-            .fold((1.0, ""), |worst, test| if test.0 < worst.0 && worst.0 >= FALSE_ALARMS { test } else { worst });
+            .fold((1.0, ""), |worst, test| if test.0 < worst.0 && worst.0 >= false_alarms { test } else { worst });
         let chi2_reduced = whole.reduced().min(1e300);
-        let (verdict, reason) = if p_value < FALSE_ALARMS {
+        let (verdict, reason) = if p_value < false_alarms {
             (
                 Verdict::PoorFit,
                 format!(

@@ -79,7 +79,8 @@ impl Passage {
         let rabi = pick(&curves.rabi_mhz);
         let peak = crate::series::largest(rabi.iter().copied());
         let weights = rabi.iter().map(|rabi| ((rabi / peak).powi(2) - 0.09).max(0.0)).collect();
-        let passage = Self { times: pick(&curves.time_us), resonance: pick(&curves.resonance_mhz), rabi, weights, indices };
+        let passage =
+            Self { times: pick(&curves.time_us), resonance: pick(&curves.resonance_mhz), rabi, weights, indices };
         (passage.times.len() >= 3 && peak > 0.0).then_some(passage)
     }
 
@@ -91,10 +92,15 @@ impl Passage {
     fn path_of(&self, rabi: &[f64], resonance: &[f64], beam: &Beam, model: DopplerModel) -> Path {
         let mut path = Path { position: vec![beam.centre; rabi.len()], velocity: Vec::new(), radius: None };
         for _ in 0..3 {
-            path.velocity = resonance.iter().zip(&path.position).map(|(resonance, &z)| TAU * resonance / model.slope(beam, z)).collect();
+            path.velocity = resonance
+                .iter()
+                .zip(&path.position)
+                .map(|(resonance, &z)| TAU * resonance / model.slope(beam, z))
+                .collect();
             path.position[0] = 0.0;
             for i in 1..rabi.len() {
-                path.position[i] = path.position[i - 1] + (path.velocity[i - 1] + path.velocity[i]) / 2.0 * (self.times[i] - self.times[i - 1]);
+                path.position[i] = path.position[i - 1]
+                    + (path.velocity[i - 1] + path.velocity[i]) / 2.0 * (self.times[i] - self.times[i - 1]);
             }
             let centre;
             (centre, path.radius) = self.locate_beam(&path.position, rabi);
@@ -105,14 +111,18 @@ impl Passage {
 
     /// The peak and the radius of a Gaussian through Ω(z); or, if there is none, the centroid.
     fn locate_beam(&self, position: &[f64], rabi: &[f64]) -> (f64, Option<f64>) {
-        let centroid = position.iter().zip(&self.weights).map(|(z, weight)| z * weight).sum::<f64>() / self.weights.iter().sum::<f64>();
+        let centroid = position.iter().zip(&self.weights).map(|(z, weight)| z * weight).sum::<f64>()
+            / self.weights.iter().sum::<f64>();
         let (mut normal, mut rhs) = (Matrix3::zeros(), Vector3::zeros());
         for i in (0..rabi.len()).filter(|&i| self.weights[i] > 0.0) {
             let powers = Vector3::new(1.0, position[i] - centroid, (position[i] - centroid).powi(2));
             normal += powers * powers.transpose() * self.weights[i];
             rhs += powers * self.weights[i] * rabi[i].abs().ln();
         }
-        let peak = normal.cholesky().map(|factor| factor.solve(&rhs)).map(|parabola| (-parabola.y / (2.0 * parabola.z), (-parabola.z).sqrt().recip()));
+        let peak = normal
+            .cholesky()
+            .map(|factor| factor.solve(&rhs))
+            .map(|parabola| (-parabola.y / (2.0 * parabola.z), (-parabola.z).sqrt().recip()));
         match peak {
             Some((offset, radius)) if offset.abs() < radius && radius < 1e5 => (centroid + offset, Some(radius)),
             _ => (centroid, None),
@@ -127,9 +137,16 @@ pub fn velocity(curves: &Curves, beam: &Beam, model: DopplerModel) -> Option<Vel
     let passage = Passage::new(curves)?;
     let (path, count) = (passage.path(beam, model), passage.times.len());
     let respond = |deviation: &dyn Fn(usize, usize) -> f64| {
-        let moved = |term: usize, values: &[f64]| values.iter().zip(&passage.indices).map(|(value, &i)| value + PROBE * deviation(term, i)).collect::<Vec<_>>();
+        let moved = |term: usize, values: &[f64]| {
+            values
+                .iter()
+                .zip(&passage.indices)
+                .map(|(value, &i)| value + PROBE * deviation(term, i))
+                .collect::<Vec<_>>()
+        };
         let other = passage.path_of(&moved(0, &passage.rabi), &moved(1, &passage.resonance), beam, model);
-        let change = |new: &[f64], old: &[f64]| new.iter().zip(old).map(|(new, old)| (new - old) / PROBE).collect::<Vec<_>>();
+        let change =
+            |new: &[f64], old: &[f64]| new.iter().zip(old).map(|(new, old)| (new - old) / PROBE).collect::<Vec<_>>();
         (change(&other.velocity, &path.velocity), change(&other.position, &path.position))
     };
     let (modes, position_modes): (Vec<_>, Vec<_>) = if curves.modes.is_empty() {
@@ -140,7 +157,9 @@ pub fn velocity(curves: &Curves, beam: &Beam, model: DopplerModel) -> Option<Vel
     } else {
         curves.modes.iter().map(|mode| respond(&|term, i| mode[term][i])).unzip()
     };
-    let spread = |modes: &[Vec<f64>]| (0..count).map(|i| modes.iter().map(|mode| mode[i] * mode[i]).sum::<f64>().sqrt()).collect();
+    let spread = |modes: &[Vec<f64>]| {
+        (0..count).map(|i| modes.iter().map(|mode| mode[i] * mode[i]).sum::<f64>().sqrt()).collect()
+    };
     let velocity = Velocity {
         velocity_err_m_s: spread(&modes),
         position_err_um: spread(&position_modes),

@@ -1,6 +1,6 @@
 //! The distance from the beam's waist, from scans of one waveform at several beam positions.
 
-use crate::goodness::FALSE_ALARMS;
+use crate::goodness::FALSE_ALARMS_OF_SMALL_FITS;
 use crate::series::{interpolate, linspace, mean};
 use crate::velocity::Passage;
 use crate::{Assessment, Curves, DopplerModel, Velocity, Verdict, velocity};
@@ -64,18 +64,29 @@ pub fn fit_wavefront(scans: &[&Curves], beam: &Beam, model: DopplerModel) -> Wav
 
 fn estimate(scans: &[&Curves], beam: &Beam, model: DopplerModel) -> Result<WavefrontFit, &'static str> {
     let unseen = "A scan has no observable resonance. Run `iontwin fit hamiltonian` on each to see why.";
-    let velocities = |beam: &Beam, model| scans.iter().map(|scan| velocity(scan, beam, model)).collect::<Option<Vec<_>>>().ok_or(unseen);
+    let velocities = |beam: &Beam, model| {
+        scans.iter().map(|scan| velocity(scan, beam, model)).collect::<Option<Vec<_>>>().ok_or(unseen)
+    };
     let uncorrected = velocities(beam, DopplerModel::PlaneWave)?;
     let passages: Vec<Passage> = scans.iter().flat_map(|scan| Passage::new(scan)).collect();
     let comparisons = comparisons(&uncorrected);
     if comparisons.is_empty() {
-        return Err("No two scans see the ion at the same time. Give two or more, with the beam moved by about its own radius.");
+        return Err(
+            "No two scans see the ion at the same time. Give two or more, with the beam moved by about its own radius.",
+        );
     }
-    let differences = |value: &dyn Fn(usize, f64) -> f64| DVector::from_iterator(comparisons.len(), comparisons.iter().map(|&(a, b, time)| value(a, time) - value(b, time)));
+    let differences = |value: &dyn Fn(usize, f64) -> f64| {
+        DVector::from_iterator(
+            comparisons.len(),
+            comparisons.iter().map(|&(a, b, time)| value(a, time) - value(b, time)),
+        )
+    };
     let mut covariance = DMatrix::zeros(comparisons.len(), comparisons.len());
     for (scan, estimate) in uncorrected.iter().enumerate() {
         for mode in &estimate.modes {
-            let deviation = differences(&|which, time| if which == scan { interpolate(&estimate.time_us, mode, time) } else { 0.0 });
+            let deviation = differences(&|which, time| {
+                if which == scan { interpolate(&estimate.time_us, mode, time) } else { 0.0 }
+            });
             covariance += &deviation * deviation.transpose();
         }
     }
@@ -83,36 +94,61 @@ fn estimate(scans: &[&Curves], beam: &Beam, model: DopplerModel) -> Result<Wavef
     covariance.set_diagonal(&(covariance.diagonal() * 1.03));
     let factor = covariance.cholesky().ok_or(unseen)?;
     let chi2 = |focus_distance: f64| {
-        let paths: Vec<_> = passages.iter().map(|passage| passage.path(&Beam { focus_distance, ..*beam }, model)).collect();
+        let paths: Vec<_> =
+            passages.iter().map(|passage| passage.path(&Beam { focus_distance, ..*beam }, model)).collect();
         let difference = differences(&|scan, time| interpolate(&passages[scan].times, &paths[scan].velocity, time));
         difference.dot(&factor.solve(&difference))
     };
 
-    let profile: Vec<(f64, f64)> = linspace(-4.1, 4.1, 329).into_iter().map(|x| beam.rayleigh_range() * x.sinh()).map(|distance| (distance, chi2(distance))).collect();
+    let profile: Vec<(f64, f64)> = linspace(-4.1, 4.1, 329)
+        .into_iter()
+        .map(|x| beam.rayleigh_range() * x.sinh())
+        .map(|distance| (distance, chi2(distance)))
+        .collect();
     let dips = profile.windows(3).filter(|three| three[1].1 < three[0].1 && three[1].1 <= three[2].1);
     let mut found: Vec<Distance> = dips.map(|three| refine(&chi2, three[0].0, three[2].0, beam)).collect();
     let least = found.iter().map(|distance| distance.chi2).fold(f64::INFINITY, f64::min);
     found.retain(|distance| distance.chi2 < least + AS_GOOD);
     let radii: Option<Vec<f64>> = uncorrected.iter().map(|scan| scan.beam_radius_um).collect();
     let measured = radii.map(mean);
-    let mismatch = |distance: &Distance| measured.map_or(0.0, |radius| (distance.predicted_beam_radius_um / radius).ln().abs());
+    let mismatch =
+        |distance: &Distance| measured.map_or(0.0, |radius| (distance.predicted_beam_radius_um / radius).ln().abs());
     found.sort_by(|a, b| mismatch(a).total_cmp(&mismatch(b)).then(a.chi2.total_cmp(&b.chi2)));
-    let (&best, others) = found.split_first().ok_or("The velocities do not depend on the distance. Move the beam further between scans.")?;
+    let (&best, others) = found
+        .split_first()
+        .ok_or("The velocities do not depend on the distance. Move the beam further between scans.")?;
 
     let freedom = (comparisons.len() - 1) as f64;
     let p_value = ChiSquared::new(freedom).map_or(1.0, |distribution| distribution.sf(best.chi2.max(1e-12)));
-    let names = |distance: &Distance| format!("{:.2} ± {:.2} mm", distance.focus_distance_mm, distance.focus_distance_err_mm);
+    let names =
+        |distance: &Distance| format!("{:.2} ± {:.2} mm", distance.focus_distance_mm, distance.focus_distance_err_mm);
     let rivals = others.iter().map(names).collect::<Vec<_>>().join(" and ");
-    let (verdict, reason) = if p_value < FALSE_ALARMS {
+    let (verdict, reason) = if p_value < FALSE_ALARMS_OF_SMALL_FITS {
         (Verdict::PoorFit, "No distance makes the velocities agree. Check that the scans share one waveform, and the beam's waist and angle.".into())
     } else if best.focus_distance_err_mm * 1e3 > 0.5 * beam.rayleigh_range() {
-        (Verdict::Undetermined, "The velocities hardly depend on the distance. Move the beam further between scans, or take more shots.".into())
+        (
+            Verdict::Undetermined,
+            "The velocities hardly depend on the distance. Move the beam further between scans, or take more shots."
+                .into(),
+        )
     } else if others.is_empty() {
         (Verdict::Ok, format!("The velocities agree at {}.", names(&best)))
     } else if mismatch(&best) < 0.35 && others.iter().all(|other| mismatch(other) > mismatch(&best) + 0.2) {
-        (Verdict::Ok, format!("The velocities agree at {}, and as well at {rivals}. Only the first gives the beam's measured radius.", names(&best)))
+        (
+            Verdict::Ok,
+            format!(
+                "The velocities agree at {}, and as well at {rivals}. Only the first gives the beam's measured radius.",
+                names(&best)
+            ),
+        )
     } else {
-        (Verdict::Undetermined, format!("The velocities agree at {}, and as well at {rivals}. Check the waist, or move the focus and repeat.", names(&best)))
+        (
+            Verdict::Undetermined,
+            format!(
+                "The velocities agree at {}, and as well at {rivals}. Check the waist, or move the focus and repeat.",
+                names(&best)
+            ),
+        )
     };
     Ok(WavefrontFit {
         assessment: Assessment { verdict, reason, chi2_reduced: best.chi2 / freedom, p_value, ..Assessment::default() },
@@ -127,12 +163,16 @@ fn estimate(scans: &[&Curves], beam: &Beam, model: DopplerModel) -> Result<Wavef
 
 /// Two scans and a time, for each comparison. Scans are paired with their neighbours in the order the ion meets them.
 fn comparisons(scans: &[Velocity]) -> Vec<(usize, usize, f64)> {
-    let lit = |(index, scan): (usize, &Velocity)| (index, crate::series::extent(scan.bright(0.2).into_iter().map(|i| scan.time_us[i])));
+    let lit = |(index, scan): (usize, &Velocity)| {
+        (index, crate::series::extent(scan.bright(0.2).into_iter().map(|i| scan.time_us[i])))
+    };
     let mut spans: Vec<_> = scans.iter().enumerate().map(lit).collect();
     spans.sort_by(|a, b| a.1.0.total_cmp(&b.1.0));
     let pair = |&[(a, first), (b, second)]: &[(usize, (f64, f64)); 2]| {
         let (from, to) = (first.0.max(second.0), first.1.min(second.1));
-        linspace(from, to, if to - from > 0.1 * (first.1 - first.0) { COMPARISONS } else { 0 }).into_iter().map(move |time| (a, b, time))
+        linspace(from, to, if to - from > 0.1 * (first.1 - first.0) { COMPARISONS } else { 0 })
+            .into_iter()
+            .map(move |time| (a, b, time))
     };
     spans.array_windows().flat_map(pair).collect()
 }
@@ -152,5 +192,10 @@ fn refine(chi2: &impl Fn(f64) -> f64, mut low: f64, mut high: f64, beam: &Beam) 
         step / (chi2(low + direction * step) - least).clamp(1.0, 1.21).sqrt()
     };
     let predicted_beam_radius_um = Beam { focus_distance: low, ..*beam }.axial_radius();
-    Distance { focus_distance_mm: low / 1e3, focus_distance_err_mm: reach(-1.0).max(reach(1.0)) / 1e3, chi2: least, predicted_beam_radius_um }
+    Distance {
+        focus_distance_mm: low / 1e3,
+        focus_distance_err_mm: reach(-1.0).max(reach(1.0)) / 1e3,
+        chi2: least,
+        predicted_beam_radius_um,
+    }
 }

@@ -142,6 +142,19 @@ impl Trap {
         self.range
     }
 
+    /// Where the potential of `channel` peaks, to a 200 000th of the trap's length.
+    pub fn middle_of(&self, channel: usize) -> f64 {
+        let peak = |from: f64, step: f64, count: u32| {
+            let potential = |z: &f64| self.channels[channel].at(*z).potential;
+            (0..=count)
+                .map(|i| from + step * f64::from(i))
+                .max_by(|a, b| potential(a).total_cmp(&potential(b)))
+                .unwrap_or(from)
+        };
+        let step = (self.range.1 - self.range.0) / 1000.0;
+        peak(peak(self.range.0, step, 1000) - step, step / 200.0, 400)
+    }
+
     /// The total field at `z` with `volts` on the channels.
     pub fn field(&self, volts: &[f64], z: f64) -> Field {
         let stray = Field {

@@ -1,1 +1,48 @@
-//! Scenario files, their runner, scoring, gates and campaigns.
+//! Scenario files, their runner, scoring against the twin's truth, gates and campaigns.
+//!
+//! A scenario describes the lab twice. `nominal` is what the experimenter believes, and is all that design and
+//! learning get. `truth` lists how the real lab differs, and only the twin and the scoring get it.
+
+mod baseline;
+mod build;
+mod builtin;
+mod campaign;
+mod check;
+mod config;
+mod experiments;
+mod external;
+mod folder;
+mod gates;
+mod metrics;
+mod reference;
+mod result;
+mod runner;
+mod scenario;
+mod score;
+mod validation;
+
+pub use baseline::Baseline;
+pub use builtin::BUILT_IN;
+pub use campaign::{Campaign, CampaignResult, FailedRun, Moments, Quantity, Summary, Sweep, merge};
+pub use check::{Check, check};
+pub use experiments::{
+    BoardStudy, Comparison, DesignStudy, FilterStudy, IlcStudy, MethodStudy, Performance, ProfileStudy,
+};
+pub use experiments::{ResponseStudy, ScanStudy, TomographyStudy, TrueCurves, WavefrontStudy, WellTrack};
+pub use external::CommandEstimator;
+pub use folder::{Existing, RunFolder, write_json};
+pub use gates::GateResult;
+pub use reference::{scenario_reference, scenario_schema};
+pub use result::{Details, Run, RunError, RunResult, RunVerdict};
+pub use runner::Runner;
+pub use scenario::Scenario;
+
+/// A number to four significant digits, for people to read. Whole numbers keep all of theirs.
+pub fn significant(number: f64) -> String {
+    let rounded = if number.fract() == 0.0 && number.abs() < 1e12 {
+        number + 0.0
+    } else {
+        format!("{number:.3e}").parse().unwrap_or(number)
+    };
+    if rounded != 0.0 && !(1e-4..1e12).contains(&rounded.abs()) { format!("{rounded:e}") } else { rounded.to_string() }
+}

@@ -51,6 +51,17 @@ impl Drive {
         self.pieces[node].map(|[a, b, c, d]| a + x * (b + x * (c + x * d)))
     }
 
+    /// The cubic through evenly spaced `samples`, at a fractional `index`. Outside them the end values hold.
+    pub fn sample(samples: &[f64], index: f64) -> f64 {
+        let index = index.clamp(0.0, (samples.len() - 1) as f64);
+        let (node, x) = (index as usize, index.fract());
+        if samples.len() < 4 || x == 0.0 {
+            return samples[node];
+        }
+        let [a, b, c, d] = cubic_through(samples, node);
+        a + x * (b + x * (c + x * d))
+    }
+
     /// A step that cannot miss a feature of the curves.
     pub(crate) fn longest_step(&self) -> f64 {
         self.longest_step

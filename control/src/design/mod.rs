@@ -66,6 +66,13 @@ impl Request {
         self.wells.iter().map(|well| well.position[0]).collect()
     }
 
+    /// The first well's planned velocity where it is nearest to `z`, with samples `period` apart.
+    pub fn speed_at(&self, z: f64, period: f64) -> f64 {
+        let plan = &self.wells[0].position;
+        let nearest = (1..plan.len() - 1).min_by(|&a, &b| (plan[a] - z).abs().total_cmp(&(plan[b] - z).abs()));
+        nearest.map_or(0.0, |k| (plan[k + 1] - plan[k - 1]) / (2.0 * period))
+    }
+
     /// The index and the value of each pinned voltage, in a waveform of `samples`.
     fn pins(&self, samples: usize) -> Vec<(usize, f64)> {
         let ends = [(0, &self.start_volts), ((samples - 1) * self.default_volts.len(), &self.end_volts)];

@@ -134,13 +134,8 @@ impl Learner<'_> {
         (0..self.request.samples()).map(|k| k as f64 * self.period() + self.design.delay).collect()
     }
 
-    /// The planned velocity nearest the beam's centre.
-    pub fn speed_in_beam(&self) -> f64 {
-        let plan = &self.request.wells[0].position;
-        let distance = |k: &usize| (plan[*k] - self.apparatus.beam.centre).abs();
-        (0..plan.len())
-            .min_by(|a, b| distance(a).total_cmp(&distance(b)))
-            .map_or(0.0, |k| derivative(plan, self.period())[k])
+    fn speed_in_beam(&self) -> f64 {
+        self.request.speed_at(self.apparatus.beam.centre, self.period())
     }
 
     /// The velocity that is wanted at each time and position.

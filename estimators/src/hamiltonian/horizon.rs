@@ -200,7 +200,8 @@ impl Search<'_, '_> {
             // Free precession shows the resonance, wherever the populations put it.
             let count = ((2.0 * scan.half_width() * driven) as usize).clamp(3, 40);
             let nyquist = PI * scan.times.len() as f64 / (scan.span.1 - scan.span.0);
-            let grid = crate::series::linspace(-scan.half_width() - 1.0 / driven, scan.half_width() + 1.0 / driven, count);
+            let grid =
+                crate::series::linspace(-scan.half_width() - 1.0 / driven, scan.half_width() + 1.0 / driven, count);
             // Beyond the Nyquist frequency lie aliases that fit as well until the drive comes on.
             centres.extend(grid.into_iter().filter(|centre| (centre - survey.detuning).abs() < 0.9 * nyquist));
         }

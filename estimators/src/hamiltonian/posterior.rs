@@ -174,7 +174,11 @@ impl Fit {
 
     /// Takes one more step on trust. The normal equations then belong to the point before it.
     pub fn leap(mut self) -> Self {
-        if let Some((step, gain)) = self.posterior.step(&self.normal, &self.posterior.prior(), 0.0).filter(|step| step.1 < Effort::STRIDING.tolerance) {
+        if let Some((step, gain)) = self
+            .posterior
+            .step(&self.normal, &self.posterior.prior(), 0.0)
+            .filter(|step| step.1 < Effort::STRIDING.tolerance)
+        {
             self.posterior.take(&step);
             self.normal.cost -= gain;
         }

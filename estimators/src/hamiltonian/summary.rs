@@ -9,7 +9,7 @@ use super::scan::{Scan, is_transverse};
 use super::spline::combine;
 use super::survey::Survey;
 use super::{Dephasing, HamiltonianFit, RabiY};
-use crate::goodness::Goodness;
+use crate::goodness::{FALSE_ALARMS, Goodness};
 use crate::series::{distinct, linspace, mean, quantile};
 use crate::{Assessment, Curves};
 use nalgebra::DMatrix;
@@ -31,7 +31,7 @@ pub(super) fn assess(scan: &Scan, expected: &[f64], parameters: f64) -> Assessme
     }
     let advice = "The laser or the waveform may have changed during the scan, or the grid may be too coarse or miss the resonance. \
                   Look at the residuals, and repeat the scan faster, wider or with finer steps.";
-    goodness.assess(parameters, advice)
+    goodness.assess(parameters, FALSE_ALARMS, advice)
 }
 
 /// For each of `columns`, the curve that its weights for `term` give at `times`.

@@ -35,7 +35,9 @@ impl Cone {
 
     /// `None` outside the cone.
     fn barrier(&self, x: &Parameters) -> Option<f64> {
-        let rooms = self.readout_indices().map(|index| Some(x[index] * (LARGEST_READOUT_ERROR - x[index])).filter(|room| *room > 0.0));
+        let rooms = self
+            .readout_indices()
+            .map(|index| Some(x[index] * (LARGEST_READOUT_ERROR - x[index])).filter(|room| *room > 0.0));
         Some(-positive_determinant(&generator_of(x).kossakowski())?.ln() - rooms.product::<Option<f64>>()?.ln())
     }
 
@@ -68,7 +70,9 @@ impl Cone {
         // Isotropic decay adds a multiple of the identity to the Kossakowski matrix.
         let decay = Parameters::from_fn(|index, _| -f64::from([0, 5, 10].contains(&index)));
         let error_bar = decay.dot(&(information * decay)).sqrt().recip();
-        let enough = (0..200).map(|doublings| error_bar * 2f64.powi(doublings)).find(|&rate| self.barrier(&(inside + decay * rate)).is_some())?;
+        let enough = (0..200)
+            .map(|doublings| error_bar * 2f64.powi(doublings))
+            .find(|&rate| self.barrier(&(inside + decay * rate)).is_some())?;
         Some(inside + decay * (enough + error_bar))
     }
 
@@ -81,7 +85,8 @@ impl Cone {
         }
         let mut y = self.interior(x, information)?;
         for weight in BARRIER_WEIGHTS {
-            let value = |y: &Parameters| Some((y - x).dot(&(information * (y - x) * 0.5 - score)) + weight * self.barrier(y)?);
+            let value =
+                |y: &Parameters| Some((y - x).dot(&(information * (y - x) * 0.5 - score)) + weight * self.barrier(y)?);
             for _ in 0..50 {
                 let (gradient, hessian) = self.barrier_slopes(&y)?;
                 let downhill = score - information * (y - x) - gradient * weight;
@@ -89,7 +94,11 @@ impl Cone {
                 let (step, here) = (factor.solve(&downhill), value(&y)?);
                 let decrement = step.dot(&downhill);
                 let mut lengths = (0..60).map(|cuts| 0.6f64.powi(cuts));
-                let Some(length) = lengths.find(|length| value(&(y + step * *length)).is_some_and(|there| there < here - 0.2 * length * decrement)) else { break };
+                let Some(length) = lengths.find(|length| {
+                    value(&(y + step * *length)).is_some_and(|there| there < here - 0.2 * length * decrement)
+                }) else {
+                    break;
+                };
                 y += step * length;
                 if decrement < 0.3 * weight {
                     break;

@@ -10,7 +10,7 @@ mod search;
 
 pub use result::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions};
 
-use crate::goodness::Goodness;
+use crate::goodness::{FALSE_ALARMS, Goodness};
 use crate::series::{largest, mean, rms};
 use crate::{Assessment, Verdict};
 use iontwin_hardware_models::BlochGenerator;
@@ -40,8 +40,11 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
 
     let mut found = search(&problem, Breadth::QUICK);
     let mut assessment = found.map(|found| assess(&problem, &found.0));
-    let is_near_nyquist = |x: &Parameters| generator_of(x).hamiltonian().norm() * problem.sampling_step() > NEAR_NYQUIST * PI;
-    if assessment.as_ref().is_none_or(|assessment| assessment.p_value < 0.01) || found.is_some_and(|found| is_near_nyquist(&found.0)) {
+    let is_near_nyquist =
+        |x: &Parameters| generator_of(x).hamiltonian().norm() * problem.sampling_step() > NEAR_NYQUIST * PI;
+    if assessment.as_ref().is_none_or(|assessment| assessment.p_value < 0.01)
+        || found.is_some_and(|found| is_near_nyquist(&found.0))
+    {
         found = plainest(found.into_iter().chain(search(&problem, Breadth::THOROUGH)));
         assessment = found.map(|found| assess(&problem, &found.0));
     }
@@ -50,8 +53,11 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
     };
     if options.cost == LindbladCost::KullbackLeibler {
         // Each divergence is about 1/2M, so this scale makes the cost's steps comparable with the likelihood's.
-        x = polish(&problem, x, Loss::Divergence(mean(problem.points.iter().map(|point| point.datum.weight)).powi(2))).0;
-        assessment.warnings.push("The error bars are those of the likelihood. The Kullback-Leibler cost scatters more.".into());
+        x = polish(&problem, x, Loss::Divergence(mean(problem.points.iter().map(|point| point.datum.weight)).powi(2)))
+            .0;
+        assessment
+            .warnings
+            .push("The error bars are those of the likelihood. The Kullback-Leibler cost scatters more.".into());
     }
 
     let covariance = covariance(&problem, &x) * assessment.error_scale().powi(2);
@@ -62,7 +68,8 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
 
     let derived = &mut fit.derived;
     derived.signal_levels = [offset + scale * (1.0 - x[ENTRIES]), offset + scale * x[ENTRIES + 1]];
-    derived.infidelity = rms(measurements.rows().iter().zip(&fit.fitted).map(|(row, fitted)| (row.value() - fitted) / scale));
+    derived.infidelity =
+        rms(measurements.rows().iter().zip(&fit.fitted).map(|(row, fitted)| (row.value() - fitted) / scale));
     derived.infidelity_limit = mean(problem.points.iter().map(|point| point.datum.variance(0.5))).sqrt();
     if problem.signal.is_some() {
         (derived.readout_error, derived.readout_error_err) = (None, None);
@@ -75,27 +82,44 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
             .into()
     });
     let alias = flag_aliasing(&problem, &x, derived, &mut assessment);
-    if let Some(reason) = missing_data(&problem).or(alias.filter(|_| assessment.is_ok())).or_else(|| unresolved(&problem, &covariance, &assessment)) {
+    if let Some(reason) = missing_data(&problem)
+        .or(alias.filter(|_| assessment.is_ok()))
+        .or_else(|| unresolved(&problem, &covariance, &assessment))
+    {
         assessment = assessment.undetermined(reason);
     }
     LindbladFit { assessment, ..fit }
 }
 
 /// The Cramér-Rao bound on each entry of `truth`, for a table with these settings whose readout errors are fitted.
-pub fn lindblad_bound(measurements: &Measurements, truth: &BlochGenerator, readout_error: [f64; 2]) -> Option<BlochGenerator> {
+pub fn lindblad_bound(
+    measurements: &Measurements,
+    truth: &BlochGenerator,
+    readout_error: [f64; 2],
+) -> Option<BlochGenerator> {
     let problem = Problem::new(measurements, None);
-    (!problem.times.is_empty()).then(|| generator_of(&covariance(&problem, &parameters_of(truth, readout_error)).diagonal().map(f64::sqrt)))
+    (!problem.times.is_empty())
+        .then(|| generator_of(&covariance(&problem, &parameters_of(truth, readout_error)).diagonal().map(f64::sqrt)))
 }
 
 fn covariance(problem: &Problem, x: &Parameters) -> Square {
     let information = problem.quadratic(x, f64::INFINITY, Loss::Information).information;
-    information.cholesky().map_or_else(|| Square::identity() * (10.0 / problem.times[0]).powi(2), |factor| factor.inverse())
+    information
+        .cholesky()
+        .map_or_else(|| Square::identity() * (10.0 / problem.times[0]).powi(2), |factor| factor.inverse())
 }
 
 fn assess(problem: &Problem, x: &Parameters) -> Assessment {
     const BANDS: usize = 4;
     let mut rows = Vec::with_capacity(problem.points.len());
-    problem.visit(x, f64::INFINITY, |point, expected, _| rows.push(((point.setting.detuning, point.setting.prep, point.setting.basis), point.setting.time, point.datum, expected)));
+    problem.visit(x, f64::INFINITY, |point, expected, _| {
+        rows.push((
+            (point.setting.detuning, point.setting.prep, point.setting.basis),
+            point.setting.time,
+            point.datum,
+            expected,
+        ))
+    });
     rows.sort_by(|a, b| a.0.partial_cmp(&b.0).unwrap_or(std::cmp::Ordering::Equal));
     let mut goodness = Goodness::new(BANDS);
     for (index, (series, time, datum, expected)) in rows.iter().enumerate() {
@@ -104,11 +128,16 @@ fn assess(problem: &Problem, x: &Parameters) -> Assessment {
     }
     let advice = "The dynamics may not be Markovian, as under slow noise or with a coupled second system; the lab may have drifted; \
                   or a rotation may be aliased. The error bars are widened by √χ². Look at the residuals.";
-    goodness.assess(if problem.given_readout.is_some() { ENTRIES } else { PARAMETERS } as f64, advice)
+    goodness.assess(if problem.given_readout.is_some() { ENTRIES } else { PARAMETERS } as f64, FALSE_ALARMS, advice)
 }
 
 /// Notes what the sampling hides. Returns a reason if the rotation found is itself too fast for it.
-fn flag_aliasing(problem: &Problem, x: &Parameters, derived: &mut Derived, assessment: &mut Assessment) -> Option<String> {
+fn flag_aliasing(
+    problem: &Problem,
+    x: &Parameters,
+    derived: &mut Derived,
+    assessment: &mut Assessment,
+) -> Option<String> {
     let (step, rotation) = (problem.sampling_step(), generator_of(x).hamiltonian().norm() / TAU);
     let is_even = problem.times.iter().all(|time| (time / step - (time / step).round()).abs() < 0.02);
     derived.nyquist_mhz = 0.5 / step;
@@ -119,7 +148,10 @@ fn flag_aliasing(problem: &Problem, x: &Parameters, derived: &mut Derived, asses
             (1.0 / step - rotation).abs()
         ));
     }
-    let warning = format!("The rotation of {rotation:.4} MHz is near or above the Nyquist frequency of {:.4} MHz, and may be aliased. Use shorter time steps.", derived.nyquist_mhz);
+    let warning = format!(
+        "The rotation of {rotation:.4} MHz is near or above the Nyquist frequency of {:.4} MHz, and may be aliased. Use shorter time steps.",
+        derived.nyquist_mhz
+    );
     assessment.warnings.extend(derived.aliasing.then(|| warning.clone()));
     (is_even && rotation > 0.98 * derived.nyquist_mhz).then_some(warning)
 }
@@ -143,7 +175,10 @@ fn missing_data(problem: &Problem) -> Option<String> {
     let bases = lacking(&evolved().map(|point| point.setting.basis.into()).collect::<Vec<_>>());
     let mut needs = Vec::new();
     if !lacking(&preps.iter().map(|prep| prep - centre).collect::<Vec<_>>()).is_empty() {
-        let is_absent = |name: &&str| iontwin_lab::Setting::axis(name).is_some_and(|axis| preps.iter().all(|prep| (prep - Vector3::from(axis)).norm() > 0.1));
+        let is_absent = |name: &&str| {
+            iontwin_lab::Setting::axis(name)
+                .is_some_and(|axis| preps.iter().all(|prep| (prep - Vector3::from(axis)).norm() > 0.1))
+        };
         let absent: Vec<&str> = ["z+", "z-", "x+", "y+"].into_iter().filter(is_absent).collect();
         needs.push(format!("four preparations that do not lie in one plane (add {})", absent.join(", ")));
     }
@@ -153,7 +188,8 @@ fn missing_data(problem: &Problem) -> Option<String> {
     if problem.given_readout.is_none() && problem.times.len() == 1 && evolved().count() == problem.points.len() {
         needs.push("a second time, to tell decay from readout error (add t = 0)".into());
     }
-    (!needs.is_empty()).then(|| format!("The data cannot fix all twelve parameters. They need {}.", needs.join(", and ")))
+    (!needs.is_empty())
+        .then(|| format!("The data cannot fix all twelve parameters. They need {}.", needs.join(", and ")))
 }
 
 /// Whether some entry is too uncertain to say anything even about the first time step.

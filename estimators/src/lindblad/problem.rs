@@ -46,10 +46,18 @@ impl Loss {
             Self::Information => [0.0, 0.0, 1.0 / datum.safe_variance(expected)],
             Self::Divergence(scale) if datum.is_binomial => {
                 // The divergence is infinite where a measured fraction is 0 or 1, so those move in by half a count.
-                let (p, y) = (expected.clamp(TINY_CHANCE, 1.0 - TINY_CHANCE), datum.value.clamp(0.5 / (datum.weight + 1.0), 1.0 - 0.5 / (datum.weight + 1.0)));
+                let (p, y) = (
+                    expected.clamp(TINY_CHANCE, 1.0 - TINY_CHANCE),
+                    datum.value.clamp(0.5 / (datum.weight + 1.0), 1.0 - 0.5 / (datum.weight + 1.0)),
+                );
                 let divergence = p * (p / y).ln() + (1.0 - p) * ((1.0 - p) / (1.0 - y)).ln();
                 let slope = (p * (1.0 - y) / (y * (1.0 - p))).ln();
-                [divergence * divergence, -2.0 * divergence * slope, 2.0 * (slope * slope + divergence / (p * (1.0 - p)))].map(|value| value * scale)
+                [
+                    divergence * divergence,
+                    -2.0 * divergence * slope,
+                    2.0 * (slope * slope + divergence / (p * (1.0 - p))),
+                ]
+                .map(|value| value * scale)
             }
             _ => [datum.cost(expected), residual / datum.variance(expected), 1.0 / datum.variance(expected)],
         }
@@ -95,12 +103,18 @@ impl Problem {
             Point { setting, datum, gaussian: datum, row }
         };
         let mut points: Vec<Point> = measurements.rows().iter().enumerate().map(point).collect();
-        let key = |point: &Point| (point.setting.detuning, point.setting.time, point.setting.prep, point.setting.basis, point.datum.value);
+        let key = |point: &Point| {
+            (point.setting.detuning, point.setting.time, point.setting.prep, point.setting.basis, point.datum.value)
+        };
         points.sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
         let signal = measurements.is_analogue().then(|| signal_levels(&points));
         for point in &mut points {
             if let Some((offset, scale)) = signal {
-                point.datum = Datum { value: (point.datum.value - offset) / scale, weight: point.datum.weight * scale * scale, is_binomial: false };
+                point.datum = Datum {
+                    value: (point.datum.value - offset) / scale,
+                    weight: point.datum.weight * scale * scale,
+                    is_binomial: false,
+                };
             }
             point.gaussian = point.datum.with_measured_variance();
         }
@@ -120,7 +134,8 @@ impl Problem {
         for series in self.points.chunk_by(|a, b| a.setting.detuning == b.setting.detuning) {
             let mut generator: [f64; ENTRIES] = std::array::from_fn(|entry| x[entry]);
             // δL·σz/2 turns x into y.
-            (generator[1], generator[4]) = (generator[1] - series[0].setting.detuning, generator[4] + series[0].setting.detuning);
+            (generator[1], generator[4]) =
+                (generator[1] - series[0].setting.detuning, generator[4] + series[0].setting.detuning);
             let (mut map, mut now, mut step) = (Map::identity(), 0.0, (0.0, Map::identity()));
             for point in series.iter().take_while(|point| point.setting.time <= horizon) {
                 let Setting { time, prep, basis, .. } = point.setting;
@@ -135,7 +150,8 @@ impl Problem {
                 for (i, &along) in basis.iter().enumerate().filter(|(_, along)| **along != 0.0) {
                     for (j, from) in [prep[0], prep[1], prep[2], 1.0].into_iter().enumerate() {
                         projection += along * from * map.value[i][j];
-                        (0..ENTRIES).for_each(|entry| slopes[entry] += 0.5 * contrast * along * from * map.slopes[i][j][entry]);
+                        (0..ENTRIES)
+                            .for_each(|entry| slopes[entry] += 0.5 * contrast * along * from * map.slopes[i][j][entry]);
                     }
                 }
                 let population = 0.5 + 0.5 * projection;
@@ -148,8 +164,14 @@ impl Problem {
     /// The cost of the rows up to `horizon`, with priors so weak that they act only where the data are silent.
     pub fn quadratic(&self, x: &Parameters, horizon: f64, loss: Loss) -> Quadratic {
         let readout_spread: f64 = if self.signal.is_some() { 1.0 } else { 0.2 };
-        let precision = Parameters::from_fn(|index, _| if index < ENTRIES { (self.sampling_scale() / 10.0).powi(2) } else { readout_spread.powi(-2) });
-        let mut total = Quadratic { cost: 0.5 * precision.dot(&x.component_mul(x)), score: -precision.component_mul(x), information: Square::from_diagonal(&precision) };
+        let precision = Parameters::from_fn(|index, _| {
+            if index < ENTRIES { (self.sampling_scale() / 10.0).powi(2) } else { readout_spread.powi(-2) }
+        });
+        let mut total = Quadratic {
+            cost: 0.5 * precision.dot(&x.component_mul(x)),
+            score: -precision.component_mul(x),
+            information: Square::from_diagonal(&precision),
+        };
         self.visit(x, horizon, |point, expected, slopes| {
             let [cost, pull, curvature] = loss.price(point, expected);
             total.cost += cost;
@@ -161,9 +183,16 @@ impl Problem {
         let hamiltonian = generator_of(x).hamiltonian();
         if let Some(limit) = self.speed_limit.filter(|&limit| hamiltonian.norm() > limit) {
             // A wall that costs 1/2 at a thousandth over the limit.
-            let outward = parameters_of(&BlochGenerator { matrix: hamiltonian.normalize().cross_matrix() / 2.0, ..Default::default() }, [0.0; 2]) * (1e3 / limit);
+            let outward = parameters_of(
+                &BlochGenerator { matrix: hamiltonian.normalize().cross_matrix() / 2.0, ..Default::default() },
+                [0.0; 2],
+            ) * (1e3 / limit);
             let excess = 1e3 * (hamiltonian.norm() / limit - 1.0);
-            total = Quadratic { cost: total.cost + 0.5 * excess * excess, score: total.score - outward * excess, information: total.information + outward * outward.transpose() };
+            total = Quadratic {
+                cost: total.cost + 0.5 * excess * excess,
+                score: total.score - outward * excess,
+                information: total.information + outward * outward.transpose(),
+            };
         }
         for index in (ENTRIES..PARAMETERS).filter(|_| self.given_readout.is_some()) {
             (total.score[index], total.information[(index, index)]) = (0.0, 1e60);
@@ -173,7 +202,9 @@ impl Problem {
 
     /// The shortest time that the data resolve, cheaply.
     fn sampling_scale(&self) -> f64 {
-        self.times.get(1).map_or(self.times[0], |second| self.times[0].min((second - self.times[0]).max(0.01 * self.times[0])))
+        self.times
+            .get(1)
+            .map_or(self.times[0], |second| self.times[0].min((second - self.times[0]).max(0.01 * self.times[0])))
     }
 }
 
@@ -183,6 +214,7 @@ fn signal_levels(points: &[Point]) -> (f64, f64) {
     let overlap = |point: &Point| Vector3::from(point.setting.prep).dot(&Vector3::from(point.setting.basis));
     let early = || points.iter().filter(|point| point.setting.time <= shortest);
     let (middle, level) = (mean(early().map(overlap)), mean(early().map(|point| point.datum.value)));
-    let slope = mean(early().map(|point| (overlap(point) - middle) * point.datum.value)) / mean(early().map(|point| (overlap(point) - middle).powi(2)));
+    let slope = mean(early().map(|point| (overlap(point) - middle) * point.datum.value))
+        / mean(early().map(|point| (overlap(point) - middle).powi(2)));
     if slope.is_normal() { (level - slope * (1.0 + middle), 2.0 * slope) } else { (0.0, 1.0) }
 }

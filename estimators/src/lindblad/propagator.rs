@@ -12,7 +12,10 @@ pub(super) struct Map {
 
 impl Map {
     pub fn identity() -> Self {
-        Self { value: std::array::from_fn(|i| std::array::from_fn(|j| f64::from(i == j))), slopes: [[[0.0; ENTRIES]; 4]; 3] }
+        Self {
+            value: std::array::from_fn(|i| std::array::from_fn(|j| f64::from(i == j))),
+            slopes: [[[0.0; ENTRIES]; 4]; 3],
+        }
     }
 
     /// This map applied after `first`.
@@ -25,7 +28,8 @@ impl Map {
                     let (left, right) = (self.value[i][k], first.value[k][j]);
                     product.value[i][j] += left * right;
                     for entry in 0..ENTRIES {
-                        product.slopes[i][j][entry] += self.slopes[i][k][entry] * right + left * first.slopes[k][j][entry];
+                        product.slopes[i][j][entry] +=
+                            self.slopes[i][k][entry] * right + left * first.slopes[k][j][entry];
                     }
                 }
             }

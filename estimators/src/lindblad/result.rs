@@ -129,7 +129,13 @@ pub struct Derived {
 impl LindbladFit {
     /// The affine map of the Bloch ball after `time_us` at a laser detuning: r ↦ map·(r, 1).
     pub fn map_at(&self, time_us: f64, detuning_mhz: f64) -> [[f64; 4]; 3] {
-        let entry = |index: usize| if index % 4 == 3 { self.bloch_offset_per_us[index / 4] } else { self.bloch_matrix_per_us[index / 4][index % 4] };
+        let entry = |index: usize| {
+            if index % 4 == 3 {
+                self.bloch_offset_per_us[index / 4]
+            } else {
+                self.bloch_matrix_per_us[index / 4][index % 4]
+            }
+        };
         let mut generator: [f64; ENTRIES] = std::array::from_fn(entry);
         (generator[1], generator[4]) = (generator[1] - TAU * detuning_mhz, generator[4] + TAU * detuning_mhz);
         Map::exp(&generator, time_us).value
@@ -138,7 +144,11 @@ impl LindbladFit {
     /// The value that `setting` is expected to give.
     pub fn expected(&self, setting: &iontwin_lab::Setting) -> f64 {
         let (map, [x, y, z]) = (self.map_at(setting.time - setting.start, setting.detuning / TAU), setting.prep);
-        let projection: f64 = map.iter().zip(setting.basis).map(|(row, along)| along * (row[0] * x + row[1] * y + row[2] * z + row[3])).sum();
+        let projection: f64 = map
+            .iter()
+            .zip(setting.basis)
+            .map(|(row, along)| along * (row[0] * x + row[1] * y + row[2] * z + row[3]))
+            .sum();
         let [up, down] = self.derived.signal_levels;
         down + (up - down) * (1.0 + projection) / 2.0
     }
@@ -151,18 +161,25 @@ impl LindbladFit {
         };
         let (generator, errors) = (generator_of(x), generator_of(&covariance.diagonal().map(f64::sqrt)));
         let hamiltonian = [0, 1, 2].map(|axis| linear(&|generator| generator.hamiltonian()[axis] / TAU));
-        let (population, coherence) = (|g: &BlochGenerator| -g.matrix.m33, |g: &BlochGenerator| -(g.matrix.m11 + g.matrix.m22) / 2.0);
+        let (population, coherence) =
+            (|g: &BlochGenerator| -g.matrix.m33, |g: &BlochGenerator| -(g.matrix.m11 + g.matrix.m22) / 2.0);
         // The reciprocal of a rate within two error bars of zero has no error bar.
         let bounded = |rate: Uncertain| (rate.value > 2.0 * rate.err).then_some(rate);
         let (gamma1, gamma2) = (bounded(linear(&population)), bounded(linear(&coherence)));
         let ratio = gamma1.map(|gamma1| (coherence(&generator) / gamma1.value, gamma1.value));
 
-        let eigenvalues = generator.matrix.try_schur(f64::EPSILON, 1000).map_or(generator.matrix.diagonal(), |schur| schur.complex_eigenvalues().map(|value| value.re));
+        let eigenvalues = generator
+            .matrix
+            .try_schur(f64::EPSILON, 1000)
+            .map_or(generator.matrix.diagonal(), |schur| schur.complex_eigenvalues().map(|value| value.re));
         let mut mode_decay_per_us: [f64; 3] = (-eigenvalues).into();
         mode_decay_per_us.sort_by(|a, b| b.total_cmp(a));
         let steady = generator.matrix.try_inverse().map(|inverse| {
             let state = -inverse * generator.offset;
-            (state.into(), [0, 1, 2].map(|axis| linear(&|change| (inverse * (change.matrix * state + change.offset))[axis]).err))
+            (
+                state.into(),
+                [0, 1, 2].map(|axis| linear(&|change| (inverse * (change.matrix * state + change.offset))[axis]).err),
+            )
         });
         let steady = steady.filter(|(_, errors)| errors.iter().all(|err| *err < 1.0));
         let derived = Derived {
@@ -174,12 +191,17 @@ impl LindbladFit {
             t2_us: gamma2.map(|rate| rate.value.recip()),
             t2_err_us: gamma2.map(|rate| rate.err / rate.value.powi(2)),
             decay_ratio: ratio.map(|ratio| ratio.0),
-            decay_ratio_err: ratio.map(|(ratio, gamma1)| linear(&|change| (coherence(change) - ratio * population(change)) / gamma1).err),
+            decay_ratio_err: ratio
+                .map(|(ratio, gamma1)| linear(&|change| (coherence(change) - ratio * population(change)) / gamma1).err),
             mode_decay_per_us,
             steady_state: steady.map(|steady| steady.0),
             steady_state_err: steady.map(|steady| steady.1),
             readout_error: Some([x[ENTRIES], x[ENTRIES + 1]]),
-            readout_error_err: Some([ENTRIES, PARAMETERS - 1].map(|index| covariance[(index, index)].sqrt()).map(|err| if err < 1e-20 { 0.0 } else { err })),
+            readout_error_err: Some(
+                [ENTRIES, PARAMETERS - 1]
+                    .map(|index| covariance[(index, index)].sqrt())
+                    .map(|err| if err < 1e-20 { 0.0 } else { err }),
+            ),
             ..Derived::default()
         };
         Self {
@@ -208,10 +230,14 @@ fn jumps(generator: &BlochGenerator, linear: &Linear) -> Vec<JumpEstimate> {
         for j in (0..3).filter(|&j| j != i) {
             let coupling = variance(i, j);
             let share = (4.0 * coupling / (eigen.eigenvalues[i] - eigen.eigenvalues[j]).powi(2)).min(1.0);
-            (rate_variance, mixing) = (rate_variance + coupling * share, mixing + if share < 1.0 { share / 4.0 } else { 1.0 });
+            (rate_variance, mixing) =
+                (rate_variance + coupling * share, mixing + if share < 1.0 { share / 4.0 } else { 1.0 });
         }
         let operator = Jump::from_paulis(1.0, vectors[i].unscale(2f64.sqrt())).operator;
-        let largest = operator.iter().copied().fold(Complex::ZERO, |most, entry| if entry.norm() > most.norm() { entry } else { most });
+        let largest = operator
+            .iter()
+            .copied()
+            .fold(Complex::ZERO, |most, entry| if entry.norm() > most.norm() { entry } else { most });
         let operator = (operator * largest.conj().unscale(largest.norm())).transpose();
         JumpEstimate {
             rate_per_us: 2.0 * eigen.eigenvalues[i].max(0.0),

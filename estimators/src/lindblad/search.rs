@@ -35,7 +35,11 @@ fn descend(problem: &Problem, mut x: Parameters, horizon: f64) -> (Parameters, Q
     for _ in 0..30 {
         let mut damped = here.information;
         damped.set_diagonal(&(damped.diagonal() * (1.0 + damping)));
-        let Some(step) = damped.cholesky().map(|factor| factor.solve(&here.score)).filter(|step| step.dot(&here.score) > 0.5) else { break };
+        let Some(step) =
+            damped.cholesky().map(|factor| factor.solve(&here.score)).filter(|step| step.dot(&here.score) > 0.5)
+        else {
+            break;
+        };
         let there = problem.quadratic(&(x + step), horizon, Loss::Squares);
         if there.cost < here.cost {
             (x, here, damping) = (x + step, there, damping / 5.0);
@@ -55,7 +59,9 @@ pub(super) fn polish(problem: &Problem, mut x: Parameters, loss: Loss) -> Found 
             break;
         }
         // The cone is convex, so every point along the step is physical.
-        let trials = (0..20).map(|halvings| x + step * 0.5f64.powi(halvings)).map(|trial| (trial, problem.quadratic(&trial, f64::INFINITY, loss)));
+        let trials = (0..20)
+            .map(|halvings| x + step * 0.5f64.powi(halvings))
+            .map(|trial| (trial, problem.quadratic(&trial, f64::INFINITY, loss)));
         let Some(better) = trials.into_iter().find(|trial| trial.1.cost < here.cost) else { break };
         (x, here) = better;
     }
@@ -85,7 +91,10 @@ pub(super) fn plainest(found: impl IntoIterator<Item = Found>) -> Option<Found> 
 pub(super) fn search(problem: &Problem, breadth: Breadth) -> Option<Found> {
     let (times, nyquist) = (&problem.times, PI / problem.sampling_step());
     // Scattered times give few rows each, so the first horizon also waits for enough rows.
-    let enough = crate::series::quantile(problem.points.iter().map(|point| point.setting.time), (24.0 / problem.points.len() as f64).min(1.0));
+    let enough = crate::series::quantile(
+        problem.points.iter().map(|point| point.setting.time),
+        (24.0 / problem.points.len() as f64).min(1.0),
+    );
     let first_horizon = times[1.min(times.len() - 1)].max(enough);
     let speed_step = (breadth.angle_step / (0.5 * first_horizon).max(times[0])).max(breadth.fastest * nyquist / 40.0);
     let speeds = (1..).map(|rung| f64::from(rung) * speed_step).take_while(|speed| *speed < breadth.fastest * nyquist);
@@ -94,21 +103,30 @@ pub(super) fn search(problem: &Problem, breadth: Breadth) -> Option<Found> {
     let centre = -Vector3::z() * crate::series::mean(problem.points.iter().map(|point| point.setting.detuning));
     let guess = |rotation: Vector3<f64>| {
         let matrix = (centre + rotation).cross_matrix() - Matrix3::identity() * (0.2 / first_horizon);
-        let x = parameters_of(&BlochGenerator { matrix, offset: Vector3::zeros() }, problem.given_readout.unwrap_or([0.02; 2]));
+        let x = parameters_of(
+            &BlochGenerator { matrix, offset: Vector3::zeros() },
+            problem.given_readout.unwrap_or([0.02; 2]),
+        );
         (x, problem.quadratic(&x, first_horizon, Loss::Squares).cost)
     };
     let mut guesses: Vec<Found> = rotations.map(guess).collect();
     guesses.sort_by(|a, b| a.1.total_cmp(&b.1));
     guesses.insert(0, guess(Vector3::zeros()));
 
-    let mut starts: Vec<Found> = guesses.iter().take(breadth.kept.0).map(|guess| descend(problem, guess.0, first_horizon)).map(|(x, here)| (x, here.cost)).collect();
+    let mut starts: Vec<Found> = guesses
+        .iter()
+        .take(breadth.kept.0)
+        .map(|guess| descend(problem, guess.0, first_horizon))
+        .map(|(x, here)| (x, here.cost))
+        .collect();
     let (cone, mut ends) = (Cone::new(problem), Vec::new());
     while let Some((mut x, _)) = plainest(starts.iter().copied()).filter(|_| ends.len() < breadth.kept.1) {
         let from = generator_of(&x).hamiltonian();
         starts.retain(|other| (generator_of(&other.0).hamiltonian() - from).norm() > 0.3 / first_horizon);
         let mut horizon = first_horizon;
         let last = loop {
-            horizon = (2.0 * horizon).max(times.get(times.partition_point(|&time| time <= horizon)).copied().unwrap_or(horizon));
+            horizon = (2.0 * horizon)
+                .max(times.get(times.partition_point(|&time| time <= horizon)).copied().unwrap_or(horizon));
             let here;
             (x, here) = descend(problem, x, horizon);
             if horizon >= times[times.len() - 1] {

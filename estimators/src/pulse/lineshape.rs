@@ -26,8 +26,12 @@ pub(super) struct Pulse {
 fn population(setting: &Setting, line: &Line) -> f64 {
     let (prep, basis) = (Vector3::from(setting.prep), Vector3::from(setting.basis));
     let field = Vector3::new(-line.x, 0.0, setting.detuning - line.y);
-    let (axis, (sin, cos)) = (field / field.norm().max(1e-300), (field.norm() * (setting.time - setting.start)).sin_cos());
-    0.5 + 0.5 * (cos * prep.dot(&basis) + sin * axis.cross(&prep).dot(&basis) + (1.0 - cos) * axis.dot(&prep) * axis.dot(&basis))
+    let (axis, (sin, cos)) =
+        (field / field.norm().max(1e-300), (field.norm() * (setting.time - setting.start)).sin_cos());
+    0.5 + 0.5
+        * (cos * prep.dot(&basis)
+            + sin * axis.cross(&prep).dot(&basis)
+            + (1.0 - cos) * axis.dot(&prep) * axis.dot(&basis))
 }
 
 pub(super) fn expected(setting: &Setting, line: &Line, levels: &Levels) -> f64 {
@@ -47,10 +51,15 @@ impl Pulse {
     pub fn normal(&self, line: &Line, levels: &Levels) -> (Matrix4<f64>, Vector4<f64>) {
         let (low, high) = self.detunings();
         let vague = (high - low + 10.0 / self.duration).powi(-2);
-        let (mut information, mut score) = (Matrix4::from_diagonal(&Vector4::new(vague, vague, 0.0, 0.0)), Vector4::zeros());
+        let (mut information, mut score) =
+            (Matrix4::from_diagonal(&Vector4::new(vague, vague, 0.0, 0.0)), Vector4::zeros());
         let step = 1e-4 / self.duration;
         for (_, setting, datum) in &self.rows {
-            let slope = |axis: usize| (expected(setting, &(line + Line::ith(axis, step)), levels) - expected(setting, &(line - Line::ith(axis, step)), levels)) / (2.0 * step);
+            let slope = |axis: usize| {
+                (expected(setting, &(line + Line::ith(axis, step)), levels)
+                    - expected(setting, &(line - Line::ith(axis, step)), levels))
+                    / (2.0 * step)
+            };
             let (population, value) = (population(setting, line), expected(setting, line, levels));
             let slopes = Vector4::new(slope(0), slope(1), population, 1.0 - population);
             information += slopes * slopes.transpose() / datum.variance(value);
@@ -64,9 +73,16 @@ impl Pulse {
         let mut cost = self.cost(&line, levels);
         for _ in 0..40 {
             let (information, score) = self.normal(&line, levels);
-            let Some(step) = information.fixed_view::<2, 2>(0, 0).cholesky().map(|factor| factor.solve(&score.xy())) else { break };
-            let trials = (0..12).map(|halvings| line + step * 0.5f64.powi(halvings)).map(|trial| (trial, self.cost(&trial, levels)));
-            let Some(better) = trials.take_while(|_| step.dot(&score.xy()) > 1e-6).find(|trial| trial.1 < cost) else { break };
+            let Some(step) = information.fixed_view::<2, 2>(0, 0).cholesky().map(|factor| factor.solve(&score.xy()))
+            else {
+                break;
+            };
+            let trials = (0..12)
+                .map(|halvings| line + step * 0.5f64.powi(halvings))
+                .map(|trial| (trial, self.cost(&trial, levels)));
+            let Some(better) = trials.take_while(|_| step.dot(&score.xy()) > 1e-6).find(|trial| trial.1 < cost) else {
+                break;
+            };
             (line, cost) = better;
         }
         (line, cost)
@@ -78,7 +94,8 @@ impl Pulse {
         let resonances = linspace(low, high, (((high - low) * self.duration / 0.6) as usize).clamp(9, 300));
         let best_of = |half_turn: usize| {
             let areas = (0..6).map(|step| PI * (half_turn as f64 + (f64::from(step) + 0.5) / 6.0));
-            let lines = areas.flat_map(|area| resonances.iter().map(move |&resonance| Line::new(area / self.duration, resonance)));
+            let lines = areas
+                .flat_map(|area| resonances.iter().map(move |&resonance| Line::new(area / self.duration, resonance)));
             lines.map(|line| (misfit(&line), line)).min_by(|a, b| a.0.total_cmp(&b.0)).map(|best| best.1)
         };
         (0..HALF_TURNS).filter_map(best_of).collect()

@@ -2,7 +2,7 @@
 
 mod lineshape;
 
-use crate::goodness::{Datum, Goodness};
+use crate::goodness::{Datum, FALSE_ALARMS_OF_SMALL_FITS, Goodness};
 use crate::series::{distinct, extent};
 use crate::{Assessment, Curves};
 use iontwin_lab::Measurements;
@@ -49,10 +49,18 @@ pub struct PulseFit {
 pub fn fit_pulse(measurements: &Measurements, options: &PulseOptions) -> PulseFit {
     let pulses = group(measurements);
     if pulses.is_empty() {
-        let assessment = Assessment::default().undetermined("No row has a pulse: `time_us` must come after `start_us`.");
-        return PulseFit { assessment, fitted: measurements.rows().iter().map(iontwin_lab::Row::value).collect(), ..PulseFit::default() };
+        let assessment =
+            Assessment::default().undetermined("No row has a pulse: `time_us` must come after `start_us`.");
+        return PulseFit {
+            assessment,
+            fitted: measurements.rows().iter().map(iontwin_lab::Row::value).collect(),
+            ..PulseFit::default()
+        };
     }
-    let readout = Readout { is_analogue: measurements.is_analogue(), given: options.readout_error.filter(|_| !measurements.is_analogue()) };
+    let readout = Readout {
+        is_analogue: measurements.is_analogue(),
+        given: options.readout_error.filter(|_| !measurements.is_analogue()),
+    };
     let mut levels = readout.first_guess(&pulses);
     let mut found = Vec::new();
     for _ in 0..2 {
@@ -71,8 +79,13 @@ pub fn fit_pulse(measurements: &Measurements, options: &PulseOptions) -> PulseFi
     let parameters = 2 * pulses.len() + if readout.given.is_some() { 0 } else { 2 };
     let advice = "Ω or the resonance may change within a pulse, or the noise may be larger than stated. The error bars assume the stated noise; widen them by √χ². \
                   Use shorter pulses, or `iontwin fit hamiltonian` on a shut-off scan.";
-    let mut assessment = goodness.assess(parameters as f64, advice);
-    let level_covariance = readout.reduced(&pulses, &found, &levels).0.try_inverse().filter(|_| readout.given.is_none()).unwrap_or_default();
+    let mut assessment = goodness.assess(parameters as f64, FALSE_ALARMS_OF_SMALL_FITS, advice);
+    let level_covariance = readout
+        .reduced(&pulses, &found, &levels)
+        .0
+        .try_inverse()
+        .filter(|_| readout.given.is_none())
+        .unwrap_or_default();
     let mut curves = Curves::default();
     for (pulse, (line, rival)) in pulses.iter().zip(&found) {
         add_pulse(&mut curves, pulse, line, rival, &levels, &level_covariance, assessment.chi2_reduced.max(1.0));
@@ -87,20 +100,33 @@ pub fn fit_pulse(measurements: &Measurements, options: &PulseOptions) -> PulseFi
 }
 
 fn group(measurements: &Measurements) -> Vec<Pulse> {
-    let mut rows: Vec<_> = measurements.rows().iter().enumerate().map(|(index, row)| (index, row.setting, Datum::new(row))).collect();
+    let mut rows: Vec<_> =
+        measurements.rows().iter().enumerate().map(|(index, row)| (index, row.setting, Datum::new(row))).collect();
     rows.retain(|row| row.1.time > row.1.start);
     let key = |s: &iontwin_lab::Setting| [s.start + s.time, s.start, s.detuning];
     rows.sort_by(|a, b| key(&a.1).partial_cmp(&key(&b.1)).unwrap_or(std::cmp::Ordering::Equal));
     let groups = rows.chunk_by(|a, b| (a.1.start, a.1.time) == (b.1.start, b.1.time));
-    groups.map(|rows| Pulse { start: rows[0].1.start, duration: rows[0].1.time - rows[0].1.start, rows: rows.to_vec() }).collect()
+    groups
+        .map(|rows| Pulse { start: rows[0].1.start, duration: rows[0].1.time - rows[0].1.start, rows: rows.to_vec() })
+        .collect()
 }
 
 /// A pulse's line, and what a rival line that fits about as well adds to its errors.
 type Found = (Line, Vector2<f64>);
 
 fn search(pulse: &Pulse, levels: &Levels) -> Found {
-    let on_grid = pulse.grid_search(|line| pulse.rows.iter().map(|(_, setting, datum)| datum.with_measured_variance().cost(expected(setting, line, levels))).sum());
-    let minima: Vec<(Line, f64)> = on_grid.into_iter().map(|line| pulse.polish(line, levels)).map(|(line, cost)| (Line::new(line.x.abs(), line.y), cost)).collect();
+    let on_grid = pulse.grid_search(|line| {
+        pulse
+            .rows
+            .iter()
+            .map(|(_, setting, datum)| datum.with_measured_variance().cost(expected(setting, line, levels)))
+            .sum()
+    });
+    let minima: Vec<(Line, f64)> = on_grid
+        .into_iter()
+        .map(|line| pulse.polish(line, levels))
+        .map(|(line, cost)| (Line::new(line.x.abs(), line.y), cost))
+        .collect();
     let least = minima.iter().map(|minimum| minimum.1).fold(f64::INFINITY, f64::min);
     let contenders = || minima.iter().filter(|minimum| minimum.1 < least + DECISIVE);
     // Areas just either side of π are one hump, and there the better fit decides.
@@ -111,7 +137,15 @@ fn search(pulse: &Pulse, levels: &Levels) -> Found {
     (line, doubt.fold(Vector2::zeros(), |most, doubt| most.sup(&doubt)))
 }
 
-fn add_pulse(curves: &mut Curves, pulse: &Pulse, line: &Line, rival: &Vector2<f64>, levels: &Levels, level_covariance: &Matrix2<f64>, scatter: f64) {
+fn add_pulse(
+    curves: &mut Curves,
+    pulse: &Pulse,
+    line: &Line,
+    rival: &Vector2<f64>,
+    levels: &Levels,
+    level_covariance: &Matrix2<f64>,
+    scatter: f64,
+) {
     let (information, (low, high)) = (pulse.normal(line, levels).0, pulse.detunings());
     let own = information.fixed_view::<2, 2>(0, 0).try_inverse().unwrap_or_default();
     let through_levels = own * information.fixed_view::<2, 2>(0, 2);
@@ -137,7 +171,8 @@ fn change_within_pulses(curves: &Curves, durations: &[f64]) -> Vec<String> {
     let (mut rabi_times, mut resonance_times) = (Vec::new(), Vec::new());
     for &[a, b] in seen.array_windows() {
         let share = durations[a].max(durations[b]) / (curves.time_us[b] - curves.time_us[a]).max(1e-300);
-        let change = |values: &[f64], errors: &[f64]| ((values[b] - values[a]).abs() - 3.0 * errors[a].hypot(errors[b])) * share;
+        let change =
+            |values: &[f64], errors: &[f64]| ((values[b] - values[a]).abs() - 3.0 * errors[a].hypot(errors[b])) * share;
         if change(&curves.rabi_mhz, &curves.rabi_err_mhz) > 0.3 * curves.rabi_mhz[a].max(curves.rabi_mhz[b]) {
             rabi_times.push(curves.time_us[a]);
         }
@@ -149,7 +184,13 @@ fn change_within_pulses(curves: &Curves, durations: &[f64]) -> Vec<String> {
         let (first, last) = extent(times.iter().copied());
         (!times.is_empty()).then(|| format!("{what} within {} pulse(s) from {first:.4} to {last:.4} µs. Their values are averages; use shorter pulses.", times.len()))
     };
-    [("Ω changes by more than 30%", rabi_times), ("The resonance changes by more than a tenth of the linewidth", resonance_times)].into_iter().filter_map(warning).collect()
+    [
+        ("Ω changes by more than 30%", rabi_times),
+        ("The resonance changes by more than a tenth of the linewidth", resonance_times),
+    ]
+    .into_iter()
+    .filter_map(warning)
+    .collect()
 }
 
 /// The levels that all pulses share.
@@ -171,32 +212,54 @@ impl Readout {
             high - low
         };
         let clearest = pulses.iter().max_by(|a, b| contrast(a).total_cmp(&contrast(b))).unwrap_or(&pulses[0]);
-        let fits: Vec<_> = clearest.grid_search(|line| clearest.best_levels(line).1).iter().map(|line| clearest.best_levels(line)).collect();
+        let fits: Vec<_> = clearest
+            .grid_search(|line| clearest.best_levels(line).1)
+            .iter()
+            .map(|line| clearest.best_levels(line))
+            .collect();
         let least = fits.iter().map(|fit| fit.1).fold(f64::INFINITY, f64::min);
         // The grid is coarse, so the smallest area that comes close is the one to polish.
         fits.iter().find(|fit| fit.1 <= 1.5 * least + 2.0 * DECISIVE).map_or(Levels::x(), |fit| fit.0)
     }
 
     fn prior(&self, levels: &Levels) -> (Matrix2<f64>, Vector2<f64>) {
-        let precision = if self.is_analogue { (3.0 * (levels.x - levels.y)).powi(-2).min(1e200) } else { Self::PLAUSIBLE_ERROR.powi(-2) };
-        (Matrix2::identity() * precision, if self.is_analogue { Vector2::zeros() } else { (Levels::x() - levels) * precision })
+        let precision = if self.is_analogue {
+            (3.0 * (levels.x - levels.y)).powi(-2).min(1e200)
+        } else {
+            Self::PLAUSIBLE_ERROR.powi(-2)
+        };
+        (
+            Matrix2::identity() * precision,
+            if self.is_analogue { Vector2::zeros() } else { (Levels::x() - levels) * precision },
+        )
     }
 
     /// The information and score about the levels, with every line free to follow.
     fn reduced(&self, pulses: &[Pulse], found: &[Found], levels: &Levels) -> (Matrix2<f64>, Vector2<f64>) {
         pulses.iter().zip(found).fold(self.prior(levels), |(information, score), (pulse, (line, _))| {
             let (full, pull) = pulse.normal(line, levels);
-            let through = full.fixed_view::<2, 2>(2, 0) * full.fixed_view::<2, 2>(0, 0).try_inverse().unwrap_or_default();
-            (information + full.fixed_view::<2, 2>(2, 2) - through * full.fixed_view::<2, 2>(0, 2), score + pull.fixed_rows::<2>(2) - through * pull.xy())
+            let through =
+                full.fixed_view::<2, 2>(2, 0) * full.fixed_view::<2, 2>(0, 0).try_inverse().unwrap_or_default();
+            (
+                information + full.fixed_view::<2, 2>(2, 2) - through * full.fixed_view::<2, 2>(0, 2),
+                score + pull.fixed_rows::<2>(2) - through * pull.xy(),
+            )
         })
     }
 
     fn refine(&self, pulses: &[Pulse], found: &mut [Found], mut levels: Levels) -> Levels {
         let follow = |levels: &Levels, found: &[Found]| {
-            let (lines, costs): (Vec<Line>, Vec<f64>) = pulses.iter().zip(found).map(|(pulse, (line, _))| pulse.polish(*line, levels)).unzip();
+            let (lines, costs): (Vec<Line>, Vec<f64>) =
+                pulses.iter().zip(found).map(|(pulse, (line, _))| pulse.polish(*line, levels)).unzip();
             (lines, costs.iter().sum::<f64>() + 0.5 * self.prior(levels).1.dot(&(Levels::x() - levels)))
         };
-        let allow = |levels: Levels| if self.is_analogue { levels } else { Levels::new(levels.x.clamp(0.55, 1.0 - 1e-7), levels.y.clamp(1e-7, 0.45)) };
+        let allow = |levels: Levels| {
+            if self.is_analogue {
+                levels
+            } else {
+                Levels::new(levels.x.clamp(0.55, 1.0 - 1e-7), levels.y.clamp(1e-7, 0.45))
+            }
+        };
         let mut cost = follow(&levels, found).1;
         for _ in 0..if self.given.is_some() { 0 } else { 40 } {
             let (information, score) = self.reduced(pulses, found, &levels);
@@ -204,7 +267,9 @@ impl Readout {
             // With one level at its bound, the other does better alone.
             let steps = [joint, score.component_div(&information.diagonal())];
             let mut trials = (0..8).flat_map(|halvings| steps.map(|step| allow(levels + step * 0.5f64.powi(halvings))));
-            let better = |trial: Levels| Some((trial, follow(&trial, found))).filter(|(_, (_, trial_cost))| *trial_cost < cost - 1e-5);
+            let better = |trial: Levels| {
+                Some((trial, follow(&trial, found))).filter(|(_, (_, trial_cost))| *trial_cost < cost - 1e-5)
+            };
             let Some((trial, (lines, trial_cost))) = trials.find_map(better) else { break };
             found.iter_mut().zip(lines).for_each(|(found, line)| found.0 = line);
             (levels, cost) = (trial, trial_cost);

@@ -1,0 +1,235 @@
+//! The hardware. `side` is `nominal` or `truth`, and says where a fault is to be found.
+
+use crate::Scenario;
+use crate::config::{self, Board, ElectrodeName, Lab, Shape};
+use crate::validation::Fault;
+use iontwin_hardware_models::{Apparatus, Awg, Beam, Channel, Electrode, Electronics, Ion, Network, SmoothCurve, Trap};
+use iontwin_lab::{ChannelLimits, InputError, Limits, MAX_CHANNELS, read_potentials};
+use rayon::prelude::*;
+use std::f64::consts::TAU;
+use std::sync::Arc;
+
+/// The checks that need no file.
+pub(super) fn check(lab: &Lab, side: &str) -> Result<(), Fault> {
+    ion(lab, side)?;
+    electronics(&lab.filter, side)?;
+    if lab.qubit.scattering.as_ref().is_some_and(|light| light.polarisation == [0.0; 3]) {
+        return Err(Fault::new(
+            format!("{side}.qubit.scattering.polarisation"),
+            "there is no light",
+            "Give one intensity above zero",
+        ));
+    } else if lab.detector.photons.as_ref().is_some_and(|photons| photons.dark_counts >= photons.bright_counts) {
+        return Err(Fault::new(
+            format!("{side}.detector.photons.dark_counts"),
+            "a dark ion gives as many photons as a bright one",
+            "Lower it",
+        ));
+    } else if lab.trap.potentials.is_none() {
+        limits(lab, side, trap(&lab.trap, side, segments(&lab.trap))?.channels.len())?;
+    }
+    Ok(())
+}
+
+/// The apparatus, and warnings from reading its table.
+pub(crate) fn apparatus(scenario: &Scenario, lab: &Lab, side: &str) -> Result<(Apparatus, Vec<String>), InputError> {
+    let (electrodes, warnings) = match &lab.trap.potentials {
+        Some(path) => tabulated(&scenario.path_to(path), lab.trap.channels.is_empty())?,
+        None => (segments(&lab.trap), Vec::new()),
+    };
+    let build = || {
+        let (trap, awg) = (
+            trap(&lab.trap, side, electrodes)?,
+            Awg { sample_period: lab.awg.sample_period_us, range: lab.awg.range_v, bits: lab.awg.bits },
+        );
+        Ok(Apparatus {
+            ion: ion(lab, side)?,
+            electronics: vec![electronics(&lab.filter, side)?; trap.channels.len()],
+            trap,
+            awg,
+            beam: beam(lab),
+        })
+    };
+    Ok((build().map_err(|fault| scenario.locate(fault))?, warnings))
+}
+
+fn ion(lab: &Lab, side: &str) -> Result<Ion, Fault> {
+    let mend = || format!("Give `mass_u`, or one of {}", Ion::names().collect::<Vec<_>>().join(", "));
+    let unknown =
+        || Fault::new(format!("{side}.ion.species"), format!("the species `{}` is not known", lab.ion.species), mend());
+    let mass = lab.ion.mass_u.or(Ion::named(&lab.ion.species).map(|ion| ion.mass)).ok_or_else(unknown)?;
+    Ok(Ion { mass, charge: lab.ion.charge_e })
+}
+
+pub(crate) fn beam(lab: &Lab) -> Beam {
+    let beam = &lab.beam;
+    Beam {
+        wavelength: beam.wavelength_nm / 1e3,
+        waist: beam.waist_um,
+        focus_distance: beam.focus_distance_mm * 1e3,
+        angle: beam.angle_deg.to_radians(),
+        centre: beam.centre_um,
+        peak_rabi: TAU * beam.peak_rabi_mhz,
+        pedestal_fraction: beam.pedestal_fraction,
+        pedestal_width: beam.pedestal_width,
+    }
+}
+
+pub(crate) fn board(board: Board) -> Electronics {
+    if board == Board::Old { Electronics::old_board() } else { Electronics::new_board() }
+}
+
+fn electronics(filter: &config::Filter, side: &str) -> Result<Electronics, Fault> {
+    let preset = board(filter.board);
+    let (corner, r) = (TAU * filter.corner_mhz, filter.resistance_ohm.unwrap_or(preset.network.resistance()));
+    let network = match (filter.shape, filter.c1_nf, filter.inductance_uh, filter.c3_nf) {
+        (Shape::Butterworth, None, None, None) => Network::butterworth(corner, r),
+        (Shape::Bessel, None, None, None) => Network::bessel(corner, r),
+        (Shape::Rc, None, None, None) => Network::rc(corner, r),
+        (Shape::Rc, Some(c), None, None) => Network::Rc { r, c: c / 1e3 },
+        (Shape::Butterworth | Shape::Bessel, Some(c1), Some(l), Some(c3)) => {
+            Network::Ladder { r, c1: c1 / 1e3, l, c3: c3 / 1e3 }
+        }
+        _ => {
+            return Err(Fault::new(
+                format!("{side}.filter.c1_nf"),
+                "the components do not make the filter's shape",
+                "Give `c1_nf` alone for an RC, and with `inductance_uh` and `c3_nf` for a ladder",
+            ));
+        }
+    };
+    Ok(Electronics {
+        current_limit: filter.current_limit_ma.map_or(preset.current_limit, |limit| limit / 1e3),
+        output_resistance: filter.output_resistance_ohm.unwrap_or(preset.output_resistance),
+        filters: filter.filters_per_channel,
+        network: network.with_impedance_times(filter.impedance_scale),
+        vacuum_corner: (filter.vacuum_corner_mhz > 0.0).then_some(TAU * filter.vacuum_corner_mhz),
+    })
+}
+
+/// Electrodes with their names.
+type Named = Vec<(String, Electrode)>;
+
+fn segments(trap: &config::Trap) -> Named {
+    (1..)
+        .map(|number: usize| number.to_string())
+        .zip(Trap::segments(&trap.widths_um, trap.gap_um, trap.strength, trap.softness_um))
+        .collect()
+}
+
+/// Smooths each column of a table. With `sorted`, they are put in order along the axis.
+fn tabulated(path: &std::path::Path, sorted: bool) -> Result<(Named, Vec<String>), InputError> {
+    let mut table = read_potentials(path)?;
+    if sorted {
+        let peak = |values: &[f64]| (0..values.len()).max_by(|&a, &b| values[a].abs().total_cmp(&values[b].abs()));
+        table.electrodes.sort_by_key(|(_, values)| peak(values));
+    }
+    let smooth = |(name, values): &(String, Vec<f64>)| {
+        let error =
+            |cause: &str, mend: String| InputError::new(path.display(), cause, mend).at(format!("column `{name}`"));
+        if values.iter().any(|value| value.abs() > 1.5) {
+            return Err(error(
+                "one volt on an electrode cannot give more than one volt",
+                "Give potentials in V/V, and remove other columns".into(),
+            ));
+        }
+        let too_few = || {
+            error(
+                "there are too few points to smooth",
+                format!("Give {} or more positions", SmoothCurve::FEWEST_POINTS),
+            )
+        };
+        Ok((name.clone(), Electrode::Table(Arc::new(SmoothCurve::fit(&table.positions, values).ok_or_else(too_few)?))))
+    };
+    let electrodes: Vec<Result<_, InputError>> = table.electrodes.par_iter().map(smooth).collect();
+    Ok((electrodes.into_iter().collect::<Result<_, _>>()?, table.warnings))
+}
+
+fn trap(config: &config::Trap, side: &str, electrodes: Named) -> Result<Trap, Fault> {
+    let mut taken = vec![false; electrodes.len()];
+    let mut wire = |channel: usize, name: &ElectrodeName| {
+        let (index, name) = match name {
+            ElectrodeName::Number(number) => {
+                (number.checked_sub(1).filter(|&index| index < electrodes.len()), number.to_string())
+            }
+            ElectrodeName::Name(name) => {
+                (electrodes.iter().position(|known| known.0.eq_ignore_ascii_case(name)), name.clone())
+            }
+        };
+        let fault = |cause: &str, mend: String| {
+            Fault::new(format!("{side}.trap.channels.{channel}"), format!("electrode `{name}` {cause}"), mend)
+        };
+        let index = index.ok_or_else(|| {
+            fault(
+                "does not exist",
+                format!("Choose from {}", electrodes.iter().map(|known| &known.0[..]).collect::<Vec<_>>().join(", ")),
+            )
+        })?;
+        if std::mem::replace(&mut taken[index], true) {
+            Err(fault("is wired twice", "Give each electrode to one channel".into()))
+        } else {
+            Ok(electrodes[index].1.clone())
+        }
+    };
+    let wired = config.channels.iter().enumerate().map(|(channel, names)| {
+        names.iter().map(|name| wire(channel, name)).collect::<Result<_, _>>().map(Channel::new)
+    });
+    let mut channels: Vec<Channel> = wired.collect::<Result<_, _>>()?;
+    if config.channels.is_empty() {
+        channels = electrodes.into_iter().map(|(_, electrode)| Channel::new(vec![electrode])).collect();
+    }
+    if !(1..=MAX_CHANNELS).contains(&channels.len()) || channels.iter().any(|channel| channel.electrodes.is_empty()) {
+        return Err(Fault::new(
+            format!("{side}.trap"),
+            "a channel has no electrode, or there are no channels or too many",
+            format!("Give 1 to {MAX_CHANNELS} channels"),
+        ));
+    }
+    for (key, values) in [("gains", &config.gains), ("shifts_um", &config.shifts_um)] {
+        if values.len() > channels.len() {
+            return Err(Fault::new(
+                format!("{side}.trap.{key}"),
+                format!("there are {} values for {} channels", values.len(), channels.len()),
+                "Give one for each channel",
+            ));
+        }
+    }
+    channels.iter_mut().zip(&config.gains).for_each(|(channel, &gain)| channel.gain = gain);
+    channels.iter_mut().zip(&config.shifts_um).for_each(|(channel, &shift)| channel.shift = shift);
+    let mut trap = Trap::new(channels);
+    // A field along +z is a potential that falls along it.
+    (trap.stray_gradient, trap.stray_curvature) =
+        (-config.stray_field_v_per_m * 1e-6, -config.stray_gradient_v_per_m2 * 1e-12);
+    Ok(trap)
+}
+
+pub(crate) fn limits(lab: &Lab, side: &str, channels: usize) -> Result<Limits, Fault> {
+    let awg = &lab.awg;
+    let mut limits = Limits::new(
+        vec![
+            ChannelLimits { min_v: -awg.range_v, max_v: awg.range_v, max_slew_v_per_us: awg.max_slew_v_per_us };
+            channels
+        ],
+        awg.sample_period_us,
+    );
+    limits.max_batch = awg.batch;
+    for (index, tighter) in awg.limits.iter().enumerate().filter(|_| channels > 0) {
+        let fault = |cause: String, mend: &str| Fault::new(format!("{side}.awg.limits.{index}"), cause, mend);
+        let found = tighter.channel.checked_sub(1).and_then(|channel| limits.channels.get_mut(channel));
+        let channel = found.ok_or_else(|| {
+            fault(format!("there is no channel {} among {channels}", tighter.channel), "Give `channel`, from 1")
+        })?;
+        *channel = ChannelLimits {
+            min_v: tighter.min_v.unwrap_or(channel.min_v),
+            max_v: tighter.max_v.unwrap_or(channel.max_v),
+            max_slew_v_per_us: tighter.max_slew_v_per_us.unwrap_or(channel.max_slew_v_per_us),
+        };
+        if channel.min_v + 1e-4 > channel.max_v || channel.min_v < -awg.range_v || channel.max_v > awg.range_v {
+            return Err(fault(
+                format!("{} to {} V is not a range within the DAC's ±{} V", channel.min_v, channel.max_v, awg.range_v),
+                "Correct `min_v` and `max_v`",
+            ));
+        }
+    }
+    Ok(limits)
+}

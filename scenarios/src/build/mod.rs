@@ -1,0 +1,179 @@
+//! From a scenario's keys, in the user's units, to the models, in ours.
+
+mod apparatus;
+mod plan;
+mod truth;
+
+pub(crate) use apparatus::{apparatus, beam, board, limits};
+pub(crate) use truth::twin_of;
+
+use crate::Scenario;
+use crate::config::{Doppler, IlcMethod, IlcTarget, Kind, ScanMethod};
+use crate::validation::{Fault, schema_of};
+use iontwin_control::{IlcOptions, IlcWeights, Method, ScanPlan, Target, Velocimetry};
+use iontwin_estimators::DopplerModel;
+use iontwin_hardware_models::{Apparatus, Beam};
+use iontwin_lab::{InputError, MAX_ROWS, Setting};
+
+/// Refuses keys that are each in range but do not go together. Those that need a file read are checked later.
+pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
+    let file = &scenario.file;
+    let refuse = |is_bad: bool, key: &str, cause: &str, mend: &str| {
+        if is_bad { Err(Fault::new(key, cause, mend)) } else { Ok(()) }
+    };
+    for (lab, side) in [(&file.nominal, "nominal"), (&scenario.real_lab, "truth")] {
+        apparatus::check(lab, side)?;
+    }
+    let needs_waveform = scenario.kind != Kind::Tomography && file.passage.is_none();
+    refuse(
+        needs_waveform && file.design.wells.is_empty(),
+        "design",
+        "there is no well to transport",
+        "Add a `[[design.wells]]` table",
+    )?;
+    refuse(
+        file.passage.is_some() && scenario.kind != Kind::Scan,
+        "passage",
+        "only a scan can use a given passage",
+        "Remove it, or set `kind = \"scan\"`",
+    )?;
+    refuse(
+        file.passage.is_some() && file.probe.centre_channel.is_some(),
+        "probe.centre_channel",
+        "a given passage has no electrodes",
+        "Remove it",
+    )?;
+    refuse(
+        file.passage.as_ref().is_some_and(|passage| passage.wobble_m_s >= passage.speed_m_s),
+        "passage.wobble_m_s",
+        "the ion would turn back",
+        "Keep it below the speed",
+    )?;
+    let measures_speed = !matches!(scenario.kind, Kind::Design | Kind::FilterComparison | Kind::Tomography);
+    refuse(
+        measures_speed && (file.nominal.beam.angle_deg - 90.0).abs() < 1.0,
+        "nominal.beam.angle_deg",
+        "a beam across the axis sees no Doppler shift",
+        "Tilt it",
+    )?;
+    for (key, range) in
+        [("scan.time_range_us", file.scan.time_range_us), ("scan.detuning_range_mhz", file.scan.detuning_range_mhz)]
+    {
+        refuse(
+            range.is_some_and(|[first, last]| first > last),
+            key,
+            "the range runs backwards",
+            "Put the lower value first",
+        )?;
+    }
+    let redesigns = matches!(scenario.kind, Kind::IlcMethods | Kind::VelocityProfiles)
+        || (scenario.kind == Kind::Ilc && file.ilc.method == IlcMethod::Reference);
+    refuse(
+        redesigns && file.design.waveform.is_some(),
+        "design.waveform",
+        "this experiment designs its own waveforms",
+        "Remove it",
+    )?;
+    refuse(
+        scenario.kind == Kind::Wavefront && file.consistency.beam_shifts_um.len() < 2,
+        "consistency.beam_shifts_um",
+        "one beam position shows nothing",
+        "Give two or more",
+    )?;
+    for (index, vary) in file.campaign.vary.iter().enumerate() {
+        let is_number = schema_of(crate::scenario_schema(), &vary.key)
+            .is_some_and(|schema| ["number", "integer"].iter().any(|kind| schema["type"].to_string().contains(kind)));
+        refuse(
+            !is_number,
+            &format!("campaign.vary.{index}.key"),
+            &format!("`{}` is not a key that holds a number", vary.key),
+            "docs/scenarios.md lists every key",
+        )?;
+        let is_bad = vary.range[0] > vary.range[1] || (vary.log && vary.range[0] <= 0.0);
+        refuse(
+            is_bad,
+            &format!("campaign.vary.{index}.range"),
+            "the range runs backwards, or a logarithmic one is not above zero",
+            "Put the lower value first",
+        )?;
+    }
+    if !file.design.wells.is_empty() {
+        plan::samples(file)?;
+    }
+    scenario.tomography_axes().map(drop)
+}
+
+impl Scenario {
+    /// The beam as the experimenter believes it to be.
+    pub fn nominal_beam(&self) -> Beam {
+        beam(&self.file.nominal)
+    }
+
+    /// The apparatus as the experimenter believes it to be, and warnings from reading its files.
+    pub(crate) fn nominal_apparatus(&self) -> Result<(Apparatus, Vec<String>), InputError> {
+        apparatus(self, &self.file.nominal, "nominal")
+    }
+
+    pub(crate) fn doppler_model(&self) -> DopplerModel {
+        match self.file.scan.doppler_model {
+            Doppler::Gaussian => DopplerModel::Gaussian,
+            Doppler::Published => DopplerModel::Published,
+            Doppler::PlaneWave => DopplerModel::PlaneWave,
+        }
+    }
+
+    pub(crate) fn scan_plan(&self) -> ScanPlan {
+        let scan = &self.file.scan;
+        let method =
+            if scan.method == ScanMethod::Pulse { Velocimetry::Pulse(scan.pulse_us) } else { Velocimetry::ShutOff };
+        ScanPlan { method, times: scan.times, detunings: scan.detunings, shots: scan.shots }
+    }
+
+    pub(crate) fn ilc_options(&self) -> IlcOptions {
+        let (ilc, weights) = (&self.file.ilc, &self.file.ilc.weights);
+        IlcOptions {
+            method: if ilc.method == IlcMethod::Reference { Method::Reference } else { Method::Voltages },
+            target: if ilc.target == IlcTarget::Resonance { Target::Resonance } else { Target::Velocity },
+            iterations: ilc.iterations,
+            channels: ilc.channels.iter().map(|channel| channel - 1).collect(),
+            scan: self.scan_plan(),
+            doppler: self.doppler_model(),
+            weights: IlcWeights {
+                change: weights.change,
+                slope: weights.slope,
+                bend: weights.bend,
+                offset: weights.offset,
+                outside: weights.outside,
+            },
+            fixed_samples: ilc.fixed_samples,
+            learn_gain: ilc.learn_gain,
+            goal: ilc.goal_m_s,
+        }
+    }
+
+    /// Each pair of a preparation and a basis.
+    pub(crate) fn tomography_axes(&self) -> Result<Vec<[[f64; 3]; 2]>, Fault> {
+        let tomography = &self.file.tomography;
+        let axes = |key: &str, names: &[String]| {
+            let axis = |(index, name): (usize, &String)| {
+                Setting::axis(name).ok_or_else(|| {
+                    Fault::new(
+                        format!("tomography.{key}.{index}"),
+                        format!("`{name}` is not an axis"),
+                        "Write z+, z-, x+, x-, y+ or y-",
+                    )
+                })
+            };
+            names.iter().enumerate().map(axis).collect::<Result<Vec<_>, _>>()
+        };
+        let (preps, bases) = (axes("preps", &tomography.preps)?, axes("bases", &tomography.bases)?);
+        if !(1..=MAX_ROWS).contains(&(preps.len() * bases.len() * tomography.times)) {
+            return Err(Fault::new(
+                "tomography",
+                format!("the settings number none, or more than {MAX_ROWS}"),
+                "Give a few preparations and bases",
+            ));
+        }
+        Ok(preps.iter().flat_map(|&prep| bases.iter().map(move |&basis| [prep, basis])).collect())
+    }
+}

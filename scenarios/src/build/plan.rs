@@ -1,0 +1,202 @@
+//! The design request: each well's position, frequency and offset at each sample.
+
+use crate::config::{Course, File, Well};
+use crate::validation::Fault;
+use crate::{RunError, Scenario};
+use iontwin_control::{Design, Request, Trajectory, Weights, WellPlan, design};
+use iontwin_hardware_models::Apparatus;
+use iontwin_lab::{Limits, MAX_SAMPLES, read_waveform};
+use std::f64::consts::TAU;
+
+/// The time that a well needs, if it says so itself.
+fn own_duration(well: &Well) -> Option<f64> {
+    match well.trajectory {
+        Course::ConstantSpeed => well.speed_m_s.map(|speed| (well.to_um - well.from_um).abs() / speed + well.ramp_us),
+        Course::Table => well.times_us.last().copied(),
+        Course::SineSquared => None,
+    }
+}
+
+/// The number of samples, once the wells are found to make sense.
+pub(super) fn samples(file: &File) -> Result<usize, Fault> {
+    let (period, wells) = (file.nominal.awg.sample_period_us, &file.design.wells);
+    let needed =
+        wells.iter().filter_map(own_duration).reduce(f64::max).map(|duration| (duration / period - 1e-9).ceil() + 1.0);
+    let samples = file.design.samples.map(|samples| samples as f64).or(needed);
+    let samples = samples.ok_or_else(|| {
+        Fault::new("design", "the length of the waveform is not given", "Add `samples`, or give a well its `speed_m_s`")
+    })?;
+    if !(3.0..=MAX_SAMPLES as f64).contains(&samples) {
+        return Err(Fault::new(
+            "design.wells.0",
+            format!("the move takes {samples:.0} samples, outside 3 to {MAX_SAMPLES}"),
+            "Change its speed, or the sample period",
+        ));
+    } else if let Some(needed) = needed.filter(|&needed| needed > samples) {
+        return Err(Fault::new(
+            "design.samples",
+            format!("the wells need {needed} samples"),
+            "Raise it, or leave it out",
+        ));
+    }
+    for (index, well) in wells.iter().enumerate() {
+        let refuse =
+            |key: &str, cause: &str, mend: &str| Err(Fault::new(format!("design.wells.{index}.{key}"), cause, mend));
+        let lists = [
+            ("positions_um", &well.positions_um),
+            ("frequencies_mhz", &well.frequencies_mhz),
+            ("offsets_v", &well.offsets_v),
+        ];
+        if !well.times_us.is_sorted_by(|a, b| a < b) {
+            return refuse("times_us", "the times do not increase", "Sort them, and give each once");
+        } else if let Some((key, _)) =
+            lists.iter().find(|(_, list)| !list.is_empty() && list.len() != well.times_us.len())
+        {
+            return refuse(key, "the list is not as long as `times_us`", "Give one value for each time");
+        } else if (well.trajectory == Course::Table) == well.positions_um.is_empty() {
+            return refuse(
+                "trajectory",
+                "`trajectory = \"table\"` and `positions_um` go together",
+                "Give both, or neither",
+            );
+        } else if well.trajectory != Course::ConstantSpeed && well.speed_m_s.is_some() {
+            return refuse(
+                "speed_m_s",
+                "only a constant-speed trajectory has a speed",
+                "Remove it, and set `design.samples`",
+            );
+        } else if well.trajectory == Course::ConstantSpeed
+            && well.from_um != well.to_um
+            && 2.0 * well.ramp_us > own_duration(well).unwrap_or((samples - 1.0) * period)
+        {
+            return refuse("ramp_us", "the two ramps are longer than the move", "Shorten them");
+        }
+    }
+    Ok(samples as usize)
+}
+
+/// A cubic through the points that never overshoots them (Fritsch and Butland). The end values hold beyond.
+fn monotone_cubic(times: &[f64], values: &[f64], time: f64) -> f64 {
+    let after = times.partition_point(|&known| known <= time);
+    if after == 0 || after == times.len() {
+        return values[after.saturating_sub(1)];
+    }
+    let secant = |i: usize| (values[i + 1] - values[i]) / (times[i + 1] - times[i]);
+    let slope = |i: usize| {
+        if i == 0 || i + 1 == times.len() {
+            return secant(i.min(times.len() - 2));
+        }
+        let (left, right, share) =
+            (secant(i - 1), secant(i), (1.0 + (times[i + 1] - times[i]) / (times[i + 1] - times[i - 1])) / 3.0);
+        if left * right > 0.0 { 1.0 / (share / left + (1.0 - share) / right) } else { 0.0 }
+    };
+    let (i, width) = (after - 1, times[after] - times[after - 1]);
+    let x = (time - times[i]) / width;
+    values[i]
+        + width * x * (secant(i) + (1.0 - x) * ((slope(i) - secant(i)) * (1.0 - x) - (slope(after) - secant(i)) * x))
+}
+
+fn plan(well: &Well, times: &[f64]) -> WellPlan {
+    let duration = own_duration(well).unwrap_or(times[times.len() - 1]).max(1e-12);
+    let course = if well.trajectory == Course::SineSquared {
+        Trajectory::SineSquared
+    } else {
+        Trajectory::ConstantSpeed { ramp: (well.ramp_us / duration).min(0.5) }
+    };
+    let listed = |values: &[f64]| {
+        (!values.is_empty())
+            .then(|| times.iter().map(|&time| monotone_cubic(&well.times_us, values, time)).collect::<Vec<f64>>())
+    };
+    let moved = || {
+        times.iter().map(|time| well.from_um + (well.to_um - well.from_um) * course.progress(time / duration)).collect()
+    };
+    WellPlan {
+        position: listed(&well.positions_um).unwrap_or_else(moved),
+        frequency: listed(&well.frequencies_mhz)
+            .unwrap_or_else(|| vec![well.frequency_mhz; times.len()])
+            .iter()
+            .map(|mhz| TAU * mhz)
+            .collect(),
+        offset: listed(&well.offsets_v).or(well.offset_v.map(|offset| vec![offset; times.len()])),
+    }
+}
+
+impl Scenario {
+    pub(crate) fn request(&self, channels: usize) -> Result<Request, RunError> {
+        let (design, weights) = (&self.file.design, &self.file.design.weights);
+        if design.wells.is_empty() {
+            return Err(self
+                .locate(Fault::new(
+                    "design",
+                    "this scenario has no waveform",
+                    "Add a `[[design.wells]]` table, or choose another",
+                ))
+                .into());
+        }
+        for (key, volts) in [("defaults_v", &design.defaults_v), ("start_v", &design.start_v), ("end_v", &design.end_v)]
+        {
+            if let Some(volts) = volts.as_ref().filter(|volts| volts.len() != channels) {
+                return Err(self
+                    .locate(Fault::new(
+                        format!("design.{key}"),
+                        format!("there are {} values for {channels} channels", volts.len()),
+                        "Give one for each",
+                    ))
+                    .into());
+            }
+        }
+        let samples = samples(&self.file).map_err(|fault| self.locate(fault))?;
+        let times: Vec<f64> = (0..samples).map(|k| k as f64 * self.file.nominal.awg.sample_period_us).collect();
+        Ok(Request {
+            wells: design.wells.iter().map(|well| plan(well, &times)).collect(),
+            weights: Weights {
+                position: weights.position,
+                frequency: weights.frequency,
+                offset: weights.offset,
+                window: weights.window,
+                default: weights.default,
+                slope: weights.slope,
+                bend: weights.bend,
+            },
+            window: design.window_um,
+            default_volts: design.defaults_v.clone().unwrap_or_else(|| vec![design.default_v; channels]),
+            start_volts: design.start_v.clone(),
+            end_volts: design.end_v.clone(),
+            precompensate: design.precompensate,
+            position_tolerance: design.position_tolerance_um,
+            frequency_tolerance: design.frequency_tolerance,
+            least_depth: design.min_depth_ev,
+        })
+    }
+
+    /// The waveform for `request`: designed, or read from the file that the scenario names.
+    pub(crate) fn waveform_for(
+        &self,
+        apparatus: &Apparatus,
+        limits: &Limits,
+        request: &Request,
+    ) -> Result<Design, RunError> {
+        let Some(path) = self.file.design.waveform.as_ref().map(|path| self.path_to(path)) else {
+            return Ok(design(apparatus, limits, request)?);
+        };
+        let unfit = |error| {
+            iontwin_lab::InputError::new(path.display(), error, "Give a waveform for this trap, within its limits")
+        };
+        Ok(Design::adopt(apparatus, limits, request, read_waveform(&path)?).map_err(unfit)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tables_are_followed_smoothly_and_never_overshot() {
+        let (times, values) = ([0.0, 1.0, 3.0, 4.0, 9.0], [0.0, 0.0, 5.0, 7.5, 7.5]);
+        let at = |time| monotone_cubic(&times, &values, time);
+        assert_eq!(times.map(at), values);
+        assert!((0..900).all(|i| at(f64::from(i) / 100.0) <= at(f64::from(i + 1) / 100.0) + 1e-12));
+        assert!(((at(3.0) - at(3.0 - 1e-6)) - (at(3.0 + 1e-6) - at(3.0))).abs() < 1e-10);
+        assert!((at(3.0 + 1e-6) - at(3.0) - 2.5e-6).abs() < 1e-10);
+    }
+}

@@ -1,0 +1,226 @@
+//! The real lab, which only the twin and the scoring get.
+
+use super::{apparatus, beam, limits};
+use crate::config::{self, Dynamics, Kind, Lab, Passage};
+use crate::{RunError, Scenario};
+use iontwin_estimators::series::{above_fraction_of_peak, largest};
+use iontwin_hardware_models::{Apparatus, Beam, Detector, Jump, Lindbladian, PhotonCounter, Scattering};
+use iontwin_lab::{Backend, BackendError, Limits, Measurements, Progress, Setting, Waveform, random_stream};
+use iontwin_twin::{Drift, DriftStep, Drive, Imperfections, Motion, Qubit, Source, Truth, Twin, Voltages};
+use nalgebra::{Complex, Matrix2, Vector3};
+use rand::RngExt;
+use rand_distr::StandardNormal;
+use std::f64::consts::{PI, TAU};
+
+impl Scenario {
+    /// The real lab; or, where the beam is moved between waveforms, the real lab for each.
+    pub(crate) fn truths(&self) -> Result<Vec<Truth>, RunError> {
+        let (lab, file) = (&self.real_lab, &self.file);
+        let (source, channels) = match &file.passage {
+            _ if self.kind == Kind::Tomography => (Source::Fixed(Drive::dark()), 0),
+            Some(passage) => (Source::Fixed(Drive::from_motion(&beam(lab), &self.passage_motion(passage))), 0),
+            None => {
+                let (drift, step) = (&file.truth.drift, |step: &config::DriftStep| DriftStep {
+                    stray_field: step.stray_field_v_per_m * 1e-6,
+                    gain: step.gain,
+                    laser_frequency: TAU * step.laser_frequency_mhz,
+                    laser_power: step.laser_power,
+                });
+                let drift = Drift {
+                    per_iteration: step(&drift.per_iteration),
+                    per_day: step(&drift.per_day),
+                    first_day: drift.day,
+                    iterations_per_day: drift.iterations_per_day,
+                };
+                let dynamics = if file.truth.motion == Dynamics::Newton {
+                    iontwin_twin::Dynamics::Newton
+                } else {
+                    iontwin_twin::Dynamics::Adiabatic
+                };
+                let (apparatus, well) = (Box::new(self.real_apparatus()?), &file.design.wells[0]);
+                let channels = apparatus.trap.channels.len();
+                (
+                    Source::Transport {
+                        apparatus,
+                        drift,
+                        start: well.positions_um.first().copied().unwrap_or(well.from_um),
+                        dynamics,
+                    },
+                    channels,
+                )
+            }
+        };
+        let truth = Truth {
+            source,
+            qubit: Qubit {
+                generator: self.lindbladian().bloch(),
+                prep_error: lab.qubit.prep_error,
+                detuning_noise: TAU * lab.qubit.detuning_noise_mhz,
+            },
+            detector: detector(lab),
+            keep_photon_counts: lab.detector.photons.as_ref().is_some_and(|photons| photons.keep_counts),
+            limits: limits(lab, "truth", channels).map_err(|fault| self.locate(fault))?,
+            seed: self.seed(),
+        };
+        let shifted = |shift: &f64| {
+            let mut truth = truth.clone();
+            if let Source::Transport { apparatus, .. } = &mut truth.source {
+                apparatus.beam.centre += shift;
+            }
+            truth
+        };
+        Ok(if self.kind == Kind::Wavefront {
+            file.consistency.beam_shifts_um.iter().map(shifted).collect()
+        } else {
+            vec![truth]
+        })
+    }
+
+    /// The truth's apparatus with its seeded errors.
+    fn real_apparatus(&self) -> Result<Apparatus, RunError> {
+        let (errors, (flawless, _)) = (&self.file.truth.errors, apparatus(self, &self.real_lab, "truth")?);
+        let imperfections = Imperfections {
+            gain: errors.gain,
+            position: errors.position_um,
+            stray_field: errors.stray_field_v_per_m * 1e-6,
+            components: errors.components,
+        };
+        let with_errors = |scale: f64| {
+            let mut apparatus = flawless.clone();
+            imperfections.apply(&mut apparatus, self.seed(), scale);
+            apparatus
+        };
+        let Some(wanted) = errors.sized_to_m_s else { return Ok(with_errors(1.0)) };
+
+        let (nominal, _) = self.nominal_apparatus()?;
+        let (channels, allowed) =
+            (nominal.trap.channels.len(), limits(&self.file.nominal, "nominal", nominal.trap.channels.len()));
+        let request = self.request(channels)?;
+        let allowed = allowed.map_err(|fault| self.locate(fault))?;
+        let waveform = self.waveform_for(&nominal, &allowed, &request)?.waveform;
+        if flawless.trap.channels.len() != channels {
+            return Ok(flawless);
+        }
+        // Only the trap's errors are scaled, so the voltages are the same at every scale.
+        let voltages = Voltages::play(&with_errors(0.0), &waveform)?;
+        let follow = |scale: f64| {
+            Motion::follow(&with_errors(scale), &voltages, request.starts()[0], iontwin_twin::Dynamics::Adiabatic)
+        };
+        let (Ok(plain), mut scale) = (follow(0.0), 0.1) else { return Ok(flawless) };
+        for _ in 0..3 {
+            let Ok(motion) = follow(scale) else { break };
+            let lit = above_fraction_of_peak(
+                &motion.position.iter().map(|&z| Beam { peak_rabi: 1.0, ..flawless.beam }.rabi(z)).collect::<Vec<_>>(),
+                0.2,
+            );
+            // Beyond five times their stated size, the errors would be another lab's.
+            scale = (scale * wanted
+                / largest(lit.into_iter().map(|node| motion.velocity[node] - plain.velocity[node])))
+            .min(5.0);
+        }
+        Ok(with_errors(scale))
+    }
+
+    /// The given passage: its mean speed, and three sinusoids with periods from a quarter of it to nearly all.
+    pub(crate) fn passage_motion(&self, passage: &Passage) -> Motion {
+        const NODES: usize = 1001;
+        let (mut stream, spacing) = (random_stream(self.seed(), "wobble", 0), passage.duration_us / (NODES - 1) as f64);
+        let waves = [(); 3]
+            .map(|()| (TAU / (passage.duration_us * stream.random_range(0.25..0.9)), stream.random_range(0.0..TAU)));
+        let times: Vec<f64> = (0..NODES).map(|node| node as f64 * spacing - passage.duration_us / 2.0).collect();
+        let wobble = |time: &f64| waves.iter().map(|(rate, phase)| (rate * time + phase).sin()).sum::<f64>();
+        let moved = |time: &f64| {
+            waves.iter().map(|(rate, phase)| (phase.cos() - (rate * time + phase).cos()) / rate).sum::<f64>()
+        };
+        let size = passage.wobble_m_s / largest(times.iter().map(wobble));
+        Motion {
+            spacing,
+            position: times
+                .iter()
+                .map(|time| self.file.nominal.beam.centre_um + passage.speed_m_s * time + size * moved(time))
+                .collect(),
+            velocity: times.iter().map(|time| passage.speed_m_s + size * wobble(time)).collect(),
+            ..Motion::default()
+        }
+    }
+
+    fn lindbladian(&self) -> Lindbladian {
+        let qubit = &self.real_lab.qubit;
+        let light = qubit.scattering.as_ref().map(|light| Scattering {
+            polarisation: light.polarisation,
+            rate: light.rate_per_us,
+            detuning_linewidths: light.detuning_linewidths,
+        });
+        let mut lindbladian = light.map(|light| light.lindbladian()).unwrap_or_default();
+        lindbladian.hamiltonian += Vector3::from(qubit.hamiltonian_mhz) * TAU;
+        lindbladian.jumps.push(Jump::from_paulis(qubit.dephasing_per_us / 2.0, Vector3::z()));
+        lindbladian.jumps.extend(qubit.jumps.iter().map(|jump| Jump {
+            rate: jump.rate_per_us,
+            operator: Matrix2::from_fn(|i, j| Complex::new(jump.re[i][j], jump.im[i][j])),
+        }));
+        if let Some(random) = &self.file.truth.random_lindbladian {
+            let (mut stream, tomography) = (random_stream(self.seed(), "lindbladian", 0), &self.file.tomography);
+            let (speed, decay) = (stream.random::<f64>() * random.max_rotation, stream.random::<f64>());
+            let mut normal = || stream.sample::<f64, _>(StandardNormal);
+            lindbladian.hamiltonian +=
+                Vector3::from_fn(|_, _| normal()).normalize() * speed * PI * (tomography.times - 1) as f64
+                    / tomography.duration_us;
+            let operators = [(); 3].map(|()| Vector3::from_fn(|_, _| Complex::new(normal(), normal())));
+            // The Bloch matrix's trace is −4 times the Kossakowski matrix's.
+            let mean_rate = random.decay_times[0] * (random.decay_times[1] / random.decay_times[0]).powf(decay)
+                / tomography.duration_us;
+            let rate = 0.75 * mean_rate / operators.iter().map(Vector3::norm_squared).sum::<f64>();
+            lindbladian.jumps.extend(operators.map(|operator| Jump::from_paulis(rate, operator)));
+        }
+        lindbladian
+    }
+}
+
+fn detector(lab: &Lab) -> Detector {
+    lab.detector.photons.as_ref().map_or(Detector::Errors(lab.detector.readout_error), |photons| {
+        let decay = photons.duration_us * 1e-6 / photons.lifetime_s;
+        Detector::Photons(PhotonCounter {
+            bright_mean: photons.bright_counts,
+            dark_mean: photons.dark_counts,
+            decay,
+            threshold: photons.threshold,
+        })
+    })
+}
+
+/// The twin of a lab that takes the next of `truths` with each waveform, as when someone moves the beam in between.
+pub(crate) fn twin_of(truths: &[Truth]) -> Box<dyn Backend + Send> {
+    Box::new(Rearranged {
+        twins: truths.iter().cloned().map(Twin::new).collect(),
+        current: 0,
+        progress: Progress::default(),
+    })
+}
+
+struct Rearranged {
+    twins: Vec<Twin>,
+    current: usize,
+    progress: Progress,
+}
+
+impl Backend for Rearranged {
+    fn limits(&mut self) -> Result<Limits, BackendError> {
+        self.twins[0].limits()
+    }
+
+    fn load(&mut self, waveform: &Waveform) -> Result<(), BackendError> {
+        let next = self.progress.loads as usize % self.twins.len();
+        self.twins[next].seek(self.progress)?;
+        self.twins[next].load(waveform)?;
+        (self.current, self.progress.loads) = (next, self.progress.loads + 1);
+        Ok(())
+    }
+
+    fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
+        self.twins[self.current].measure(settings).inspect(|_| self.progress.settings += settings.len() as u64)
+    }
+
+    fn seek(&mut self, progress: Progress) -> Result<(), BackendError> {
+        self.twins[self.current].seek(progress).map(|()| self.progress = progress)
+    }
+}

@@ -1,0 +1,28 @@
+//! The built-in scenarios.
+
+macro_rules! built_in {
+    ($($name:literal),*) => {
+        [$(($name, include_str!(concat!("../builtin/", $name, ".toml")))),*]
+    };
+}
+
+/// The name and the TOML of each built-in scenario.
+pub const BUILT_IN: [(&str, &str); 17] = built_in!(
+    "transport-ilc",
+    "drifting-lab",
+    "ilc-methods",
+    "electrode-response",
+    "hamiltonian-scan",
+    "pulse-probe",
+    "two-beam-positions",
+    "two-velocity-profiles",
+    "long-transport",
+    "two-wells",
+    "fast-transport",
+    "filter-upgrade",
+    "amplitude-damping",
+    "depolarisation",
+    "driven-depolarisation",
+    "random-lindbladian",
+    "transport-gate"
+);

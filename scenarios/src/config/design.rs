@@ -1,0 +1,82 @@
+//! The transport waveform.
+
+use iontwin_control::Weights as Model;
+
+choice!(Course { ConstantSpeed, SineSquared, Table });
+
+section! {
+    Design {
+        /// The wells. The ion that is measured is in the first.
+        wells: Vec<Well> = Vec::new();
+        /// The number of samples. By default the first well's speed or table sets it.
+        samples: Option<usize> = None, in 3..=200_000;
+        /// A waveform file to play in place of a design. The wells then say what it is meant to do.
+        waveform: Option<String> = None;
+        /// Whether to invert the filters inside the QP.
+        precompensate: bool = false;
+        /// The voltage that an idle electrode goes to. High values give deep wells.
+        default_v: f64 = 2.0, in -1e4..=1e4;
+        /// The same for each channel, in place of `default_v`.
+        defaults_v: Option<Vec<f64>> = None;
+        /// Each channel's first sample, if it is pinned.
+        start_v: Option<Vec<f64>> = None;
+        /// Each channel's last sample, if it is pinned.
+        end_v: Option<Vec<f64>> = None;
+        /// The half-width of the window in which the potential should be a parabola.
+        window_um: f64 = 50.0, in 0.1..=1e4;
+        /// A well further than this from its place makes the request impossible.
+        position_tolerance_um: f64 = 1.0, in 1e-4..=1e4;
+        /// So does a frequency that is off by this fraction.
+        frequency_tolerance: f64 = 0.05, in 1e-6..=10;
+        /// So does a well shallower than this.
+        min_depth_ev: f64 = 0.05, in 0..=1e4;
+        /// The weight of each squared term of the cost.
+        weights: Weights = Weights::default();
+    }
+}
+
+section! {
+    Well {
+        /// How the well moves.
+        trajectory: Course = Course::ConstantSpeed;
+        /// Where it starts.
+        from_um: f64 = -200.0, in -1e6..=1e6;
+        /// Where it ends.
+        to_um: f64 = 200.0, in -1e6..=1e6;
+        /// For a constant speed: that speed, above zero. By default the move fills the samples.
+        speed_m_s: Option<f64> = None, in 1e-6..=1e4;
+        /// For a constant speed: how long it takes to get there, and to stop.
+        ramp_us: f64 = 10.0, in 0..=1e7;
+        /// The increasing times of the lists below, which are interpolated by smooth, monotone cubics.
+        times_us: Vec<f64> = Vec::new(), each 0..=1e8;
+        /// For a table: the position at each of those times.
+        positions_um: Vec<f64> = Vec::new(), each -1e6..=1e6;
+        /// The axial frequency.
+        frequency_mhz: f64 = 1.6, in 1e-3..=100;
+        /// The frequency at each of those times, in place of one value.
+        frequencies_mhz: Vec<f64> = Vec::new(), each 1e-3..=100;
+        /// The potential at the minimum. By default it is free.
+        offset_v: Option<f64> = None, in -1e4..=1e4;
+        /// The offset at each of those times, in place of one value.
+        offsets_v: Vec<f64> = Vec::new(), each -1e4..=1e4;
+    }
+}
+
+section! {
+    Weights {
+        /// On a well's position error in µm.
+        position: f64 = Model::default().position, in 0..=1e9;
+        /// On its frequency error in percent.
+        frequency: f64 = Model::default().frequency, in 0..=1e9;
+        /// On its offset error in volts, where an offset is given.
+        offset: f64 = Model::default().offset, in 0..=1e9;
+        /// On the potential's error in the window, as the shift in µm that would give it at the window's edge.
+        window: f64 = Model::default().window, in 0..=1e9;
+        /// On each voltage's distance from its default.
+        default: f64 = Model::default().default, in 1e-9..=1e9;
+        /// On its first derivative in V/µs.
+        slope: f64 = Model::default().slope, in 0..=1e9;
+        /// On its second derivative in V/µs².
+        bend: f64 = Model::default().bend, in 0..=1e9;
+    }
+}

@@ -1,0 +1,119 @@
+//! What is measured, and what is learned from it.
+
+use iontwin_control::IlcOptions as Model;
+
+choice!(ScanMethod { ShutOff, Pulse });
+choice!(Doppler { Gaussian, Published, PlaneWave });
+choice!(IlcMethod { Voltages, Reference });
+choice!(IlcTarget { Velocity, Resonance });
+
+section! {
+    Passage {
+        /// The mean speed. The ion crosses the beam's centre halfway.
+        speed_m_s: f64 = 2.8, in 1e-3..=1e3;
+        /// The largest deviation from it, whose shape is three sinusoids drawn from the seed.
+        wobble_m_s: f64 = 0.1, in 0..=1e3;
+        /// The length of the passage.
+        duration_us: f64 = 100.0, in 1e-3..=1e5;
+    }
+}
+
+section! {
+    Scan {
+        /// A shut-off scan, or short probe pulses.
+        method: ScanMethod = ScanMethod::ShutOff;
+        /// The length of a probe pulse.
+        pulse_us: f64 = 1.4, in 1e-4..=1e4;
+        /// The number of times. A scan that chooses its own range takes up to four times more if it must.
+        times: usize = 80, in 1..=2000;
+        /// The number of detunings, likewise.
+        detunings: usize = 64, in 1..=2000;
+        /// The shots of each setting.
+        shots: u32 = 200, in 1..=1_000_000_000;
+        /// The first and last time. By default a coarse scan finds the ion. Learning always chooses its own.
+        time_range_us: Option<[f64; 2]> = None, each 0..=1e7;
+        /// The lowest and highest detuning, likewise.
+        detuning_range_mhz: Option<[f64; 2]> = None, each -1e3..=1e3;
+        /// How the analysis turns the resonance into a velocity: truly, as the paper does, or with flat wavefronts.
+        doppler_model: Doppler = Doppler::Gaussian;
+    }
+}
+
+section! {
+    Ilc {
+        /// Correct the voltages through the linear model, or move the reference and design again.
+        method: IlcMethod = IlcMethod::Voltages;
+        /// The planned velocity, or a constant resonance for a transport gate.
+        target: IlcTarget = IlcTarget::Velocity;
+        /// The most corrections to try.
+        iterations: usize = Model::default().iterations, in 0..=100;
+        /// The channels to correct, from 1. By default the two that push hardest at the beam's centre.
+        channels: Vec<usize> = Vec::new(), each 1..=512;
+        /// The samples at each end that stay as designed.
+        fixed_samples: usize = Model::default().fixed_samples, in 1..=200_000;
+        /// Whether to update the model's gain from past iterations.
+        learn_gain: bool = true;
+        /// The measured RMS velocity error that counts as a success, if the noise floor is not reached.
+        goal_m_s: f64 = Model::default().goal, in 0..=1e3;
+        /// The correction's weights, against 1 on the best-measured velocity error.
+        weights: IlcWeights = IlcWeights::default();
+    }
+}
+
+section! {
+    IlcWeights {
+        /// On the change of voltage.
+        change: f64 = Model::default().weights.change, in 1e-12..=1e6;
+        /// On its first difference. Raising it corrects less of the error in each step.
+        slope: f64 = Model::default().weights.slope, in 0..=1e6;
+        /// On its second difference.
+        bend: f64 = Model::default().weights.bend, in 0..=1e6;
+        /// On the change of the well's offset.
+        offset: f64 = Model::default().weights.offset, in 0..=1e6;
+        /// The factor on all of these outside the beam.
+        outside: f64 = Model::default().weights.outside, in 1e-6..=1e6;
+    }
+}
+
+section! {
+    Probe {
+        /// After a scan, the channel to step in order to find when the ion passes it.
+        centre_channel: Option<usize> = None, in 1..=512;
+        /// The height of that step.
+        step_v: f64 = 0.5, in -1e3..=1e3;
+        /// Its length.
+        step_us: f64 = 4.0, in 1e-3..=1e4;
+        /// The channels whose response is measured.
+        channels: Vec<usize> = vec![7, 9], each 1..=512;
+        /// The ramp put on each.
+        slew_v_per_us: f64 = 0.02, in -1e3..=1e3;
+        /// The number of places across the beam at which it is probed.
+        places: usize = 7, in 2..=100;
+    }
+}
+
+section! {
+    Consistency {
+        /// How far the beam is moved along the axis for each scan.
+        beam_shifts_um: Vec<f64> = vec![0.0, 64.0], each -1e5..=1e5;
+        /// By what fraction the second velocity profile swings about the first.
+        swing: f64 = 0.25, in 0..=0.9;
+        /// The period of that swing.
+        swing_period_us: f64 = 45.0, in 0.1..=1e6;
+    }
+}
+
+section! {
+    Tomography {
+        /// The longest evolution.
+        duration_us: f64 = 25.0, in 1e-6..=1e7;
+        /// The number of evenly spaced times, from 0.
+        times: usize = 26, in 2..=10_000;
+        /// The shots of each setting.
+        shots: u32 = 625, in 1..=1_000_000_000;
+        /// The prepared states.
+        preps: Vec<String> = ["z+", "z-", "x+", "y+"].map(String::from).to_vec();
+        /// The measured bases.
+        bases: Vec<String> = ["x", "y", "z"].map(String::from).to_vec();
+    }
+}

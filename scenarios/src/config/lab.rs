@@ -1,0 +1,214 @@
+//! The lab's hardware.
+
+use iontwin_hardware_models::Trap as Model;
+
+choice!(Board { New, Old });
+choice!(Shape { Butterworth, Bessel, Rc });
+
+section! {
+    /// A lab.
+    Lab {
+        /// The ion.
+        ion: Ion = Ion::default();
+        /// The electrodes.
+        trap: Trap = Trap::default();
+        /// The waveform generator, and the lab's limits.
+        awg: Awg = Awg::default();
+        /// The op-amp and the filters of each channel.
+        filter: Filter = Filter::default();
+        /// The laser beam.
+        beam: Beam = Beam::default();
+        /// State detection.
+        detector: Detector = Detector::default();
+        /// What acts on the qubit besides the beam, while the drive is on.
+        qubit: Qubit = Qubit::default();
+    }
+}
+
+section! {
+    Ion {
+        /// A name such as `9Be+`, `40Ca+`, `88Sr+` or `171Yb+`.
+        species: String = "40Ca+".into();
+        /// The mass, in place of the species'.
+        mass_u: Option<f64> = None, in 1e-3..=1e9;
+        /// The charge.
+        charge_e: f64 = 1.0, in 1..=1e6;
+    }
+}
+
+section! {
+    Trap {
+        /// The segments' widths in order along the axis, centred on z = 0.
+        widths_um: Vec<f64> = Model::ETH_WIDTHS.to_vec(), each 1..=1e5;
+        /// The gap between segments.
+        gap_um: f64 = Model::ETH_GAP, in 0..=1e4;
+        /// The potential on the axis of an endless segment, in V/V.
+        strength: f64 = Model::ETH_STRENGTH, in 1e-4..=1;
+        /// The length over which a segment's edge is smeared out: roughly the distance to the ion.
+        softness_um: f64 = Model::ETH_SOFTNESS, in 10..=1e4;
+        /// A field solver's table, CSV or HDF5, in place of the segments. The path is from the scenario's folder.
+        potentials: Option<String> = None;
+        /// For each AWG channel, its electrodes: column names, or numbers from 1. By default each has its own.
+        channels: Vec<Vec<ElectrodeName>> = Vec::new();
+        /// A factor on each channel's potential. Channels beyond the list have 1.
+        gains: Vec<f64> = Vec::new(), each 0..=100;
+        /// A shift of each channel along the axis.
+        shifts_um: Vec<f64> = Vec::new(), each -1e3..=1e3;
+        /// A uniform stray field along +z.
+        stray_field_v_per_m: f64 = 0.0, in -1e5..=1e5;
+        /// Its gradient.
+        stray_gradient_v_per_m2: f64 = 0.0, in -1e9..=1e9;
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
+#[serde(untagged, expecting = "expected an electrode's name or its number from 1")]
+pub(crate) enum ElectrodeName {
+    Number(usize),
+    Name(String),
+}
+
+section! {
+    Awg {
+        /// How long each sample is held.
+        sample_period_us: f64 = 0.2, in 1e-4..=1e3;
+        /// The DAC's resolution.
+        bits: u32 = 16, in 4..=32;
+        /// The DAC's range, of either sign.
+        range_v: f64 = 9.0, in 1e-3..=1e4;
+        /// The fastest that a voltage may change, at the AWG and at the electrode.
+        max_slew_v_per_us: f64 = 4.0, in 1e-6..=1e6;
+        /// Tighter limits for single channels.
+        limits: Vec<ChannelLimit> = Vec::new();
+        /// The most settings measured at once. Each batch is saved before the next.
+        batch: usize = 2000, in 1..=20_000;
+    }
+}
+
+section! {
+    ChannelLimit {
+        /// The channel, from 1.
+        channel: usize = 0, in 1..=512;
+        /// Its lowest voltage.
+        min_v: Option<f64> = None;
+        /// Its highest voltage.
+        max_v: Option<f64> = None;
+        /// Its slew limit.
+        max_slew_v_per_us: Option<f64> = None, in 1e-6..=1e6;
+    }
+}
+
+section! {
+    Filter {
+        /// The thesis's board to start from. The other keys replace its values.
+        board: Board = Board::New;
+        /// A third-order ladder of either kind, or one RC. The boards have a Butterworth.
+        shape: Shape = Shape::Butterworth;
+        /// Where the filter alone is 3 dB down.
+        corner_mhz: f64 = 0.25, in 1e-4..=100;
+        /// Its series resistor: 190 Ω on the new board, 19 Ω on the old.
+        resistance_ohm: Option<f64> = None, in 0.01..=1e7;
+        /// Its first capacitor. Component values replace the corner.
+        c1_nf: Option<f64> = None, in 1e-4..=1e6;
+        /// A ladder's inductor.
+        inductance_uh: Option<f64> = None, in 1e-3..=1e7;
+        /// A ladder's output capacitor.
+        c3_nf: Option<f64> = None, in 1e-4..=1e6;
+        /// A factor on every impedance of the filter.
+        impedance_scale: f64 = 1.0, in 1e-3..=1e3;
+        /// The op-amp's output resistor: 0 Ω on the new board, 50 Ω on the old.
+        output_resistance_ohm: Option<f64> = None, in 0..=1e6;
+        /// The op-amp's current limit: 62.7 mA on the new board, 101.5 mA on the old.
+        current_limit_ma: Option<f64> = None, in 1e-3..=1e6;
+        /// How many filters each op-amp drives.
+        filters_per_channel: u32 = 2, in 1..=64;
+        /// The corner of the in-vacuum RC, or 0 for none.
+        vacuum_corner_mhz: f64 = 0.81, in 0..=100;
+    }
+}
+
+section! {
+    Beam {
+        /// The wavelength.
+        wavelength_nm: f64 = 729.35, in 10..=1e5;
+        /// The 1/e² intensity radius at the focus.
+        waist_um: f64 = 30.0, in 0.5..=1e5;
+        /// From the waist to the ion, along the light: negative before the waist.
+        focus_distance_mm: f64 = -2.27, in -1e4..=1e4;
+        /// From the direction of the light to the trap's +z axis.
+        angle_deg: f64 = 135.0, in 1..=179;
+        /// Where on the trap axis the beam's centre lies.
+        centre_um: f64 = 0.0, in -1e6..=1e6;
+        /// Ω/2π there.
+        peak_rabi_mhz: f64 = 0.3, in 0..=100;
+        /// The share of that peak that is in a broad pedestal.
+        pedestal_fraction: f64 = 0.0, in 0..=1;
+        /// How many times wider than the main beam the pedestal is.
+        pedestal_width: f64 = 3.0, in 1..=100;
+    }
+}
+
+section! {
+    Detector {
+        /// The chance of reading +1 as −1, and of reading −1 as +1.
+        readout_error: [f64; 2] = [0.005; 2], each 0..=0.45;
+        /// Photons counted against a threshold, in place of those errors. +1 is the bright outcome.
+        photons: Option<Photons> = None;
+    }
+}
+
+section! {
+    Photons {
+        /// The mean count of a bright ion, background included.
+        bright_counts: f64 = 25.0, in 0.01..=1000;
+        /// The mean count of a dark one.
+        dark_counts: f64 = 1.0, in 0..=1000;
+        /// The smallest count that is called bright.
+        threshold: usize = 8, in 1..=1000;
+        /// The detection time.
+        duration_us: f64 = 200.0, in 0..=1e7;
+        /// The dark state's lifetime. A decay during detection turns it bright.
+        lifetime_s: f64 = 1.045, in 1e-9..=1e9;
+        /// Whether HDF5 files keep each setting's histogram of photon counts.
+        keep_counts: bool = false;
+    }
+}
+
+section! {
+    Qubit {
+        /// The chance of preparing the opposite state.
+        prep_error: f64 = 0.0, in 0..=0.5;
+        /// The standard deviation of a detuning that is constant in each shot. It is not Markovian.
+        detuning_noise_mhz: f64 = 0.0, in 0..=100;
+        /// A constant h/2π in H/ħ = ½ h·σ. An RF drive goes in x, and a Stark shift in z.
+        hamiltonian_mhz: [f64; 3] = [0.0; 3], each -1e3..=1e3;
+        /// Pure dephasing: the rate at which x and y decay.
+        dephasing_per_us: f64 = 0.0, in 0..=1e3;
+        /// Light on an S½ → P½ line, such as 422 nm in ⁸⁸Sr⁺. |0⟩ is ↓.
+        scattering: Option<Scattering> = None;
+        /// Any other jump operators.
+        jumps: Vec<Jump> = Vec::new();
+    }
+}
+
+section! {
+    Scattering {
+        /// The relative intensities of σ⁻, π and σ⁺ light.
+        polarisation: [f64; 3] = [0.0, 1.0, 0.0], each 0..=1e6;
+        /// The photons that an unpolarised ion scatters.
+        rate_per_us: f64 = 0.0, in 0..=1e3;
+        /// The laser's detuning in linewidths, which gives unbalanced σ light a Stark shift.
+        detuning_linewidths: f64 = 0.0, in -1e3..=1e3;
+    }
+}
+
+section! {
+    Jump {
+        /// The rate.
+        rate_per_us: f64 = 0.0, in 0..=1e3;
+        /// The operator's real part by rows, in the basis |0⟩, |1⟩.
+        re: [[f64; 2]; 2] = [[0.0; 2]; 2];
+        /// Its imaginary part.
+        im: [[f64; 2]; 2] = [[0.0; 2]; 2];
+    }
+}

@@ -1,0 +1,92 @@
+//! The keys of a scenario file. Their comments, defaults and ranges are also the schema and the reference page.
+
+/// Declares a table: each key with its meaning, default and, after `in` or `each`, the range of it or its items.
+macro_rules! section {
+    (
+        $(#[$about:meta])* $name:ident {
+            $($(#[$doc:meta])* $key:ident: $kind:ty = $default:expr
+                $(, in $low:literal..=$high:literal)? $(, each $item_low:literal..=$item_high:literal)?;)*
+        }
+    ) => {
+        $(#[$about])*
+        #[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
+        #[serde(default, deny_unknown_fields)]
+        pub(crate) struct $name {
+            $($(#[$doc])*
+            $(#[schemars(range(min = $low, max = $high))])?
+            $(#[schemars(inner(range(min = $item_low, max = $item_high)))])?
+            pub $key: $kind,)*
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: $default),* }
+            }
+        }
+    };
+}
+
+/// Declares a key's choices, which are written in kebab case.
+macro_rules! choice {
+    ($name:ident { $($variant:ident),* }) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
+        #[serde(rename_all = "kebab-case")]
+        pub(crate) enum $name { $($variant),* }
+    };
+}
+
+mod design;
+mod experiment;
+mod lab;
+mod testing;
+mod truth;
+
+pub(crate) use {design::*, experiment::*, lab::*, testing::*, truth::*};
+
+choice!(Kind {
+    Design,
+    Scan,
+    Ilc,
+    IlcMethods,
+    Wavefront,
+    VelocityProfiles,
+    ElectrodeResponse,
+    FilterComparison,
+    Tomography
+});
+
+section! {
+    /// A scenario: a lab, an experiment in it, and what the experiment must achieve.
+    File {
+        /// The version of this format.
+        format_version: u32 = 1, in 1..=1;
+        /// One line about the scenario.
+        description: String = String::new();
+        /// The experiment. docs/scenarios.md lists the tables that each kind reads.
+        kind: Option<Kind> = None;
+        /// The seed of the lab's errors, its drift and its projection noise.
+        seed: u64 = 1;
+        /// The lab as the experimenter believes it to be.
+        nominal: Lab = Lab::default();
+        /// How the real lab differs. Only the twin sees this.
+        truth: Truth = Truth::default();
+        /// The transport waveform.
+        design: Design = Design::default();
+        /// A given motion through the beam, in place of a waveform.
+        passage: Option<Passage> = None;
+        /// How the resonance is measured.
+        scan: Scan = Scan::default();
+        /// The learning loop.
+        ilc: Ilc = Ilc::default();
+        /// Probes of a changed waveform.
+        probe: Probe = Probe::default();
+        /// The paper's two consistency checks.
+        consistency: Consistency = Consistency::default();
+        /// The tomography of a Lindbladian.
+        tomography: Tomography = Tomography::default();
+        /// Bounds on the metrics of one run.
+        gates: Vec<Gate> = Vec::new();
+        /// Many runs.
+        campaign: Campaign = Campaign::default();
+    }
+}

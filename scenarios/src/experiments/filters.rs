@@ -1,0 +1,193 @@
+//! The thesis's chapter 5: the old filter board against the new.
+
+use super::{Bench, Findings, Transport, TrueCurves};
+use crate::config::Board;
+use crate::gates::finite;
+use crate::{Details, RunError, RunVerdict};
+use iontwin_estimators::series::{largest, linspace};
+use iontwin_hardware_models::{Apparatus, Electronics};
+use iontwin_twin::{Drive, Dynamics, Motion, Source, Voltages, step_response};
+use serde::Serialize;
+use std::f64::consts::TAU;
+
+/// One board on the bench and in the lab.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct BoardStudy {
+    /// `old` or `new`.
+    pub board: &'static str,
+    /// The slope from 20% to 80% of a step from −9 to +9 V.
+    pub slew_v_per_us: Option<f64>,
+    /// Where the response is 3 dB down.
+    pub corner_mhz: f64,
+    /// The delay of a slow signal, without the in-vacuum RC.
+    pub delay_us: f64,
+    /// How much later than the unfiltered plan the ion passes the beam, with flawless electrodes.
+    pub ion_delay_us: Option<f64>,
+    /// The largest deviation from the planned velocity in the beam, with flawless electrodes.
+    pub filter_velocity_max_m_s: f64,
+    /// The same with the real electrodes.
+    pub velocity_max_m_s: f64,
+    /// Times, the step response, and the same with no current limit.
+    #[serde(skip)]
+    pub step: [Vec<f64>; 3],
+    /// Frequencies in MHz, the gain in dB and the phase in degrees.
+    #[serde(skip)]
+    pub bode: [Vec<f64>; 3],
+    /// The motion with the real electrodes.
+    #[serde(skip)]
+    pub motion: TrueCurves,
+}
+
+/// One of our figures beside the published one.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Comparison {
+    /// What it is, with its unit.
+    pub figure: &'static str,
+    /// The thesis's value.
+    pub published: f64,
+    /// The twin's.
+    pub simulated: Option<f64>,
+    /// Why they agree or differ.
+    pub note: &'static str,
+}
+
+/// Both boards.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct FilterStudy {
+    /// The old one, then the new.
+    pub boards: [BoardStudy; 2],
+    /// Against the thesis.
+    pub comparisons: Vec<Comparison>,
+}
+
+fn study(
+    board: &'static str,
+    circuit: Electronics,
+    transport: &Transport,
+    real: &Apparatus,
+) -> Result<BoardStudy, RunError> {
+    const STEP: (f64, f64) = (9.0, 50.0);
+    let (limited, linear) = (
+        step_response(&circuit, STEP.0, STEP.1)?,
+        step_response(&Electronics { current_limit: f64::INFINITY, ..circuit }, STEP.0, STEP.1)?,
+    );
+    let frequencies: Vec<f64> = linspace(-3.0, 0.3, 200).into_iter().map(|decade| 10f64.powf(decade)).collect();
+    let response = |mhz: &f64| circuit.board_response(TAU * mhz);
+    // A low-pass filter only ever lags.
+    let phase = |mhz: &f64| -(-response(mhz).arg()).rem_euclid(TAU).to_degrees();
+
+    let (Transport { apparatus, request, design, .. }, period) = (transport, transport.apparatus.awg.sample_period);
+    let play = |apparatus: &Apparatus| -> Result<TrueCurves, RunError> {
+        let apparatus = Apparatus { electronics: vec![circuit; apparatus.electronics.len()], ..apparatus.clone() };
+        let motion = Motion::follow(
+            &apparatus,
+            &Voltages::play(&apparatus, &design.waveform)?,
+            request.starts()[0],
+            Dynamics::Adiabatic,
+        )?;
+        Ok(TrueCurves::new(&motion, &Drive::from_motion(&apparatus.beam, &motion)))
+    };
+    let (flawless, motion, centre) = (play(apparatus)?, play(real)?, apparatus.beam.centre);
+    let deviation = |curves: &TrueCurves| {
+        largest(
+            curves
+                .judged()
+                .into_iter()
+                .map(|node| curves.velocity_m_s[node] - request.speed_at(curves.position_um[node], period)),
+        )
+    };
+    let plan = TrueCurves {
+        time_us: design.waveform.times(),
+        position_um: request.wells[0].position.clone(),
+        ..TrueCurves::default()
+    };
+    Ok(BoardStudy {
+        board,
+        slew_v_per_us: limited.slew,
+        corner_mhz: circuit.board_corner() / TAU,
+        delay_us: circuit.board_delay(),
+        ion_delay_us: flawless.time_at(centre).zip(plan.time_at(centre)).map(|(real, planned)| real - planned),
+        filter_velocity_max_m_s: deviation(&flawless),
+        velocity_max_m_s: deviation(&motion),
+        step: [
+            (0..limited.volts.len()).map(|node| node as f64 * limited.spacing).collect(),
+            limited.volts,
+            linear.volts,
+        ],
+        bode: [
+            frequencies.clone(),
+            frequencies.iter().map(|mhz| 20.0 * response(mhz).norm().log10()).collect(),
+            frequencies.iter().map(phase).collect(),
+        ],
+        motion,
+    })
+}
+
+pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
+    let transport = bench.transport()?;
+    let real = match bench.truths.first().map(|truth| &truth.source) {
+        Some(Source::Transport { apparatus, .. }) => apparatus,
+        _ => &transport.apparatus,
+    };
+    let (old, new) = (
+        study("old", crate::build::board(Board::Old), &transport, real)?,
+        study("new", crate::build::board(Board::New), &transport, real)?,
+    );
+    let calibrated = "No component values survive, so the current limit is calibrated to this figure.";
+    let figures = [
+        ("old_slew_v_per_us", "old board: slew (V/µs)", 0.7, old.slew_v_per_us, calibrated),
+        ("new_slew_v_per_us", "new board: slew (V/µs)", 4.0, new.slew_v_per_us, calibrated),
+        (
+            "old_corner_mhz",
+            "old board: corner (MHz)",
+            0.02,
+            Some(old.corner_mhz),
+            "The assumed 19 Ω ladder and 50 Ω output resistor are chosen to give this.",
+        ),
+        (
+            "new_delay_us",
+            "new board: delay (µs)",
+            1.25,
+            Some(new.delay_us),
+            "A third-order Butterworth at 250 kHz delays by 2/ω. The thesis rounds it.",
+        ),
+        (
+            "old_ion_delay_us",
+            "old board: delay of the ion (µs)",
+            14.0,
+            old.ion_delay_us,
+            "Ours is the linear delay. The thesis's waveform was steep enough to saturate the op-amp, which adds to it.",
+        ),
+        (
+            "old_velocity_max_m_s",
+            "old board: velocity fluctuation (m/s)",
+            1.0,
+            Some(old.velocity_max_m_s),
+            "The thesis's waveform saturated the op-amp, and is not published. Ours is gentler.",
+        ),
+        (
+            "new_velocity_max_m_s",
+            "new board: velocity fluctuation (m/s)",
+            0.1,
+            Some(new.velocity_max_m_s),
+            "This comes from the electrodes' errors, which the scenario sizes to match. The filter adds little.",
+        ),
+    ];
+    let metrics = finite(figures.map(|(metric, _, _, simulated, _)| (metric, simulated)));
+    let comparisons = figures
+        .map(|(_, figure, published, simulated, note)| Comparison { figure, published, simulated, note })
+        .to_vec();
+    let reason = format!(
+        "With flawless electrodes, the old board bends the velocity by {:.3} m/s and the new one by {:.3} m/s.",
+        old.filter_velocity_max_m_s, new.filter_velocity_max_m_s
+    );
+    let details = Details::Filters(Box::new(FilterStudy { boards: [old, new], comparisons }));
+    Ok(Findings {
+        metrics,
+        waveform: Some(transport.design.waveform),
+        ..Findings::new(RunVerdict::Ok, reason, details)
+    })
+}

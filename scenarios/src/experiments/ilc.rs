@@ -1,0 +1,147 @@
+//! Learning a transport flat.
+
+use super::{Bench, Findings, Transport, TrueCurves};
+use crate::gates::finite;
+use crate::score::{Miss, Score};
+use crate::{Details, RunError, RunVerdict};
+use iontwin_control::{IlcOptions, IlcOutcome, IlcStatus, Iteration, Learner, Method};
+use iontwin_estimators::series::{largest, rms};
+use iontwin_estimators::transport_gate;
+use serde::Serialize;
+
+/// One learning loop.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct IlcStudy {
+    /// Its iterations, with their true errors filled in on the twin.
+    #[serde(flatten)]
+    pub outcome: IlcOutcome,
+    /// What really happened in each, on the twin.
+    #[serde(skip)]
+    pub truths: Vec<TrueCurves>,
+}
+
+/// Both methods, one after the other in the same lab.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct MethodStudy {
+    /// Correcting the voltages. Its keys stand at the top of the result, as in any learning run.
+    #[serde(flatten)]
+    pub voltages: IlcStudy,
+    /// Moving the reference.
+    pub reference_method: IlcStudy,
+}
+
+impl IlcStudy {
+    /// The iteration whose waveform would be kept after `corrections`.
+    pub fn best_after(&self, corrections: usize) -> Option<&Iteration> {
+        let mut tried = self.outcome.iterations.iter().take(corrections.saturating_add(1));
+        tried.rfind(|iteration| iteration.accepted || iteration.iteration == 0)
+    }
+
+    fn verdict(&self) -> RunVerdict {
+        match self.outcome.status {
+            _ if self.outcome.succeeded => RunVerdict::Ok,
+            IlcStatus::NoSignal => RunVerdict::Undetermined,
+            _ => RunVerdict::NotConverged,
+        }
+    }
+}
+
+/// Runs the loop and scores it. `loads` is how many waveforms the run has loaded before.
+fn learn(
+    bench: &mut Bench,
+    transport: &Transport,
+    options: &IlcOptions,
+    loads: usize,
+    misses: &mut Vec<Miss>,
+) -> Result<IlcStudy, RunError> {
+    let Transport { apparatus, limits, request, design } = transport;
+    let (learner, progress) =
+        (Learner { apparatus, limits, request, design, options, estimator: bench.estimator }, bench.progress);
+    progress("looking for the ion, then scanning");
+    let mut outcome = learner.learn(bench.lab, &mut |iteration| {
+        let measured = iteration
+            .measured_velocity_rms_m_s
+            .map_or("the fit is bad".into(), |error| format!("measured {error:.4} m/s RMS"));
+        progress(&format!(
+            "iteration {}: {measured}{}",
+            iteration.iteration,
+            if iteration.accepted { "" } else { "; not learned from" }
+        ));
+    })?;
+
+    let mut truths = Vec::new();
+    for iteration in &mut outcome.iterations {
+        let Some(truth) = bench.true_curves(&iteration.waveform, loads + iteration.iteration)? else { break };
+        let target = learner.target(&truth.time_us, &truth.position_um);
+        let errors: Vec<f64> = truth.judged().into_iter().map(|node| truth.velocity_m_s[node] - target[node]).collect();
+        (iteration.true_velocity_rms_m_s, iteration.true_velocity_max_m_s) =
+            (Some(rms(errors.iter().copied())), Some(largest(errors)));
+        iteration.true_gate = Some(transport_gate(&truth.time_us, &truth.rabi_mhz, &truth.resonance_mhz));
+        if let Some(velocity) = &iteration.velocity {
+            misses.extend(truth.velocity_misses(
+                velocity,
+                bench.estimator.reports_the_limit(),
+                &super::scan::scored_times(&iteration.fit, &iteration.measurements, &truth),
+            ));
+        }
+        truths.push(truth);
+    }
+    Ok(IlcStudy { outcome, truths })
+}
+
+pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
+    let (transport, mut misses) = (bench.transport()?, Vec::new());
+    let study = learn(bench, &transport, &bench.scenario.ilc_options(), 0, &mut misses)?;
+    let (first, best) = (study.best_after(0), study.best_after(usize::MAX));
+    let true_rms = |iteration: Option<&Iteration>| iteration?.true_velocity_rms_m_s;
+    let true_max = |iteration: Option<&Iteration>| iteration?.true_velocity_max_m_s;
+    let metrics = finite([
+        ("iterations", Some(study.outcome.iterations.len().saturating_sub(1) as f64)),
+        ("shots", Some(study.outcome.iterations.iter().map(|iteration| iteration.shots as f64).sum())),
+        ("measured_velocity_rms_m_s", best.and_then(|best| best.measured_velocity_rms_m_s)),
+        ("true_velocity_rms_m_s", true_rms(best)),
+        ("true_velocity_max_m_s", true_max(best)),
+        ("initial_max_m_s", true_max(first)),
+        ("max_after_3_m_s", true_max(study.best_after(3))),
+        ("rms_after_5_m_s", true_rms(study.best_after(5))),
+        ("improvement", true_rms(first).zip(true_rms(best)).map(|(before, after)| before / after)),
+        ("gate_infidelity", best.and_then(|best| best.true_gate).map(|gate| gate.infidelity)),
+    ]);
+    let waveform = Some(best.map_or(transport.design.waveform, |best| best.waveform.clone()));
+    let scores = Vec::from_iter(Score::new("velocity_m_s", &misses));
+    Ok(Findings {
+        metrics,
+        scores,
+        waveform,
+        ..Findings::new(study.verdict(), study.outcome.reason.clone(), Details::Ilc(Box::new(study)))
+    })
+}
+
+pub(super) fn compare_methods(bench: &mut Bench) -> Result<Findings, RunError> {
+    let (transport, mut misses, options) = (bench.transport()?, Vec::new(), bench.scenario.ilc_options());
+    let voltages =
+        learn(bench, &transport, &IlcOptions { method: Method::Voltages, ..options.clone() }, 0, &mut misses)?;
+    let loads = voltages.outcome.iterations.len().max(1);
+    let reference = learn(bench, &transport, &IlcOptions { method: Method::Reference, ..options }, loads, &mut misses)?;
+    let bests = [&voltages, &reference].map(|study| study.best_after(usize::MAX));
+    let metrics = finite(
+        ["voltages_rms_m_s", "reference_rms_m_s"].into_iter().zip(bests.map(|best| best?.true_velocity_rms_m_s)),
+    );
+    let measured = |iteration: &Iteration| iteration.measured_velocity_rms_m_s.unwrap_or(f64::INFINITY);
+    let winner = bests.into_iter().flatten().min_by(|a, b| measured(a).total_cmp(&measured(b)));
+    let waveform = Some(winner.map_or(transport.design.waveform, |best| best.waveform.clone()));
+    let verdict = if voltages.verdict() == RunVerdict::Ok { reference.verdict() } else { voltages.verdict() };
+    let reason = format!(
+        "Correcting the voltages: {} Moving the reference: {}",
+        voltages.outcome.reason, reference.outcome.reason
+    );
+    let details = Details::Methods(Box::new(MethodStudy { voltages, reference_method: reference }));
+    Ok(Findings {
+        metrics,
+        scores: Vec::from_iter(Score::new("velocity_m_s", &misses)),
+        waveform,
+        ..Findings::new(verdict, reason, details)
+    })
+}

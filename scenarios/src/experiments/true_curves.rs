@@ -1,0 +1,97 @@
+//! What the ion really did, and estimates scored against it.
+
+use crate::score::Miss;
+use iontwin_estimators::series::{above_fraction_of_peak, extent, interpolate, linspace};
+use iontwin_estimators::{Curves, Velocity};
+use iontwin_twin::{Drive, Motion};
+use std::f64::consts::TAU;
+
+/// Estimates are judged while the true Ω is above this share of its peak.
+const JUDGED: f64 = 0.2;
+const SCORED_POINTS: usize = 40;
+
+/// The twin's motion and drive, on its own nodes.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub struct TrueCurves {
+    pub time_us: Vec<f64>,
+    pub position_um: Vec<f64>,
+    pub velocity_m_s: Vec<f64>,
+    pub rabi_mhz: Vec<f64>,
+    pub resonance_mhz: Vec<f64>,
+}
+
+impl TrueCurves {
+    pub(crate) fn new(motion: &Motion, drive: &Drive) -> Self {
+        let time_us = motion.times();
+        let [rabi_mhz, resonance_mhz] =
+            [0, 1].map(|term| time_us.iter().map(|&time| drive.at(time)[term] / TAU).collect());
+        Self {
+            time_us,
+            position_um: motion.position.clone(),
+            velocity_m_s: motion.velocity.clone(),
+            rabi_mhz,
+            resonance_mhz,
+        }
+    }
+
+    /// The nodes at which the ion is in the beam.
+    pub fn judged(&self) -> Vec<usize> {
+        above_fraction_of_peak(&self.rabi_mhz, JUDGED)
+    }
+
+    /// Evenly spaced times in the beam, within `covered`.
+    pub(crate) fn scored_times(&self, covered: (f64, f64)) -> Vec<f64> {
+        let (first, last) = extent(self.judged().into_iter().map(|node| self.time_us[node]));
+        let (first, last) = (first.max(covered.0), last.min(covered.1));
+        linspace(first, last, if first <= last { SCORED_POINTS } else { 0 })
+    }
+
+    /// Those of `times` that are in the beam.
+    pub(crate) fn in_beam(&self, times: &[f64]) -> Vec<f64> {
+        let (first, last) = extent(self.judged().into_iter().map(|node| self.time_us[node]));
+        times.iter().copied().filter(|time| (first..=last).contains(time)).collect()
+    }
+
+    /// The misses of Ω and of the resonance at `times`. The error bars of `limit` are the information limit.
+    pub(crate) fn misses(&self, curves: &Curves, limit: Option<&Curves>, times: &[f64]) -> [Vec<Miss>; 2] {
+        let compare = |truth: &[f64], of: fn(&Curves) -> [&Vec<f64>; 2]| {
+            let miss = |&time: &f64| {
+                let [value, error_bar] = of(curves).map(|values| interpolate(&curves.time_us, values, time));
+                let limit = limit.map(|limit| interpolate(&limit.time_us, of(limit)[1], time));
+                Miss { error: value - interpolate(&self.time_us, truth, time), error_bar: Some(error_bar), limit }
+            };
+            times.iter().map(miss).collect()
+        };
+        [
+            compare(&self.rabi_mhz, |c| [&c.rabi_mhz, &c.rabi_err_mhz]),
+            compare(&self.resonance_mhz, |c| [&c.resonance_mhz, &c.resonance_err_mhz]),
+        ]
+    }
+
+    /// The misses of `velocity` at `times`. Its error bars are the limit if `is_limit`.
+    pub(crate) fn velocity_misses(&self, velocity: &Velocity, is_limit: bool, times: &[f64]) -> Vec<Miss> {
+        let miss = |&time: &f64| {
+            let [value, error_bar] = [&velocity.velocity_m_s, &velocity.velocity_err_m_s]
+                .map(|values| interpolate(&velocity.time_us, values, time));
+            Miss {
+                error: value - interpolate(&self.time_us, &self.velocity_m_s, time),
+                error_bar: Some(error_bar),
+                limit: is_limit.then_some(error_bar),
+            }
+        };
+        times.iter().map(miss).collect()
+    }
+
+    /// When the ion first passes `z`.
+    pub(crate) fn time_at(&self, z: f64) -> Option<f64> {
+        let node =
+            self.position_um.windows(2).position(|pair| (pair[0] - z) * (pair[1] - z) <= 0.0 && pair[0] != pair[1])?;
+        Some(
+            self.time_us[node]
+                + (self.time_us[1] - self.time_us[0]) * (z - self.position_um[node])
+                    / (self.position_um[node + 1] - self.position_um[node]),
+        )
+    }
+}

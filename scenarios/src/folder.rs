@@ -1,0 +1,125 @@
+//! A run's output folder, in which lab time is never lost.
+
+use crate::{Run, Scenario};
+use iontwin_lab::{InputError, Journal, Recording, RunInfo, write_atomically, write_waveform};
+use serde::Serialize;
+use std::path::{Path, PathBuf};
+
+const JOURNAL: &str = "journal.jsonl";
+const RECORDING: &str = "run.h5";
+const RESULT: &str = "result.json";
+
+/// What to do about an earlier run in the same folder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Existing {
+    /// Refuse to start.
+    Refuse,
+    /// Continue it. Nothing that it measured is measured again.
+    Resume,
+    /// Start afresh. Its files are replaced when the new run finishes.
+    Overwrite,
+}
+
+/// A folder that one run is writing to.
+#[derive(Debug)]
+pub struct RunFolder {
+    path: PathBuf,
+    info: RunInfo,
+    journal: Journal,
+    past: Recording,
+    /// Whether the journal holds the run so far. It does not when a finished run is gone through again.
+    is_live: bool,
+}
+
+impl RunFolder {
+    /// Whether `path` holds a run's measurements, finished or not.
+    pub fn holds_a_run(path: &Path) -> bool {
+        path.join(RECORDING).exists() || path.join(JOURNAL).exists()
+    }
+
+    /// Opens `path` for a run of `scenario` on a `backend` of this kind: `twin`, `replay` or `rpc`.
+    pub fn open(path: &Path, scenario: &Scenario, backend: &str, existing: Existing) -> Result<Self, InputError> {
+        let info = RunInfo { scenario: scenario.text(), seed: scenario.seed(), backend: backend.into() };
+        let refuse = |cause: &str, mend: &str| Err(InputError::new(path.display(), cause, mend));
+        let journal_path = path.join(JOURNAL);
+        let interrupted = (journal_path.exists() && existing != Existing::Overwrite)
+            .then(|| Journal::resume(&journal_path))
+            .transpose()?;
+        // A run that never got a measurement left nothing to keep.
+        let (journal, earlier) = match interrupted.filter(|(_, _, past)| past.scans().next().is_some()) {
+            Some(_) if existing == Existing::Refuse => {
+                return refuse(
+                    "it holds an unfinished run",
+                    "Continue it with `--resume`, or discard it with `--force`",
+                );
+            }
+            Some((journal, began, past)) => (Some(journal), Some((began, past))),
+            None if existing == Existing::Resume && path.join(RECORDING).exists() => {
+                (None, Some(Recording::read(&path.join(RECORDING))?))
+            }
+            None if existing != Existing::Overwrite
+                && [RESULT, RECORDING].iter().any(|name| path.join(name).exists()) =>
+            {
+                return refuse("it holds a finished result", "Choose another `--out`, or replace it with `--force`");
+            }
+            None => (None, None),
+        };
+        if let Some((began, _)) = earlier.as_ref().filter(|(began, _)| *began != info) {
+            let what = if began.seed != info.seed {
+                format!("seed {}", began.seed)
+            } else if began.backend != info.backend {
+                format!("the {} backend", began.backend)
+            } else {
+                "another scenario".into()
+            };
+            return refuse(
+                &format!("the run there was made with {what}"),
+                "Resume it as it was begun, or choose another `--out`",
+            );
+        }
+        let is_live = journal.is_some() || earlier.is_none();
+        let journal = journal.map_or_else(|| Journal::create(&journal_path, &info), Ok)?;
+        Ok(Self {
+            path: path.into(),
+            info,
+            journal,
+            past: earlier.map(|earlier| earlier.1).unwrap_or_default(),
+            is_live,
+        })
+    }
+
+    pub(crate) fn journal_and_past(&mut self) -> (&mut Journal, Recording) {
+        (&mut self.journal, self.past.clone())
+    }
+
+    /// Stores the finished run, with its `report`. The journal goes only after all else is on disk.
+    pub fn finish(self, run: &Run, report: &str) -> Result<(), InputError> {
+        run.recording.write(&self.path.join(RECORDING), &self.info, &serde_json::json!(run.result))?;
+        let waveform_path = self.path.join("waveform.csv");
+        match &run.waveform {
+            Some(waveform) => write_waveform(&waveform_path, waveform)?,
+            // An earlier run's waveform must not pass for this one's.
+            None if self.path.join(RESULT).exists() => drop(std::fs::remove_file(waveform_path)),
+            None => {}
+        }
+        write_atomically(&self.path.join("report.html"), report)?;
+        write_json(&self.path.join(RESULT), &run.result)?;
+        self.journal.remove()
+    }
+
+    /// Gives up on a run that failed. Returns whether measurements were kept for `--resume`.
+    pub fn abandon(self) -> bool {
+        let path = self.path.join(JOURNAL);
+        drop(self.journal);
+        match Journal::resume(&path) {
+            Ok((journal, _, past)) if !self.is_live || past.scans().next().is_none() => journal.remove().is_err(),
+            _ => true,
+        }
+    }
+}
+
+/// Writes `value` as JSON, all at once.
+pub fn write_json(path: &Path, value: &impl Serialize) -> Result<(), InputError> {
+    let text = serde_json::to_string(value).map_err(|error| InputError::unwritable(path, error))?;
+    write_atomically(path, text + "\n")
+}

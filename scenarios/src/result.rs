@@ -1,0 +1,146 @@
+//! What a run gives.
+
+use crate::experiments::{
+    DesignStudy, FilterStudy, IlcStudy, MethodStudy, ProfileStudy, ResponseStudy, ScanStudy, TomographyStudy,
+    WavefrontStudy,
+};
+use crate::gates::GateResult;
+use crate::score::Score;
+use iontwin_control::{ControlError, DesignError};
+use iontwin_estimators::{EstimatorError, Verdict};
+use iontwin_lab::{BackendError, InputError, Recording, Waveform};
+use serde::Serialize;
+use std::collections::BTreeMap;
+
+/// Why a run gave no result.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum RunError {
+    /// The scenario, or a file or flag, is at fault.
+    #[error(transparent)]
+    Input(#[from] InputError),
+    /// No waveform can do what is asked.
+    #[error(transparent)]
+    Design(#[from] DesignError),
+    /// The lab failed.
+    #[error(transparent)]
+    Backend(#[from] BackendError),
+    /// The estimator failed.
+    #[error(transparent)]
+    Estimator(#[from] EstimatorError),
+}
+
+impl From<ControlError> for RunError {
+    fn from(error: ControlError) -> Self {
+        match error {
+            ControlError::Backend(error) => error.into(),
+            ControlError::Estimator(error) => error.into(),
+            ControlError::Design(error) => error.into(),
+        }
+    }
+}
+
+/// The judgement on a run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum RunVerdict {
+    /// It did what it set out to.
+    Ok,
+    /// A model does not explain the data.
+    PoorFit,
+    /// The data do not fix the answer.
+    Undetermined,
+    /// Learning reached neither the noise floor nor its goal.
+    NotConverged,
+    /// The ion left its well.
+    IonLost,
+}
+
+impl From<Verdict> for RunVerdict {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Ok => Self::Ok,
+            Verdict::PoorFit => Self::PoorFit,
+            _ => Self::Undetermined,
+        }
+    }
+}
+
+impl std::fmt::Display for RunVerdict {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.pad(serde_json::json!(self).as_str().unwrap_or_default())
+    }
+}
+
+/// What each kind of experiment found.
+#[derive(Clone, Debug, Serialize)]
+#[serde(untagged)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum Details {
+    Design(Box<DesignStudy>),
+    Scan(Box<ScanStudy>),
+    Ilc(Box<IlcStudy>),
+    Methods(Box<MethodStudy>),
+    Wavefront(Box<WavefrontStudy>),
+    Profiles(Box<ProfileStudy>),
+    Response(ResponseStudy),
+    Filters(Box<FilterStudy>),
+    Tomography(Box<TomographyStudy>),
+    IonLost { lost_at_us: f64, lost_near_um: f64 },
+}
+
+/// The content of `result.json`.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct RunResult {
+    /// The version of this format.
+    pub format_version: u32,
+    /// The release that made it.
+    pub version: &'static str,
+    /// The scenario's name.
+    pub scenario: String,
+    /// Its description.
+    pub description: String,
+    /// The seed.
+    pub seed: u64,
+    /// Whether the lab was the built-in twin, so that the truth is known.
+    pub simulated: bool,
+    /// The judgement.
+    pub verdict: RunVerdict,
+    /// Its reason in words.
+    pub reason: String,
+    /// What else the user should know.
+    pub warnings: Vec<String>,
+    /// The shots spent.
+    pub shots: u64,
+    /// The named figures.
+    pub metrics: BTreeMap<String, f64>,
+    /// The scenario's gates on them.
+    pub gates: Vec<GateResult>,
+    /// All the rest.
+    #[serde(flatten)]
+    pub details: Details,
+    #[serde(skip)]
+    pub(crate) scores: Vec<Score>,
+}
+
+impl RunResult {
+    /// Whether the verdict is `ok` and every gate holds.
+    pub fn passed(&self) -> bool {
+        self.verdict == RunVerdict::Ok && self.gates.iter().all(|gate| gate.passed)
+    }
+}
+
+/// A finished run.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Run {
+    /// What it found.
+    pub result: RunResult,
+    /// The waveform to keep, if there is one.
+    pub waveform: Option<Waveform>,
+    /// All that was loaded and measured.
+    pub recording: Recording,
+}

@@ -1,0 +1,208 @@
+//! A scenario that has been read and checked.
+
+use crate::config::{File, Kind, Lab};
+use crate::validation::{Fault, line_at, line_of, out_of_range, schema_of};
+use crate::{BUILT_IN, metrics, scenario_schema};
+use iontwin_lab::{InputError, read_text};
+use std::path::{Path, PathBuf};
+use toml::{Table, Value};
+
+const MOST_BYTES: usize = 16 << 20;
+
+/// A lab, an experiment in it, and what the experiment must achieve.
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    /// The built-in name or the path, as it was given.
+    source: String,
+    /// Where the paths in it start from.
+    folder: PathBuf,
+    /// The text as it was written, which errors point into.
+    written: String,
+    table: Table,
+    /// The `key=value` overrides, in order.
+    overrides: Vec<(String, String)>,
+    pub(crate) file: File,
+    pub(crate) kind: Kind,
+    /// The nominal lab with the truth's keys put in.
+    pub(crate) real_lab: Lab,
+}
+
+impl Scenario {
+    /// Reads the built-in scenario of this name, or else the TOML file at this path.
+    pub fn load(name_or_path: &str) -> Result<Self, InputError> {
+        if let Some((name, text)) = BUILT_IN.iter().find(|(name, _)| *name == name_or_path) {
+            return Self::parse(name, text);
+        }
+        let path = Path::new(name_or_path);
+        if !path.exists() {
+            let names = BUILT_IN.map(|(name, _)| name).join(", ");
+            return Err(InputError::new(
+                name_or_path,
+                "there is no such file or built-in scenario",
+                format!("Give a TOML file, or one of {names}"),
+            ));
+        }
+        Self::from_text(name_or_path, path.parent().unwrap_or(Path::new("")), &read_text(path)?)
+    }
+
+    /// Reads TOML. Errors call it `name`, and paths in it start from the current folder.
+    pub fn parse(name: &str, text: &str) -> Result<Self, InputError> {
+        Self::from_text(name, Path::new(""), text)
+    }
+
+    fn from_text(source: &str, folder: &Path, text: &str) -> Result<Self, InputError> {
+        if text.len() > MOST_BYTES {
+            return Err(InputError::new(
+                source,
+                "the scenario is larger than 16 MiB",
+                "Put tables of numbers in their own files",
+            ));
+        }
+        // Text copied from a web page has spaces that do not break, and TOML does not know them.
+        let text = &text.replace('\u{a0}', " ");
+        let at_its_line = |error: toml::de::Error| {
+            let line = error.span().map(|span| line_at(text, span.start));
+            let written = line.and_then(|line| text.lines().nth(line - 1)).map_or("", str::trim);
+            let place = line.map_or(String::new(), |line| {
+                format!("line {line} (`{}`)", written.chars().filter(|c| !c.is_control()).take(60).collect::<String>())
+            });
+            InputError::new(
+                source,
+                error.message().trim(),
+                "Correct it; docs/scenarios.md lists every key, and `iontwin scenarios NAME` prints an example",
+            )
+            .at(place)
+        };
+        let (table, file) = (text.parse().map_err(at_its_line)?, toml::from_str(text).map_err(at_its_line)?);
+        let (source, folder, written) = (source.into(), folder.into(), text.into());
+        Self {
+            source,
+            folder,
+            written,
+            table,
+            overrides: Vec::new(),
+            file,
+            kind: Kind::Design,
+            real_lab: Lab::default(),
+        }
+        .checked()
+    }
+
+    /// Checks the values, and works out what follows from `table` and `file`.
+    fn checked(mut self) -> Result<Self, InputError> {
+        out_of_range(&Value::Table(self.table.clone()), scenario_schema(), "")
+            .map_or(Ok(()), |fault| Err(self.locate(fault)))?;
+        let no_kind = Fault::new(
+            "kind",
+            "the kind of experiment is not given",
+            "Add `kind = \"ilc\"` or the like; `iontwin scenarios` lists examples",
+        );
+        self.kind = self.file.kind.ok_or_else(|| self.locate(no_kind))?;
+        let mut real = self.table.get("nominal").and_then(Value::as_table).cloned().unwrap_or_default();
+        let differences = self.table.get("truth").and_then(Value::as_table).into_iter().flatten();
+        overlay(
+            &mut real,
+            differences.filter(|(key, _)| schema_of(scenario_schema(), &format!("nominal.{key}")).is_some()),
+        );
+        self.real_lab = real
+            .try_into()
+            .map_err(|error: toml::de::Error| self.locate(Fault::new("truth", error.message(), "Correct it")))?;
+        metrics::check_gates(&self.file, self.kind)
+            .and_then(|()| crate::build::check_consistency(&self))
+            .map_err(|fault| self.locate(fault))?;
+        Ok(self)
+    }
+
+    /// The same scenario with a dotted `key` set to `value`, which is TOML or a bare word.
+    pub fn with(&self, key: &str, value: &str) -> Result<Self, InputError> {
+        let error = |cause: &str| {
+            InputError::new(
+                format!("--set {key}={value}"),
+                cause.trim(),
+                "docs/scenarios.md lists every key; a list's entries count from 0",
+            )
+        };
+        schema_of(scenario_schema(), key).ok_or_else(|| error("there is no such key"))?;
+        let mut root = Value::Table(self.table.clone());
+        let slot = key.split('.').try_fold(&mut root, |value, part| match value {
+            Value::Table(table) if part.parse::<usize>().is_err() => {
+                Some(table.entry(part).or_insert(Table::new().into()))
+            }
+            Value::Array(items) => items.get_mut(part.parse::<usize>().ok()?),
+            _ => None,
+        });
+        *slot.ok_or_else(|| error("the scenario has no such entry in its list"))? =
+            value.parse().unwrap_or_else(|_| Value::from(value));
+        let file = root.clone().try_into().map_err(|fault: toml::de::Error| error(fault.message()))?;
+        let overrides = [&self.overrides[..], &[(key.to_owned(), value.to_owned())]].concat();
+        Self { table: root.as_table().cloned().unwrap_or_default(), file, overrides, ..self.clone() }.checked()
+    }
+
+    /// The same scenario with another seed.
+    pub fn with_seed(mut self, seed: u64) -> Self {
+        self.file.seed = seed;
+        self
+    }
+
+    /// The seed.
+    pub fn seed(&self) -> u64 {
+        self.file.seed
+    }
+
+    /// The built-in name, or the file's name without its extension.
+    pub fn name(&self) -> &str {
+        Path::new(&self.source).file_stem().and_then(|stem| stem.to_str()).unwrap_or(&self.source)
+    }
+
+    /// Its one-line description.
+    pub fn description(&self) -> &str {
+        &self.file.description
+    }
+
+    /// The scenario as TOML, with its overrides but without a changed seed.
+    pub fn text(&self) -> String {
+        if self.overrides.is_empty() { self.written.clone() } else { self.table.to_string() }
+    }
+
+    /// The shell command that runs this scenario.
+    pub(crate) fn command(&self) -> String {
+        let mut words =
+            vec!["iontwin".into(), "run".into(), self.source.clone(), "--seed".into(), self.seed().to_string()];
+        words.extend(self.overrides.iter().flat_map(|(key, value)| ["--set".into(), format!("{key}={value}")]));
+        shlex::try_join(words.iter().map(String::as_str)).unwrap_or_else(|_| words.join(" "))
+    }
+
+    pub(crate) fn is_overridden(&self, key: &str) -> bool {
+        self.overrides.iter().any(|(set, _)| set == key)
+    }
+
+    pub(crate) fn path_to(&self, relative: &str) -> PathBuf {
+        self.folder.join(relative)
+    }
+
+    /// Points a fault at its line. A key of the real lab may be written under `nominal`.
+    pub(crate) fn locate(&self, fault: Fault) -> InputError {
+        let Fault { key, cause, mend } = fault;
+        if let Some((key, value)) =
+            self.overrides.iter().rfind(|(set, _)| key == *set || key.starts_with(&format!("{set}.")))
+        {
+            return InputError::new(format!("--set {key}={value}"), cause, mend);
+        }
+        let inherited = key.replacen("truth.", "nominal.", 1);
+        let (key, line) = match (line_of(&self.written, &key), line_of(&self.written, &inherited)) {
+            (None | Some((_, false)), Some((line, true))) => (inherited, Some(line)),
+            (found, _) => (key, found.map(|found| found.0)),
+        };
+        InputError::new(&self.source, cause, mend)
+            .at(line.map_or(format!("key `{key}`"), |line| format!("line {line}, key `{key}`")))
+    }
+}
+
+fn overlay<'a>(base: &mut Table, changes: impl Iterator<Item = (&'a String, &'a Value)>) {
+    for (key, change) in changes {
+        match (base.get_mut(key), change) {
+            (Some(Value::Table(inner)), Value::Table(changes)) => overlay(inner, changes.iter()),
+            _ => drop(base.insert(key.clone(), change.clone())),
+        }
+    }
+}
