@@ -1,2 +1,71 @@
-//! x
-fn main(){}
+//! The `iontwin` command.
+
+mod command;
+
+use clap::{Parser, Subcommand};
+use command::{Output, check, completions, design, fit, merge, run, scenarios, serve, simulate, validate};
+use std::process::ExitCode;
+
+/// A digital twin and testbench for trapped-ion labs.
+#[derive(Parser)]
+#[command(
+    version,
+    max_term_width = 110,
+    after_help = "\
+Examples:
+  iontwin run transport-ilc --out out      design, measure and learn a transport
+  iontwin scenarios                        list the built-in scenarios
+  iontwin fit hamiltonian scan.csv         estimate Ω(t) and the resonance from your own data
+
+Exit codes: 0 good; 1 it ran, but a verdict or gate is bad; 2 bad input; 3 the backend or estimator failed."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print the result as one JSON document. Progress and warnings always go to standard error.
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a scenario on the twin, a recording or a lab
+    Run(run::Arguments),
+    /// Design a scenario's waveform, and predict what it does
+    Design(design::Arguments),
+    /// Write a scenario's measurements, and fit nothing
+    Simulate(simulate::Arguments),
+    /// Fit a measurement file
+    #[command(subcommand)]
+    Fit(fit::Kind),
+    /// Score a scenario against the truth over many seeds
+    Validate(validate::Arguments),
+    /// Join the shards of a campaign
+    Merge(merge::Arguments),
+    /// Test scenarios against their gates
+    Check(check::Arguments),
+    /// Offer a scenario's twin as a lab controller
+    Serve(serve::Arguments),
+    /// List the built-in scenarios, or print one to edit
+    Scenarios(scenarios::Arguments),
+    /// Print a shell's completion script
+    Completions(completions::Arguments),
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let output = Output::new(cli.json);
+    let outcome = match cli.command {
+        Command::Run(arguments) => run::run(arguments, &output),
+        Command::Design(arguments) => design::run(arguments, &output),
+        Command::Simulate(arguments) => simulate::run(arguments, &output),
+        Command::Fit(kind) => fit::run(kind, &output),
+        Command::Validate(arguments) => validate::run(arguments, &output),
+        Command::Merge(arguments) => merge::run(arguments, &output),
+        Command::Check(arguments) => check::run(arguments, &output),
+        Command::Serve(arguments) => serve::run(arguments, &output),
+        Command::Scenarios(arguments) => scenarios::run(arguments, &output),
+        Command::Completions(arguments) => completions::run(arguments, &output),
+    };
+    outcome.map_or_else(command::Failure::report, |is_good| ExitCode::from(u8::from(!is_good)))
+}

@@ -60,7 +60,12 @@ impl Datum {
 
 /// A row's misfit in standard deviations, as the goodness-of-fit test sees it.
 pub fn residual(row: &Row, expected: f64) -> f64 {
-    (row.value() - expected) / Datum::new(row).safe_variance(expected).sqrt()
+    (row.value() - expected) / error_bar(row, expected)
+}
+
+/// The standard deviation that [`residual`] divides by.
+pub fn error_bar(row: &Row, expected: f64) -> f64 {
+    Datum::new(row).safe_variance(expected).sqrt()
 }
 
 /// Pearson's statistic over some rows, with its exact first three cumulants.

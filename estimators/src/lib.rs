@@ -17,7 +17,7 @@ mod wavefront;
 pub use curves::Curves;
 pub use estimator::{BuiltIn, Estimator, EstimatorError};
 pub use gate::{TransportGate, transport_gate};
-pub use goodness::residual;
+pub use goodness::{error_bar, residual};
 pub use hamiltonian::{Cost, HamiltonianFit, HamiltonianOptions, Resampling, ScanPredictor, fit_hamiltonian};
 pub use hamiltonian::{Dephasing, RabiY};
 pub use lindblad::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions, fit_lindblad, lindblad_bound};

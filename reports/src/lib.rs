@@ -1,1 +1,11 @@
-//! Plots, HTML and JUnit from results.
+//! Results in; plots, HTML and JUnit out. No physics is computed here.
+//!
+//! Every page is one file, with its pictures inside it.
+
+mod draw;
+mod html;
+mod junit;
+mod pages;
+
+pub use junit::junit;
+pub use pages::{campaign_report, check_index, curves_report, lindblad_report, run_report, wavefront_report};

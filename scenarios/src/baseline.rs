@@ -23,11 +23,18 @@ pub struct Baseline {
 
 impl Baseline {
     /// The baseline of checks that were run with statistics.
-    pub fn of(checks: &[Check]) -> Self {
-        let scenarios = checks
-            .iter()
-            .filter_map(|check| Some((check.scenario.clone(), check.campaign.as_ref()?.summary.metrics.clone())));
-        Self { format_version: FORMAT_VERSION, scenarios: scenarios.collect() }
+    pub fn of(checks: &[Check]) -> Result<Self, InputError> {
+        let mut scenarios = BTreeMap::new();
+        for (name, campaign) in checks.iter().filter_map(|check| Some((&check.scenario, check.campaign.as_ref()?))) {
+            if scenarios.insert(name.clone(), campaign.summary.metrics.clone()).is_some() {
+                return Err(InputError::new(
+                    name,
+                    "two scenarios have this name, and a baseline goes by name",
+                    "Rename one",
+                ));
+            }
+        }
+        Ok(Self { format_version: FORMAT_VERSION, scenarios })
     }
 
     /// Reads a saved baseline.

@@ -26,8 +26,13 @@ pub struct Check {
     pub campaign: Option<CampaignResult>,
 }
 
-/// Runs the scenario, and its campaign if that has gates or if `statistics` are wanted for a baseline.
-pub fn check(
+/// Runs the scenario with `estimator`, and its campaign if that has gates, and judges every gate.
+pub fn check(scenario: &Scenario, estimator: &dyn Estimator) -> Result<Check, RunError> {
+    check_against(scenario, estimator, false, None)
+}
+
+/// The same, with a campaign also if its `statistics` are wanted, or are to be compared with a `baseline`.
+pub fn check_against(
     scenario: &Scenario,
     estimator: &dyn Estimator,
     statistics: bool,

@@ -9,6 +9,7 @@ mod builtin;
 mod campaign;
 mod check;
 mod config;
+mod digits;
 mod experiments;
 mod external;
 mod folder;
@@ -24,7 +25,8 @@ mod validation;
 pub use baseline::Baseline;
 pub use builtin::BUILT_IN;
 pub use campaign::{Campaign, CampaignResult, FailedRun, Moments, Quantity, Summary, Sweep, merge};
-pub use check::{Check, check};
+pub use check::{Check, check, check_against};
+pub use digits::{number, significant, with_error};
 pub use experiments::{
     BoardStudy, Comparison, DesignStudy, FilterStudy, IlcStudy, MethodStudy, Performance, ProfileStudy,
 };
@@ -36,13 +38,3 @@ pub use reference::{scenario_reference, scenario_schema};
 pub use result::{Details, Run, RunError, RunResult, RunVerdict};
 pub use runner::Runner;
 pub use scenario::Scenario;
-
-/// A number to four significant digits, for people to read. Whole numbers keep all of theirs.
-pub fn significant(number: f64) -> String {
-    let rounded = if number.fract() == 0.0 && number.abs() < 1e12 {
-        number + 0.0
-    } else {
-        format!("{number:.3e}").parse().unwrap_or(number)
-    };
-    if rounded != 0.0 && !(1e-4..1e12).contains(&rounded.abs()) { format!("{rounded:e}") } else { rounded.to_string() }
-}

@@ -113,29 +113,29 @@ impl Scenario {
         Ok(self)
     }
 
-    /// The same scenario with a dotted `key` set to `value`, which is TOML or a bare word.
-    pub fn with(&self, key: &str, value: &str) -> Result<Self, InputError> {
-        let error = |cause: &str| {
-            InputError::new(
-                format!("--set {key}={value}"),
-                cause.trim(),
-                "docs/scenarios.md lists every key; a list's entries count from 0",
-            )
-        };
-        schema_of(scenario_schema(), key).ok_or_else(|| error("there is no such key"))?;
-        let mut root = Value::Table(self.table.clone());
-        let slot = key.split('.').try_fold(&mut root, |value, part| match value {
-            Value::Table(table) if part.parse::<usize>().is_err() => {
-                Some(table.entry(part).or_insert(Table::new().into()))
-            }
-            Value::Array(items) => items.get_mut(part.parse::<usize>().ok()?),
-            _ => None,
-        });
-        *slot.ok_or_else(|| error("the scenario has no such entry in its list"))? =
-            value.parse().unwrap_or_else(|_| Value::from(value));
-        let file = root.clone().try_into().map_err(|fault: toml::de::Error| error(fault.message()))?;
-        let overrides = [&self.overrides[..], &[(key.to_owned(), value.to_owned())]].concat();
-        Self { table: root.as_table().cloned().unwrap_or_default(), file, overrides, ..self.clone() }.checked()
+    /// The same scenario with each dotted key set to its value, which is TOML or a bare word.
+    pub fn with(&self, changes: &[(impl AsRef<str>, impl AsRef<str>)]) -> Result<Self, InputError> {
+        let (mut changed, mut root) = (self.clone(), Value::Table(self.table.clone()));
+        for (key, value) in changes.iter().map(|(key, value)| (key.as_ref(), value.as_ref())) {
+            let mend = "docs/scenarios.md lists every key; a list's entries count from 0";
+            let error = |cause: &str| InputError::new(format!("--set {key}={value}"), cause.trim(), mend);
+            schema_of(scenario_schema(), key).ok_or_else(|| error("there is no such key"))?;
+            let slot = key.split('.').try_fold(&mut root, |value, part| match value {
+                Value::Table(table) if part.parse::<usize>().is_err() => {
+                    Some(table.entry(part).or_insert(Table::new().into()))
+                }
+                Value::Array(items) => items.get_mut(part.parse::<usize>().ok()?),
+                _ => None,
+            });
+            *slot.ok_or_else(|| error("the scenario has no such entry in its list"))? =
+                value.parse().unwrap_or_else(|_| Value::from(value));
+            changed.file = root.clone().try_into().map_err(|fault: toml::de::Error| error(fault.message()))?;
+            changed.overrides.push((key.to_owned(), value.to_owned()));
+        }
+        if changes.iter().all(|(key, _)| key.as_ref() != "seed") {
+            changed.file.seed = self.file.seed;
+        }
+        Self { table: root.as_table().cloned().unwrap_or_default(), ..changed }.checked()
     }
 
     /// The same scenario with another seed.
@@ -170,6 +170,13 @@ impl Scenario {
             vec!["iontwin".into(), "run".into(), self.source.clone(), "--seed".into(), self.seed().to_string()];
         words.extend(self.overrides.iter().flat_map(|(key, value)| ["--set".into(), format!("{key}={value}")]));
         shlex::try_join(words.iter().map(String::as_str)).unwrap_or_else(|_| words.join(" "))
+    }
+
+    /// Whether `path` is the waveform file that the scenario plays.
+    #[doc(hidden)]
+    pub fn plays(&self, path: &Path) -> bool {
+        let played = self.file.design.waveform.as_ref().and_then(|played| self.path_to(played).canonicalize().ok());
+        played.is_some() && played == path.canonicalize().ok()
     }
 
     pub(crate) fn is_overridden(&self, key: &str) -> bool {

@@ -144,6 +144,18 @@ pub struct Iteration {
     pub measurements: Measurements,
 }
 
+impl IlcOutcome {
+    /// What became of one of its iterations, in a word or two.
+    pub fn fate(&self, iteration: &Iteration) -> &'static str {
+        match iteration.accepted {
+            true if iteration.iteration == self.best_iteration => "best",
+            true => "learned from",
+            false if iteration.velocity.is_none() => "bad fit",
+            false => "stepped back",
+        }
+    }
+}
+
 /// The result of the learning loop.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]

@@ -14,6 +14,11 @@ pub struct Replay {
 }
 
 impl Replay {
+    /// Plays the `run.h5` at `path`.
+    pub fn open(path: &std::path::Path) -> Result<Self, crate::InputError> {
+        Ok(Self::new(Recording::read(path)?.1))
+    }
+
     /// Plays `recording`.
     pub fn new(recording: Recording) -> Self {
         let needs_no_waveform = recording.segments.first().is_some_and(|segment| segment.waveform.is_none());

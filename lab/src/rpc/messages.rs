@@ -43,7 +43,8 @@ struct WireSetting {
     shots: u32,
 }
 
-pub(super) fn limits_to_json(limits: &Limits) -> Value {
+/// What a controller's `describe` returns.
+pub fn limits_to_json(limits: &Limits) -> Value {
     let each = |value: fn(&ChannelLimits) -> f64| limits.channels.iter().map(value).collect::<Vec<_>>();
     json!({
         "protocol": PROTOCOL,
@@ -109,7 +110,8 @@ pub fn settings_to_json(settings: &[Setting]) -> Value {
     json!(settings.iter().map(wire).collect::<Vec<_>>())
 }
 
-pub(super) fn parse_settings(argument: Value) -> Result<Vec<Setting>, String> {
+/// Reads the argument of a controller's `measure`.
+pub fn parse_settings(argument: Value) -> Result<Vec<Setting>, String> {
     let wire: Vec<WireSetting> = serde_json::from_value(argument).map_err(|error| format!("settings: {error}"))?;
     let setting = |w: WireSetting| {
         let setting = Setting::new(w.time_us, w.detuning_mhz * TAU, w.shots).starting_at(w.start_us);

@@ -6,7 +6,7 @@ mod pyon;
 mod server;
 
 pub use client::RpcClient;
-pub use messages::{parse_limits, parse_outcomes, settings_to_json};
+pub use messages::{limits_to_json, parse_limits, parse_outcomes, parse_settings, settings_to_json};
 pub use server::serve;
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};

@@ -28,7 +28,7 @@ const METHODS: [(&str, &[&str], &str); 5] = [
 ///
 /// Each client has its own thread, and calls take turns. When there are too many clients, the oldest is dropped, so
 /// silent ones cannot lock others out.
-pub fn serve(listener: TcpListener, lab: impl Backend + Send + 'static) -> ! {
+pub fn serve(listener: TcpListener, lab: Box<dyn Backend + Send>) -> ! {
     let lab = Arc::new(Mutex::new(lab));
     let mut clients: VecDeque<Weak<TcpStream>> = VecDeque::new();
     loop {
@@ -46,11 +46,11 @@ pub fn serve(listener: TcpListener, lab: impl Backend + Send + 'static) -> ! {
         let (stream, lab) = (Arc::new(stream), Arc::clone(&lab));
         clients.push_back(Arc::downgrade(&stream));
         // However a conversation ends, it concerns that client alone.
-        let _ = std::thread::Builder::new().spawn(move || converse(stream.try_clone()?, &*lab));
+        let _ = std::thread::Builder::new().spawn(move || converse(stream.try_clone()?, &lab));
     }
 }
 
-fn converse(stream: TcpStream, lab: &Mutex<dyn Backend>) -> io::Result<()> {
+fn converse(stream: TcpStream, lab: &Mutex<Box<dyn Backend + Send>>) -> io::Result<()> {
     let mut link = Link::new(stream, HANDSHAKE_TIME)?;
     if link.receive(HANDSHAKE_TIME, 256)? != GREETING {
         return Ok(());
@@ -65,7 +65,7 @@ fn converse(stream: TcpStream, lab: &Mutex<dyn Backend>) -> io::Result<()> {
     loop {
         let request = link.receive(IDLE_TIME, MAX_MESSAGE_BYTES)?;
         let outcome = pyon::parse(&request)
-            .and_then(|request| act(request, &mut *lab.lock().unwrap_or_else(PoisonError::into_inner)));
+            .and_then(|request| act(request, &mut **lab.lock().unwrap_or_else(PoisonError::into_inner)));
         link.send(match outcome {
             Ok(value) => json!({ "status": "ok", "ret": value }),
             Err(message) => json!({ "status": "failed", "exception": { "class": "ValueError", "message": message, "traceback": [] } }),

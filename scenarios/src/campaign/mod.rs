@@ -192,20 +192,16 @@ impl<'a> Campaign<'a> {
 
     /// The scenario at one `point` of the sweep, with each varied key at the share `draw`(its index) of its range.
     fn instance(&self, scenario: &Scenario, point: u64, draw: impl Fn(u64) -> f64) -> Result<Scenario, InputError> {
-        let mut instance = scenario.clone();
-        for (vary, index) in
-            scenario.file.campaign.vary.iter().zip(0..).filter(|(vary, _)| !scenario.is_overridden(&vary.key))
-        {
+        let varied = scenario.file.campaign.vary.iter().zip(0..).filter(|(vary, _)| !scenario.is_overridden(&vary.key));
+        let drawn = varied.map(|(vary, index)| {
             let ([low, high], share) = (vary.range, draw(index));
             let value = if vary.log { low * (high / low).powf(share) } else { low + (high - low) * share };
             let is_whole = schema_of(scenario_schema(), &vary.key)
                 .is_some_and(|schema| schema["type"].to_string().contains("integer"));
-            instance =
-                instance.with(&vary.key, &if is_whole { value.round().to_string() } else { format!("{value:.5e}") })?;
-        }
-        self.sweep
-            .as_ref()
-            .map_or(Ok(instance.clone()), |sweep| instance.with(&sweep.key, &sweep.values[point as usize]))
+            (&vary.key, if is_whole { value.round().to_string() } else { format!("{value:.5e}") })
+        });
+        let swept = self.sweep.as_ref().map(|sweep| (&sweep.key, sweep.values[point as usize].clone()));
+        scenario.with(&drawn.chain(swept).collect::<Vec<_>>())
     }
 
     fn record(&self, scenario: &Scenario, index: u64, points: u64) -> Result<RunRecord, RunError> {

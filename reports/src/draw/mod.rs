@@ -1,0 +1,78 @@
+//! Pictures, drawn with plotters at about twice the size they are shown at, which smooths their lines.
+
+mod axes;
+mod map;
+mod plot;
+mod sphere;
+
+pub(crate) use map::Map;
+pub(crate) use plot::Plot;
+pub(crate) use sphere::{Movie, Sphere};
+
+use plotters::coord::Shift;
+use plotters::prelude::*;
+use std::sync::LazyLock;
+
+pub(crate) type Drawn<T> = Result<T, Box<dyn std::error::Error>>;
+type Area<'a> = DrawingArea<BitMapBackend<'a>, Shift>;
+
+pub(crate) trait Figure: Send + Sync {
+    /// The image's format and its bytes.
+    fn render(&self) -> Drawn<(&'static str, Vec<u8>)>;
+
+    /// Whether three fit in a row, rather than two.
+    fn is_small(&self) -> bool;
+}
+
+pub(crate) const INK: RGBColor = RGBColor(28, 36, 48);
+pub(crate) const GREY: RGBColor = RGBColor(140, 148, 160);
+
+/// Okabe and Ito's colours, which stay apart for colour-blind readers.
+pub(crate) fn colour(index: usize) -> RGBColor {
+    let (red, green, blue) =
+        [(0, 114, 178), (213, 94, 0), (0, 158, 115), (204, 121, 167), (230, 159, 0), (86, 180, 233), (120, 94, 240)]
+            [index % 7];
+    RGBColor(red, green, blue)
+}
+
+fn blend(stops: &[(u8, u8, u8)], share: f64) -> RGBColor {
+    let position = share.clamp(0.0, 1.0) * (stops.len() - 1) as f64;
+    let index = (position as usize).min(stops.len() - 2);
+    let mix =
+        |from: u8, to: u8| (f64::from(from) + (f64::from(to) - f64::from(from)) * (position - index as f64)) as u8;
+    let (from, to) = (stops[index], stops[index + 1]);
+    RGBColor(mix(from.0, to.0), mix(from.1, to.1), mix(from.2, to.2))
+}
+
+/// A colour for entry `index` of an ordered `count`: blue, through green, to red.
+pub(crate) fn along(index: usize, count: usize) -> RGBColor {
+    blend(
+        &[(60, 40, 160), (0, 130, 200), (0, 158, 115), (230, 159, 0), (190, 40, 30)],
+        index as f64 / (count.max(2) - 1) as f64,
+    )
+}
+
+fn font() -> TextStyle<'static> {
+    ("sans-serif", 28).into_font().color(&INK)
+}
+
+/// The RGB pixels that `draw` leaves on white.
+fn pixels(size: (u32, u32), draw: impl FnOnce(&Area) -> Drawn<()>) -> Drawn<Vec<u8>> {
+    static HAS_FONT: LazyLock<bool> = LazyLock::new(|| {
+        plotters::style::register_font("sans-serif", FontStyle::Normal, dejavu::sans::regular()).is_ok()
+    });
+    HAS_FONT.then_some(()).ok_or("the font cannot be read")?;
+    let mut pixels = vec![255; (size.0 * size.1 * 3) as usize];
+    draw(&BitMapBackend::with_buffer(&mut pixels, size).into_drawing_area())?;
+    Ok(pixels)
+}
+
+fn png(size: (u32, u32), draw: impl FnOnce(&Area) -> Drawn<()>) -> Drawn<(&'static str, Vec<u8>)> {
+    let mut bytes = Vec::new();
+    let mut encoder = png::Encoder::new(&mut bytes, size.0, size.1);
+    encoder.set_color(png::ColorType::Rgb);
+    encoder.set_compression(png::Compression::Fast);
+    encoder.set_filter(png::Filter::Up);
+    encoder.write_header()?.write_image_data(&pixels(size, draw)?)?;
+    Ok(("png", bytes))
+}

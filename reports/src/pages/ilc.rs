@@ -1,0 +1,160 @@
+//! The learning loop.
+
+use super::{TIME, curves, design, pick};
+use crate::draw::{GREY, INK, Plot, along, colour};
+use crate::html::{Page, number};
+use iontwin_control::Iteration;
+use iontwin_scenarios::{IlcStudy, MethodStudy};
+
+fn table(page: &mut Page, study: &IlcStudy) {
+    let row = |iteration: &Iteration| {
+        let [measured, noise, rms, max] = [
+            iteration.measured_velocity_rms_m_s,
+            iteration.velocity_err_m_s,
+            iteration.true_velocity_rms_m_s,
+            iteration.true_velocity_max_m_s,
+        ]
+        .map(number);
+        [
+            iteration.iteration.to_string(),
+            measured,
+            noise,
+            rms,
+            max,
+            number(iteration.fit.parts().0.chi2_reduced),
+            iteration.shots.to_string(),
+            study.outcome.fate(iteration).into(),
+        ]
+    };
+    page.table(
+        [
+            "iteration",
+            "measured RMS (m/s)",
+            "error bar (m/s)",
+            "true RMS (m/s)",
+            "true worst (m/s)",
+            "reduced χ²",
+            "shots",
+            "outcome",
+        ],
+        study.outcome.iterations.iter().map(row),
+    );
+}
+
+fn history(study: &IlcStudy, of: fn(&Iteration) -> Option<f64>) -> (Vec<f64>, Vec<f64>) {
+    study.outcome.iterations.iter().filter_map(|iteration| Some((iteration.iteration as f64, of(iteration)?))).unzip()
+}
+
+fn with_history(plot: Plot, label: &str, index: usize, (numbers, values): (Vec<f64>, Vec<f64>)) -> Plot {
+    if values.is_empty() {
+        plot
+    } else {
+        plot.line(label, colour(index), &numbers, &values).points("", colour(index), &numbers, &values, &[])
+    }
+}
+
+fn velocities(study: &IlcStudy) -> Plot {
+    let iterations = &study.outcome.iterations;
+    let measured = || iterations.iter().filter_map(|iteration| Some((iteration, iteration.velocity.as_ref()?)));
+    let plot = measured().fold(Plot::new(TIME, "velocity (m/s)"), |plot, (iteration, velocity)| {
+        let [times, values, errors] = [&velocity.time_us, &velocity.velocity_m_s, &velocity.velocity_err_m_s]
+            .map(|values| pick(values, &velocity.bright(0.2)));
+        let label = if iterations.len() <= 8 || iteration.iteration % 4 == 0 {
+            format!("iteration {}", iteration.iteration)
+        } else {
+            String::new()
+        };
+        plot.band(&label, along(iteration.iteration, iterations.len()), &times, &values, &errors)
+    });
+    measured().take(1).fold(plot, |plot, (iteration, velocity)| {
+        plot.dashes(
+            "target",
+            INK,
+            &pick(&velocity.time_us, &velocity.bright(0.2)),
+            &pick(&iteration.target_velocity_m_s, &velocity.bright(0.2)),
+        )
+    })
+}
+
+pub(super) fn describe(page: &mut Page, study: &IlcStudy) {
+    let Some((first, best)) = study.best_after(0).zip(study.best_after(usize::MAX)) else { return };
+    page.heading("Learning");
+    table(page, study);
+    page.figure("The measured velocity in each iteration, while Ω is above 20% of its peak.", velocities(study));
+    let mut convergence = Plot::new("iteration", "velocity error (m/s)").log(false, true);
+    convergence =
+        with_history(convergence, "measured RMS", 0, history(study, |iteration| iteration.measured_velocity_rms_m_s));
+    convergence = with_history(convergence, "true RMS", 1, history(study, |iteration| iteration.true_velocity_rms_m_s));
+    convergence =
+        with_history(convergence, "true worst", 4, history(study, |iteration| iteration.true_velocity_max_m_s));
+    let (numbers, noise) = history(study, |iteration| iteration.velocity_err_m_s);
+    page.figure(
+        "The deviation from the target. Learning stops once it is within the error bar.",
+        convergence.dashes("error bar", GREY, &numbers, &noise),
+    );
+
+    page.heading("The transport gate, before and after");
+    page.text("One minus the average fidelity to the ideal rotation, with the laser on the mean resonance. A constant velocity still leaves the chirp of the curved wavefronts; a constant-resonance target removes that too.");
+    let gate = |(name, iteration): (&str, &Iteration)| {
+        let (measured, real) = (iteration.measured_gate, iteration.true_gate);
+        [
+            name.into(),
+            number(measured.map(|gate| gate.rotation_rad)),
+            number(measured.map(|gate| gate.infidelity)),
+            number(real.map(|gate| gate.infidelity)),
+        ]
+    };
+    page.table(
+        ["waveform", "rotation (rad)", "measured infidelity", "true infidelity"],
+        [("designed", first), ("learned", best)].map(gate),
+    );
+
+    page.heading("Waveforms");
+    let times = best.waveform.times();
+    page.figure(
+        "The learned waveform. Channels run from blue to red along the axis.",
+        design::channels("AWG voltage (V)", &times, best.waveform.channels()),
+    );
+    let changes: Vec<Vec<f64>> = best
+        .waveform
+        .channels()
+        .iter()
+        .zip(first.waveform.channels())
+        .map(|(new, old)| new.iter().zip(old).map(|(new, old)| new - old).collect())
+        .collect();
+    page.figure("What learning added to the designed waveform.", design::channels("change (V)", &times, &changes));
+
+    page.heading("Scans");
+    for iteration in [first, best].into_iter().take(1 + usize::from(best.iteration > 0)) {
+        curves::maps(page, &format!("Iteration {}: ", iteration.iteration), &iteration.measurements, &iteration.fit);
+    }
+    page.heading("The estimate of the designed waveform");
+    curves::estimates(page, &first.fit, study.truths.first());
+    if best.iteration > 0 {
+        page.heading("The estimate of the learned waveform");
+        curves::estimates(page, &best.fit, study.truths.get(best.iteration));
+    }
+}
+
+pub(super) fn compare(page: &mut Page, study: &MethodStudy) {
+    let methods = [("correcting the voltages", &study.voltages), ("moving the reference", &study.reference_method)];
+    let is_simulated = !study.voltages.truths.is_empty();
+    let plot = methods.iter().enumerate().fold(
+        Plot::new("iteration", if is_simulated { "true RMS error (m/s)" } else { "measured RMS error (m/s)" })
+            .log(false, true),
+        |plot, (index, (name, study))| {
+            with_history(
+                plot,
+                name,
+                index,
+                history(study, |iteration| iteration.true_velocity_rms_m_s.or(iteration.measured_velocity_rms_m_s)),
+            )
+        },
+    );
+    page.figure("Both methods, from the same waveform in the same lab.", plot);
+    for (name, study) in methods {
+        page.heading(&format!("By {name}"));
+        table(page, study);
+        page.figure("The measured velocity in each iteration.", velocities(study));
+    }
+}

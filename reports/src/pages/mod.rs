@@ -1,0 +1,95 @@
+//! What each report shows.
+
+mod campaign;
+mod curves;
+mod design;
+mod ilc;
+mod lindblad;
+mod studies;
+
+pub use campaign::{campaign_report, check_index};
+
+use crate::html::{Page, number};
+use iontwin_control::Fit;
+use iontwin_estimators::{Assessment, LindbladFit, Velocity, WavefrontFit};
+use iontwin_lab::Measurements;
+use iontwin_scenarios::{Details, RunResult, RunVerdict};
+
+const TIME: &str = "time (µs)";
+
+fn fit_page(title: &str, assessment: &Assessment) -> Page {
+    let mut page = Page::new(title);
+    page.verdict(assessment.is_ok(), &assessment.verdict.to_string(), &assessment.reason, &assessment.warnings);
+    page
+}
+
+/// The report of a Hamiltonian or pulse fit to the file `name`.
+pub fn curves_report(name: &str, measurements: &Measurements, fit: &Fit, velocity: Option<&Velocity>) -> String {
+    let mut page = fit_page(&format!("Ω and the resonance from {name}"), fit.parts().0);
+    curves::scan(&mut page, measurements, fit, velocity, None);
+    page.finish()
+}
+
+/// The report of a Lindblad fit to the file `name`.
+pub fn lindblad_report(name: &str, measurements: &Measurements, fit: &LindbladFit) -> String {
+    let mut page = fit_page(&format!("The Lindbladian from {name}"), &fit.assessment);
+    lindblad::describe(&mut page, measurements, fit, None);
+    page.finish()
+}
+
+/// The report of a wavefront fit to the files `names`.
+pub fn wavefront_report(names: &[String], fit: &WavefrontFit) -> String {
+    let mut page = fit_page("The distance from the beam's waist", &fit.assessment);
+    page.text(&format!("The scans, in order: {}.", names.join(", ")));
+    studies::wavefront(&mut page, fit);
+    page.finish()
+}
+
+/// The report of a run.
+pub fn run_report(result: &RunResult) -> String {
+    let mut page = Page::new(&result.scenario);
+    let source = if result.simulated {
+        "Every figure is simulated, in the twin"
+    } else {
+        "The measurements came from a backend, so the truth is not known"
+    };
+    page.text(
+        format!("{}. {source}; seed {}.", result.description.trim_end_matches('.'), result.seed)
+            .trim_start_matches(". "),
+    );
+    page.verdict(result.verdict == RunVerdict::Ok, &result.verdict.to_string(), &result.reason, &result.warnings);
+    if let Some(gate) = result.gates.iter().find(|gate| !gate.passed) {
+        page.verdict(false, "gate failed", &gate.to_string(), &[]);
+    }
+    match &result.details {
+        Details::Design(study) => design::describe(&mut page, study),
+        Details::Scan(study) => studies::scan(&mut page, study),
+        Details::Ilc(study) => ilc::describe(&mut page, study),
+        Details::Methods(study) => ilc::compare(&mut page, study),
+        Details::Wavefront(study) => {
+            studies::wavefront(&mut page, &study.fit);
+            studies::maps(&mut page, &study.scans);
+        }
+        Details::Profiles(study) => studies::profiles(&mut page, study),
+        Details::Response(study) => studies::response(&mut page, study),
+        Details::Filters(study) => studies::filters(&mut page, study),
+        Details::Tomography(study) => lindblad::describe(
+            &mut page,
+            &study.measurements,
+            &study.fit,
+            study.true_bloch_matrix_per_us.zip(study.true_bloch_offset_per_us),
+        ),
+        _ => {}
+    }
+    if !result.metrics.is_empty() {
+        page.heading("Gates and metrics");
+        page.gates(&result.gates);
+        page.table(["metric", "value"], result.metrics.iter().map(|(name, &value)| [name.clone(), number(value)]));
+    }
+    page.finish()
+}
+
+/// The entries of `values` at `indices`.
+fn pick(values: &[f64], indices: &[usize]) -> Vec<f64> {
+    indices.iter().map(|&index| values[index]).collect()
+}

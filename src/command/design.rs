@@ -1,0 +1,44 @@
+//! `iontwin design`.
+
+use super::flags::{ScenarioFlags, protect, write_result};
+use super::{Outcome, Output, summary};
+use iontwin::{run_report, write_waveform};
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  iontwin design long-transport --out long
+  iontwin design long-transport --out stiff --set design.wells.0.frequency_mhz=1.8
+  iontwin design long-transport --out played --waveform long/waveform.csv
+
+It writes waveform.csv, waveform.h5, result.json and report.html.")]
+pub struct Arguments {
+    #[command(flatten)]
+    scenario: ScenarioFlags,
+    /// The folder to write to
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// Write even if DIR holds a run or a campaign
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn run(arguments: Arguments, output: &Output) -> Outcome {
+    let (scenario, out) = (arguments.scenario.load()?, &arguments.out);
+    protect(out, arguments.force)?;
+    let run = scenario.design().map_err(|error| arguments.scenario.failure(error))?;
+    for path in ["waveform.csv", "waveform.h5"].map(|name| out.join(name)) {
+        match &run.waveform {
+            Some(waveform) => write_waveform(&path, waveform)?,
+            // An earlier design must not pass for the one that lost the ion. The user's own input is left alone.
+            None if !scenario.plays(&path) => drop(std::fs::remove_file(path)),
+            None => {}
+        }
+    }
+    write_result(out, &run.result, &run_report(&run.result))?;
+    output.warn(&run.result.warnings);
+    output.result(&run.result, || summary::run(&run.result));
+    output.note(&format!("wrote {}", out.join("report.html").display()));
+    Ok(run.result.passed())
+}

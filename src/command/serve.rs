@@ -1,0 +1,49 @@
+//! `iontwin serve`.
+
+use super::flags::ScenarioFlags;
+use super::{Outcome, Output};
+use iontwin::InputError;
+use std::net::{IpAddr, TcpListener};
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Example:
+  iontwin serve transport-ilc --port 3251
+  iontwin run transport-ilc --backend rpc://127.0.0.1:3251/lab --out rehearsal
+
+It speaks sipyco's pc_rpc, with the target \"lab\", until it is stopped.")]
+pub struct Arguments {
+    #[command(flatten)]
+    scenario: ScenarioFlags,
+    /// The port, or 0 for any free one
+    #[arg(long, value_name = "N", default_value = "3251")]
+    port: u16,
+    /// The address to listen on. The protocol has no authentication
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1")]
+    bind: IpAddr,
+}
+
+pub fn run(arguments: Arguments, output: &Output) -> Outcome {
+    let twin = arguments.scenario.load()?.twin().map_err(|error| arguments.scenario.failure(error))?;
+    if !arguments.bind.is_loopback() {
+        output.warn(&[format!(
+            "{} is not loopback, and the protocol has no authentication: anyone who can reach it can drive this lab",
+            arguments.bind
+        )]);
+    }
+    let unusable = |error| {
+        InputError::new(
+            format!("{}, port {}", arguments.bind, arguments.port),
+            format!("cannot listen there: {error}"),
+            "Choose another `--port` or `--bind`",
+        )
+    };
+    let listener = TcpListener::bind((arguments.bind, arguments.port)).map_err(unusable)?;
+    let address = listener.local_addr().map_err(unusable)?;
+    let url = format!("rpc://{address}/lab");
+    output.result(
+        &serde_json::json!({ "format_version": iontwin_lab::FORMAT_VERSION, "url": url, "port": address.port() }),
+        || format!("serving {url}"),
+    );
+    iontwin_lab::serve(listener, twin)
+}

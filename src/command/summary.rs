@@ -1,0 +1,152 @@
+//! Results in a few lines, for people.
+
+use super::output::table;
+use iontwin::{Assessment, CampaignResult, Curves, Details, GateResult, IlcOutcome, Iteration, LindbladFit, RunResult};
+use iontwin_estimators::series::linspace;
+use iontwin_scenarios::{Quantity, number, with_error};
+
+pub fn verdict(assessment: &Assessment) -> String {
+    format!("{}: {}\n", assessment.verdict, assessment.reason)
+}
+
+pub fn gates(gates: &[GateResult]) -> String {
+    gates.iter().map(|gate| format!("  {} {gate}\n", if gate.passed { "pass" } else { "FAIL" })).collect()
+}
+
+/// Up to `most` evenly spread rows of the observable curves.
+pub fn curves(curves: &Curves, most: usize) -> String {
+    let seen: Vec<usize> = (0..curves.time_us.len()).filter(|&i| curves.observable[i]).collect();
+    let shown = linspace(0.0, seen.len() as f64 - 1.0, seen.len().min(most))
+        .into_iter()
+        .map(|position| seen[position.round() as usize]);
+    let row = |i: usize| {
+        [
+            number(curves.time_us[i]),
+            with_error(curves.rabi_mhz[i], curves.rabi_err_mhz[i]),
+            with_error(curves.resonance_mhz[i], curves.resonance_err_mhz[i]),
+        ]
+    };
+    table(["time (µs)", "Ω/2π (MHz)", "resonance (MHz)"], shown.map(row))
+}
+
+pub fn lindblad(fit: &LindbladFit) -> String {
+    let derived = &fit.derived;
+    let row = |i: usize| {
+        let [x, y, z] = [0, 1, 2]
+            .map(|j| with_error(fit.bloch_matrix_per_us[i][j], fit.bloch_matrix_err_per_us.map(|errors| errors[i][j])));
+        [
+            ["dx/dt", "dy/dt", "dz/dt"][i].into(),
+            x,
+            y,
+            z,
+            with_error(fit.bloch_offset_per_us[i], fit.bloch_offset_err_per_us.map(|errors| errors[i])),
+        ]
+    };
+    let [t1, t2, ratio] = [
+        (derived.t1_us, derived.t1_err_us),
+        (derived.t2_us, derived.t2_err_us),
+        (derived.decay_ratio, derived.decay_ratio_err),
+    ]
+    .map(|(value, error)| with_error(value, error));
+    let lines = format!(
+        "T1 {t1} µs, T2 {t2} µs, T1/T2 {ratio}\ninfidelity {} (0.5/√M is {})\n",
+        number(derived.infidelity),
+        number(derived.infidelity_limit)
+    );
+    table(["per µs", "x", "y", "z", "offset"], (0..3).map(row))
+        + &lines
+        + &derived.notes.iter().map(|note| format!("note: {note}\n")).collect::<String>()
+}
+
+fn iterations(outcome: &IlcOutcome) -> String {
+    let speed = |value: Option<f64>| value.map_or("–".into(), |value| format!("{value:.4}"));
+    let row = |iteration: &Iteration| {
+        let [measured, noise, rms, max] = [
+            iteration.measured_velocity_rms_m_s,
+            iteration.velocity_err_m_s,
+            iteration.true_velocity_rms_m_s,
+            iteration.true_velocity_max_m_s,
+        ]
+        .map(speed);
+        [
+            iteration.iteration.to_string(),
+            measured,
+            noise,
+            rms,
+            max,
+            iteration.shots.to_string(),
+            outcome.fate(iteration).into(),
+        ]
+    };
+    "Velocity errors in m/s:\n".to_owned()
+        + &table(
+            ["iteration", "measured RMS", "error bar", "true RMS", "true worst", "shots", ""],
+            outcome.iterations.iter().map(row),
+        )
+}
+
+pub fn run(result: &RunResult) -> String {
+    let details = match &result.details {
+        Details::Ilc(study) => iterations(&study.outcome),
+        Details::Methods(study) => format!(
+            "Correcting the voltages. {}\nMoving the reference. {}",
+            iterations(&study.voltages.outcome),
+            iterations(&study.reference_method.outcome)
+        ),
+        Details::Tomography(study) => lindblad(&study.fit),
+        Details::Filters(study) => table(
+            ["figure", "published", "simulated", "why"],
+            study
+                .comparisons
+                .iter()
+                .map(|row| [row.figure.into(), number(row.published), number(row.simulated), row.note.into()]),
+        ),
+        _ => table(["metric", "value"], result.metrics.iter().map(|(name, &value)| [name.clone(), number(value)])),
+    };
+    format!("{details}\n{}: {}\n{}", result.verdict, result.reason, gates(&result.gates))
+}
+
+pub fn campaign(result: &CampaignResult) -> String {
+    const MOST_FAILURES_SHOWN: usize = 10;
+    let summary = &result.summary;
+    let percent = |share: Option<f64>| share.map_or("–".into(), |share| format!("{:.1}%", 100.0 * share));
+    let row = |(name, q): (String, &Quantity)| {
+        [
+            name,
+            with_error(q.bias, q.bias_err),
+            number(q.rms_error),
+            number(q.error_over_limit),
+            percent(q.coverage_68),
+            percent(q.coverage_95),
+        ]
+    };
+    let swept = result
+        .sweep
+        .iter()
+        .flat_map(|sweep| sweep.values.iter().zip(&result.points))
+        .filter_map(|(value, point)| Some((format!("  at {value}"), point.quantities.first()?)));
+    let mut rows = summary.quantities.iter().map(|quantity| (quantity.name.clone(), quantity));
+    let mut text = format!(
+        "{} runs, {} failures, {} confidently wrong\n\n",
+        summary.runs, summary.failures, summary.confidently_wrong
+    );
+    text += &table(
+        ["quantity", "bias", "RMS error", "over limit", "within 1σ", "within 1.96σ"],
+        rows.next().into_iter().chain(swept).chain(rows).map(row),
+    );
+    text += &format!(
+        "\n{}\n",
+        table(
+            ["metric", "mean", "least", "greatest"],
+            summary.metrics.iter().map(|(name, m)| [name.clone(), number(m.mean), number(m.min), number(m.max)])
+        )
+    );
+    text.extend(
+        result
+            .failed_runs
+            .iter()
+            .take(MOST_FAILURES_SHOWN)
+            .map(|failure| format!("seed {}: {}\n  {}\n", failure.seed, failure.reason, failure.command)),
+    );
+    text.replace("\n\n\n", "\n\n") + &gates(&result.gates)
+}
