@@ -68,8 +68,7 @@ pub use iontwin_scenarios::{
 #[doc(hidden)]
 pub mod bindings {
     pub use iontwin_lab::{
-        Cell, Table, limits_to_json, measurement_columns, measurements_from_table, parse_limits, parse_outcomes,
-        parse_settings, settings_to_json,
+        Cell, Controller, ControllerLab, Table, call_method, measurement_columns, measurements_from_table,
     };
     pub use iontwin_scenarios::BUILT_IN;
 }

@@ -1,6 +1,6 @@
 //! Two measured checks from the thesis, each made of a small change to a waveform and a probe pulse.
 
-use crate::model::{LinearModel, Prediction, playable};
+use crate::model::{LinearModel, Prediction, derivative, playable};
 use crate::{ControlError, Design, ScanPlan, Velocimetry};
 use iontwin_estimators::series::{interpolate, linspace};
 use iontwin_estimators::{PulseOptions, fit_pulse};
@@ -8,6 +8,9 @@ use iontwin_hardware_models::Apparatus;
 use iontwin_lab::{Backend, Limits};
 use serde::Serialize;
 use std::f64::consts::{PI, TAU};
+
+/// A real filter's delay is taken to be known to this fraction. It limits how well an edge is timed.
+const FILTER_TOLERANCE: f64 = 0.015;
 
 /// The measured and predicted change of velocity under a voltage ramp on one electrode (section 6.3.3).
 #[derive(Clone, Debug, Default, Serialize)]
@@ -74,16 +77,26 @@ impl Prober<'_> {
         Ok(Prediction::new(self.apparatus, &self.design.waveform, self.start)?)
     }
 
-    /// The velocity at `time` and its error, with `change`(t) added to `channel`.
-    fn velocity(&mut self, channel: usize, change: &[f64], time: f64) -> Result<Option<(f64, f64)>, ControlError> {
+    /// The velocity at `time`, its error and its nominal value, with `change` added to `channel`.
+    fn velocity(&mut self, channel: usize, change: &[f64], time: f64) -> Result<Option<(f64, f64, f64)>, ControlError> {
         let mut ideal = self.design.ideal.clone();
         ideal[channel].iter_mut().zip(change).for_each(|(volts, change)| *volts += change);
         let waveform = playable(self.apparatus, self.limits, &ideal, &[self.start])?;
         let wells = Prediction::new(self.apparatus, &waveform, self.start)?.wells;
-        let k = ((time / waveform.sample_period()) as usize).min(wells.len() - 2);
-        let slope = self.apparatus.beam.doppler_slope(wells[k].position);
-        let expected = slope * (wells[k + 1].position - wells[k].position) / waveform.sample_period();
-        let reach = 0.15 * expected.abs() + 1.5 * PI / self.pulse;
+        let (times, path): (Vec<f64>, Vec<f64>) =
+            wells.iter().enumerate().map(|(k, well)| (k as f64 * waveform.sample_period(), well.position)).unzip();
+        // A line's centre is a mean of the resonance in which the middle of the pulse counts most.
+        let (speeds, offsets) = (derivative(&path, waveform.sample_period()), linspace(-0.5, 0.5, 21));
+        let weights = offsets.iter().map(|offset| (PI * offset).cos());
+        let nominal = offsets
+            .iter()
+            .zip(weights.clone())
+            .map(|(offset, weight)| weight * interpolate(&times, &speeds, time + offset * self.pulse))
+            .sum::<f64>()
+            / weights.sum::<f64>();
+        let slope = self.apparatus.beam.doppler_slope(interpolate(&times, &path, time));
+        let expected = slope * nominal;
+        let reach = 0.4 * expected.abs() + 1.5 * PI / self.pulse;
         self.lab.load(&waveform)?;
         let plan =
             ScanPlan { method: Velocimetry::Pulse(self.pulse), times: 1, detunings: self.detunings, shots: self.shots };
@@ -91,7 +104,7 @@ impl Prober<'_> {
         let fit = fit_pulse(&self.lab.measure(&settings)?, &PulseOptions::default());
         let (curves, scatter) = (fit.curves, fit.assessment.chi2_reduced.max(1.0).sqrt());
         Ok(curves.observable.contains(&true).then(|| {
-            (TAU * curves.resonance_mhz[0] / slope, scatter * TAU * curves.resonance_err_mhz[0] / slope.abs())
+            (TAU * curves.resonance_mhz[0] / slope, scatter * TAU * curves.resonance_err_mhz[0] / slope.abs(), nominal)
         }))
     }
 
@@ -166,7 +179,7 @@ impl Prober<'_> {
             planned_crossing_us: expected - self.design.delay,
             ..CentreCrossing::default()
         };
-        let period = self.apparatus.awg.sample_period;
+        let (period, mut nominal_kicks) = (self.apparatus.awg.sample_period, Vec::new());
         for offset in linspace(-length, length, 5) {
             // Edges fall on whole samples, so the probes move with them.
             let lag = self.apparatus.delay() - period / 2.0;
@@ -181,9 +194,17 @@ impl Prober<'_> {
             found.time_us.push(time);
             found.kick_m_s.push((up.0 - down.0) / 2.0);
             found.kick_err_m_s.push(up.1.hypot(down.1) / 2.0);
+            nominal_kicks.push((up.2 - down.2) / 2.0);
         }
-        Ok(zero_crossing(&found.time_us, &found.kick_m_s, &found.kick_err_m_s)
-            .map(|(crossing_us, crossing_err_us)| CentreCrossing { crossing_us, crossing_err_us, ..found }))
+        // An edge is lopsided behind the filter. The same analysis of the nominal model shows the offset that this gives.
+        let [measured, nominal] =
+            [&found.kick_m_s, &nominal_kicks].map(|kicks| zero_crossing(&found.time_us, kicks, &found.kick_err_m_s));
+        let systematic = FILTER_TOLERANCE * self.apparatus.delay();
+        Ok(measured.zip(nominal).map(|((time, err), (nominal, _))| CentreCrossing {
+            crossing_us: time + expected - nominal,
+            crossing_err_us: err.hypot(systematic),
+            ..found
+        }))
     }
 }
 

@@ -97,8 +97,8 @@ impl ScanPlan {
     /// The detunings that show the whole line anywhere in `region`.
     pub fn detunings_for(&self, region: &Region) -> (f64, f64) {
         let margin = match self.method {
-            Velocimetry::ShutOff => (0.8 * region.rabi).max(40.0 / (region.times.1 - region.times.0)),
-            Velocimetry::Pulse(length) => 1.5 * PI / length,
+            Velocimetry::ShutOff => (1.3 * region.rabi).max(40.0 / (region.times.1 - region.times.0)),
+            Velocimetry::Pulse(length) => 2.0 * PI / length,
         };
         (region.resonances.0 - margin, region.resonances.1 + margin)
     }

@@ -53,9 +53,22 @@ pub struct WavefrontFit {
 
 /// Finds the distance from the waist that makes the scans' velocities agree. `beam` gives all else about the beam.
 ///
+/// Each scan is its fit's assessment and curves, and a bad one gives its verdict to the whole.
+///
 /// A wavefront has the same curvature at ξ and at ξ_R²/ξ, so there are usually two answers. The beam's radius,
 /// which the scans also show, then tells them apart.
-pub fn fit_wavefront(scans: &[&Curves], beam: &Beam, model: DopplerModel) -> WavefrontFit {
+pub fn fit_wavefront(scans: &[(&Assessment, &Curves)], beam: &Beam, model: DopplerModel) -> WavefrontFit {
+    let bad = scans.iter().zip(1..).find(|(scan, _)| !scan.0.is_ok());
+    let bad = bad.map(|((assessment, _), number)| Assessment {
+        reason: format!("Scan {number}: {}", assessment.reason),
+        ..(*assessment).clone()
+    });
+    let mut fit = fit_curves(&scans.iter().map(|scan| scan.1).collect::<Vec<_>>(), beam, model);
+    fit.assessment = bad.unwrap_or(fit.assessment);
+    fit
+}
+
+fn fit_curves(scans: &[&Curves], beam: &Beam, model: DopplerModel) -> WavefrontFit {
     estimate(scans, &Beam { centre: 0.0, ..*beam }, model).unwrap_or_else(|reason| {
         let best = Distance { focus_distance_err_mm: 30.0 * beam.rayleigh_range() / 1e3, ..Distance::default() };
         WavefrontFit { assessment: Assessment::default().undetermined(reason), best, ..WavefrontFit::default() }

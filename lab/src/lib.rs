@@ -22,7 +22,7 @@ pub use files::{write_measurements, write_waveform};
 pub use measurements::{MAX_ROWS, MAX_SHOTS, Measurements, Outcome, Row, Setting};
 pub use random::random_stream;
 pub use record::{Journal, Recorder, Recording, Replay, RunInfo, Segment};
-pub use rpc::{RpcClient, limits_to_json, parse_limits, parse_outcomes, parse_settings, serve, settings_to_json};
+pub use rpc::{Controller, ControllerLab, RpcClient, call_method, serve};
 pub use table::{Cell, DecimalMark, Table, decode_text};
 pub use waveform::{MAX_CHANNELS, MAX_SAMPLES, Waveform};
 

@@ -225,11 +225,11 @@ fn wavefront(scans: &[PathBuf], files: &FileFlags, beam: &BeamFlags, output: &Ou
     let tables = scans.iter().map(|file| files.read(file, output)).collect::<Result<Vec<_>, _>>()?;
     let fits: Vec<_> =
         tables.iter().map(|table| iontwin::fit_hamiltonian(table, &HamiltonianOptions::default())).collect();
-    let mut fit = iontwin::fit_wavefront(&fits.iter().map(|fit| &fit.curves).collect::<Vec<_>>(), &beam, model);
-    if let Some((file, bad)) = scans.iter().zip(&fits).find(|(_, fit)| !fit.assessment.is_ok()) {
-        fit.assessment = bad.assessment.clone();
-        fit.assessment.reason = format!("{}: {}", file.display(), bad.assessment.reason);
-    }
+    let fit = iontwin::fit_wavefront(
+        &fits.iter().map(|fit| (&fit.assessment, &fit.curves)).collect::<Vec<_>>(),
+        &beam,
+        model,
+    );
     if let Some(out) = files.folder()? {
         write_result(
             out,

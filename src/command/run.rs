@@ -77,7 +77,7 @@ impl Arguments {
         Ok(match &self.backend {
             Lab::Twin => ("twin", None),
             Lab::Replay(path) => ("replay", Some(Box::new(Replay::open(path)?))),
-            Lab::Rpc { address, target } => ("rpc", Some(Box::new(RpcClient::new(address, target, self.timeout)))),
+            Lab::Rpc { address, target } => ("rpc", Some(Box::new(RpcClient::to(address, target, self.timeout)))),
         })
     }
 }

@@ -78,7 +78,8 @@ impl Learner<'_> {
         iterations.iter().for_each(&mut *observe);
         let (mut step, mut setbacks) = (1.0, 0);
         let (status, why) = loop {
-            if best.signal.rms <= best.signal.noise {
+            // A correction leaves the last measurement's error behind, and the next one adds its own.
+            if best.signal.rms <= std::f64::consts::SQRT_2 * best.signal.noise {
                 break (IlcStatus::NoiseFloor, "The error is within the measurement's uncertainty".to_owned());
             } else if setbacks >= if best.signal.rms <= self.options.goal { 2 } else { 3 } {
                 break (

@@ -74,7 +74,7 @@ impl Default for IlcOptions {
             channels: Vec::new(),
             scan: ScanPlan { method: Velocimetry::ShutOff, times: 80, detunings: 64, shots: 200 },
             doppler: DopplerModel::Gaussian,
-            weights: IlcWeights { change: 1e-6, slope: 3e-4, bend: 1e-3, offset: 1e-5, outside: 0.5 },
+            weights: IlcWeights { change: 1e-6, slope: 3e-4, bend: 1e-2, offset: 1e-5, outside: 0.5 },
             fixed_samples: 10,
             learn_gain: true,
             goal: 0.01,

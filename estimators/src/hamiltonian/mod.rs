@@ -93,7 +93,7 @@ fn estimate(scan: &Scan, options: &HamiltonianOptions) -> Result<HamiltonianFit,
         );
     }
     let survey = Survey::new(scan).ok_or(
-        "The data are flat: the qubit is never seen to change. Check that the beam is on, then scan a wider range of detunings or take more shots.",
+        "The data are flat, or so nearly that no onset stands out of the noise. Check that the beam is on, then scan a wider range of detunings or take more shots.",
     )?;
 
     let (mut path, mut best) = (Vec::new(), None::<Attempt>);

@@ -18,6 +18,9 @@ use std::f64::consts::TAU;
 /// Beyond this many Rabi cycles between switch-off times, a whole cycle could go unseen.
 const MOST_CYCLES_PER_SAMPLE: f64 = 0.9;
 
+/// Between these shares of the peak Ω, the resonance's band widens to what the data alone allow.
+const WINGS: (f64, f64) = (0.2, 0.04);
+
 /// Whether `expected` explains the scan.
 pub(super) fn assess(scan: &Scan, expected: &[f64], parameters: f64) -> Assessment {
     const BANDS: usize = 6;
@@ -79,9 +82,22 @@ impl Summary<'_, '_> {
             rabi.iter().enumerate().map(|(i, x)| x.hypot(rabi_y.as_ref().map_or(0.0, |y| y[i]))).collect();
 
         let modes = &self.modes * (assessment.error_scale() / TAU);
-        let [mut rabi_modes, resonance_modes] = [RABI, RESONANCE].map(|term| curves_of(model, term, &modes, &times));
+        let [mut rabi_modes, mut resonance_modes] =
+            [RABI, RESONANCE].map(|term| curves_of(model, term, &modes, &times));
+        let unassuming = self.unassuming_modes(&times)?;
+        let freedom = spread(&unassuming);
+        if !scan.sees_phase() {
+            // The smoothness was learned where the beam is bright, and need not hold in its wings.
+            let peak = peak_rabi(model).max(1e-300);
+            let doubt = |(deviation, strength): (f64, &f64)| {
+                deviation / TAU * ((WINGS.0 - strength / peak) / (WINGS.0 - WINGS.1)).clamp(0.0, 1.0)
+            };
+            resonance_modes
+                .extend(unassuming.into_iter().map(|mode| mode.into_iter().zip(&strength).map(doubt).collect()));
+            rabi_modes.resize(resonance_modes.len(), vec![0.0; times.len()]);
+        }
         let (rabi_err_mhz, resonance_err_mhz) = (spread(&rabi_modes), spread(&resonance_modes));
-        let mut observable = self.observable(&times, &strength, &rabi_err_mhz, &resonance_err_mhz)?;
+        let mut observable = self.observable(&strength, &freedom, &rabi_err_mhz, &resonance_err_mhz);
         if assessment.is_ok()
             && let Some(reason) = self.gap_in_the_data(&times, &strength, &resonance, &observable)
         {
@@ -129,26 +145,35 @@ impl Summary<'_, '_> {
         })
     }
 
-    /// Where the data fix the resonance to a small part of the linewidth, with no help from the chosen smoothness.
-    fn observable(
-        &self,
-        times: &[f64],
-        strength: &[f64],
-        rabi_err_mhz: &[f64],
-        resonance_err_mhz: &[f64],
-    ) -> Option<Vec<bool>> {
-        let (scan, model, width) = (self.engine.scan, self.fit.model(), self.survey.window.1 - self.survey.window.0);
-        let linewidth = peak_rabi(model).max(20.0 / width);
+    /// The width of the line, in rad/µs.
+    fn linewidth(&self) -> f64 {
+        peak_rabi(self.fit.model()).max(20.0 / (self.survey.window.1 - self.survey.window.0))
+    }
+
+    /// The resonance's 1σ deviations at `times` with no help from the chosen smoothness.
+    fn unassuming_modes(&self, times: &[f64]) -> Option<Vec<Vec<f64>>> {
+        let (model, length) = (self.fit.model(), (self.survey.window.1 - self.survey.window.0) / 4.0);
         let mut unassuming = self.fit.clone();
         unassuming.posterior.smoothness[RESONANCE] =
-            Smoothness::light(&model.splines[RESONANCE], 0.0, 2.0 * linewidth, width / 4.0)?;
-        let freedom = spread(&curves_of(model, RESONANCE, &unassuming.modes()?, times));
-        let (sees_phase, peak) = (scan.sees_phase(), peak_rabi(model));
+            Smoothness::light(&model.splines[RESONANCE], 0.0, 2.0 * self.linewidth(), length)?;
+        Some(curves_of(model, RESONANCE, &unassuming.modes()?, times))
+    }
+
+    /// Where the data alone fix the resonance to a small part of the linewidth. `freedom` is what they leave it.
+    fn observable(
+        &self,
+        strength: &[f64],
+        freedom: &[f64],
+        rabi_err_mhz: &[f64],
+        resonance_err_mhz: &[f64],
+    ) -> Vec<bool> {
+        let (sees_phase, peak, linewidth) =
+            (self.engine.scan.sees_phase(), peak_rabi(self.fit.model()), self.linewidth());
         let is_fixed = |i: usize| {
             let is_driven = strength[i] > (3.0 * TAU * rabi_err_mhz[i]).max(0.03 * peak);
             (is_driven || sees_phase) && freedom[i].max(TAU * resonance_err_mhz[i]) < 0.15 * linewidth
         };
-        Some((0..times.len()).map(is_fixed).collect())
+        (0..strength.len()).map(is_fixed).collect()
     }
 
     /// Why the scan cannot fix the curves, however well they fit, if so.

@@ -65,9 +65,13 @@ impl Survey {
             quantile(rows.chunks(1 + rows.len() / 64).map(|run| mean(run.iter().map(|point| departure(point)))), 0.15);
         let baseline = early.min(usual);
 
-        let columns = columns(rows, |point| departure(point) - baseline, baseline);
-        let significant = || columns.iter().flatten().filter(|cell| cell.loss > 5.5 * cell.noise);
-        let deepest = significant().map(|cell| cell.loss - cell.noise).reduce(f64::max)?;
+        // A faint signal shows only in longer averages, which blur a strong one.
+        let (columns, deepest) = [0.07, 0.025, 0.008].into_iter().find_map(|noise| {
+            let columns = columns(rows.clone(), |point| departure(point) - baseline, baseline, noise);
+            let significant = columns.iter().flatten().filter(|cell| cell.loss > 5.5 * cell.noise);
+            let deepest = significant.map(|cell| cell.loss - cell.noise).reduce(f64::max)?;
+            Some((columns, deepest))
+        })?;
         let level = (0.55 * deepest).min(0.4);
         let is_past = |cell: &Cell| cell.loss > level.max(4.5 * cell.noise);
         let firsts = columns.iter().filter_map(|column| Some((column, column.iter().position(is_past)?)));
@@ -135,9 +139,8 @@ impl Survey {
 }
 
 /// Groups the rows by detuning, and averages along time until the noise is small enough to see a loss.
-fn columns(mut rows: Vec<&Point>, loss: impl Fn(&Point) -> f64, baseline: f64) -> Vec<Vec<Cell>> {
+fn columns(mut rows: Vec<&Point>, loss: impl Fn(&Point) -> f64, baseline: f64, wanted_noise: f64) -> Vec<Vec<Cell>> {
     const MOST_COLUMNS: usize = 400;
-    const WANTED_NOISE: f64 = 0.07;
     rows.sort_by(|a, b| a.setting.detuning.total_cmp(&b.setting.detuning));
     let least = (rows.len() / MOST_COLUMNS).max((rows.len() as f64).sqrt() as usize / 2).max(1);
     let mut groups: Vec<Vec<&Point>> = Vec::new();
@@ -151,7 +154,7 @@ fn columns(mut rows: Vec<&Point>, loss: impl Fn(&Point) -> f64, baseline: f64) -
     let column = |mut group: Vec<&Point>| {
         group.sort_by(|a, b| a.setting.time.total_cmp(&b.setting.time));
         let worst = mean(group.iter().map(|point| point.datum.variance(0.5)));
-        let pooled = ((worst / WANTED_NOISE.powi(2)).ceil() as usize).clamp(1, 1 + group.len() / 10);
+        let pooled = ((worst / wanted_noise.powi(2)).ceil() as usize).clamp(1, 1 + group.len() / 10);
         let cell = |run: &[&Point]| {
             let (middle, loss) = (run[run.len() / 2].setting, mean(run.iter().map(|point| loss(point))));
             let variance = mean(run.iter().map(|point| point.datum.safe_variance((baseline + loss / 2.0).min(0.5))));

@@ -11,6 +11,8 @@ const LARGEST_READOUT_ERROR: f64 = 0.45;
 /// The last leaves the cost within 1e-4 of the constrained minimum.
 const BARRIER_WEIGHTS: [f64; 5] = [1.0, 0.05, 3e-3, 2e-4, 1e-5];
 
+const CENTRING_WEIGHT: f64 = 0.5;
+
 pub(super) struct Cone {
     /// The Kossakowski matrix of each unit entry.
     units: [Kossakowski; ENTRIES],
@@ -83,8 +85,27 @@ impl Cone {
         if self.barrier(&free).is_some() {
             return Some(free);
         }
+        self.follow_barrier(x, quadratic, &BARRIER_WEIGHTS)
+    }
+
+    /// What knowing that the generator is physical adds to the `information` about it, near the estimate `x`.
+    ///
+    /// It is the barrier's curvature about an error bar inside the cone. Deep inside it vanishes. On a face it halves
+    /// the variance across that face, which is just what the constraint does to the estimate's mean square error.
+    pub fn information(&self, x: &Parameters, information: &Square) -> Option<Square> {
+        let about_x = Quadratic { cost: 0.0, score: Parameters::zeros(), information: *information };
+        let centre = self.follow_barrier(x, &about_x, &[1.0, CENTRING_WEIGHT, CENTRING_WEIGHT])?;
+        let mut curvature = self.barrier_slopes(&centre)?.1 * CENTRING_WEIGHT;
+        // The readout errors keep their full error bars.
+        self.readout_indices().for_each(|index| curvature[(index, index)] = 0.0);
+        Some(curvature)
+    }
+
+    /// Minimises the `quadratic` about `x` plus the barrier, at each of `weights` in turn.
+    fn follow_barrier(&self, x: &Parameters, quadratic: &Quadratic, weights: &[f64]) -> Option<Parameters> {
+        let Quadratic { score, information, .. } = quadratic;
         let mut y = self.interior(x, information)?;
-        for weight in BARRIER_WEIGHTS {
+        for &weight in weights {
             let value =
                 |y: &Parameters| Some((y - x).dot(&(information * (y - x) * 0.5 - score)) + weight * self.barrier(y)?);
             for _ in 0..50 {

@@ -13,12 +13,13 @@ pub use result::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptio
 use crate::goodness::{FALSE_ALARMS, Goodness};
 use crate::series::{largest, mean, rms};
 use crate::{Assessment, Verdict};
+use cone::Cone;
 use iontwin_hardware_models::BlochGenerator;
 use iontwin_lab::Measurements;
 use nalgebra::{Matrix3, Vector3};
 use problem::{Loss, PARAMETERS, Parameters, Problem, Square, generator_of, parameters_of};
 use propagator::ENTRIES;
-use search::{Breadth, plainest, polish, search};
+use search::{Breadth, plainest, polish, search, with_prep_error};
 use std::f64::consts::{PI, TAU};
 
 /// Rotations above this share of the Nyquist frequency are flagged.
@@ -39,6 +40,10 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
     problem.speed_limit = options.nyquist_penalty.then(|| PI / problem.sampling_step());
 
     let mut found = search(&problem, Breadth::QUICK);
+    let mut prep_error = 0.0;
+    if let Some(better) = found.and_then(|found| with_prep_error(&problem, found)) {
+        (prep_error, problem, found) = (better.0, better.1, Some(better.2));
+    }
     let mut assessment = found.map(|found| assess(&problem, &found.0));
     let is_near_nyquist =
         |x: &Parameters| generator_of(x).hamiltonian().norm() * problem.sampling_step() > NEAR_NYQUIST * PI;
@@ -60,7 +65,11 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
             .push("The error bars are those of the likelihood. The Kullback-Leibler cost scatters more.".into());
     }
 
-    let covariance = covariance(&problem, &x) * assessment.error_scale().powi(2);
+    let information =
+        problem.quadratic(&x, f64::INFINITY, Loss::Information).information / assessment.error_scale().powi(2);
+    let unconstrained = inverse(&problem, information);
+    let covariance =
+        inverse(&problem, information + Cone::new(&problem).information(&x, &information).unwrap_or_default());
     let mut fit = LindbladFit::describe(&x, &covariance);
     let (offset, scale) = problem.signal.unwrap_or((0.0, 1.0));
     fit.fitted = vec![0.0; problem.points.len()];
@@ -74,7 +83,13 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
     if problem.signal.is_some() {
         (derived.readout_error, derived.readout_error_err) = (None, None);
     }
-    derived.notes.push(if problem.given_readout.is_some() {
+    derived.prep_error = prep_error;
+    derived.notes.push(if prep_error > 0.0 {
+        format!(
+            "The steady state is purer than the prepared ones, so the chance of preparing the opposite state is taken as {prep_error:.3}, the \
+             least that fits. More preparation error cannot be told from readout error, and would shrink the offset."
+        )
+    } else if problem.given_readout.is_some() {
         "The readout errors are taken as given and the preparation as perfect. Preparation error would look like extra decay.".into()
     } else {
         "Preparation error cannot be told from readout error. A chance ε of preparing the opposite state adds about ε to both readout \
@@ -83,8 +98,8 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
     });
     let alias = flag_aliasing(&problem, &x, derived, &mut assessment);
     if let Some(reason) = missing_data(&problem)
+        .or_else(|| unresolved(&problem, &unconstrained, &assessment))
         .or(alias.filter(|_| assessment.is_ok()))
-        .or_else(|| unresolved(&problem, &covariance, &assessment))
     {
         assessment = assessment.undetermined(reason);
     }
@@ -98,12 +113,12 @@ pub fn lindblad_bound(
     readout_error: [f64; 2],
 ) -> Option<BlochGenerator> {
     let problem = Problem::new(measurements, None);
-    (!problem.times.is_empty())
-        .then(|| generator_of(&covariance(&problem, &parameters_of(truth, readout_error)).diagonal().map(f64::sqrt)))
+    let information =
+        || problem.quadratic(&parameters_of(truth, readout_error), f64::INFINITY, Loss::Information).information;
+    (!problem.times.is_empty()).then(|| generator_of(&inverse(&problem, information()).diagonal().map(f64::sqrt)))
 }
 
-fn covariance(problem: &Problem, x: &Parameters) -> Square {
-    let information = problem.quadratic(x, f64::INFINITY, Loss::Information).information;
+fn inverse(problem: &Problem, information: Square) -> Square {
     information
         .cholesky()
         .map_or_else(|| Square::identity() * (10.0 / problem.times[0]).powi(2), |factor| factor.inverse())

@@ -67,9 +67,9 @@ mod tests {
     proptest! {
         #![proptest_config(ProptestConfig { cases: 64, rng_seed: RngSeed::Fixed(1), ..Default::default() })]
         #[test]
-        fn matches_a_pade_exponential_and_its_finite_differences(generator in prop::array::uniform12(-1.0..1.0f64), entry in 0..ENTRIES, time in 0.0..3.0) {
+        fn matches_a_pade_exponential_and_its_finite_differences(generator in prop::array::uniform12(-1.0..1.0f64), entry in 0..ENTRIES, time in 0.0..3.0f64) {
             let pade = |change: f64| {
-                let at = |index: usize| generator.get(index).map_or(0.0, |value| value + change * f64::from(index == entry));
+                let at = |index: usize| generator.get(index).map_or(0.0, |value: &f64| value + change * f64::from(index == entry));
                 (Matrix4::from_fn(|i, j| at(4 * i + j)) * time).exp()
             };
             let (map, slope) = (Map::exp(&generator, time), (pade(1e-6) - pade(-1e-6)) / 2e-6);

@@ -56,7 +56,7 @@ pub struct JumpEstimate {
 
 /// The result of [`crate::fit_lindblad`]. Each `_err` is one standard deviation.
 ///
-/// The errors ignore the positivity constraint, so they do not shrink to nothing on its boundary.
+/// The errors allow for the positivity constraint, and do not shrink to nothing on its boundary.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct LindbladFit {
@@ -90,6 +90,11 @@ pub struct Derived {
     pub hamiltonian_err_mhz: [f64; 3],
     /// The three channels, fastest first.
     pub jumps: Vec<JumpEstimate>,
+    /// The rates of |1⟩ → |0⟩ and of |0⟩ → |1⟩, and the pure dephasing 1/T₂ − 1/2T₁. Unlike the channels, these are
+    /// well defined when two rates are equal.
+    pub down_up_dephasing_per_us: [f64; 3],
+    /// Their errors.
+    pub down_up_dephasing_err_per_us: [f64; 3],
     /// The decay time of z.
     pub t1_us: Option<f64>,
     /// Its error.
@@ -112,6 +117,8 @@ pub struct Derived {
     pub readout_error: Option<[f64; 2]>,
     /// Their errors.
     pub readout_error_err: Option<[f64; 2]>,
+    /// The chance of preparing the opposite state. It is 0 unless the data cannot be fitted without it.
+    pub prep_error: f64,
     /// The value read for +1 and for −1.
     pub signal_levels: [f64; 2],
     /// The paper's infidelity: the RMS difference between measured and fitted probabilities.
@@ -143,7 +150,10 @@ impl LindbladFit {
 
     /// The value that `setting` is expected to give.
     pub fn expected(&self, setting: &iontwin_lab::Setting) -> f64 {
-        let (map, [x, y, z]) = (self.map_at(setting.time - setting.start, setting.detuning / TAU), setting.prep);
+        let (map, [x, y, z]) = (
+            self.map_at(setting.time - setting.start, setting.detuning / TAU),
+            setting.prep.map(|part| part * (1.0 - 2.0 * self.derived.prep_error)),
+        );
         let projection: f64 = map
             .iter()
             .zip(setting.basis)
@@ -182,7 +192,11 @@ impl LindbladFit {
             )
         });
         let steady = steady.filter(|(_, errors)| errors.iter().all(|err| *err < 1.0));
+        let flip = |sign: f64| linear(&|g| (population(g) + sign * g.offset.z) / 2.0);
+        let plain_rates = [flip(1.0), flip(-1.0), linear(&|g| coherence(g) - population(g) / 2.0)];
         let derived = Derived {
+            down_up_dephasing_per_us: plain_rates.map(|rate| rate.value),
+            down_up_dephasing_err_per_us: plain_rates.map(|rate| rate.err),
             hamiltonian_mhz: hamiltonian.map(|component| component.value),
             hamiltonian_err_mhz: hamiltonian.map(|component| component.err),
             jumps: jumps(&generator, &linear),

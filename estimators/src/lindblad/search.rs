@@ -68,6 +68,33 @@ pub(super) fn polish(problem: &Problem, mut x: Parameters, loss: Loss) -> Found 
     (x, here.cost)
 }
 
+/// The least preparation error that lets the generator be physical, with the problem and the fit under it.
+///
+/// Preparation error mostly passes for readout error. But under optical pumping it makes the steady state look purer
+/// than pure, and the constraint would turn that into a poor fit. `None` if the data do not call for any.
+pub(super) fn with_prep_error(problem: &Problem, found: Found) -> Option<(f64, Problem, Found)> {
+    const WORTHWHILE: f64 = 4.0;
+    let here = problem.quadratic(&found.0, f64::INFINITY, Loss::Likelihood);
+    let cost_of_the_constraint = 0.5 * here.score.dot(&here.information.cholesky()?.solve(&here.score));
+    (cost_of_the_constraint > WORTHWHILE).then_some(())?;
+    let mut ladder: Vec<(f64, Problem, Found)> = Vec::new();
+    let least = |ladder: &[(f64, Problem, Found)]| ladder.iter().map(|rung| rung.2.1).fold(found.1, f64::min);
+    for error in (0..40).map(|rung| 0.002 * 1.15f64.powi(rung)).take_while(|error| *error < 0.4) {
+        let mut impure = problem.clone();
+        impure
+            .points
+            .iter_mut()
+            .for_each(|point| point.setting.prep = point.setting.prep.map(|part| part * (1.0 - 2.0 * error)));
+        let refit = polish(&impure, ladder.last().map_or(found.0, |rung| rung.2.0), Loss::Likelihood);
+        if refit.1 > least(&ladder) - 0.02 {
+            break;
+        }
+        ladder.push((error, impure, refit));
+    }
+    let least = least(&ladder);
+    ladder.into_iter().find(|rung| rung.2.1 < least + 0.5).filter(|_| least < found.1 - WORTHWHILE)
+}
+
 /// Evenly spread unit vectors, on a Fibonacci spiral.
 fn directions(count: usize) -> impl Iterator<Item = Vector3<f64>> {
     (0..count).map(move |index| {

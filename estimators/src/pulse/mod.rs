@@ -14,8 +14,10 @@ use std::f64::consts::TAU;
 
 /// The gain in log-likelihood that shows a line, rather than noise somewhere in the scan.
 const DETECTED: f64 = 14.0;
-/// A larger pulse area must fit this much better to be chosen, and a rival this much worse to be dismissed.
+/// A rival line must fit this much worse to be dismissed.
 const DECISIVE: f64 = 4.5;
+/// The price of each whole turn in a pulse. In a narrow scan, an area near 2π looks like a weak pulse.
+const EXTRA_TURN: f64 = 10.0;
 
 /// Options of [`fit_pulse`].
 #[derive(Clone, Debug, Default)]
@@ -115,26 +117,22 @@ fn group(measurements: &Measurements) -> Vec<Pulse> {
 type Found = (Line, Vector2<f64>);
 
 fn search(pulse: &Pulse, levels: &Levels) -> Found {
-    let on_grid = pulse.grid_search(|line| {
+    let misfit = |line: &Line| {
         pulse
             .rows
             .iter()
             .map(|(_, setting, datum)| datum.with_measured_variance().cost(expected(setting, line, levels)))
             .sum()
-    });
-    let minima: Vec<(Line, f64)> = on_grid
-        .into_iter()
-        .map(|line| pulse.polish(line, levels))
-        .map(|(line, cost)| (Line::new(line.x.abs(), line.y), cost))
-        .collect();
-    let least = minima.iter().map(|minimum| minimum.1).fold(f64::INFINITY, f64::min);
-    let contenders = || minima.iter().filter(|minimum| minimum.1 < least + DECISIVE);
-    // Areas just either side of π are one hump, and there the better fit decides.
-    let order = |(line, cost): &(Line, f64)| ((line.x * pulse.duration / TAU) as u32, *cost);
-    let best = contenders().min_by(|a, b| order(a).partial_cmp(&order(b)).unwrap_or(std::cmp::Ordering::Equal));
-    let Some(&(line, cost)) = best else { return Default::default() };
-    let doubt = contenders().map(|(rival, rival_cost)| (rival - line).abs() / (1.0 + (rival_cost - cost).exp()).sqrt());
-    (line, doubt.fold(Vector2::zeros(), |most, doubt| most.sup(&doubt)))
+    };
+    let judged = |(line, cost): (Line, f64)| {
+        (Line::new(line.x.abs(), line.y), cost + EXTRA_TURN * (line.x.abs() * pulse.duration / TAU + 0.25).floor())
+    };
+    let minima: Vec<(Line, f64)> =
+        pulse.grid_search(misfit).into_iter().map(|line| judged(pulse.polish(line, levels))).collect();
+    let Some(&(line, cost)) = minima.iter().min_by(|a, b| a.1.total_cmp(&b.1)) else { return Default::default() };
+    let rivals = minima.iter().filter(|rival| rival.1 < cost + DECISIVE);
+    let doubts = rivals.map(|(rival, rival_cost)| (rival - line).abs() / (1.0 + (rival_cost - cost).exp()).sqrt());
+    (line, doubts.fold(Vector2::zeros(), |most, doubt| most.sup(&doubt)))
 }
 
 fn add_pulse(

@@ -101,7 +101,7 @@ fn shortest_mhz(detuning: f64) -> f64 {
 
 pub(crate) fn add_measurements(contents: &mut Contents, group: &str, measurements: &Measurements) {
     for (name, cells) in measurement_columns(measurements, false) {
-        let values = cells.iter().map(|cell| if let Cell::Number(value) = cell { *value } else { f64::NAN });
+        let values = cells.iter().filter_map(Cell::number);
         match name.as_str() {
             "shots" | "count0" => contents.integers(
                 format!("{group}/{name}"),

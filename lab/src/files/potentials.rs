@@ -39,6 +39,13 @@ pub fn read_potentials(path: &Path) -> Result<Potentials, InputError> {
     }
 
     let mut warnings = table.warnings.clone();
+    let unused = table
+        .columns
+        .iter()
+        .filter(|column| !column.name.is_empty() && !used.iter().any(|used| std::ptr::eq(*used, *column)));
+    warnings.extend(
+        unused.map(|column| format!("{}: ignored the column {}", table.file, crate::error::quoted(&column.written))),
+    );
     let rows = table.full_rows(&used, &mut warnings)?;
     let mut points =
         rows.iter().map(|&row| Ok((table.number(row, axis)? * factor, row))).collect::<Result<Vec<_>, InputError>>()?;

@@ -101,12 +101,7 @@ impl Journal {
     }
 
     pub(super) fn add_batch(&mut self, batch: &Measurements) -> Result<(), InputError> {
-        let numbers = |cells: Vec<Cell>| {
-            cells
-                .into_iter()
-                .filter_map(|cell| if let Cell::Number(value) = cell { Some(value) } else { None })
-                .collect()
-        };
+        let numbers = |cells: Vec<Cell>| cells.iter().filter_map(Cell::number).collect();
         let columns =
             measurement_columns(batch, false).into_iter().map(|(name, cells)| (name, numbers(cells))).collect();
         self.append(&Entry::Batch { columns, photon_counts: batch.photon_counts().to_vec() })

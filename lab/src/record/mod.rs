@@ -19,7 +19,7 @@ pub struct RunInfo {
     pub scenario: String,
     /// The seed.
     pub seed: u64,
-    /// The kind of backend: `twin`, `replay` or `rpc`.
+    /// The kind of backend: `twin`, `replay`, `rpc` or `python`.
     pub backend: String,
 }
 

@@ -1,20 +1,22 @@
 //! A lab's controller as a backend.
 
-use super::{GREETING, Link, MAX_MESSAGE_BYTES, parse_limits, parse_outcomes, pyon, settings_to_json};
-use crate::{Backend, BackendError, Limits, Measurements, Progress, Setting, Waveform};
+use super::{Controller, ControllerLab, GREETING, Link, MAX_MESSAGE_BYTES, pyon};
+use crate::BackendError;
 use serde_json::{Value, json};
 use std::io;
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
-/// A client for a controller that speaks sipyco's `pc_rpc`. It connects when first used.
+/// A backend for a controller that speaks sipyco's `pc_rpc`.
+pub type RpcClient = ControllerLab<Connection>;
+
+/// The link to a controller. It is made when first used.
 #[derive(Debug)]
-pub struct RpcClient {
+pub struct Connection {
     address: String,
     target: String,
     timeout: Duration,
     session: Option<Session>,
-    limits: Option<Limits>,
     /// After a broken exchange the lab may have restarted and lost its waveform, so the client stays down.
     broken: Option<BackendError>,
 }
@@ -29,11 +31,13 @@ impl RpcClient {
     /// A client for `target` at `address`, which is `HOST:PORT`.
     ///
     /// Each reply is awaited for `timeout`, plus twice the time that the lab says the shots take.
-    pub fn new(address: &str, target: &str, timeout: Duration) -> Self {
+    pub fn to(address: &str, target: &str, timeout: Duration) -> Self {
         let timeout = timeout.max(Duration::from_millis(1));
-        Self { address: address.into(), target: target.into(), timeout, session: None, limits: None, broken: None }
+        Self::new(Connection { address: address.into(), target: target.into(), timeout, session: None, broken: None })
     }
+}
 
+impl Connection {
     fn link_error(&self, step: &str, error: io::Error) -> BackendError {
         BackendError::Link(format!("{}, {step}: {error}", self.address))
     }
@@ -78,6 +82,13 @@ impl RpcClient {
             None => self.session.take().map_or_else(|| self.connect(), Ok),
         }
     }
+}
+
+impl Controller for Connection {
+    fn offers(&mut self, method: &str) -> Result<bool, BackendError> {
+        let session = self.session()?;
+        Ok(self.session.insert(session).methods.contains(&json!(method)))
+    }
 
     fn call(&mut self, name: &str, args: Value, extra_time: Duration) -> Result<Value, BackendError> {
         let mut session = self.session()?;
@@ -93,45 +104,5 @@ impl RpcClient {
             }
             _ => Err(BackendError::BadReply(format!("{name}: the reply has no status"))),
         }
-    }
-}
-
-impl Backend for RpcClient {
-    fn limits(&mut self) -> Result<Limits, BackendError> {
-        if let Some(limits) = &self.limits {
-            return Ok(limits.clone());
-        }
-        let limits = parse_limits(self.call("describe", json!([]), Duration::ZERO)?)?;
-        Ok(self.limits.insert(limits).clone())
-    }
-
-    fn load(&mut self, waveform: &Waveform) -> Result<(), BackendError> {
-        self.limits()?.check_waveform(waveform)?;
-        self.call("load_waveform", json!([waveform.sample_period(), waveform.channels()]), Duration::ZERO).map(drop)
-    }
-
-    fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
-        let limits = self.limits()?;
-        limits.check_settings(settings)?;
-        let mut scan = Measurements::default();
-        for batch in settings.chunks(limits.max_batch) {
-            let seconds =
-                batch.iter().map(|setting| f64::from(setting.shots)).sum::<f64>() * limits.shot_time_us * 1e-6;
-            let reply = self.call(
-                "measure",
-                json!([settings_to_json(batch)]),
-                Duration::from_secs_f64((2.0 * seconds).min(1e6)),
-            )?;
-            scan.append(parse_outcomes(batch, &reply)?).map_err(BackendError::BadReply)?;
-        }
-        Ok(scan)
-    }
-
-    fn seek(&mut self, progress: Progress) -> Result<(), BackendError> {
-        let session = self.session()?;
-        if self.session.insert(session).methods.contains(&json!("seek")) {
-            self.call("seek", json!([progress.loads, progress.settings]), Duration::ZERO)?;
-        }
-        Ok(())
     }
 }

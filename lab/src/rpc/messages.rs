@@ -44,7 +44,7 @@ struct WireSetting {
 }
 
 /// What a controller's `describe` returns.
-pub fn limits_to_json(limits: &Limits) -> Value {
+pub(super) fn limits_to_json(limits: &Limits) -> Value {
     let each = |value: fn(&ChannelLimits) -> f64| limits.channels.iter().map(value).collect::<Vec<_>>();
     json!({
         "protocol": PROTOCOL,
@@ -61,7 +61,7 @@ pub fn limits_to_json(limits: &Limits) -> Value {
 }
 
 /// Reads and checks what a controller's `describe` returned.
-pub fn parse_limits(reply: Value) -> Result<Limits, BackendError> {
+pub(super) fn parse_limits(reply: Value) -> Result<Limits, BackendError> {
     let bad = |cause: &dyn std::fmt::Display| BackendError::BadReply(format!("describe: {cause}"));
     let lab: Description = serde_json::from_value(reply).map_err(|error| bad(&error))?;
     if lab.protocol.is_some_and(|protocol| protocol != PROTOCOL) || lab.channels > MAX_CHANNELS {
@@ -98,7 +98,7 @@ pub fn parse_limits(reply: Value) -> Result<Limits, BackendError> {
 }
 
 /// The argument of a controller's `measure`: one dictionary for each setting.
-pub fn settings_to_json(settings: &[Setting]) -> Value {
+pub(super) fn settings_to_json(settings: &[Setting]) -> Value {
     let wire = |s: &Setting| WireSetting {
         time_us: s.time,
         start_us: s.start,
@@ -111,8 +111,8 @@ pub fn settings_to_json(settings: &[Setting]) -> Value {
 }
 
 /// Reads the argument of a controller's `measure`.
-pub fn parse_settings(argument: Value) -> Result<Vec<Setting>, String> {
-    let wire: Vec<WireSetting> = serde_json::from_value(argument).map_err(|error| format!("settings: {error}"))?;
+pub(super) fn parse_settings(argument: &Value) -> Result<Vec<Setting>, String> {
+    let wire = Vec::<WireSetting>::deserialize(argument).map_err(|error| format!("settings: {error}"))?;
     let setting = |w: WireSetting| {
         let setting = Setting::new(w.time_us, w.detuning_mhz * TAU, w.shots).starting_at(w.start_us);
         setting.between(w.prep.unwrap_or(Setting::UP), w.basis.unwrap_or(Setting::UP))
@@ -139,7 +139,7 @@ pub(super) fn outcomes_to_json(measurements: &Measurements) -> Value {
 }
 
 /// Reads and checks what a controller's `measure` returned for `settings`.
-pub fn parse_outcomes(settings: &[Setting], reply: &Value) -> Result<Measurements, BackendError> {
+pub(super) fn parse_outcomes(settings: &[Setting], reply: &Value) -> Result<Measurements, BackendError> {
     let bad = |cause: String| BackendError::BadReply(format!("measure: {cause}"));
     let numbers = |name: &str| -> Result<Vec<f64>, BackendError> {
         let expected = || bad("expected a dictionary with the list count0, or the lists signal and signal_err".into());

@@ -1,12 +1,13 @@
 //! sipyco's `pc_rpc` protocol, which ARTIQ labs use for their controllers. docs/hardware.md lists our methods.
 
 mod client;
+mod controller;
 mod messages;
 mod pyon;
 mod server;
 
 pub use client::RpcClient;
-pub use messages::{limits_to_json, parse_limits, parse_outcomes, parse_settings, settings_to_json};
+pub use controller::{Controller, ControllerLab, call_method};
 pub use server::serve;
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};

@@ -1,9 +1,8 @@
 //! Any backend as a lab controller.
 
-use super::messages::{limits_to_json, outcomes_to_json, parse_settings};
+use super::controller::{METHODS, call_method};
 use super::{GREETING, Link, MAX_MESSAGE_BYTES, pyon};
-use crate::{Backend, Progress, Waveform};
-use serde::de::DeserializeOwned;
+use crate::Backend;
 use serde_json::{Value, json};
 use std::collections::VecDeque;
 use std::io;
@@ -15,14 +14,8 @@ const TARGET: &str = "lab";
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const IDLE_TIME: Duration = Duration::from_secs(24 * 3600);
 const MAX_CLIENTS: usize = 64;
-/// Each method's name, arguments and description.
-const METHODS: [(&str, &[&str], &str); 5] = [
-    ("describe", &[], "The lab's channels and limits."),
-    ("load_waveform", &["sample_period_us", "volts"], "Load a waveform: one list of volts for each channel."),
-    ("measure", &["settings"], "Measure a list of settings, and return {'count0': [...]}."),
-    ("seek", &["loads", "settings"], "Say how many waveforms and settings of a run are already done."),
-    ("ping", &[], "True, for ARTIQ's controller manager."),
-];
+/// One call holds the lab, so its size bounds how long other clients wait.
+const MAX_SETTINGS: usize = 50_000;
 
 /// Offers `lab` as the RPC target `lab` on `listener`, for ever.
 ///
@@ -74,41 +67,19 @@ fn converse(stream: TcpStream, lab: &Mutex<Box<dyn Backend + Send>>) -> io::Resu
 }
 
 fn act(request: Value, lab: &mut dyn Backend) -> Result<Value, String> {
-    match request["action"].as_str() {
-        Some("call") => {}
-        Some("get_rpc_method_list") => return Ok(method_list()),
-        _ => return Err("expected the action `call` or `get_rpc_method_list`".into()),
-    }
-    let known = METHODS.iter().find(|method| request["name"] == method.0);
-    let (name, parameters, _) =
-        known.ok_or_else(|| format!("no such method; there are {}", METHODS.map(|method| method.0).join(", ")))?;
-    let argument = |index: usize| {
-        let value = request["args"].get(index).or(request["kwargs"].get(parameters[index]));
-        value.cloned().ok_or_else(|| format!("{name} needs the argument `{}`", parameters[index]))
-    };
-    fn typed<T: DeserializeOwned>(value: Value) -> Result<T, String> {
-        serde_json::from_value(value).map_err(|error| error.to_string())
-    }
-    let limits = lab.limits().map_err(|error| error.to_string())?;
-    let result = match *name {
-        "describe" => Ok(limits_to_json(&limits)),
-        "load_waveform" => lab.load(&Waveform::new(typed(argument(0)?)?, typed(argument(1)?)?)?).map(|()| Value::Null),
-        "seek" => lab
-            .seek(Progress {
-                loads: typed::<u32>(argument(0)?)?.into(),
-                settings: typed::<i64>(argument(1)?)?.unsigned_abs(),
-            })
-            .map(|()| Value::Null),
-        "measure" => {
-            let settings = parse_settings(argument(0)?)?;
-            if settings.len() > limits.max_batch {
-                return Err(format!("{} settings is above the batch limit of {}", settings.len(), limits.max_batch));
-            }
-            lab.measure(&settings).map(|measurements| outcomes_to_json(&measurements))
+    let (arguments, named) = (&request["args"], &request["kwargs"]);
+    match (request["action"].as_str(), request["name"].as_str()) {
+        (Some("call"), Some("measure"))
+            if [&arguments[0], &named["settings"]]
+                .iter()
+                .any(|list| list.as_array().is_some_and(|list| list.len() > MAX_SETTINGS)) =>
+        {
+            Err(format!("one call takes up to {MAX_SETTINGS} settings"))
         }
-        _ => Ok(true.into()),
-    };
-    result.map_err(|error| error.to_string())
+        (Some("call"), Some(method)) => call_method(lab, method, arguments, named),
+        (Some("get_rpc_method_list"), _) => Ok(method_list()),
+        _ => Err("expected the action `call` with a name, or `get_rpc_method_list`".into()),
+    }
 }
 
 /// What `sipyco_rpctool list-methods` shows.

@@ -3,7 +3,9 @@
 mod decode;
 mod delimited;
 mod header;
+mod layout;
 mod number;
+mod records;
 
 pub use decode::decode_text;
 pub(crate) use header::Header;
@@ -21,6 +23,13 @@ pub enum Cell {
     Number(f64),
     /// Anything else.
     Text(Box<str>),
+}
+
+impl Cell {
+    /// The number, if it is one.
+    pub fn number(&self) -> Option<f64> {
+        if let Self::Number(value) = self { Some(*value) } else { None }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -115,7 +124,13 @@ impl Table {
             let (count, place) = (skipped.len(), self.row_place(first));
             warnings.push(format!("{}: skipped {count} row(s) with an empty cell, the first at {place}", self.file));
         }
-        if full.is_empty() {
+        if let Some(blank) =
+            used.iter().find(|column| !skipped.is_empty() && column.cells.iter().all(|cell| *cell == Cell::Empty))
+        {
+            return Err(self
+                .error("it has no values", "Fill it in, or remove it")
+                .at(format!("column {}", quoted(&blank.written))));
+        } else if full.is_empty() {
             return Err(self.error("there is no complete row of data", "Give at least one row below the header"));
         }
         Ok(full)

@@ -12,7 +12,7 @@ pub enum DecimalMark {
 }
 
 /// Reads `text` with `mark` as its decimal mark. Other marks must group thousands properly.
-pub(super) fn parse(text: &str, mark: DecimalMark) -> Option<f64> {
+fn parse(text: &str, mark: DecimalMark) -> Option<f64> {
     if (mark == DecimalMark::Point || !text.contains('.'))
         && let Ok(value) = text.parse()
     {
@@ -24,7 +24,8 @@ pub(super) fn parse(text: &str, mark: DecimalMark) -> Option<f64> {
     // Spreadsheets guard a cell with an apostrophe or as ="…", and typeset the minus sign.
     let text = text.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"')).unwrap_or(text);
     let text = text.strip_prefix('\'').unwrap_or(text);
-    let text = if text.is_ascii() { Cow::from(text) } else { text.replace(['−', '–'], "-").into() };
+    let text =
+        if text.is_ascii() { Cow::from(text) } else { text.chars().map(plain_character).collect::<String>().into() };
     let (decimal, other) = if mark == DecimalMark::Point { ('.', ',') } else { (',', '.') };
     let (whole, fraction) = text.split_once(decimal).unwrap_or((&text, ""));
     let groups: Vec<&str> = whole.split([other, ' ', '\'', '’', '\u{a0}', '\u{202f}']).collect();
@@ -42,20 +43,60 @@ pub(super) fn parse(text: &str, mark: DecimalMark) -> Option<f64> {
     format!("{}{point}{fraction}", groups.concat()).parse().ok()
 }
 
-/// The mark that `text` must have, if it reads as a number in just one way.
-pub(super) fn evidence(text: &str) -> Option<DecimalMark> {
-    if !text.contains([',', '.']) {
-        return None;
+/// Typeset minus signs and the full-width forms of East Asian keyboards, as ASCII.
+fn plain_character(character: char) -> char {
+    match character {
+        '−' | '–' => '-',
+        '！'..='～' => char::from_u32(u32::from(character) - 0xfee0).unwrap_or(character),
+        _ => character,
+    }
+}
+
+/// What a cell says by itself.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Reading {
+    /// A number, and the decimal mark that it shows, if any.
+    Certain(f64, Option<DecimalMark>),
+    /// Such as `1,024`: the number if the mark is a point, and if it is a comma.
+    Either(f64, f64),
+}
+
+pub(super) fn read(text: &str) -> Option<Reading> {
+    // The usual number: its point is not followed by just three digits, so it groups no thousands.
+    let point = text.bytes().rev().position(|byte| byte == b'.');
+    if let (Ok(value), false) = (text.parse(), point == Some(3)) {
+        return Some(Reading::Certain(value, point.map(|_| DecimalMark::Point)));
     }
     match (parse(text, DecimalMark::Point), parse(text, DecimalMark::Comma)) {
-        (Some(_), None) => Some(DecimalMark::Point),
-        (None, Some(_)) => Some(DecimalMark::Comma),
-        _ => None,
+        (Some(point), Some(comma)) if point == comma => Some(Reading::Certain(point, None)),
+        (Some(point), Some(comma)) => Some(Reading::Either(point, comma)),
+        (Some(point), None) => Some(Reading::Certain(point, Some(DecimalMark::Point))),
+        (None, comma) => comma.map(|comma| Reading::Certain(comma, Some(DecimalMark::Comma))),
     }
 }
 
 pub(super) fn is_number(text: &str) -> bool {
-    parse(text, DecimalMark::Point).or_else(|| parse(text, DecimalMark::Comma)).is_some()
+    read(text).is_some()
+}
+
+/// The decimal marks that some cells have shown.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Evidence {
+    point: bool,
+    comma: bool,
+}
+
+impl Evidence {
+    pub fn add(&mut self, mark: Option<DecimalMark>) {
+        self.point |= mark == Some(DecimalMark::Point);
+        self.comma |= mark == Some(DecimalMark::Comma);
+    }
+
+    /// `None` if there is no evidence, and `Some(None)` if it conflicts.
+    pub fn mark(self) -> Option<Option<DecimalMark>> {
+        let mark = if self.point { DecimalMark::Point } else { DecimalMark::Comma };
+        (self.point || self.comma).then_some((self.point != self.comma).then_some(mark))
+    }
 }
 
 #[cfg(test)]

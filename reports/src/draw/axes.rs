@@ -34,7 +34,7 @@ impl Axis {
     pub fn drawn(&self, margin: f64) -> std::ops::Range<f64> {
         let (low, high) = if self.range.0 <= self.range.1 { self.range } else { (0.0, 1.0) };
         if self.is_log {
-            return (low - 0.02).floor()..(high + 0.02).ceil();
+            return (low + 1e-9).floor()..(high - 1e-9).ceil().max((low + 1e-9).floor() + 1.0);
         }
         let is_flat = high - low <= 1e-10 * low.abs().max(1e-90);
         let margin = if is_flat { 0.05 * low.abs().max(1e-3) } else { margin * (high - low) };
@@ -70,7 +70,7 @@ pub(super) fn chart<'a, 'b>(
         .max()
         .unwrap_or(0);
     let mut builder = ChartBuilder::on(area);
-    builder.margin(14).margin_right(30).x_label_area_size(76).y_label_area_size(56 + 15 * widest.clamp(3, 12) as u32);
+    builder.margin(14).margin_right(44).x_label_area_size(76).y_label_area_size(56 + 15 * widest.clamp(3, 12) as u32);
     let mut chart = builder.build_cartesian_2d(across, up)?;
     let (x_tick, y_tick) = (|value: &f64| x.tick(*value, x_span), |value: &f64| y.tick(*value, y_span));
     let ticks =

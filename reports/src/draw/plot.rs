@@ -131,7 +131,7 @@ impl Plot {
                 continue;
             }
             // Stamped along its length, since plotters' thick lines throw spikes at sharp corners.
-            let (mut travelled, is_inside) = (0, |y: f64| up.contains(&self.y.place(y)));
+            let (mut travelled, is_inside) = (0, |y: f64| (up.start..=up.end).contains(&self.y.place(y)));
             for [from, to] in points
                 .array_windows()
                 .filter(|[a, b]| is_inside(a[1]) || is_inside(b[1]))

@@ -8,9 +8,13 @@ use iontwin_scenarios::{DesignStudy, Performance, WellTrack};
 /// A line for each channel, coloured by its place along the axis.
 pub(super) fn channels(y_label: &str, times: &[f64], channels: &[Vec<f64>]) -> Plot {
     let count = channels.len();
-    let label = |index: usize| {
-        if [0, count / 2, count - 1].contains(&index) { format!("channel {}", index + 1) } else { String::new() }
+    let swing = |index: usize| {
+        iontwin_estimators::series::largest(channels[index].iter().map(|volts| volts - channels[index][0]))
     };
+    let mut busiest: Vec<usize> = (0..count).filter(|&index| swing(index) > 1e-3).collect();
+    busiest.sort_by(|&a, &b| swing(b).total_cmp(&swing(a)));
+    busiest.truncate(5);
+    let label = |index: usize| if busiest.contains(&index) { format!("ch {}", index + 1) } else { String::new() };
     channels.iter().enumerate().fold(Plot::new(TIME, y_label), |plot, (index, volts)| {
         plot.line(&label(index), along(index, count), times, volts)
     })

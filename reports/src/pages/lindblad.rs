@@ -87,6 +87,10 @@ fn tables(page: &mut Page, fit: &LindbladFit, truth: Option<Generator>) {
         ("T₂ (µs)", with_error(derived.t2_us, derived.t2_err_us)),
         ("T₁/T₂", with_error(derived.decay_ratio, derived.decay_ratio_err)),
         ("eigenmodes' decay (1/µs)", triple(Some(derived.mode_decay_per_us), None)),
+        (
+            "1→0, 0→1, dephasing (1/µs)",
+            triple(Some(derived.down_up_dephasing_per_us), Some(derived.down_up_dephasing_err_per_us)),
+        ),
         ("steady state", triple(derived.steady_state, derived.steady_state_err)),
         ("readout errors", readout),
         ("infidelity; 0.5/√M", format!("{}; {}", number(derived.infidelity), number(derived.infidelity_limit))),

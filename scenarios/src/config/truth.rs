@@ -77,6 +77,6 @@ section! {
         /// The rotation is uniform up to this share of the tomography's Nyquist frequency, about any axis.
         max_rotation: f64 = 0.85, in 0..=10;
         /// The mean decay rate times the tomography's duration is log-uniform between these.
-        decay_times: [f64; 2] = [0.5, 4.0], each 1e-3..=100;
+        decay_times: [f64; 2] = [1.5, 5.0], each 1e-3..=100;
     }
 }

@@ -51,30 +51,21 @@ pub(super) fn transports(bench: &mut Bench) -> Result<Vec<Transport>, RunError> 
     Ok(vec![steady, swinging])
 }
 
-/// Scans each transport. Returns the scans, the first waveform, and the verdict of a scan that is bad.
-type Scanned = (Vec<ScanStudy>, iontwin_lab::Waveform, Option<(RunVerdict, String)>);
-
-fn scan_all(bench: &mut Bench) -> Result<Scanned, RunError> {
+/// The scan of each transport, and the first waveform.
+fn scan_all(bench: &mut Bench) -> Result<(Vec<ScanStudy>, iontwin_lab::Waveform), RunError> {
     let mut transports = transports(bench)?;
-    let scans = transports
-        .iter()
-        .enumerate()
-        .map(|(load, transport)| study(bench, Some(transport), load))
-        .collect::<Result<Vec<_>, _>>()?;
-    let bad = scans.iter().map(|scan| scan.fit.parts().0).enumerate().find(|(_, assessment)| !assessment.is_ok());
-    let bad = bad
-        .map(|(index, assessment)| (assessment.verdict.into(), format!("Scan {}: {}", index + 1, assessment.reason)));
-    Ok((scans, transports.swap_remove(0).design.waveform, bad))
+    let scans = transports.iter().enumerate().map(|(load, transport)| study(bench, Some(transport), load));
+    Ok((scans.collect::<Result<_, _>>()?, transports.swap_remove(0).design.waveform))
 }
 
 pub(super) fn wavefront(bench: &mut Bench) -> Result<Findings, RunError> {
-    let ((scans, waveform, bad), scenario) = (scan_all(bench)?, bench.scenario);
+    let ((scans, waveform), scenario) = (scan_all(bench)?, bench.scenario);
     let fit = fit_wavefront(
-        &scans.iter().map(|scan| scan.fit.parts().1).collect::<Vec<_>>(),
+        &scans.iter().map(|scan| (scan.fit.parts().0, scan.fit.parts().1)).collect::<Vec<_>>(),
         &scenario.nominal_beam(),
         scenario.doppler_model(),
     );
-    let (verdict, reason) = bad.unwrap_or((fit.assessment.verdict.into(), fit.assessment.reason.clone()));
+    let (verdict, reason) = (fit.assessment.verdict.into(), fit.assessment.reason.clone());
     let (distance, error_bar) = (fit.best.focus_distance_mm, Some(fit.best.focus_distance_err_mm));
     let metrics = finite([
         ("focus_distance_mm", Some(distance)),
@@ -96,7 +87,10 @@ pub(super) fn wavefront(bench: &mut Bench) -> Result<Findings, RunError> {
 }
 
 pub(super) fn profiles(bench: &mut Bench) -> Result<Findings, RunError> {
-    let (scans, waveform, bad) = scan_all(bench)?;
+    let (scans, waveform) = scan_all(bench)?;
+    let bad = scans.iter().map(|scan| scan.fit.parts().0).zip(1..).find(|(assessment, _)| !assessment.is_ok());
+    let bad =
+        bad.map(|(assessment, number)| (assessment.verdict.into(), format!("Scan {number}: {}", assessment.reason)));
     let compared = scans[0]
         .velocity
         .as_ref()

@@ -1,0 +1,99 @@
+//! The speed of the product's own paths. `benches/peers.py` runs some of these beside NumPy, SciPy and cvxpy.
+
+use criterion::{Criterion, criterion_group, criterion_main};
+use iontwin::{
+    HamiltonianOptions, Limits, Measurements, Outcome, Row, Scenario, Setting, fit_hamiltonian, fit_lindblad,
+};
+use iontwin_control::{Request, Trajectory, WellPlan, design};
+use iontwin_estimators::ScanPredictor;
+use iontwin_hardware_models::Apparatus;
+use iontwin_lab::ChannelLimits;
+use std::f64::consts::TAU;
+use std::path::{Path, PathBuf};
+
+/// Where the problems and our answers are left, for the peers.
+fn exchange(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_TARGET_TMPDIR")).join(name)
+}
+
+fn simulate(name: &str, overrides: &[(&str, &str)]) -> Measurements {
+    Scenario::load(name).unwrap().with(overrides).unwrap().simulate().unwrap().remove(0)
+}
+
+fn one_thread() -> rayon::ThreadPool {
+    rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap()
+}
+
+fn forward(criterion: &mut Criterion) {
+    let settings: Vec<_> = (0..201 * 201)
+        .map(|i| Setting::new(f64::from(i % 201) * 0.5, TAU * (1.95 + f64::from(i / 201) * 0.0075), 1))
+        .collect();
+    let (rabi, resonance) =
+        (|t: f64| TAU * 0.2 * (-((t - 50.0) / 19.0).powi(2)).exp(), |t: f64| TAU * (2.7 + 0.1 * (t / 9.0).sin()));
+    let predictor = ScanPredictor::new(&settings, [&rabi, &resonance], 100, 8e-7).unwrap();
+    let rows = settings
+        .iter()
+        .zip(predictor.predict().unwrap())
+        .map(|(&setting, population)| Row { setting, outcome: Outcome::Count(population) });
+    iontwin::write_measurements(&exchange("forward.csv"), &Measurements::new(rows.collect()).unwrap()).unwrap();
+    let pool = one_thread();
+    criterion.bench_function("forward", |bencher| bencher.iter(|| pool.install(|| predictor.predict())));
+}
+
+fn hamiltonian(criterion: &mut Criterion) {
+    let scan = |times, detunings| {
+        simulate(
+            "hamiltonian-scan",
+            &[("scan.times", times), ("scan.detunings", detunings), ("scan.detuning_range_mhz", "[-3.45, -1.95]")],
+        )
+    };
+    let mut options = HamiltonianOptions::default();
+    for (name, scan) in
+        [("fit-101x101", scan("101", "101")), ("fit-201x201", scan("201", "201")), ("fit-320x320", scan("320", "320"))]
+    {
+        criterion.bench_function(name, |bencher| bencher.iter(|| fit_hamiltonian(&scan, &options)));
+    }
+    let scan = scan("101", "101");
+    options.bootstrap = 200;
+    criterion.bench_function("bootstrap-200", |bencher| bencher.iter(|| fit_hamiltonian(&scan, &options)));
+}
+
+fn lindblad(criterion: &mut Criterion) {
+    let pool = one_thread();
+    for name in ["random-lindbladian", "amplitude-damping"] {
+        let table = simulate(name, &[] as &[(&str, &str)]);
+        iontwin::write_measurements(&exchange(&format!("{name}.csv")), &table).unwrap();
+        iontwin_scenarios::write_json(&exchange(&format!("{name}.json")), &fit_lindblad(&table, &Default::default()))
+            .unwrap();
+        criterion.bench_function(&format!("lindblad-{name}"), |bencher| {
+            bencher.iter(|| pool.install(|| fit_lindblad(&table, &Default::default())))
+        });
+    }
+}
+
+/// The `long-transport` job; the same where the voltage limit binds; and with ten times the samples.
+fn designs(criterion: &mut Criterion) {
+    for (name, samples, most_volts) in
+        [("design", 1000, 9.0), ("design-limited", 1000, 5.0), ("design-10000", 10_000, 9.0)]
+    {
+        let course = Trajectory::ConstantSpeed { ramp: 20.0 / (0.2 * f64::from(samples - 1)) };
+        let position: Vec<f64> =
+            (0..samples).map(|k| -500.0 + 1000.0 * course.progress(f64::from(k) / f64::from(samples - 1))).collect();
+        let request =
+            Request::new(vec![WellPlan { frequency: vec![TAU * 1.6; position.len()], position, offset: None }], 15);
+        let limits =
+            Limits::new(vec![ChannelLimits { min_v: -most_volts, max_v: most_volts, max_slew_v_per_us: 4.0 }; 15], 0.2);
+        let apparatus = Apparatus::eth();
+        let solved = design(&apparatus, &limits, &request).unwrap();
+        iontwin_scenarios::write_json(&exchange(&format!("{name}.json")), &(&request.wells[0].position, solved.ideal))
+            .unwrap();
+        criterion.bench_function(name, |bencher| bencher.iter(|| design(&apparatus, &limits, &request)));
+    }
+}
+
+criterion_group! {
+    name = benches;
+    config = Criterion::default().sample_size(10).warm_up_time(std::time::Duration::from_millis(300)).measurement_time(std::time::Duration::from_secs(2));
+    targets = forward, hamiltonian, lindblad, designs
+}
+criterion_main!(benches);

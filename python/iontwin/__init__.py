@@ -1,0 +1,26 @@
+"""A digital twin and testbench for trapped-ion labs.
+
+A table is a mapping from column names to arrays, or the path of a file. A result is a dictionary with the keys of the
+command's JSON, and NumPy arrays for its lists of numbers. Bad input raises `InputError`. A fit that ran but is not to
+be believed raises nothing: read its `verdict`.
+"""
+
+from ._fits import fit_hamiltonian, fit_lindblad, fit_pulse, fit_wavefront
+from ._native import BackendError, InputError, __version__
+from ._scenario import Lab, Scenario, Twin, scenarios
+from ._tables import read_measurements
+
+__all__ = [
+    "BackendError",
+    "InputError",
+    "Lab",
+    "Scenario",
+    "Twin",
+    "__version__",
+    "fit_hamiltonian",
+    "fit_lindblad",
+    "fit_pulse",
+    "fit_wavefront",
+    "read_measurements",
+    "scenarios",
+]

@@ -1,0 +1,52 @@
+"""The estimators. Each result also has `fitted`, the model's value for each row."""
+
+from collections.abc import Sequence
+
+from . import _native
+from ._scenario import Scenario
+from ._tables import Result, Table, to_columns, to_result
+
+
+def _checked(readout_error: tuple[float, float] | None) -> tuple[float, float] | None:
+    if readout_error is not None and not all(0 <= error <= 0.45 for error in readout_error):
+        raise _native.InputError(f"readout_error is {readout_error}. Give two chances, each from 0 to 0.45.")
+    return readout_error
+
+
+def fit_hamiltonian(
+    table: Table,
+    *,
+    readout_error: tuple[float, float] | None = None,
+    y_term: bool = False,
+    bootstrap: int = 0,
+    parametric: bool = False,
+    seed: int = 0,
+    beam: Scenario | None = None,
+) -> Result:
+    """Estimate Ω(t) and the resonance from a shut-off scan.
+
+    The readout errors are fitted unless given. With `bootstrap` refits, the error bars come from those. With the
+    scenario that describes the `beam`, the result also has `velocity`.
+    """
+    if bootstrap and not 10 <= bootstrap <= 100_000:
+        raise _native.InputError(f"bootstrap is {bootstrap}. Give 0, or from 10 to 100000 refits.")
+    resampling = (bootstrap, parametric, seed)
+    native = beam._native if beam else None
+    return to_result(_native.fit_hamiltonian(to_columns(table), _checked(readout_error), y_term, resampling, native))
+
+
+def fit_pulse(
+    table: Table, *, readout_error: tuple[float, float] | None = None, beam: Scenario | None = None
+) -> Result:
+    """Fit one lineshape to each group of rows that share `start_us` and `time_us`."""
+    return to_result(_native.fit_pulse(to_columns(table), _checked(readout_error), beam._native if beam else None))
+
+
+def fit_lindblad(table: Table, *, readout_error: tuple[float, float] | None = None) -> Result:
+    """Fit a completely positive Lindbladian to tomography over time."""
+    return to_result(_native.fit_lindblad(to_columns(table), _checked(readout_error)))
+
+
+def fit_wavefront(tables: Sequence[Table], *, beam: Scenario) -> Result:
+    """Find the distance from the waist, from shut-off scans of one waveform at several positions of the `beam`."""
+    return to_result(_native.fit_wavefront([to_columns(table) for table in tables], beam._native))

@@ -1,0 +1,229 @@
+//! The native part of the Python package. Tables cross as NumPy columns, and results as JSON text.
+//!
+//! `iontwin/__init__.py` gives it its Python shape. Everything that takes time runs without the GIL.
+#![cfg(feature = "extension")]
+
+mod lab;
+
+use iontwin::bindings::{BUILT_IN, Cell, Table, measurement_columns, measurements_from_table};
+use iontwin::{Campaign, Existing, Measurements, ReadOptions, Resampling, Run, RunError, RunFolder, Runner};
+use numpy::{IntoPyArray, PyArray2, PyReadonlyArray1};
+use pyo3::exceptions::{PyRuntimeError, PyUserWarning, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use serde_json::json;
+use std::path::PathBuf;
+
+pyo3::create_exception!(iontwin, InputError, PyValueError, "A file, table, scenario or argument is at fault.");
+pyo3::create_exception!(iontwin, BackendError, PyRuntimeError, "The lab failed, or refused.");
+
+fn exception(error: impl Into<RunError>) -> PyErr {
+    match error.into() {
+        error @ (RunError::Input(_) | RunError::Design(_)) => InputError::new_err(error.to_string()),
+        error => BackendError::new_err(error.to_string()),
+    }
+}
+
+#[derive(FromPyObject)]
+enum Column<'py> {
+    Numbers(PyReadonlyArray1<'py, f64>),
+    Words(Vec<String>),
+}
+
+fn warn(py: Python, warnings: Vec<String>) -> PyResult<()> {
+    let warn = py.import("warnings")?.getattr("warn")?;
+    warnings.into_iter().try_for_each(|warning| warn.call1((warning, py.get_type::<PyUserWarning>(), 2)).map(drop))
+}
+
+fn measurements(py: Python, columns: Vec<(String, Column)>) -> PyResult<Measurements> {
+    let mut table = Table::new("the table");
+    for (name, column) in columns {
+        match column {
+            Column::Numbers(values) => table.push(&name, values.as_array().iter().copied().map(Cell::Number)),
+            Column::Words(words) => table.push(&name, words.into_iter().map(|word| Cell::Text(word.into()))),
+        }
+    }
+    let (measurements, warnings) = measurements_from_table(table, &ReadOptions::default()).map_err(exception)?;
+    warn(py, warnings).map(|()| measurements)
+}
+
+fn columns<'py>(py: Python<'py>, measurements: &Measurements) -> PyResult<Bound<'py, PyDict>> {
+    let table = PyDict::new(py);
+    for (name, cells) in measurement_columns(measurements, false) {
+        table.set_item(name, cells.iter().filter_map(Cell::number).collect::<Vec<_>>().into_pyarray(py))?;
+    }
+    Ok(table)
+}
+
+/// A fit as JSON, with the model's value for each row.
+fn with_fitted(mut fit: serde_json::Value, fitted: &[f64]) -> String {
+    fit["fitted"] = json!(fitted);
+    fit.to_string()
+}
+
+#[pyfunction]
+fn read_measurements(
+    py: Python<'_>,
+    path: PathBuf,
+    mapping: Vec<(String, String)>,
+    shots: Option<u32>,
+) -> PyResult<Bound<'_, PyDict>> {
+    let mut options = ReadOptions::default();
+    (options.columns, options.shots) = (mapping, shots);
+    let (measurements, warnings) = py.detach(|| iontwin::read_measurements(&path, &options)).map_err(exception)?;
+    warn(py, warnings).and_then(|()| columns(py, &measurements))
+}
+
+#[pyfunction]
+fn fit_hamiltonian(
+    py: Python,
+    table: Vec<(String, Column)>,
+    readout_error: Option<[f64; 2]>,
+    y_term: bool,
+    bootstrap: (usize, bool, u64),
+    scenario: Option<&Scenario>,
+) -> PyResult<String> {
+    let (measurements, mut options) = (measurements(py, table)?, iontwin::HamiltonianOptions::default());
+    (options.readout_error, options.y_term, options.bootstrap, options.seed) =
+        (readout_error, y_term, bootstrap.0, bootstrap.2);
+    options.resampling = if bootstrap.1 { Resampling::Parametric } else { Resampling::NonParametric };
+    Ok(py.detach(|| {
+        let fit = iontwin::fit_hamiltonian(&measurements, &options);
+        with_fitted(with_velocity(json!(fit), &fit.curves, scenario), &fit.fitted)
+    }))
+}
+
+fn with_velocity(
+    mut fit: serde_json::Value,
+    curves: &iontwin::Curves,
+    scenario: Option<&Scenario>,
+) -> serde_json::Value {
+    if let Some(scenario) = scenario {
+        fit["velocity"] = json!(iontwin::velocity(curves, &scenario.0.nominal_beam(), Default::default()));
+    }
+    fit
+}
+
+#[pyfunction]
+fn fit_pulse(
+    py: Python,
+    table: Vec<(String, Column)>,
+    readout_error: Option<[f64; 2]>,
+    scenario: Option<&Scenario>,
+) -> PyResult<String> {
+    let (measurements, mut options) = (measurements(py, table)?, iontwin::PulseOptions::default());
+    options.readout_error = readout_error;
+    Ok(py.detach(|| {
+        let fit = iontwin::fit_pulse(&measurements, &options);
+        with_fitted(with_velocity(json!(fit), &fit.curves, scenario), &fit.fitted)
+    }))
+}
+
+#[pyfunction]
+fn fit_lindblad(py: Python, table: Vec<(String, Column)>, readout_error: Option<[f64; 2]>) -> PyResult<String> {
+    let (measurements, mut options) = (measurements(py, table)?, iontwin::LindbladOptions::default());
+    options.readout_error = readout_error;
+    let fit = py.detach(|| iontwin::fit_lindblad(&measurements, &options));
+    Ok(with_fitted(json!(fit), &fit.fitted))
+}
+
+#[pyfunction]
+fn fit_wavefront(py: Python, tables: Vec<Vec<(String, Column)>>, scenario: &Scenario) -> PyResult<String> {
+    let tables = tables.into_iter().map(|table| measurements(py, table)).collect::<PyResult<Vec<_>>>()?;
+    Ok(py.detach(|| {
+        let fits: Vec<_> = tables.iter().map(|table| iontwin::fit_hamiltonian(table, &Default::default())).collect();
+        let scans: Vec<_> = fits.iter().map(|fit| (&fit.assessment, &fit.curves)).collect();
+        json!(iontwin::fit_wavefront(&scans, &scenario.0.nominal_beam(), Default::default())).to_string()
+    }))
+}
+
+/// A run's result as JSON, and its waveform's times and volts by channel.
+type Finished<'py> = (String, Option<(Vec<f64>, Bound<'py, PyArray2<f64>>)>);
+
+fn finished(py: Python<'_>, run: Run) -> PyResult<Finished<'_>> {
+    let waveform = run
+        .waveform
+        .map(|waveform| PyArray2::from_vec2(py, waveform.channels()).map(|volts| (waveform.times(), volts)));
+    Ok((json!(run.result).to_string(), waveform.transpose()?))
+}
+
+#[pyclass(frozen)]
+struct Scenario(iontwin::Scenario);
+
+#[pymethods]
+impl Scenario {
+    #[new]
+    fn new(source: &str, overrides: Vec<(String, String)>, seed: Option<u64>) -> PyResult<Self> {
+        let scenario =
+            iontwin::Scenario::load(source).and_then(|scenario| scenario.with(&overrides)).map_err(exception)?;
+        let seed = seed.unwrap_or(scenario.seed());
+        Ok(Self(scenario.with_seed(seed)))
+    }
+
+    fn text(&self) -> String {
+        self.0.text()
+    }
+
+    fn simulate<'py>(&self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyDict>>> {
+        py.detach(|| self.0.simulate()).map_err(exception)?.iter().map(|table| columns(py, table)).collect()
+    }
+
+    fn design<'py>(&self, py: Python<'py>) -> PyResult<Finished<'py>> {
+        finished(py, py.detach(|| self.0.design()).map_err(exception)?)
+    }
+
+    fn twin(&self, py: Python) -> PyResult<lab::Twin> {
+        Ok(lab::Twin::new(py.detach(|| self.0.twin()).map_err(exception)?))
+    }
+
+    fn validate(&self, py: Python, runs: u64) -> PyResult<String> {
+        Ok(json!(py.detach(|| Campaign::new(runs).run(&self.0)).map_err(exception)?).to_string())
+    }
+
+    fn run<'py>(
+        &self,
+        py: Python<'py>,
+        call: Option<Py<PyAny>>,
+        out: Option<PathBuf>,
+        resume: bool,
+        force: bool,
+    ) -> PyResult<Finished<'py>> {
+        let mut lab = call.map(lab::PythonController::lab);
+        let existing = if resume {
+            Existing::Resume
+        } else if force {
+            Existing::Overwrite
+        } else {
+            Existing::Refuse
+        };
+        let run = py.detach(|| {
+            let kind = if lab.is_some() { "python" } else { "twin" };
+            let mut folder = out.map(|out| RunFolder::open(&out, &self.0, kind, existing)).transpose()?;
+            let mut runner = Runner::default();
+            (runner.lab, runner.folder) = (lab.as_mut().map(|lab| lab as _), folder.as_mut());
+            let run = runner.run(&self.0)?;
+            folder.map_or(Ok(()), |folder| folder.finish(&run, &iontwin::run_report(&run.result)))?;
+            Ok::<_, RunError>(run)
+        });
+        // What the lab's own code raised comes back as it was.
+        finished(
+            py,
+            run.map_err(|error| lab.and_then(|lab| lab.controller.raised).unwrap_or_else(|| exception(error)))?,
+        )
+    }
+}
+
+#[pymodule]
+fn _native(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add("BUILT_IN", BUILT_IN.map(|(name, _)| name))?;
+    module.add("InputError", module.py().get_type::<InputError>())?;
+    module.add("BackendError", module.py().get_type::<BackendError>())?;
+    module.add_class::<Scenario>()?;
+    module.add_class::<lab::Twin>()?;
+    module.add_function(wrap_pyfunction!(read_measurements, module)?)?;
+    module.add_function(wrap_pyfunction!(fit_hamiltonian, module)?)?;
+    module.add_function(wrap_pyfunction!(fit_pulse, module)?)?;
+    module.add_function(wrap_pyfunction!(fit_lindblad, module)?)?;
+    module.add_function(wrap_pyfunction!(fit_wavefront, module)?)
+}

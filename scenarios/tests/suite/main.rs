@@ -1,0 +1,24 @@
+//! The estimators and the control code against the twin. They cannot depend on it, so these tests live here.
+
+mod backends;
+mod design;
+mod gates;
+mod hamiltonian;
+mod ilc;
+mod lindblad;
+mod scenario_files;
+mod velocimetry;
+
+use iontwin_scenarios::{RunResult, Scenario};
+
+/// A built-in scenario with `key=value` overrides.
+fn scenario(name: &str, overrides: &[&str]) -> Scenario {
+    Scenario::load(name)
+        .unwrap()
+        .with(&overrides.iter().map(|pair| pair.split_once('=').unwrap()).collect::<Vec<_>>())
+        .unwrap()
+}
+
+fn run(name: &str, overrides: &[&str]) -> RunResult {
+    scenario(name, overrides).run().unwrap().result
+}
