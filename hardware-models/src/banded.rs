@@ -37,8 +37,13 @@ impl BandMatrix {
     /// Adds `weight`·aaᵀ, where a holds `values` at `first`, `first + stride` and so on.
     pub fn add_square(&mut self, first: usize, stride: usize, values: &[f64], weight: f64) {
         for (i, a) in values.iter().enumerate() {
-            for (j, b) in values[..=i].iter().enumerate() {
-                *self.entry(first + i * stride, first + j * stride) += weight * a * b;
+            let start = self.index(first + i * stride, first);
+            let row = &mut self.entries[start..=start + i * stride];
+            if stride == 1 {
+                // Its own branch, so that it is vectorised.
+                row.iter_mut().zip(values).for_each(|(entry, b)| *entry += weight * a * b);
+            } else {
+                row.iter_mut().step_by(stride).zip(values).for_each(|(entry, b)| *entry += weight * a * b);
             }
         }
     }

@@ -30,12 +30,15 @@ pub(super) fn solve(
     request: &Request,
 ) -> Result<(Vec<f64>, bool), DesignError> {
     let (channels, period) = (limits.len(), apparatus.awg.sample_period);
-    let mut cost = Cost::new(apparatus, request);
     let pins = request.pins(request.samples());
-    pins.iter().for_each(|&(index, volts)| cost.matrix.pin(&mut cost.rhs, index, volts));
-    let mut free = cost.rhs.clone();
+    let pinned_cost = || {
+        let mut cost = Cost::new(apparatus, request);
+        pins.iter().for_each(|&(index, volts)| cost.matrix.pin(&mut cost.rhs, index, volts));
+        cost
+    };
+    let Cost { matrix, rhs: mut free } = pinned_cost();
     let singular = || DesignError::Invalid("the weights leave some voltages free; raise the weight `default`".into());
-    cost.matrix.clone().cholesky().ok_or_else(singular)?.solve(&mut free);
+    matrix.cholesky().ok_or_else(singular)?.solve(&mut free);
 
     let is_pinned =
         |index: usize| (index < channels || index + channels >= free.len()) && pins.iter().any(|pin| pin.0 == index);
@@ -63,7 +66,7 @@ pub(super) fn solve(
     if !is_broken(&free) {
         return Ok((free, false));
     }
-    let mut volts = free.clone();
+    let (cost, mut volts) = (pinned_cost(), free.clone());
     for closeness in [0.3, f64::INFINITY] {
         // The unknowns are the changes from the unconstrained optimum, so the cost has no large constant to lose digits to.
         let mut qp = Qp::new(free.len());

@@ -37,7 +37,11 @@ pub(super) fn modes(
             floor += datum.cost(value);
             datum
         });
-        let refit = fit.posterior.clone().climb(&mut engine.on(scan), EVERYTHING, Effort::FAIR)?;
+        let refit = fit.posterior.clone().climb(
+            &mut Engine::stepping(scan, engine.stepping.clone()),
+            EVERYTHING,
+            Effort::FAIR,
+        )?;
         Some((refit.normal.cost - floor, refit.posterior.model.values))
     };
     let samples: Vec<(f64, DVector<f64>)> =

@@ -4,7 +4,7 @@ use super::forward;
 use super::lanes::LARGEST_ANGLE;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
 use super::normal::{Accumulator, Normal};
-use super::scan::{Block, Lanes, Scan};
+use super::scan::{Block, EMPTY, Lanes, Scan};
 use super::schedule::{self, Step, Turn};
 use super::spline::Spline;
 use crate::series::largest;
@@ -17,92 +17,133 @@ const PARTS: usize = 4;
 /// The most steps over all timelines, which bounds memory, and over all blocks, which bounds time.
 const MOST_STEPS: (f64, f64) = (2e6, 5e7);
 
+/// In steps over all blocks.
+const SHORTEST_SHARED_PASS: usize = 4000;
+/// Blocks are classed by how far their detunings reach from the centre. The near ones turn slowly, and take longer steps.
+const CLASSES: usize = 4;
+
 #[derive(Debug)]
 struct Plan {
     splines: Vec<Spline>,
-    longest: f64,
-    steps: Vec<Vec<Step>>,
+    /// The longest step of each class.
+    longest: [f64; CLASSES],
+    /// The steps of each pair of a timeline and a class that occurs.
+    schedules: Vec<Vec<Step>>,
+    /// Each block's schedule.
+    schedule_of: Vec<usize>,
+}
+
+/// How an engine steps. It suits any scan of the same settings.
+#[derive(Clone, Debug)]
+pub(super) struct Stepping {
+    /// The angle that the fastest track may turn through in a step.
+    angle: f64,
+    plan: Option<Arc<Plan>>,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Engine<'a> {
     pub scan: &'a Scan,
-    pub level: Level,
-    /// The angle that the fastest track may turn through in a step.
-    pub step_angle: f64,
-    plan: Option<Arc<Plan>>,
+    pub stepping: Stepping,
+    level: Level,
 }
 
 impl<'a> Engine<'a> {
     pub fn new(scan: &'a Scan) -> Self {
-        Self { scan, level: Level::new(), step_angle: 2.5, plan: None }
+        Self::stepping(scan, Stepping { angle: 2.5, plan: None })
     }
 
-    /// The same engine on other outcomes of the same settings.
-    pub fn on<'b>(&self, scan: &'b Scan) -> Engine<'b> {
-        Engine { scan, level: self.level, step_angle: self.step_angle, plan: self.plan.clone() }
+    pub fn stepping(scan: &'a Scan, stepping: Stepping) -> Self {
+        Self { scan, stepping, level: Level::new() }
     }
 
-    /// A bound on the precession rate of any track up to `horizon`.
-    fn fastest(&self, model: &Model, horizon: f64) -> f64 {
+    /// For each class, a bound on the precession rate of its tracks up to `horizon`.
+    fn fastest(&self, model: &Model, horizon: f64) -> [f64; CLASSES] {
         let peak = |term: usize| {
             if term < model.splines.len() { largest(model.weights_until(term, horizon).iter().copied()) } else { 0.0 }
         };
-        peak(RABI).hypot(peak(RABI_Y)).hypot(peak(RESONANCE) + self.scan.half_width())
+        let (drive, resonance) = (peak(RABI).hypot(peak(RABI_Y)), peak(RESONANCE));
+        std::array::from_fn(|class| {
+            drive.hypot(resonance + self.scan.half_width() * (class + 1) as f64 / CLASSES as f64)
+        })
     }
 
-    /// Chooses the steps for `model` and its neighbours. `None` if there would be too many.
-    pub fn prepare(&mut self, model: &Model, horizon: f64) -> Option<()> {
-        let duration = self.scan.span.1 - self.scan.span.0;
-        let wanted = (self.step_angle / self.fastest(model, horizon)).min(duration * self.step_angle / 20.0);
-        if self
-            .plan
-            .as_ref()
-            .is_some_and(|plan| plan.splines == model.splines && (0.7..1.2).contains(&(plan.longest / wanted)))
-        {
-            return Some(());
+    /// Chooses the steps for `model` and its neighbours, and says whether they changed. `None` if there would be too many.
+    pub fn prepare(&mut self, model: &Model, horizon: f64) -> Option<bool> {
+        let (scan, angle) = (self.scan, self.stepping.angle);
+        let longest =
+            self.fastest(model, horizon).map(|rate| angle * rate.recip().min((scan.span.1 - scan.span.0) / 20.0));
+        let suits = |plan: &Arc<Plan>| {
+            plan.splines == model.splines
+                && plan.longest.iter().zip(longest).all(|(old, new)| (0.7..1.15).contains(&(old / new)))
+        };
+        if self.stepping.plan.as_ref().is_some_and(suits) {
+            return Some(false);
         }
-        let count = |stops: &Vec<f64>| (stops[stops.len() - 1] - stops[0]) / wanted;
-        let work: f64 = self.scan.blocks.iter().map(|block| count(&self.scan.timelines[block.timeline])).sum();
-        (self.scan.timelines.iter().map(count).sum::<f64>() < MOST_STEPS.0 && work < MOST_STEPS.1).then_some(())?;
-        let steps = self.scan.timelines.iter().map(|stops| schedule::steps(stops, &model.splines, wanted)).collect();
-        self.plan = Some(Arc::new(Plan { splines: model.splines.clone(), longest: wanted, steps }));
-        Some(())
+        let class = |block: &Block| {
+            ((largest(block.detuning) / scan.half_width() * CLASSES as f64).ceil() as usize).clamp(1, CLASSES) - 1
+        };
+        let kinds: Vec<(usize, usize)> = scan.blocks.iter().map(|block| (block.timeline, class(block))).collect();
+        let mut different = kinds.clone();
+        different.sort_unstable();
+        different.dedup();
+        let count = |&(timeline, class): &(usize, usize)| {
+            (scan.timelines[timeline][scan.timelines[timeline].len() - 1] - scan.timelines[timeline][0])
+                / longest[class]
+        };
+        (different.iter().map(count).sum::<f64>() < MOST_STEPS.0
+            && kinds.iter().map(count).sum::<f64>() < MOST_STEPS.1)
+            .then_some(())?;
+        let schedules = different
+            .iter()
+            .map(|&(timeline, class)| schedule::steps(&scan.timelines[timeline], &model.splines, longest[class]))
+            .collect();
+        let schedule_of = kinds.iter().map(|kind| different.partition_point(|known| known < kind)).collect();
+        self.stepping.plan = Some(Arc::new(Plan { splines: model.splines.clone(), longest, schedules, schedule_of }));
+        Some(true)
     }
 
     /// Runs `work` on each part. `None` if the prepared steps do not suit `model`.
-    fn each_part<T: Send>(&self, model: &Model, horizon: f64, work: impl Fn(&mut Walk) -> T + Sync) -> Option<Vec<T>> {
-        let plan = self.plan.as_ref().filter(|plan| {
-            plan.splines == model.splines && plan.longest * self.fastest(model, horizon) < LARGEST_ANGLE
-        })?;
-        let blocks = &self.scan.blocks;
-        let part = |index: usize| {
-            let blocks = &blocks[index * blocks.len() / PARTS..(index + 1) * blocks.len() / PARTS];
-            work(&mut Walk { blocks: blocks.iter(), plan, model, horizon, turns: (usize::MAX, Vec::new()) })
+    fn each_part<T: Send>(&self, model: &Model, horizon: f64, work: impl Fn(&Part) -> T + Sync) -> Option<Vec<T>> {
+        let is_fine = |plan: &Plan| {
+            plan.longest.iter().zip(self.fastest(model, horizon)).all(|(step, rate)| step * rate < LARGEST_ANGLE)
         };
-        Some((0..PARTS).into_par_iter().map(part).collect())
+        let plan = self.stepping.plan.as_deref().filter(|plan| plan.splines == model.splines && is_fine(plan))?;
+        let turns: Vec<Vec<Turn>> = plan
+            .schedules
+            .par_iter()
+            .with_min_len(2 * CLASSES)
+            .map(|steps| schedule::turns(steps, model, horizon))
+            .collect();
+        let walk =
+            |(block, &schedule): (&'a Block, &usize)| (block, &plan.schedules[schedule][..], &turns[schedule][..]);
+        let walks: Vec<_> = self.scan.blocks.iter().zip(&plan.schedule_of).map(walk).collect();
+        let part = |index: usize| work(&walks[index * walks.len() / PARTS..(index + 1) * walks.len() / PARTS]);
+        // Waking another thread costs more than a short pass.
+        let is_short = walks.iter().map(|walk| walk.2.len()).sum::<usize>() < SHORTEST_SHARED_PASS;
+        Some((0..PARTS).into_par_iter().with_min_len(if is_short { PARTS } else { 1 }).map(part).collect())
     }
 
     /// The normal equations of the rows up to `horizon`.
     pub fn normal(&self, model: &Model, horizon: f64) -> Option<Normal> {
         let is_binomial = self.scan.is_binomial;
-        let parts = self.each_part(model, horizon, |walk| match (model.splines.len(), model.dephases) {
-            (2, false) => dispatch!(self.level, simd => accumulate::<_, 2, false>(simd, walk, is_binomial)),
-            (2, true) => dispatch!(self.level, simd => accumulate::<_, 2, true>(simd, walk, is_binomial)),
-            _ => dispatch!(self.level, simd => accumulate::<_, 3, true>(simd, walk, is_binomial)),
+        let parts = self.each_part(model, horizon, |part| match (model.splines.len(), model.dephases) {
+            (2, false) => dispatch!(self.level, simd => accumulate::<_, 2, false>(simd, part, model, is_binomial)),
+            (2, true) => dispatch!(self.level, simd => accumulate::<_, 2, true>(simd, part, model, is_binomial)),
+            _ => dispatch!(self.level, simd => accumulate::<_, 3, true>(simd, part, model, is_binomial)),
         })?;
         Some(Normal::total(&parts)).filter(|normal| normal.cost.is_finite())
     }
 
     /// Calls `visit` with the index and the expected value of each point up to `horizon`.
     pub fn predict(&self, model: &Model, horizon: f64, mut visit: impl FnMut(usize, f64)) -> Option<()> {
-        let parts = self.each_part(model, horizon, |walk| dispatch!(self.level, simd => propagate(simd, walk)))?;
+        let parts =
+            self.each_part(model, horizon, |part| dispatch!(self.level, simd => propagate(simd, part, model)))?;
         for (block, outcomes) in self.scan.blocks.iter().zip(parts.iter().flatten()) {
-            for (slot, outcome) in block.slots.iter().zip(outcomes) {
-                slot.point
-                    .iter()
-                    .zip(outcome)
-                    .for_each(|(point, &expected)| point.iter().for_each(|&point| visit(point as usize, expected)));
+            for (&point, &expected) in block.points.as_flattened().iter().zip(outcomes.as_flattened()) {
+                if point != EMPTY {
+                    visit(point as usize, expected);
+                }
             }
         }
         Some(())
@@ -116,61 +157,45 @@ impl<'a> Engine<'a> {
         Some(expected)
     }
 
-    /// Shortens the step until the predictions are good to `tolerance`. Returns whether it had to.
-    pub fn reach(&mut self, model: &Model, tolerance: f64) -> Option<bool> {
-        let before = self.step_angle;
+    /// Shortens the step until the predictions are good to `tolerance`.
+    pub fn reach(&mut self, model: &Model, tolerance: f64) -> Option<()> {
         for _ in 0..3 {
             let coarse = self.expected(model)?;
-            let fine = Self { step_angle: self.step_angle / 4.0, ..self.clone() }.expected(model)?;
+            let fine =
+                Self::stepping(self.scan, Stepping { angle: self.stepping.angle / 3.0, plan: None }).expected(model)?;
             let error = largest(coarse.iter().zip(&fine).map(|(a, b)| a - b));
             if error <= tolerance {
                 break;
             }
             // The error falls as the fourth power of the step.
-            self.step_angle *= (0.9 * (tolerance / error).powf(0.25)).clamp(0.2, 0.8);
-            self.plan = None;
+            self.stepping.angle *= (0.9 * (tolerance / error).powf(0.25)).clamp(0.2, 0.8);
+            self.stepping.plan = None;
         }
-        Some(self.step_angle < before)
+        self.prepare(model, f64::INFINITY).map(drop)
     }
 }
 
-/// Goes through some blocks, and works out the turns anew only when the timeline changes.
-struct Walk<'a> {
-    blocks: std::slice::Iter<'a, Block>,
-    plan: &'a Plan,
-    model: &'a Model,
-    horizon: f64,
-    turns: (usize, Vec<Turn>),
-}
-
-impl Walk<'_> {
-    fn next_block(&mut self) -> Option<(&Block, &[Step], &[Turn])> {
-        let block = self.blocks.next()?;
-        let steps = &self.plan.steps[block.timeline];
-        if self.turns.0 != block.timeline {
-            self.turns = (block.timeline, schedule::turns(steps, self.model, self.horizon));
-        }
-        Some((block, steps, &self.turns.1))
-    }
-}
+/// Some blocks, each with its steps and their turns.
+type Part<'a> = [(&'a Block, &'a [Step], &'a [Turn])];
 
 #[inline(always)]
 fn accumulate<S: Simd, const TERMS: usize, const DEPHASES: bool>(
     simd: S,
-    walk: &mut Walk,
+    part: &Part,
+    model: &Model,
     is_binomial: bool,
 ) -> Normal {
-    let mut accumulator = Accumulator::<S, TERMS, DEPHASES>::new(simd, walk.model, is_binomial);
-    while let Some((block, steps, turns)) = walk.next_block() {
+    let mut accumulator = Accumulator::<S, TERMS, DEPHASES>::new(simd, model, is_binomial);
+    for (block, steps, turns) in part {
         accumulator.add_block(block, steps, turns);
     }
     accumulator.normal
 }
 
 #[inline(always)]
-fn propagate<S: Simd>(simd: S, walk: &mut Walk) -> Vec<Vec<Lanes>> {
-    let ([miss0, miss1, _], mut blocks) = (walk.model.extras(), Vec::new());
-    while let Some((block, steps, turns)) = walk.next_block() {
+fn propagate<S: Simd>(simd: S, part: &Part, model: &Model) -> Vec<Vec<Lanes>> {
+    let ([miss0, miss1, _], mut blocks) = (model.extras(), Vec::new());
+    for (block, steps, turns) in part {
         let mut outcomes = Vec::with_capacity(block.slots.len());
         forward::predict(simd, block, steps, turns, [miss0, miss1], &mut outcomes);
         blocks.push(outcomes);

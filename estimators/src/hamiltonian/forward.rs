@@ -30,7 +30,7 @@ pub(super) fn predict<S: Simd>(
         }
         while let Some(slot) = slots.next_if(|slot| slot.stop == step.stop) {
             outcomes.push(
-                dot(&load_vector(simd, &slot.basis), &state)
+                dot(&load_vector(simd, &block.bases[slot.basis]), &state)
                     .mul_add(half_contrast, readout[1] + half_contrast)
                     .to_array(),
             );

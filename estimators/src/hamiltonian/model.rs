@@ -9,6 +9,9 @@ pub(super) const RABI: usize = 0;
 pub(super) const RESONANCE: usize = 1;
 pub(super) const RABI_Y: usize = 2;
 
+/// The Pauli axis of each term.
+pub(super) const AXES: [usize; 3] = [0, 2, 1];
+
 /// After the weights come the two readout errors and the dephasing rate.
 pub(super) const EXTRAS: usize = 3;
 

@@ -6,8 +6,8 @@
 //! through suffix sums of w·g·gᵀ.
 
 use super::lanes::{Number, Rotation, Vector, add_scaled, apply, cross, dot, ln, load, load_vector, shrink};
-use super::model::{EXTRAS, Model};
-use super::scan::{Block, Slot};
+use super::model::{AXES, EXTRAS, Model};
+use super::scan::{Block, Lanes};
 use super::schedule::{Step, Turn};
 use crate::goodness::TINY_CHANCE;
 use fearless_simd::prelude::*;
@@ -15,8 +15,6 @@ use nalgebra::{DMatrix, DVector};
 
 /// The extras, then four weights for each of up to three terms.
 const MOST_LIVE: usize = EXTRAS + 12;
-/// The Pauli axis of each term.
-const AXES: [usize; 3] = [0, 2, 1];
 
 /// The local quadratic form of minus the log-likelihood.
 #[derive(Clone, Debug)]
@@ -110,7 +108,7 @@ impl<S: Simd, const TERMS: usize, const DEPHASES: bool> Accumulator<S, TERMS, DE
         self.responses.fill([zero; 3]);
         self.segments.clear();
 
-        let (mut slots, mut intervals) = (block.slots.iter().peekable(), None);
+        let (mut slots, mut intervals) = (block.slots.iter().zip(&block.data).peekable(), None);
         for (step, turn) in steps.iter().zip(turns) {
             if intervals.replace(step.intervals) != Some(step.intervals) {
                 self.close_segment();
@@ -126,8 +124,8 @@ impl<S: Simd, const TERMS: usize, const DEPHASES: bool> Accumulator<S, TERMS, DE
             }
             self.respond(&rotation, step, turn, detuning, &state, &backward);
             self.dephase(&rotation, step, turn, &mut state, &mut forward, &mut backward);
-            while let Some(slot) = slots.next_if(|slot| slot.stop == step.stop) {
-                self.add_slot(slot, &state, &forward);
+            while let Some((slot, data)) = slots.next_if(|(slot, _)| slot.stop == step.stop) {
+                self.add_slot(&block.bases[slot.basis], data, &state, &forward);
             }
         }
         self.close_segment();
@@ -199,11 +197,16 @@ impl<S: Simd, const TERMS: usize, const DEPHASES: bool> Accumulator<S, TERMS, DE
     }
 
     #[inline(always)]
-    fn add_slot(&mut self, slot: &Slot, state: &Vector<S>, forward: &[Vector<S>; 3]) {
+    fn add_slot(
+        &mut self,
+        basis: &[Lanes; 3],
+        [weight, value]: &[Lanes; 2],
+        state: &Vector<S>,
+        forward: &[Vector<S>; 3],
+    ) {
         let Some(segment) = self.segments.last_mut() else { return };
         let (simd, contrast) = (self.simd, 1.0 - self.readout[0] - self.readout[1]);
-        let (basis, value, mut weight) =
-            (load_vector(simd, &slot.basis), load(simd, &slot.value), load(simd, &slot.weight));
+        let (basis, value, mut weight) = (load_vector(simd, basis), load(simd, value), load(simd, weight));
         let population = dot(&basis, state).mul_add(0.5, 0.5);
         let mut expected = population.mul_add(contrast, self.readout[1]);
         if self.is_binomial {

@@ -1,6 +1,6 @@
 //! The fit's forward model, for given curves.
 
-use super::engine::Engine;
+use super::engine::{Engine, Stepping};
 use super::model::Model;
 use super::scan::Scan;
 use super::spline::Spline;
@@ -11,7 +11,9 @@ use iontwin_lab::{Measurements, Outcome, Setting};
 pub struct ScanPredictor {
     scan: Scan,
     model: Model,
-    step_angle: f64,
+    stepping: Stepping,
+    /// The row of each point.
+    rows: Vec<u32>,
 }
 
 impl ScanPredictor {
@@ -34,18 +36,15 @@ impl ScanPredictor {
         let model = Model::new(curves.into_iter().zip([0.0, scan.centre]).map(term).collect(), [0.0; 3], false);
         let mut engine = Engine::new(&scan);
         engine.reach(&model, tolerance)?;
-        let step_angle = engine.step_angle;
-        Some(Self { scan, model, step_angle })
+        let (stepping, rows) = (engine.stepping, scan.points.iter().map(|point| point.row).collect());
+        Some(Self { scan, model, stepping, rows })
     }
 
     /// The chance of +1 for each setting, in their order.
     pub fn predict(&self) -> Option<Vec<f64>> {
-        let (mut engine, mut populations) = (Engine::new(&self.scan), vec![0.0; self.scan.points.len()]);
-        engine.step_angle = self.step_angle;
-        engine.prepare(&self.model, f64::INFINITY)?;
-        engine.predict(&self.model, f64::INFINITY, |point, value| {
-            populations[self.scan.points[point].row as usize] = value
-        })?;
+        let (engine, mut populations) =
+            (Engine::stepping(&self.scan, self.stepping.clone()), vec![0.0; self.rows.len()]);
+        engine.predict(&self.model, f64::INFINITY, |point, value| populations[self.rows[point] as usize] = value)?;
         Some(populations)
     }
 }

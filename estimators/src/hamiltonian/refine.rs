@@ -17,7 +17,7 @@ use std::f64::consts::{PI, TAU};
 pub(super) const EVERYTHING: f64 = f64::INFINITY;
 /// Odds of 400 to 1: what it takes to add a term, to flip the drive's sign, or to dismiss a rival.
 const DECISIVE: f64 = 6.0;
-const RESTARTS: u64 = 3;
+const RESTARTS: u64 = 2;
 
 pub(super) struct Refiner<'a, 'b> {
     pub engine: &'a mut Engine<'b>,
@@ -58,6 +58,7 @@ impl Refiner<'_, '_> {
         if self.intervals.len() > RABI_Y && !keep_y {
             fit = self.choose_y_term(fit)?;
         }
+        let smoothed = fit.normal.cost;
         fit = self.choose_dephasing(fit)?;
         if self.misfit(&fit)? > 0.25 * self.engine.scan.points.len() as f64 {
             // No small move will mend this one.
@@ -65,7 +66,8 @@ impl Refiner<'_, '_> {
         }
         fit = self.restart(fit)?;
         let (fit, rivals) = self.cross_gaps(fit)?;
-        let fit = self.smooth(fit)?.climb(self.engine, EVERYTHING, Effort::TIGHT);
+        let fit = if fit.normal.cost == smoothed { fit } else { self.smooth(fit)? };
+        let fit = fit.posterior.climb(self.engine, EVERYTHING, Effort::TIGHT)?;
         Some((fit, rivals))
     }
 
@@ -83,8 +85,9 @@ impl Refiner<'_, '_> {
             fit.posterior.smoothness[term] =
                 Smoothness::by_evidence(&model.splines[term], model.weights(term), information, score, lengths, scale)?;
         }
-        self.engine.prepare(fit.model(), EVERYTHING)?;
-        fit.normal = self.engine.normal(fit.model(), EVERYTHING)?;
+        if self.engine.prepare(fit.model(), EVERYTHING)? {
+            fit.normal = self.engine.normal(fit.model(), EVERYTHING)?;
+        }
         Some(fit.climb(self.engine, EVERYTHING, Effort::FAIR))
     }
 
@@ -214,7 +217,7 @@ impl Refiner<'_, '_> {
                 });
             let mut start = fit.posterior.clone();
             (0..start.model.first_extra()).for_each(|index| start.model.values[index] += kick[index]);
-            let Some(trial) = start.climb(self.engine, EVERYTHING, Effort { tolerance: 0.5, ..Effort::LOOSE }) else {
+            let Some(trial) = start.climb(self.engine, EVERYTHING, Effort { tolerance: 1.5, ..Effort::LOOSE }) else {
                 continue;
             };
             returned += u64::from((trial.cost() - fit.cost()).abs() < 2.0);

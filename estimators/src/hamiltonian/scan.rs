@@ -18,17 +18,19 @@ pub(super) struct Point {
     pub track: u32,
 }
 
-/// Up to one row of each of a block's tracks, all at one time. An empty lane has no weight.
-#[derive(Clone, Debug)]
+/// Marks a lane that has no row in a slot.
+pub(super) const EMPTY: u32 = u32::MAX;
+
+/// Up to one row of each of a block's tracks, all at one time.
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Slot {
     /// The time, as an index into the block's timeline.
     pub stop: usize,
-    pub basis: [Lanes; 3],
-    pub weight: Lanes,
-    pub value: Lanes,
-    pub point: [Option<u32>; LANES],
+    /// An index into the block's bases.
+    pub basis: usize,
 }
 
+/// The slots' parts lie in separate lists, so that a pass reads only what it needs and stays in the cache.
 #[derive(Clone, Debug)]
 pub(super) struct Block {
     pub timeline: usize,
@@ -37,6 +39,11 @@ pub(super) struct Block {
     pub prep: [Lanes; 3],
     /// In order of time.
     pub slots: Vec<Slot>,
+    pub bases: Vec<[Lanes; 3]>,
+    /// For each slot, the weights and the values. An empty lane has no weight.
+    pub data: Vec<[Lanes; 2]>,
+    /// For each slot, the index of each lane's point.
+    pub points: Vec<[u32; LANES]>,
 }
 
 #[derive(Clone, Debug)]
@@ -146,11 +153,17 @@ impl Scan {
     pub fn fill(&mut self, mut datum: impl FnMut(&Point) -> Datum) {
         let data: Vec<Datum> = self.points.iter().map(&mut datum).collect();
         self.is_binomial = data[0].is_binomial;
-        for slot in self.blocks.iter_mut().flat_map(|block| &mut block.slots) {
-            for (lane, point) in slot.point.iter().enumerate() {
-                (slot.weight[lane], slot.value[lane]) =
-                    point.map_or((0.0, 0.0), |point| (data[point as usize].weight, data[point as usize].value));
-            }
+        for block in &mut self.blocks {
+            let lanes = |points: &[u32; LANES], of: fn(&Datum) -> f64| {
+                points.map(|point| data.get(point as usize).map_or(0.0, of))
+            };
+            block.data.clear();
+            block.data.extend(
+                block
+                    .points
+                    .iter()
+                    .map(|points| [lanes(points, |datum| datum.weight), lanes(points, |datum| datum.value)]),
+            );
         }
     }
 
@@ -169,31 +182,26 @@ impl Block {
         let lanes = |value: &dyn Fn(&Setting) -> f64| {
             std::array::from_fn(|lane| value(&points[tracks[lane.min(tracks.len() - 1)].start].setting))
         };
-        let (mut waiting, mut slots) = (tracks.to_vec(), Vec::new());
+        let (detuning, start, prep) =
+            (lanes(&|s| s.detuning), lanes(&|s| s.start), [0, 1, 2].map(|axis| lanes(&|s| s.prep[axis])));
+        let (slots, bases, data, members) = Default::default();
+        let mut block = Self { timeline, detuning, start, prep, slots, bases, data, points: members };
+        let mut waiting = tracks.to_vec();
         for (stop, &time) in stops.iter().enumerate() {
             let is_due = |track: &std::ops::Range<usize>| !track.is_empty() && points[track.start].setting.time == time;
             while waiting.iter().any(is_due) {
-                let mut slot = Slot {
-                    stop,
-                    basis: [[0.0; LANES]; 3],
-                    weight: [0.0; LANES],
-                    value: [0.0; LANES],
-                    point: [None; LANES],
-                };
+                let (mut basis, mut members) = ([[0.0; LANES]; 3], [EMPTY; LANES]);
                 for (lane, track) in waiting.iter_mut().enumerate().filter(|(_, track)| is_due(track)) {
-                    (0..3).for_each(|axis| slot.basis[axis][lane] = points[track.start].setting.basis[axis]);
-                    slot.point[lane] = track.next().map(|point| point as u32);
+                    (0..3).for_each(|axis| basis[axis][lane] = points[track.start].setting.basis[axis]);
+                    (members[lane], track.start) = (track.start as u32, track.start + 1);
                 }
-                slots.push(slot);
+                let recent = (0..block.bases.len()).rev().take(6).find(|&index| block.bases[index] == basis);
+                block.slots.push(Slot { stop, basis: recent.unwrap_or(block.bases.len()) });
+                block.bases.extend(recent.is_none().then_some(basis));
+                block.points.push(members);
             }
         }
-        Self {
-            timeline,
-            detuning: lanes(&|s| s.detuning),
-            start: lanes(&|s| s.start),
-            prep: [0, 1, 2].map(|axis| lanes(&|s| s.prep[axis])),
-            slots,
-        }
+        block
     }
 }
 

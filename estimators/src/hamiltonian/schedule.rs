@@ -1,6 +1,6 @@
 //! The time steps of a pass, and the part of each fourth-order Magnus step that all detunings share.
 
-use super::model::{Model, RABI, RABI_Y, RESONANCE};
+use super::model::{AXES, Model};
 use super::spline::{Spline, combine};
 use nalgebra::Vector3;
 
@@ -73,11 +73,13 @@ pub(super) fn turns(steps: &[Step], model: &Model, horizon: f64) -> Vec<Turn> {
     let weights: Vec<&[f64]> = model.terms().map(|term| model.weights(term)).collect();
     let dephasing = model.extras()[2];
     let turn = |step: &Step| {
-        let value = |term: usize, node: usize| {
-            weights.get(term).map_or(0.0, |weights| combine(&step.basis[term][node], &weights[step.intervals[term]..]))
-        };
-        let [early, late] =
-            [0, 1].map(|node| -Vector3::new(value(RABI, node), value(RABI_Y, node), value(RESONANCE, node)));
+        let mut fields = [Vector3::zeros(); 2];
+        for (term, weights) in weights.iter().enumerate() {
+            (0..2).for_each(|node| {
+                fields[node][AXES[term]] = -combine(&step.basis[term][node], &weights[step.intervals[term]..])
+            });
+        }
+        let [early, late] = fields;
         let twist = NODE_OFFSET / 2.0 * step.length * step.length;
         Turn {
             fixed: ((early + late) * (step.length / 2.0) + late.cross(&early) * twist).into(),

@@ -36,11 +36,11 @@ pub(super) fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Line> {
         let (index, line) = lines.find(|line| !line.1.trim().is_empty())?;
         if !line.contains('"') {
             let line = line.trim_end_matches('\n');
-            let record = if delimiter == b' ' {
-                words(line.split_whitespace())
-            } else {
-                line.split(char::from(delimiter)).collect()
-            };
+            let mut record = StringRecord::with_capacity(line.len(), 16);
+            match delimiter {
+                b' ' => record = words(line.split_whitespace()),
+                _ => record.extend(line.split(char::from(delimiter))),
+            }
             return Some((index + 1, record));
         }
         let is_open = |text: &str| text.matches('"').count() % 2 == 1;

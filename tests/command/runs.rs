@@ -1,0 +1,136 @@
+//! What the commands write.
+
+use crate::Desk;
+use serde_json::Value;
+
+/// The keys of a result, and of the first entry of each of its lists.
+fn outline(value: &Value, path: &str) -> Vec<String> {
+    match value {
+        Value::Object(fields) => {
+            fields.iter().flat_map(|(key, value)| outline(value, &format!("{path}.{key}"))).collect()
+        }
+        Value::Array(items) if items.first().is_some_and(Value::is_object) => outline(&items[0], &format!("{path}[]")),
+        _ => vec![path[1..].to_owned()],
+    }
+}
+
+#[test]
+fn the_main_job_writes_its_four_files_and_keeps_them() {
+    let desk = Desk::new();
+    let result = desk.json("run transport-ilc --out out", 0);
+    insta::assert_snapshot!("ilc_keys", outline(&result, "").join("\n"));
+    assert_eq!(serde_json::from_str::<Value>(&desk.read("out/result.json")).unwrap(), result);
+    assert!(desk.read("out/waveform.csv").starts_with("time_us,ch1_v,ch2_v,"));
+    let report = desk.read("out/report.html");
+    assert!(
+        report.matches("src=\"data:image/png").count() > 15
+            && !report.contains("Not drawn")
+            && !report.contains("http:")
+    );
+    assert_eq!(desk.path("out").read_dir().unwrap().count(), 4);
+
+    for again in
+        ["run transport-ilc --out out", "design long-transport --out out", "fit hamiltonian out/run.h5 --out out"]
+    {
+        let refused = desk.run(again);
+        assert!(refused.code == 2 && refused.err.contains("--force"), "{}", refused.err);
+    }
+    assert!(desk.run("run transport-ilc --out out --resume --seed 2").err.contains("made with seed 1"));
+    assert_eq!(desk.json("run transport-ilc --out out --resume", 0), result);
+    assert_eq!(desk.json("run transport-ilc --out out --force --seed 2", 0)["seed"], 2);
+}
+
+#[test]
+fn fits_have_their_keys_and_write_nothing_unasked() {
+    let desk = Desk::new();
+    for (scenario, kind) in
+        [("hamiltonian-scan", "hamiltonian"), ("pulse-probe", "pulse"), ("amplitude-damping", "lindblad")]
+    {
+        desk.json(&format!("simulate {scenario} --out {kind}.h5"), 0);
+        insta::assert_snapshot!(
+            format!("{kind}_keys"),
+            outline(&desk.json(&format!("fit {kind} {kind}.h5"), 0), "").join("\n")
+        );
+    }
+    assert_eq!(desk.path("").read_dir().unwrap().count(), 3);
+    desk.json("fit hamiltonian hamiltonian.h5 --velocity --out fit", 0);
+    assert!(
+        desk.read("fit/curves.csv")
+            .starts_with("time_us,rabi_mhz,rabi_err_mhz,resonance_mhz,resonance_err_mhz,observable\n")
+    );
+    assert!(desk.read("fit/velocity.csv").starts_with("time_us,velocity_m_s,"));
+    assert_eq!(desk.json("fit lindblad hamiltonian.h5 --out wrong", 1)["verdict"], "undetermined");
+    insta::assert_snapshot!(
+        "campaign_keys",
+        outline(&desk.json("validate amplitude-damping --runs 3", 0), "").join("\n")
+    );
+}
+
+#[test]
+fn one_thread_and_two_give_the_same_counts_and_the_same_fit() {
+    let desk = Desk::new();
+    let [one, two] = ["1", "2"].map(|threads| {
+        let run = |arguments| desk.command(arguments).env("RAYON_NUM_THREADS", threads).output().unwrap().stdout;
+        run("simulate transport-ilc --out scan.csv");
+        (desk.read("scan.csv"), run("fit hamiltonian scan.csv --bootstrap 20 --json"))
+    });
+    assert!(one == two && one.1.len() > 1000);
+}
+
+#[test]
+fn a_failed_gate_exits_1_and_users_text_stays_text() {
+    let desk = Desk::new();
+    let scenario = desk
+        .run("scenarios depolarisation")
+        .out
+        .replace("description = \"", "description = \"<script>\\u0001 & ")
+        .replace("max = 2.5", "max = 0.01");
+    desk.write("a&<b>.toml", scenario);
+    let checked = desk.run("check . --junit gates.xml --out pages");
+    assert!(
+        checked.code == 1 && checked.out.contains("FAIL error_over_limit") && checked.out.contains("margin -"),
+        "{}",
+        checked.out
+    );
+    assert!(desk.read("gates.xml").contains("classname=\"a&amp;&lt;b&gt;\" name=\"error_over_limit\"><failure"));
+    assert!(desk.read("pages/index.html").contains("href=\"01-a--b-.html\""));
+    let report = desk.read("pages/01-a--b-.html");
+    assert!(
+        report.contains("&lt;script&gt;\u{fffd} &amp;")
+            && !report.contains("<script>")
+            && report.contains("data:image/gif")
+    );
+    assert_eq!(desk.json("run 'a&<b>.toml'", 1)["verdict"], "ok");
+}
+
+#[test]
+fn a_failure_is_reproduced_by_its_command() {
+    let desk = Desk::new();
+    let campaign = desk.json("validate hamiltonian-scan --runs 2 --set \"gates=[{metric = 'pull_rms', max = 0}]\"", 1);
+    let again = desk.json(campaign["failed_runs"][1]["command"].as_str().unwrap().strip_prefix("iontwin ").unwrap(), 1);
+    assert!(["min", "max"].iter().any(|end| campaign["metrics"]["pull_rms"][end] == again["metrics"]["pull_rms"]));
+}
+
+#[test]
+fn another_program_is_scored_like_our_own_estimator() {
+    let desk = Desk::new();
+    let ours = format!("--estimator '{} fit {{kind}} {{}} --json'", env!("CARGO_BIN_EXE_iontwin"));
+    for scenario in ["hamiltonian-scan", "depolarisation"] {
+        let [inside, outside] = ["", &ours].map(|flag| desk.json(&format!("validate {scenario} --runs 3 {flag}"), 0));
+        for key in ["coverage_68", "coverage_95", "error_over_limit"] {
+            assert!(
+                (inside[key].as_f64().unwrap() - outside[key].as_f64().unwrap()).abs() < 1e-3,
+                "{key} of {scenario}"
+            );
+        }
+    }
+    for (command, cause) in [
+        ("echo", "did not print"),
+        ("false", "ended with"),
+        ("no-such-program", "no-such-program"),
+        ("'tail -f' --estimator-timeout 0.2", "stopped"),
+    ] {
+        let failed = desk.run(&format!("run depolarisation --force --estimator {command}"));
+        assert!(failed.code == 3 && failed.err.contains(cause), "{}", failed.err);
+    }
+}

@@ -1,0 +1,183 @@
+//! Against data made with QuTiP, and data from real laboratories. They are not part of the project, so these tests
+//! are ignored unless asked for: `cargo test --test reference -- --ignored`, with the data in `../shared`.
+
+use iontwin::{
+    Backend, Details, HamiltonianFit, Measurements, Outcome, ReadOptions, RpcClient, Scenario, Setting, Verdict,
+};
+use iontwin::{fit_hamiltonian, fit_lindblad, fit_pulse, read_measurements};
+use iontwin_estimators::series::{above_fraction_of_peak, interpolate, rms};
+use iontwin_twin::{Drive, Qubit};
+use serde_json::{Value, from_value};
+use std::f64::consts::TAU;
+use std::io::{BufRead, BufReader, Write};
+use std::path::{Path, PathBuf};
+
+fn path(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(name)
+}
+
+fn table(name: &str) -> Measurements {
+    read_measurements(&path(&format!("{name}.csv")), &ReadOptions::default()).unwrap().0
+}
+
+fn truth(name: &str) -> Value {
+    serde_json::from_slice(&std::fs::read(path(&format!("{name}.truth.json"))).unwrap()).unwrap()
+}
+
+fn list(truth: &Value, key: &str) -> Vec<f64> {
+    from_value(truth[key].clone()).unwrap()
+}
+
+fn verdict(truth: &Value) -> Verdict {
+    if truth["fits"] == true { Verdict::Ok } else { Verdict::PoorFit }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn every_scan_meets_its_limit() {
+    for name in ["gentle", "dense", "wild", "coarse", "laser-hop"].map(|name| format!("reference/scans/{name}")) {
+        let (truth, HamiltonianFit { assessment, curves, .. }) =
+            (truth(&name), fit_hamiltonian(&table(&name), &Default::default()));
+        assert_eq!(assessment.verdict, verdict(&truth), "{name}");
+        let (times, resonance) = (list(&truth, "time_us"), list(&truth, "resonance_mhz"));
+        let bright = above_fraction_of_peak(&list(&truth, "rabi_mhz"), 0.2);
+        let error = rms(bright
+            .into_iter()
+            .map(|i| interpolate(&curves.time_us, &curves.resonance_mhz, times[i]) - resonance[i]));
+        println!("{name}: {}, {:.2} kHz", assessment.verdict, 1e3 * error);
+        assert!(truth["max_rms_resonance_mhz"].as_f64().is_none_or(|limit| error < limit), "{name}: {error}");
+    }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn the_twins_qubit_matches_qutip() {
+    let (truth, mut options) = (truth("reference/scans/gentle"), ReadOptions::default());
+    let [rabi, resonance] =
+        ["rabi_mhz", "resonance_mhz"].map(|key| list(&truth, key).iter().map(|mhz| TAU * mhz).collect::<Vec<_>>());
+    options.shots = Some(1);
+    let (exact, _) = read_measurements(&path("reference/scans/gentle.exact.csv"), &options).unwrap();
+    let settings: Vec<Setting> = exact.rows().iter().map(|row| row.setting).collect();
+    let populations = Qubit::default().populations(&Drive::from_samples(0.2, &rabi, &resonance), &settings).unwrap();
+    let worst = iontwin_estimators::series::largest(
+        exact.rows().iter().zip(populations).map(|(row, population)| row.value() - population),
+    );
+    println!("the twin is within {worst:.1e} of QuTiP");
+    assert!(worst < 1e-5);
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn every_lindbladian_is_within_twice_its_bound() {
+    for name in ["amplitude-damping", "depolarisation", "driven-depolarisation", "static-noise"]
+        .map(|name| format!("reference/tomography/{name}"))
+    {
+        let (truth, fit) = (truth(&name), fit_lindblad(&table(&name), &Default::default()));
+        assert_eq!(fit.assessment.verdict, verdict(&truth), "{name}");
+        let expected = [
+            from_value::<Vec<Vec<f64>>>(truth["bloch_matrix_per_us"].clone()).unwrap().concat(),
+            list(&truth, "bloch_offset_per_us"),
+        ]
+        .concat();
+        let found = fit.bloch_matrix_per_us.into_iter().flatten().chain(fit.bloch_offset_per_us);
+        let ratio = 12f64.sqrt() * rms(found.zip(expected).map(|(a, b)| a - b))
+            / truth["limit_frobenius_per_us"].as_f64().unwrap();
+        println!("{name}: {}, {ratio:.2} of the bound", fit.assessment.verdict);
+        assert!(truth["fits"] == false || ratio < 2.0, "{name}");
+    }
+}
+
+#[track_caller]
+fn check_near<const N: usize>(found: [f64; N], expected: [f64; N], allowed: f64) {
+    assert!(
+        found.iter().zip(expected).all(|(found, expected)| (found - expected).abs() <= allowed),
+        "{found:?} against {expected:?}"
+    );
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn measured_lindbladians_agree_with_independent_fits() {
+    let ytterbium = fit_lindblad(&table("measured/ytterbium-idle"), &Default::default());
+    assert!(ytterbium.assessment.is_ok());
+    check_near([0, 1, 2].map(|i| 1e4 * ytterbium.bloch_matrix_per_us[i][i]), [-0.8, -1.7, -1.2], 0.15);
+    check_near(ytterbium.derived.readout_error.unwrap(), [0.001, 0.010], 0.001);
+    let transmon = fit_lindblad(&table("measured/transmon-decay"), &Default::default());
+    assert_eq!(transmon.assessment.verdict, Verdict::PoorFit);
+    check_near([transmon.derived.t1_us.unwrap()], [22.0], 2.2);
+    check_near(transmon.derived.readout_error.unwrap(), [0.2, 0.12], 0.02);
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn the_measured_chevron_and_line_agree_with_independent_fits() {
+    let chevron = fit_hamiltonian(&table("measured/transmon-chevron"), &Default::default()).curves;
+    check_near(
+        [0.035, 0.04, 0.045, 0.05, 0.055, 0.06, 0.065]
+            .map(|time| interpolate(&chevron.time_us, &chevron.rabi_mhz, time)),
+        [22.4; 7],
+        2.24,
+    );
+    let line = fit_pulse(&table("measured/magnesium-line"), &Default::default());
+    check_near(
+        [line.curves.resonance_mhz[0], line.curves.resonance_err_mhz[0], line.curves.rabi_err_mhz[0]],
+        [1775.476, 0.001, 0.003],
+        5e-4,
+    );
+    check_near([line.curves.rabi_mhz[0]], [0.060], 1e-3);
+    check_near([8.0 * line.assessment.chi2_reduced], [28.0], 0.5);
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn an_artiq_file_is_listed_and_then_read_through_a_mapping() {
+    let (file, mut options) = (path("measured/artiq-result.h5"), ReadOptions::default());
+    assert!(read_measurements(&file, &options).unwrap_err().cause.contains("datasets/sum11 [473]"));
+    (options.columns, options.shots) =
+        (vec![("time_s".into(), "datasets/scan_x".into()), ("count0".into(), "sum11".into())], Some(10_000));
+    let (scan, _) = read_measurements(&file, &options).unwrap();
+    let total: f64 =
+        scan.rows().iter().map(|row| if let Outcome::Count(count) = row.outcome { count } else { 0.0 }).sum();
+    assert_eq!((scan.rows().len(), total), (473, 12922.0));
+    check_near([scan.rows()[1].setting.time], [0.030_060], 1e-6);
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn the_field_solution_carries_a_well_within_its_targets() {
+    let pairs: Vec<[String; 2]> = (0..15).map(|i| [format!("DCCc{i}"), format!("DCCa{i}")]).collect();
+    let overrides = [
+        ("nominal.trap.potentials", format!("{:?}", path("measured/segmented-trap-potentials.csv"))),
+        ("nominal.trap.channels", format!("{pairs:?}")),
+    ];
+    let result = Scenario::load("long-transport").unwrap().with(&overrides).unwrap().run().unwrap().result;
+    println!("{:?}", result.metrics);
+    assert!(result.passed() && matches!(result.details, Details::Design(_)), "{:?}", result.gates);
+}
+
+/// The server's half of the transcript, in each dialect. Its one method returns the array [2, 4].
+#[test]
+#[ignore = "needs the reference data"]
+fn the_client_follows_a_real_servers_transcript() {
+    let transcript = std::fs::read_to_string(path("reference/pc-rpc-transcript.txt")).unwrap();
+    let replies: Vec<String> =
+        transcript.lines().filter_map(|line| line.strip_prefix("< ")).map(String::from).collect();
+    for [greeting, methods, returned] in replies.as_chunks().0.iter().cloned() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut client =
+            RpcClient::to(&listener.local_addr().unwrap().to_string(), "trap", std::time::Duration::from_secs(60));
+        let limits =
+            r#"{"status":"ok","ret":{"channels":0,"sample_period_us":1,"min_v":0,"max_v":1,"max_slew_v_per_us":1}}"#
+                .into();
+        let answers = [greeting, methods, limits, returned.replace("\"ret\":", "\"ret\":{\"count0\":") + "}"];
+        std::thread::spawn(move || {
+            let mut stream = listener.accept().unwrap().0;
+            BufReader::new(stream.try_clone().unwrap())
+                .lines()
+                .zip(answers)
+                .for_each(|(_, answer)| writeln!(stream, "{answer}").unwrap());
+        });
+        let measured = client.measure(&[Setting::new(1.0, 0.0, 8); 2]).unwrap();
+        assert_eq!(measured.rows().iter().map(|row| row.value()).collect::<Vec<_>>(), [0.25, 0.5]);
+    }
+}
