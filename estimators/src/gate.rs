@@ -6,6 +6,8 @@ use std::f64::consts::TAU;
 
 /// The gate is taken to last while Ω is above this share of its peak, where the resonance can be measured.
 const GATE_WINDOW: f64 = 0.1;
+/// Below this, in radians, the ion has missed the beam.
+const LEAST_ROTATION: f64 = 1e-9;
 
 /// A transport gate, with the laser tuned to the Ω-weighted mean resonance.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
@@ -35,7 +37,7 @@ pub fn transport_gate(time_us: &[f64], rabi_mhz: &[f64], resonance_mhz: &[f64]) 
         })
         .collect();
     let rotation_rad: f64 = pieces.iter().map(|[step, rabi, _]| step * rabi).sum();
-    if rotation_rad == 0.0 {
+    if rotation_rad.abs() < LEAST_ROTATION {
         return TransportGate::default();
     }
     let detuning_mhz = pieces.iter().map(|[step, rabi, resonance]| step * rabi * resonance).sum::<f64>() / rotation_rad;

@@ -182,10 +182,11 @@ impl Goodness {
             .fold((1.0, ""), |worst, test| if test.0 < worst.0 && worst.0 >= false_alarms { test } else { worst });
         let chi2_reduced = whole.reduced().min(1e300);
         let (verdict, reason) = if p_value < false_alarms {
+            let chance = if p_value < 1e-15 { "p < 1e-15".into() } else { format!("p = {p_value:.0e}") };
             (
                 Verdict::PoorFit,
                 format!(
-                    "The model does not explain the data: {symptom} (reduced χ² {chi2_reduced:.2}, p = {p_value:.0e}). {advice}"
+                    "The model does not explain the data: {symptom} (reduced χ² {chi2_reduced:.2}, {chance}). {advice}"
                 ),
             )
         } else {

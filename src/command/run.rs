@@ -73,7 +73,7 @@ impl Arguments {
         self.out.clone().unwrap_or_else(|| numbered(free() - u32::from(self.resume || self.force)))
     }
 
-    fn backend(&self) -> Result<(&'static str, Option<Box<dyn Backend>>), InputError> {
+    fn backend(&self) -> Result<NamedBackend, InputError> {
         Ok(match &self.backend {
             Lab::Twin => ("twin", None),
             Lab::Replay(path) => ("replay", Some(Box::new(Replay::open(path)?))),
@@ -81,6 +81,9 @@ impl Arguments {
         })
     }
 }
+
+/// The name that a run records, and the lab. The twin is `None`, since each scenario builds its own.
+type NamedBackend = (&'static str, Option<Box<dyn Backend>>);
 
 pub fn run(arguments: Arguments, output: &Output) -> Outcome {
     let (scenario, estimator, (kind, mut lab)) =

@@ -53,8 +53,13 @@ pub fn lindblad(fit: &LindbladFit) -> String {
         number(derived.infidelity),
         number(derived.infidelity_limit)
     );
+    let readout = derived.readout_error.map_or(String::new(), |errors| {
+        let [first, second] = [0, 1].map(|i| with_error(errors[i], derived.readout_error_err.map(|spread| spread[i])));
+        format!("readout errors {first} and {second}\n")
+    });
     table(["per µs", "x", "y", "z", "offset"], (0..3).map(row))
         + &lines
+        + &readout
         + &derived.notes.iter().map(|note| format!("note: {note}\n")).collect::<String>()
 }
 

@@ -88,7 +88,8 @@ impl Search<'_, '_> {
     }
 
     fn note(&mut self, time: f64, what: &str) {
-        self.path.push(format!("at {:.4e} µs: {what}", if self.engine.scan.is_reversed { -time } else { time }));
+        let decimals = (3.0 - (self.engine.scan.span.1 - self.engine.scan.span.0).log10().floor()).max(0.0) as usize;
+        self.path.push(format!("at {:.decimals$} µs: {what}", if self.engine.scan.is_reversed { -time } else { time }));
     }
 
     fn splines(&self, intervals: usize) -> Vec<Spline> {

@@ -27,14 +27,25 @@ pub(super) fn assess(scan: &Scan, expected: &[f64], parameters: f64) -> Assessme
     let band =
         |value: f64, (low, high): (f64, f64)| (((value - low) / (high - low) * BANDS as f64) as usize).min(BANDS - 1);
     let mut goodness = Goodness::new(2 * BANDS + 2);
+    let mut losses = [(0.0, 0.0); BANDS];
     for (index, (point, &expected)) in scan.points.iter().zip(expected).enumerate() {
         let across = band(point.setting.detuning, (-scan.half_width(), scan.half_width()));
         let parts = [band(point.setting.time, scan.span), BANDS + across, 2 * BANDS + usize::from(expected < 0.7)];
         goodness.add(&point.datum, expected, &parts, index > 0 && scan.points[index - 1].track == point.track);
+        losses[across] = (losses[across].0 + 1.0 - point.datum.value, losses[across].1 + 1.0);
     }
+    let loss = |band: usize| losses[band].0 / f64::max(losses[band].1, 1.0);
+    let edge = match (0..BANDS).max_by(|&a, &b| loss(a).total_cmp(&loss(b))) {
+        _ if scan.sees_phase() => "",
+        Some(0) => " The signal is strongest at the scan's edge, so extend it to lower detunings.",
+        Some(band) if band == BANDS - 1 => {
+            " The signal is strongest at the scan's edge, so extend it to higher detunings."
+        }
+        _ => "",
+    };
     let advice = "The laser or the waveform may have changed during the scan, or the grid may be too coarse or miss the resonance. \
                   Look at the residuals, and repeat the scan faster, wider or with finer steps.";
-    goodness.assess(parameters, FALSE_ALARMS, advice)
+    goodness.assess(parameters, FALSE_ALARMS, &format!("{advice}{edge}"))
 }
 
 /// For each of `columns`, the curve that its weights for `term` give at `times`.

@@ -84,10 +84,15 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
         (derived.readout_error, derived.readout_error_err) = (None, None);
     }
     derived.prep_error = prep_error;
+    if problem.given_readout.is_none() {
+        // Fitted readout errors mean the same whether or not some preparation error could be seen.
+        derived.readout_error =
+            derived.readout_error.map(|[a, b]| [a, b].map(|error| error + prep_error * (1.0 - a - b)));
+    }
     derived.notes.push(if prep_error > 0.0 {
         format!(
             "The steady state is purer than the prepared ones, so the chance of preparing the opposite state is taken as {prep_error:.3}, the \
-             least that fits. More preparation error cannot be told from readout error, and would shrink the offset."
+             least that fits. Fitted readout errors include it. More cannot be told from readout error, and would shrink the offset."
         )
     } else if problem.given_readout.is_some() {
         "The readout errors are taken as given and the preparation as perfect. Preparation error would look like extra decay.".into()

@@ -113,7 +113,7 @@ pub struct Derived {
     pub steady_state: Option<[f64; 3]>,
     /// Its errors.
     pub steady_state_err: Option<[f64; 3]>,
-    /// For counts, the chance of reading +1 as −1 and of reading −1 as +1.
+    /// For counts, the chance of reading +1 as −1 and of reading −1 as +1. If fitted, they include preparation error.
     pub readout_error: Option<[f64; 2]>,
     /// Their errors.
     pub readout_error_err: Option<[f64; 2]>,

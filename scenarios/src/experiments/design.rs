@@ -156,6 +156,17 @@ impl Performance {
 }
 
 impl WellTrack {
+    /// The ion is also lost if it stays in a well that is not the planned one: further from it than that is wide.
+    fn check_follows(&self, nominal: &Self, apparatus: &Apparatus) -> Result<(), BackendError> {
+        let (ion, depth) = (&apparatus.ion, extent(nominal.depth_ev.iter().copied()).1);
+        let curvature = ion.curvature(TAU * extent(nominal.frequency_mhz.iter().copied()).0);
+        let width = (2.0 * depth / ion.charge / curvature).abs().sqrt();
+        match self.offset_from_plan_um.iter().position(|offset| offset.abs() > width) {
+            Some(i) => Err(BackendError::IonLost { time_us: self.time_us[i], position_um: self.position_um[i] }),
+            None => Ok(()),
+        }
+    }
+
     fn new(
         apparatus: &Apparatus,
         voltages: &Voltages,
@@ -231,6 +242,13 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let play = |apparatus: &Apparatus| Performance::new(apparatus, &request, &designed.waveform, designed.delay);
     let (predicted, real) = rayon::join(|| play(&apparatus), || real_apparatus.map(play).transpose());
     let (predicted, real) = (predicted?, real?);
+    // A waveform from a file need not have been made for the plan.
+    if let Some(real) = real.as_ref().filter(|_| file.design.waveform.is_none()) {
+        real.wells
+            .iter()
+            .zip(&predicted.wells)
+            .try_for_each(|(well, nominal)| well.check_follows(nominal, &apparatus))?;
+    }
 
     // It is only a comparison, so a plain design that is impossible, or loses the ion, is left out.
     let plain = (request.precompensate && file.design.waveform.is_none())

@@ -149,8 +149,12 @@ fn distortion_and_saturation_are_warned_of_and_precompensation_removes_them() {
 
 #[test]
 fn a_lost_ion_is_a_result_with_its_time_and_place() {
-    let result =
-        run("long-transport", &["truth.trap.gains=[1, 1, 1, 1, 1, 1, 0, 0, 0]", "truth.trap.stray_field_v_per_m=3000"]);
-    let Details::IonLost { lost_at_us, lost_near_um } = result.details else { panic!("the ion was kept") };
-    assert!(result.verdict == RunVerdict::IonLost && (10.0..190.0).contains(&lost_at_us) && lost_near_um.abs() < 500.0);
+    // The well vanishes under the first field. Under the second it survives, but stays behind.
+    for stray in ["truth.trap.stray_field_v_per_m=500", "truth.trap.stray_field_v_per_m=-1000"] {
+        let result = run("long-transport", &["truth.trap.gains=[1, 1, 1, 1, 1, 1, 0, 0, 0]", stray]);
+        let Details::IonLost { lost_at_us, lost_near_um } = result.details else { panic!("the ion was kept") };
+        assert!(
+            result.verdict == RunVerdict::IonLost && (10.0..190.0).contains(&lost_at_us) && lost_near_um.abs() < 500.0
+        );
+    }
 }

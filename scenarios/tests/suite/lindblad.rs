@@ -92,7 +92,9 @@ fn preparation_error_goes_into_the_readout_and_leaves_the_matrix() {
 
 #[test]
 fn preparation_error_under_pumping_is_no_reason_for_a_poor_fit() {
-    check_matrix(&fit("amplitude-damping", &["truth.qubit.prep_error=0.05"]), DAMPING);
+    let found = fit("amplitude-damping", &["truth.qubit.prep_error=0.05"]);
+    check_matrix(&found, DAMPING);
+    assert!(found.derived.readout_error.unwrap().iter().all(|error| (error - 0.052).abs() < 0.02));
 }
 
 #[test]

@@ -117,7 +117,7 @@ impl BeamFlags {
             ("focus_distance_mm", self.focus_distance_mm),
         ];
         keys.into_iter()
-            .filter_map(|(key, value)| Some((format!("nominal.beam.{key}"), format!("{:e}", value?))))
+            .filter_map(|(key, value)| Some((format!("nominal.beam.{key}"), format!("{:?}", value?))))
             .collect()
     }
 
