@@ -2,9 +2,8 @@
 
 import sys
 
-import matplotlib.pyplot as plt
-
 import iontwin
+import matplotlib.pyplot as plt
 
 
 def main(picture: str) -> None:

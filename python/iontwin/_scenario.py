@@ -86,7 +86,9 @@ class Scenario:
         """Score the scenario against the truth over `runs` seeds."""
         return to_result(self._native.validate(runs))
 
-    def run(self, lab: Lab | None = None, *, out: Path | None = None, resume: bool = False, force: bool = False) -> Result:
+    def run(
+        self, lab: Lab | None = None, *, out: Path | None = None, resume: bool = False, force: bool = False
+    ) -> Result:
         """Run the experiment on `lab`, or on the twin. An exception from the lab comes back as it was raised.
 
         With `out`, every batch is kept safe there, and the files of `iontwin run` are written.

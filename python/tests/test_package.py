@@ -4,10 +4,9 @@ import sys
 import threading
 from pathlib import Path
 
+import iontwin
 import numpy as np
 import pytest
-
-import iontwin
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 SMALL = {"ilc.iterations": 2, "scan.times": 50, "scan.detunings": 32}
