@@ -147,6 +147,14 @@ fn potentials_and_waveforms_are_read_in_our_units() {
     assert_eq!(uneven.place, "line 4, column `time_us`");
 }
 
+#[test]
+fn numbered_channels_keep_their_places_in_any_column_order() {
+    let waveform = with_file("w.csv", "CH2 (V),note,time_us,ch1_v\n2,a,0,1\n4,b,0.2,3\n", read_waveform).unwrap();
+    assert_eq!(waveform, Waveform::new(0.2, vec![vec![1.0, 3.0], vec![2.0, 4.0]]).unwrap());
+    let gap = with_file("w.csv", "time_us,ch1,ch3\n0,1,2\n1,1,2\n", read_waveform).unwrap_err();
+    assert!(gap.cause.contains("channel 2"), "{gap}");
+}
+
 fn any_row(is_analogue: bool) -> impl Strategy<Value = Row> {
     (0.0..1e3, 0.0..1e3f64, -1e4..1e4, 1..10_000u32, 0.0..=1.0f64, 0..7usize).prop_map(
         move |(start, length, detuning, shots, share, axis)| {

@@ -16,6 +16,9 @@ use std::sync::Arc;
 const PARTS: usize = 4;
 /// The most steps over all timelines, which bounds memory, and over all blocks, which bounds time.
 const MOST_STEPS: (f64, f64) = (2e6, 5e7);
+/// The steps that one engine may prepare in all: a floor, and a share for each row. A search that follows noise to
+/// ever faster drives ends here. Real scans use under a hundredth of it.
+const BUDGET: (usize, usize) = (2_000_000, 50_000);
 
 /// In steps over all blocks.
 const SHORTEST_SHARED_PASS: usize = 4000;
@@ -46,6 +49,7 @@ pub(super) struct Engine<'a> {
     pub scan: &'a Scan,
     pub stepping: Stepping,
     level: Level,
+    spent: usize,
 }
 
 impl<'a> Engine<'a> {
@@ -54,7 +58,7 @@ impl<'a> Engine<'a> {
     }
 
     pub fn stepping(scan: &'a Scan, stepping: Stepping) -> Self {
-        Self { scan, stepping, level: Level::new() }
+        Self { scan, stepping, level: Level::new(), spent: 0 }
     }
 
     /// For each class, a bound on the precession rate of its tracks up to `horizon`.
@@ -71,6 +75,10 @@ impl<'a> Engine<'a> {
     /// Chooses the steps for `model` and its neighbours, and says whether they changed. `None` if there would be too many.
     pub fn prepare(&mut self, model: &Model, horizon: f64) -> Option<bool> {
         let (scan, angle) = (self.scan, self.stepping.angle);
+        if let Some(plan) = &self.stepping.plan {
+            self.spent += plan.schedule_of.iter().map(|&schedule| plan.schedules[schedule].len()).sum::<usize>();
+        }
+        (self.spent < BUDGET.0 + BUDGET.1 * scan.points.len()).then_some(())?;
         let longest =
             self.fastest(model, horizon).map(|rate| angle * rate.recip().min((scan.span.1 - scan.span.0) / 20.0));
         let suits = |plan: &Arc<Plan>| {

@@ -151,7 +151,8 @@ fn add_pulse(
     let mut errors = covariance.diagonal().abs().map(f64::sqrt).sup(rival);
     let stands_out = pulse.cost(&Line::new(0.0, line.y), levels) - pulse.cost(line, levels) > DETECTED * scatter;
     let is_sampled = distinct(pulse.rows.iter().map(|row| row.1.detuning)).len() >= 5;
-    let observable = stands_out && is_sampled && (low..=high).contains(&line.y) && errors.y < 2.0 / pulse.duration;
+    let observable =
+        stands_out && is_sampled && (low..=high).contains(&line.y) && errors.y < (2.0 / pulse.duration).min(high - low);
     if !observable {
         errors = errors.sup(&Vector2::new(line.x.abs(), high - low)).add_scalar(0.1 / pulse.duration);
     }

@@ -57,14 +57,30 @@ pub(crate) fn stored_waveform(store: &Store, prefix: &str) -> Result<Waveform, I
     from_table(&table)
 }
 
+/// Columns named like `ch3` are the channels, by number. Without any, every column but the time is one, in order.
+fn channel_columns<'a>(table: &'a Table, time: &Column) -> Result<Vec<&'a Column>, InputError> {
+    let others = table.columns.iter().filter(|column| !std::ptr::eq(*column, time) && !column.written.is_empty());
+    let number = |column: &Column| {
+        let name = Header::parse(&column.name).name;
+        ["channel", "ch"].iter().find_map(|stem| name.strip_prefix(stem)?.parse::<usize>().ok())
+    };
+    let mut numbered: Vec<_> = others.clone().filter_map(|column| Some((number(column)?, column))).collect();
+    numbered.sort_by_key(|entry| entry.0);
+    let Some(first) = numbered.first().map(|entry| entry.0.min(1)) else { return Ok(others.collect()) };
+    if let Some((due, (_, column))) = (first..).zip(&numbered).find(|(due, entry)| entry.0 != *due) {
+        let cause = format!("column `{}` comes where channel {due} is due", column.written);
+        return Err(table.error(cause, "Give each channel once, numbered from 1").at("header"));
+    }
+    Ok(numbered.into_iter().map(|entry| entry.1).collect())
+}
+
 fn from_table(table: &Table) -> Result<Waveform, InputError> {
     let (time, factor) = table.find(&["time", "t"], Header::time, "time_us")?.ok_or_else(|| {
         table
             .error(format!("there is no time column among {}", table.listing()), "Name one like `time_us`")
             .at("header")
     })?;
-    let mut used = vec![time];
-    used.extend(table.columns.iter().filter(|column| !std::ptr::eq(*column, time) && !column.written.is_empty()));
+    let used = [vec![time], channel_columns(table, time)?].concat();
     let rows = table.rows(&used)?;
     let read = |column: &Column, factor: f64| {
         (0..rows).map(|row| Ok(table.number(row, column)? * factor)).collect::<Result<Vec<_>, InputError>>()

@@ -202,6 +202,14 @@ fn a_y_term_needs_other_bases_and_is_found_with_them() {
 }
 
 #[test]
+fn noise_with_tiny_error_bars_ends_in_a_verdict() {
+    let settings = grid(30, (0.0, 1e-4), 3, 1);
+    let noise = (0..90).map(|i| Outcome::Signal { value: (f64::from(i * i) * 12.9898).sin().abs(), err: 1e-8 });
+    let fit = fit_hamiltonian(&Measurements::pair(&settings, noise.collect()).unwrap(), &Default::default());
+    assert!(!fit.assessment.is_ok() && fit.curves.fault().is_none());
+}
+
+#[test]
 fn useless_scans_say_what_to_measure_instead() {
     Case { rabi: |_| 0.0, ..usual() }.check_refusal("flat");
     Case { rabi: |_| 0.0, readout: [0.0; 2], ..usual() }.check_refusal("flat");
