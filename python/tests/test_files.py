@@ -27,11 +27,12 @@ def run(command, *arguments):
     return json.loads(done.stdout)
 
 
-@pytest.mark.parametrize(("writer", "reader"), itertools.product(COMMANDS, repeat=2))
+@pytest.mark.parametrize(("writer", "reader"), list(itertools.product(COMMANDS, repeat=2)))
 def test_a_run_is_read_by_h5py_and_replayed_by_either(writer, reader, tmp_path):
     result = run(writer, "run", *SMALL, "--seed=3", "--out", tmp_path)
     with h5py.File(tmp_path / "run.h5") as file:
-        assert (file.attrs["format"], file.attrs["format_version"], file.attrs["seed"]) == ("iontwin run", 1, 3)
+        assert file.attrs["format"] in ("iontwin run", b"iontwin run")
+        assert (file.attrs["format_version"], file.attrs["seed"]) == (1, 3)
         assert tomllib.loads(file["scenario"].asstr()[()])["ilc"]["iterations"] == 1
         assert sum(scan["shots"][:].sum() for scan in file["scans"].values()) == result["shots"]
         scan = file["scans/002"]

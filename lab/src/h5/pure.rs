@@ -1,7 +1,7 @@
 //! HDF5 through the pure-Rust `rust-hdf5` crate.
 
 use super::{COMPRESS_FROM, Contents, Dataset, LibraryResult};
-use rust_hdf5::{H5File, H5Group, H5Type};
+use rust_hdf5::{DatatypeMessage, H5File, H5Group, H5Type};
 use std::path::Path;
 
 pub(super) struct File(H5File);
@@ -42,7 +42,8 @@ impl File {
 pub(super) fn write(path: &Path, contents: &Contents) -> LibraryResult<()> {
     let file = H5File::options().no_locking().create(path)?;
     for (name, text) in &contents.text_attributes {
-        file.set_attr_string(name, text)?;
+        let (datatype, bytes) = fixed_length(text)?;
+        file.set_attr_typed(name, datatype, bytes)?;
     }
     for (name, value) in &contents.integer_attributes {
         file.set_attr_numeric(name, value)?;
@@ -58,10 +59,19 @@ pub(super) fn write(path: &Path, contents: &Contents) -> LibraryResult<()> {
         match dataset {
             Dataset::Numbers(shape, values) => write_array(&group, name, shape, values)?,
             Dataset::Integers(shape, values) => write_array(&group, name, shape, values)?,
-            Dataset::Text(text) => drop(group.write_vlen_strings_nd(name, &[text], &[])?),
+            Dataset::Text(text) => {
+                let (datatype, bytes) = fixed_length(text)?;
+                group.new_dataset::<u8>().datatype(datatype).scalar().create(name)?.write_raw_bytes(&bytes)?
+            }
         }
     }
     Ok(file.close()?)
+}
+
+/// This library's variable-length strings cannot be read by libhdf5 1.10, which many labs still have.
+fn fixed_length(text: &str) -> LibraryResult<(DatatypeMessage, Vec<u8>)> {
+    let bytes = [text.as_bytes(), &[0]].concat();
+    Ok((DatatypeMessage::fixed_string_utf8(bytes.len().try_into()?), bytes))
 }
 
 fn write_array<T: H5Type>(group: &H5Group, name: &str, shape: &[usize], values: &[T]) -> LibraryResult<()> {

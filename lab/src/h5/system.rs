@@ -7,6 +7,8 @@ use std::path::Path;
 
 /// Hard links can form a cycle.
 const DEEPEST_GROUP: usize = 16;
+/// Of a fixed-length string, such as a scenario. The library needs the size when it is compiled.
+const LONGEST_TEXT: usize = 1 << 24;
 
 pub(super) struct File(hdf5::File);
 
@@ -54,6 +56,9 @@ fn texts(container: &Container) -> LibraryResult<Vec<String>> {
         TypeDescriptor::VarLenAscii => read::<VarLenAscii>(container),
         TypeDescriptor::FixedAscii(..=4096) => read::<FixedAscii<4096>>(container),
         TypeDescriptor::FixedUnicode(..=4096) => read::<FixedUnicode<4096>>(container),
+        TypeDescriptor::FixedUnicode(..=LONGEST_TEXT) if container.size() == 1 => {
+            read::<FixedUnicode<LONGEST_TEXT>>(container)
+        }
         _ => read::<VarLenUnicode>(container),
     }
 }
