@@ -17,7 +17,7 @@ const PARTS: usize = 4;
 /// The most steps over all timelines, which bounds memory, and over all blocks, which bounds time.
 const MOST_STEPS: (f64, f64) = (2e6, 5e7);
 /// The steps that one engine may prepare in all: a floor, and a share for each row. A search that follows noise to
-/// ever faster drives ends here. Real scans use under a hundredth of it.
+/// ever faster drives ends here. Real scans stay far below it.
 const BUDGET: (usize, usize) = (2_000_000, 50_000);
 
 /// In steps over all blocks.
