@@ -79,8 +79,13 @@ pub(super) fn solve(
                 [(bound.index, 1.0)].into_iter().chain(bound.earlier.map(|earlier| (earlier, -1.0))).collect();
             qp.between(&form, -room(value - bound.low), room(bound.high - value));
         }
-        volts =
-            qp.solve().map_err(DesignError::Solver)?.iter().zip(&free).map(|(change, free)| free + change).collect();
+        volts = qp
+            .solve_well_conditioned()
+            .map_err(DesignError::Solver)?
+            .iter()
+            .zip(&free)
+            .map(|(change, free)| free + change)
+            .collect();
         pins.iter().for_each(|&(index, pinned)| volts[index] = pinned);
         if !is_broken(&volts) {
             break;
