@@ -141,7 +141,7 @@ impl Solution<'_> {
         sample as f64 * self.apparatus.awg.sample_period
     }
 
-    /// The limit that binds nearest to `sample`, on the electrode that matters most there, and what to do about it.
+    /// The limits that bind near `sample`, on the electrode that matters most there, and what to do about them.
     fn blame(&self, sample: usize) -> String {
         let (request, margin) = (self.request, 1e-3 + 2.0 * self.apparatus.awg.shaping_margin());
         let is_end = [(&request.start_volts, 0), (&request.end_volts, request.samples() - 1)]
@@ -158,28 +158,28 @@ impl Solution<'_> {
                 .map(|well| self.apparatus.trap.channels[channel].at(well.position[sample]).potential.abs())
                 .fold(0.0, f64::max);
             let step = limits.max_slew_v_per_us * self.time(1);
-            let limit_at = |k: usize| match volts[k] {
-                now if now < limits.min_v + margin => Some((
-                    format!("voltage limit of {} V", limits.min_v),
-                    "Ask for a lower frequency, or allow more voltage",
-                )),
-                now if now > limits.max_v - margin => Some((
-                    format!("voltage limit of {} V", limits.max_v),
-                    "Ask for a lower frequency, or allow more voltage",
-                )),
-                now if k > 0 && (now - volts[k - 1]).abs() > 0.8 * step - margin => Some((
-                    format!("slew limit of {} V/µs", limits.max_slew_v_per_us),
-                    "Move more slowly, or allow more slew",
-                )),
-                _ => None,
+            let nearest = |binds: &dyn Fn(usize) -> bool| {
+                let near = (0..volts.len()).filter(|&k| k.abs_diff(sample) <= 30 && binds(k));
+                Some(format!(
+                    "binds on channel {} at {:.2} µs",
+                    channel + 1,
+                    self.time(near.min_by_key(|k| k.abs_diff(sample))?)
+                ))
             };
-            let nearest = (0..volts.len())
-                .filter(|&k| k.abs_diff(sample) <= 30)
-                .filter_map(|k| Some((k, limit_at(k)?)))
-                .min_by_key(|found| found.0.abs_diff(sample));
-            binding.extend(nearest.map(|(k, (limit, mend))| {
-                (reach, format!("The {limit} binds on channel {} at {:.2} µs. {mend}", channel + 1, self.time(k)))
-            }));
+            let voltage = [(limits.min_v, -1.0), (limits.max_v, 1.0)].into_iter().find_map(|(limit, side)| {
+                let binds = nearest(&|k| side * (limit - volts[k]) < margin)?;
+                Some(format!(
+                    "The voltage limit of {limit} V {binds}. Ask for a lower frequency, or allow more voltage"
+                ))
+            });
+            let slew = nearest(&|k| k > 0 && (volts[k] - volts[k - 1]).abs() > 0.8 * step - margin).map(|binds| {
+                format!(
+                    "The slew limit of {} V/µs {binds}. Move more slowly, or allow more slew",
+                    limits.max_slew_v_per_us
+                )
+            });
+            let causes: Vec<String> = voltage.into_iter().chain(slew).collect();
+            binding.extend((!causes.is_empty()).then(|| (reach, causes.join(". "))));
         }
         let free = "No voltage or slew limit binds there. Change the weights, the default voltages or the tolerances, or move the wells apart";
         binding.into_iter().max_by(|a, b| a.0.total_cmp(&b.0)).map_or(free.into(), |worst| worst.1)
