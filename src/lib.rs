@@ -49,14 +49,14 @@
 pub use iontwin_control::{DesignError, Fit, IlcOutcome, IlcStatus, Iteration};
 pub use iontwin_estimators::{
     Assessment, BuiltIn, Cost, Curves, DopplerModel, Estimator, EstimatorError, HamiltonianFit, HamiltonianOptions,
-    LindbladCost, LindbladFit, LindbladOptions, PulseFit, PulseOptions, Resampling, Velocity, Verdict, WavefrontFit,
-    fit_hamiltonian, fit_lindblad, fit_pulse, fit_wavefront, velocity,
+    LindbladCost, LindbladFit, LindbladOptions, Nuisances, PulseFit, PulseOptions, Resampling, SetAside, Spoilage,
+    Velocity, Verdict, WavefrontFit, fit_hamiltonian, fit_lindblad, fit_pulse, fit_wavefront, velocity,
 };
 pub use iontwin_hardware_models::Beam;
 pub use iontwin_lab::{
     Backend, BackendError, ChannelLimits, DecimalMark, InputError, Limits, Measurements, Outcome, Progress,
-    ReadOptions, Replay, Row, RpcClient, Setting, Waveform, read_measurements, read_waveform, write_measurements,
-    write_waveform,
+    ReadOptions, Replay, Row, RpcClient, Setting, Usage, Waveform, read_measurements, read_waveform,
+    write_measurements, write_waveform,
 };
 pub use iontwin_reports::run_report;
 pub use iontwin_scenarios::{

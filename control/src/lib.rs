@@ -9,12 +9,14 @@ mod model;
 mod probes;
 mod qp;
 mod velocimetry;
+mod watch;
 
 pub use design::{Design, DesignError, Request, Trajectory, Weights, WellPlan, design};
 pub use ilc::{IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Target};
 pub use model::{LinearModel, Prediction, playable};
 pub use probes::{CentreCrossing, ElectrodeResponse, Prober};
 pub use velocimetry::{Fit, Region, ScanPlan, Velocimetry, find_ion};
+pub use watch::Watched;
 
 /// Why an experiment could not be finished.
 #[derive(Clone, Debug, thiserror::Error)]

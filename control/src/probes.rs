@@ -2,8 +2,8 @@
 
 use crate::model::{LinearModel, Prediction, derivative, playable};
 use crate::{ControlError, Design, ScanPlan, Velocimetry};
+use iontwin_estimators::locate_lines;
 use iontwin_estimators::series::{interpolate, linspace};
-use iontwin_estimators::{PulseOptions, fit_pulse};
 use iontwin_hardware_models::Apparatus;
 use iontwin_lab::{Backend, Limits};
 use serde::Serialize;
@@ -101,11 +101,11 @@ impl Prober<'_> {
         let plan =
             ScanPlan { method: Velocimetry::Pulse(self.pulse), times: 1, detunings: self.detunings, shots: self.shots };
         let settings = plan.grid((time, time), (expected - reach, expected + reach));
-        let fit = fit_pulse(&self.lab.measure(&settings)?, &PulseOptions::default());
-        let (curves, scatter) = (fit.curves, fit.assessment.chi2_reduced.max(1.0).sqrt());
-        Ok(curves.observable.contains(&true).then(|| {
-            (TAU * curves.resonance_mhz[0] / slope, scatter * TAU * curves.resonance_err_mhz[0] / slope.abs(), nominal)
-        }))
+        let curves = locate_lines(&self.lab.measure(&settings)?).curves;
+        Ok(curves
+            .observable
+            .contains(&true)
+            .then(|| (TAU * curves.resonance_mhz[0] / slope, TAU * curves.resonance_err_mhz[0] / slope.abs(), nominal)))
     }
 
     fn change(&self, of_time: impl Fn(f64) -> f64) -> Vec<f64> {

@@ -2,7 +2,7 @@
 
 use iontwin_estimators::series::{above_fraction_of_peak, extent, largest, linspace};
 use iontwin_estimators::{
-    Assessment, Curves, Estimator, EstimatorError, HamiltonianFit, PulseFit, PulseOptions, fit_pulse,
+    Assessment, Curves, Estimator, EstimatorError, HamiltonianFit, Nuisances, PulseFit, SetAside, Verdict, locate_lines,
 };
 use iontwin_hardware_models::Beam;
 use iontwin_lab::{Backend, BackendError, Measurements, Setting};
@@ -58,6 +58,20 @@ impl Fit {
             Self::Hamiltonian(fit) => (&fit.assessment, &fit.curves, &fit.fitted),
             Self::Pulse(fit) => (&fit.assessment, &fit.curves, &fit.fitted),
         }
+    }
+
+    /// The faults of the lab that it found, and the rows that it set aside.
+    pub fn faults(&self) -> (&Nuisances, &[SetAside]) {
+        match self {
+            Self::Hamiltonian(fit) => (&fit.nuisances, &fit.set_aside),
+            Self::Pulse(fit) => (&fit.nuisances, &fit.set_aside),
+        }
+    }
+
+    /// Whether it has numbers that can be used within their bands, as one that fits slightly poorly still has.
+    pub fn is_usable(&self) -> bool {
+        let (assessment, curves, _) = self.parts();
+        assessment.verdict != Verdict::Undetermined && curves.observable.contains(&true)
     }
 }
 
@@ -159,16 +173,11 @@ impl Region {
 
 /// Finds the ion with a coarse scan of probe pulses over the whole `duration`, about the resonance of `speed`.
 ///
-/// Returns the shots spent, and the region if the ion was seen.
-pub fn find_ion(
-    lab: &mut dyn Backend,
-    beam: &Beam,
-    speed: f64,
-    duration: f64,
-) -> Result<(u64, Option<Region>), BackendError> {
+/// Returns the region, if the ion was seen.
+pub fn find_ion(lab: &mut dyn Backend, beam: &Beam, speed: f64, duration: f64) -> Result<Option<Region>, BackendError> {
     let crossing = (2.0 * beam.axial_radius() / speed.abs().max(1e-9)).min(duration);
     let length = (0.8 * PI / beam.peak_rabi.max(1e-9)).min(crossing / 5.0);
-    let (expected, most_shots, mut spent) = (beam.plane_wave_slope() * speed, lab.limits()?.max_shots, 0);
+    let (expected, most_shots) = (beam.plane_wave_slope() * speed, lab.limits()?.max_shots);
     for (reach, shots) in [(0.5, 50), (1.3, 400)] {
         let reach = reach * expected.abs() + 2.0 * PI / length;
         let [times, detunings] =
@@ -176,14 +185,13 @@ pub fn find_ion(
         let plan = ScanPlan { method: Velocimetry::Pulse(length), times, detunings, shots: most_shots.min(shots) };
         let measurements =
             lab.measure(&plan.grid((length / 2.0, duration - length / 2.0), (expected - reach, expected + reach)))?;
-        spent += measurements.shots();
-        let curves = fit_pulse(&measurements, &PulseOptions::default()).curves;
+        let curves = locate_lines(&measurements).curves;
         // The wings are not seen, and the velocity goes on changing there.
         if let Some(region) =
             Region::of(&curves, duration).filter(|_| curves.observable.iter().filter(|seen| **seen).count() > 2)
         {
-            return Ok((spent, Some(region.widened(1.3))));
+            return Ok(Some(region.widened(1.3)));
         }
     }
-    Ok((spent, None))
+    Ok(None)
 }

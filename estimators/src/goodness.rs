@@ -109,6 +109,18 @@ impl Pearson {
         (self.statistic - self.cumulants[0] - sigmas * self.cumulants[1].sqrt()).max(0.0)
     }
 
+    pub fn statistic(&self) -> f64 {
+        self.statistic
+    }
+
+    pub fn mean(&self) -> f64 {
+        self.cumulants[0]
+    }
+
+    pub fn variance(&self) -> f64 {
+        self.cumulants[1]
+    }
+
     pub fn reduced(&self) -> f64 {
         self.statistic / self.cumulants[0].max(1e-12)
     }

@@ -2,12 +2,14 @@
 //!
 //! The fits work in rad/µs. Their results are in MHz, because they are what gets printed and stored.
 
+mod belief;
 mod curves;
 mod estimator;
 mod gate;
 mod goodness;
 mod hamiltonian;
 mod lindblad;
+mod nuisance;
 mod pulse;
 pub mod series;
 mod velocity;
@@ -21,7 +23,8 @@ pub use goodness::{error_bar, residual};
 pub use hamiltonian::{Cost, HamiltonianFit, HamiltonianOptions, Resampling, ScanPredictor, fit_hamiltonian};
 pub use hamiltonian::{Dephasing, RabiY};
 pub use lindblad::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions, fit_lindblad, lindblad_bound};
-pub use pulse::{PulseFit, PulseOptions, fit_pulse};
+pub use nuisance::{Nuisances, SetAside, Spoilage};
+pub use pulse::{PulseFit, PulseOptions, fit_pulse, locate_lines};
 pub use velocity::{DopplerModel, Velocity, velocity};
 pub use verdict::{Assessment, Verdict};
 pub use wavefront::{Distance, WavefrontFit, fit_wavefront};

@@ -24,7 +24,7 @@ pub fn distinct(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
 }
 
 /// The value below which `fraction` of `values` lie, or 0 if there are none.
-pub(crate) fn quantile(values: impl IntoIterator<Item = f64>, fraction: f64) -> f64 {
+pub fn quantile(values: impl IntoIterator<Item = f64>, fraction: f64) -> f64 {
     let mut values: Vec<f64> = values.into_iter().collect();
     let Some(last) = values.len().checked_sub(1) else { return 0.0 };
     *values.select_nth_unstable_by((fraction * last as f64).round() as usize, f64::total_cmp).1

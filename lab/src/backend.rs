@@ -1,6 +1,6 @@
 //! The trait between the analysis and a lab, real or virtual.
 
-use crate::{MAX_SAMPLES, MAX_SHOTS, Measurements, Setting, Waveform};
+use crate::{MAX_SAMPLES, MAX_SHOTS, Measurements, Setting, Usage, Waveform};
 use serde::{Deserialize, Serialize};
 
 /// A lab. The estimators and the learning loop see nothing else of it.
@@ -19,6 +19,23 @@ pub trait Backend {
     /// A simulated lab uses this to pick up its random streams. A real one has nothing to do.
     fn seek(&mut self, _progress: Progress) -> Result<(), BackendError> {
         Ok(())
+    }
+
+    /// Follows [`Backend::seek`] with all that the run has used `now`, and had used when its ion was last loaded.
+    ///
+    /// A simulated lab sets its clock by this. A real one has nothing to do.
+    fn seek_clock(&mut self, _now: Usage, _ion_loaded: Usage) -> Result<(), BackendError> {
+        Ok(())
+    }
+
+    /// Measures more of the scan that the last `measure` began. Only a recording tells the two apart.
+    fn measure_more(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
+        self.measure(settings)
+    }
+
+    /// Is asked when the ion is found to be gone. If the lab has since loaded another, the run goes on.
+    fn has_new_ion(&mut self) -> bool {
+        false
     }
 }
 
@@ -51,6 +68,12 @@ pub enum BackendError {
     #[error("the ion was lost at {time_us:.2} µs, near z = {position_um:.1} µm")]
     #[allow(missing_docs)]
     IonLost { time_us: f64, position_um: f64 },
+    /// The ion stayed dark for longer than any collision would leave it.
+    #[error("the ion is gone: it stayed dark for {dark_shots} shots")]
+    IonGone {
+        /// The shots since it was last seen.
+        dark_shots: u64,
+    },
     /// A measurement could not be made safe on disk.
     #[error("the run cannot be recorded: {0}")]
     Storage(String),

@@ -23,6 +23,9 @@ pub struct Setting {
     pub shots: u32,
 }
 
+/// A setting's rounded times and detuning, its rounded directions, and its shots.
+pub(crate) type SettingKey = ([i64; 3], [i64; 6], u32);
+
 impl Setting {
     /// The Bloch vector of |0⟩.
     pub const UP: [f64; 3] = [0.0, 0.0, 1.0];
@@ -78,7 +81,7 @@ impl Setting {
     }
 
     /// A key that survives the rounding of unit conversions.
-    pub(crate) fn key(&self) -> ([i64; 3], [i64; 6], u32) {
+    pub(crate) fn key(&self) -> SettingKey {
         // An irrational scale keeps round numbers away from the edges between keys.
         let round = |x: f64| (x * std::f64::consts::E * 1e7).round() as i64;
         let [a, b, c] = self.prep;
@@ -135,10 +138,21 @@ impl Row {
 }
 
 /// A table of rows, in any order. Every row is possible, and all are counts or all are signals.
-#[derive(Clone, Debug, Default, PartialEq)]
+///
+/// A fit looks for drift and dark spells along the rows' order, or along their clock if they have one.
+#[derive(Clone, Debug, Default)]
 pub struct Measurements {
     rows: Vec<Row>,
     photon_counts: Vec<Vec<u32>>,
+    clock: Vec<f64>,
+    lines: Vec<usize>,
+}
+
+impl PartialEq for Measurements {
+    /// Where in a file the rows stood is no part of the data.
+    fn eq(&self, other: &Self) -> bool {
+        self.rows == other.rows && self.photon_counts == other.photon_counts && self.clock == other.clock
+    }
 }
 
 impl Measurements {
@@ -151,7 +165,7 @@ impl Measurements {
                 return Err((index, fault));
             }
         }
-        Ok(Self { rows, photon_counts: Vec::new() })
+        Ok(Self { rows, ..Self::default() })
     }
 
     /// Pairs each setting with its outcome, as a backend does.
@@ -170,6 +184,40 @@ impl Measurements {
     /// Attaches, for each row, how many shots gave 0, 1, 2, … photons. Ignored unless there is one for each row.
     pub fn with_photon_counts(self, histograms: Vec<Vec<u32>>) -> Self {
         if histograms.len() == self.rows.len() { Self { photon_counts: histograms, ..self } } else { self }
+    }
+
+    /// Attaches the time at which each row was taken, in seconds. Ignored unless each row has a finite one.
+    pub fn with_clock(self, seconds: Vec<f64>) -> Self {
+        let is_whole = seconds.len() == self.rows.len() && seconds.iter().all(|time| time.abs() < 1e100);
+        if is_whole { Self { clock: seconds, ..self } } else { self }
+    }
+
+    /// Attaches the line of a text file that each row came from.
+    pub(crate) fn with_lines(self, lines: Vec<usize>) -> Self {
+        Self { lines, ..self }
+    }
+
+    /// When each row was taken, in seconds. Empty if that is not known.
+    pub fn clock(&self) -> &[f64] {
+        &self.clock
+    }
+
+    /// The line that the row with this index came from, if it was read from a text file.
+    pub fn line(&self, row: usize) -> Option<usize> {
+        self.lines.get(row).copied()
+    }
+
+    /// The rows with these `indices`, in that order.
+    pub fn select(&self, indices: &[usize]) -> Self {
+        fn pick<T: Clone>(values: &[T], indices: &[usize]) -> Vec<T> {
+            indices.iter().filter_map(|&index| values.get(index).cloned()).collect()
+        }
+        Self {
+            rows: pick(&self.rows, indices),
+            photon_counts: pick(&self.photon_counts, indices),
+            clock: pick(&self.clock, indices),
+            lines: pick(&self.lines, indices),
+        }
     }
 
     /// The rows.
@@ -202,6 +250,12 @@ impl Measurements {
         if self.photon_counts.len() != self.rows.len() {
             self.photon_counts.clear();
         }
+        self.clock.extend(more.clock);
+        if self.clock.len() != self.rows.len() {
+            self.clock.clear();
+        }
+        // The rows no longer come from one file.
+        self.lines.clear();
         Ok(())
     }
 }

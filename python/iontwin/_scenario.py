@@ -47,6 +47,10 @@ class Twin:
         """Pick up the random streams after this many waveforms and settings."""
         self._native.call("seek", to_json([loads, settings]))
 
+    def seek_clock(self, now: Mapping[str, int], ion_loaded: Mapping[str, int]) -> None:
+        """Set the clock by the `loads`, `calls`, `rows` and `shots` used by now, and when the ion was loaded."""
+        self._native.call("seek_clock", to_json([now, ion_loaded]))
+
 
 def scenarios() -> list[str]:
     """The names of the built-in scenarios."""
@@ -95,7 +99,7 @@ class Scenario:
         """
 
         def call(method: str, arguments: str) -> str:
-            is_optional = method == "seek" and not hasattr(lab, method)
+            is_optional = method in ("seek", "seek_clock") and not hasattr(lab, method)
             reply = None if is_optional else getattr(lab, method)(*json.loads(arguments))
             return to_json(reply if method in ("describe", "measure") else None)
 

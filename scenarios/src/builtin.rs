@@ -7,12 +7,14 @@ macro_rules! built_in {
 }
 
 /// The name and the TOML of each built-in scenario.
-pub const BUILT_IN: [(&str, &str); 17] = built_in!(
+pub const BUILT_IN: [(&str, &str); 19] = built_in!(
     "transport-ilc",
+    "ideal-transport-ilc",
     "drifting-lab",
     "ilc-methods",
     "electrode-response",
     "hamiltonian-scan",
+    "rough-scan",
     "pulse-probe",
     "two-beam-positions",
     "two-velocity-profiles",

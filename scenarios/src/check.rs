@@ -1,5 +1,6 @@
 //! A scenario as a regression test.
 
+use crate::campaign::CONTRADICTED;
 use crate::{Baseline, Campaign, CampaignResult, GateResult, RunError, RunResult, RunVerdict, Runner, Scenario};
 use iontwin_estimators::Estimator;
 use serde::Serialize;
@@ -10,7 +11,7 @@ use serde::Serialize;
 pub struct Check {
     /// The scenario's name.
     pub scenario: String,
-    /// Whether the run's verdict is `ok` and every gate holds.
+    /// Whether the run's verdict is `ok`, the truth does not contradict that, and every gate holds.
     pub passed: bool,
     /// The run's verdict, unless it ended in an error.
     pub verdict: Option<RunVerdict>,
@@ -59,7 +60,7 @@ pub fn check_against(
         needs_campaign.then(|| Campaign { estimator, ..Campaign::new(settings.runs) }.run(scenario)).transpose()?;
     let mut gates = run.gates.clone();
     if let Some(campaign) = &campaign {
-        let own = campaign.gates.iter().filter(|_| !settings.gates.is_empty());
+        let own = campaign.gates.iter().filter(|gate| !settings.gates.is_empty() || gate.metric == CONTRADICTED);
         gates.extend(own.map(|gate| GateResult { metric: format!("campaign: {}", gate.metric), ..gate.clone() }));
         gates.extend(
             baseline
@@ -67,12 +68,12 @@ pub fn check_against(
                 .flat_map(|baseline| baseline.compare(&name, &scenario.file.gates, &campaign.summary.metrics)),
         );
     }
-    let passed = run.verdict == RunVerdict::Ok && gates.iter().all(|gate| gate.passed);
+    let passed = run.passed() && gates.iter().all(|gate| gate.passed);
     Ok(Check {
         scenario: name,
         passed,
         verdict: Some(run.verdict),
-        reason: run.reason.clone(),
+        reason: run.contradiction.clone().unwrap_or_else(|| run.reason.clone()),
         gates,
         run: Some(run),
         campaign,

@@ -104,7 +104,8 @@ impl RunFolder {
         }
         write_atomically(&self.path.join("report.html"), report)?;
         write_json(&self.path.join(RESULT), &run.result)?;
-        self.journal.remove()
+        // A run that awaits an ion is not finished.
+        if run.result.awaits_an_ion() && self.is_live { Ok(()) } else { self.journal.remove() }
     }
 
     /// Gives up on a run that failed. Returns whether measurements were kept for `--resume`.

@@ -48,6 +48,8 @@ pub(crate) const KINDS: [(Kind, &str, &str); 9] = [
 
 const PULLS: Metric = ("pull_rms", true, "The RMS of the main estimate's errors, in units of its error bars");
 
+const LAB_TIME: Metric = ("lab_time_s", false, "The lab time spent");
+
 const DESIGN: &[Metric] = &[
     ("position_error_um", false, "The well's largest distance from its plan, net of the best pure delay"),
     ("frequency_error", false, "Its largest fractional frequency error"),
@@ -66,11 +68,13 @@ const SCAN: &[Metric] = &[
     ("velocity_pull_rms", true, "The same in units of its error bars"),
     ("observable_fraction", true, "The share of that time that is observable"),
     ("crossing_error_us", true, "With `probe.centre_channel`: the size of the error in the time of passing it"),
+    LAB_TIME,
     PULLS,
 ];
 const ILC: &[Metric] = &[
     ("iterations", false, "The corrections tried"),
     ("shots", false, "The shots spent"),
+    LAB_TIME,
     ("measured_velocity_rms_m_s", false, "The best waveform's measured RMS deviation from the target"),
     ("true_velocity_rms_m_s", true, "Its true RMS deviation"),
     ("true_velocity_max_m_s", true, "Its true largest deviation"),
@@ -128,7 +132,10 @@ const TOMOGRAPHY: &[Metric] = &[
 
 pub(crate) const CAMPAIGN_METRICS: [(&str, &str); 7] = [
     ("failure_fraction", "The share of runs with a bad verdict, a failed gate or an error"),
-    ("confidently_wrong", "The number of runs called `ok` whose main estimate has an RMS pull above 4"),
+    (
+        "confidently_wrong",
+        "The number of runs called `ok` that the truth contradicts. Unless it has a gate, it must be 0",
+    ),
     ("coverage_68", "The share of the main estimate's errors within one error bar"),
     ("coverage_95", "The share within 1.96"),
     ("error_over_limit", "The RMS over runs of the error over its Cramér-Rao bound"),

@@ -6,7 +6,7 @@ use crate::experiments::{
 };
 use crate::gates::GateResult;
 use crate::score::Score;
-use iontwin_control::{ControlError, DesignError};
+use iontwin_control::{ControlError, DesignError, Fit};
 use iontwin_estimators::{EstimatorError, Verdict};
 use iontwin_lab::{BackendError, InputError, Recording, Waveform};
 use serde::Serialize;
@@ -51,9 +51,9 @@ pub enum RunVerdict {
     PoorFit,
     /// The data do not fix the answer.
     Undetermined,
-    /// Learning reached neither the noise floor nor its goal.
+    /// Learning is not known to have reached its goal.
     NotConverged,
-    /// The ion left its well.
+    /// The ion left its well, or is gone from the trap.
     IonLost,
 }
 
@@ -89,6 +89,7 @@ pub enum Details {
     Filters(Box<FilterStudy>),
     Tomography(Box<TomographyStudy>),
     IonLost { lost_at_us: f64, lost_near_um: f64 },
+    IonGone { dark_shots: u64 },
 }
 
 /// The content of `result.json`.
@@ -111,10 +112,14 @@ pub struct RunResult {
     pub verdict: RunVerdict,
     /// Its reason in words.
     pub reason: String,
+    /// How the twin's truth contradicts a verdict of `ok`, if it does. A real lab would have given no sign of it.
+    pub contradiction: Option<String>,
     /// What else the user should know.
     pub warnings: Vec<String>,
     /// The shots spent.
     pub shots: u64,
+    /// The time that the lab took: by the twin's clock, or else reckoned from the shots, rows, calls and loads.
+    pub lab_time_s: f64,
     /// The named figures.
     pub metrics: BTreeMap<String, f64>,
     /// The scenario's gates on them.
@@ -124,12 +129,39 @@ pub struct RunResult {
     pub details: Details,
     #[serde(skip)]
     pub(crate) scores: Vec<Score>,
+    /// Whether it gives numbers to use, whatever its verdict.
+    #[serde(skip)]
+    pub(crate) is_usable: bool,
 }
 
 impl RunResult {
-    /// Whether the verdict is `ok` and every gate holds.
+    /// Whether the verdict is `ok`, the truth does not contradict that, and every gate holds.
     pub fn passed(&self) -> bool {
-        self.verdict == RunVerdict::Ok && self.gates.iter().all(|gate| gate.passed)
+        self.verdict == RunVerdict::Ok && self.contradiction.is_none() && self.gates.iter().all(|gate| gate.passed)
+    }
+
+    /// The fit that says most of the lab: a scan's, or that of the best waveform learned.
+    pub fn main_fit(&self) -> Option<&Fit> {
+        match &self.details {
+            Details::Scan(study) => Some(&study.fit),
+            Details::Ilc(study) => study.best_after(usize::MAX).map(|best| &best.fit),
+            _ => None,
+        }
+    }
+
+    /// The shots and the lab time in a sentence, if any were spent.
+    pub fn spent_in_words(&self) -> Option<String> {
+        let time = match self.lab_time_s {
+            ..120.0 => format!("{:.0} seconds", self.lab_time_s),
+            ..7200.0 => format!("{:.0} minutes", self.lab_time_s / 60.0),
+            _ => format!("{:.1} hours", self.lab_time_s / 3600.0),
+        };
+        (self.shots > 0).then(|| format!("It took {} shots, and {time} of lab time.", self.shots))
+    }
+
+    /// Whether the run stopped for want of an ion, and can be resumed once there is one.
+    pub fn awaits_an_ion(&self) -> bool {
+        self.verdict == RunVerdict::IonLost && !matches!(self.details, Details::IonLost { .. })
     }
 }
 

@@ -6,7 +6,8 @@ use crate::gates::GateResult;
 use crate::metrics::metrics_of;
 use crate::{Details, Run, RunError, RunFolder, RunResult, RunVerdict, Scenario};
 use iontwin_estimators::{BuiltIn, Estimator};
-use iontwin_lab::{Backend, BackendError, FORMAT_VERSION, Measurements, Recorder};
+use iontwin_lab::{Backend, BackendError, FORMAT_VERSION, Measurements, Recorder, Recording, Timing};
+use iontwin_twin::{Truth, Twin};
 
 /// How to run a scenario. By default: on the twin, with our estimators, in silence, and with nothing on disk.
 #[non_exhaustive]
@@ -36,21 +37,16 @@ impl Runner<'_> {
     fn conduct(self, scenario: &Scenario, kind: Kind) -> Result<Run, RunError> {
         // A design and a filter study ask nothing of a backend, so they are always the twin's.
         let given = self.lab.filter(|_| !matches!(kind, Kind::Design | Kind::FilterComparison));
-        let truths = if given.is_none() { scenario.truths()? } else { Vec::new() };
-        let mut twin;
+        let (mut truth, mut twin) = (None, None);
         let lab: &mut dyn Backend = match given {
             Some(lab) => lab,
-            None => {
-                twin = crate::build::twin_of(&truths);
-                &mut *twin
-            }
+            None => twin.insert(Twin::new(truth.insert(scenario.truth()?).clone())),
         };
         let (journal, past) = self.folder.map(RunFolder::journal_and_past).unzip();
-        let mut recorder = Recorder::new(lab, journal).resuming(past.unwrap_or_default());
         let mut bench = Bench {
             scenario,
-            lab: &mut recorder,
-            truths: &truths,
+            lab: Recorder::new(lab, journal).resuming(past.unwrap_or_default()),
+            truth: truth.as_ref(),
             estimator: self.estimator,
             progress: self.progress,
             warnings: Vec::new(),
@@ -64,10 +60,17 @@ impl Runner<'_> {
                     Details::IonLost { lost_at_us: time_us, lost_near_um: position_um },
                 )
             }
+            Err(RunError::Backend(gone @ BackendError::IonGone { dark_shots })) => {
+                let reason = format!("The run has stopped because {gone}. {}", experiments::RELOAD);
+                Findings::new(RunVerdict::IonLost, reason, Details::IonGone { dark_shots })
+            }
             findings => findings?,
         };
-        let (warnings, simulated, mut metrics) = (bench.warnings, !truths.is_empty(), findings.metrics);
-        let recording = recorder.finish();
+        let contradiction = findings.contradiction(kind);
+        let (warnings, simulated, mut metrics) = (bench.warnings, truth.is_some(), findings.metrics);
+        let usage = bench.lab.usage();
+        let recording = bench.lab.finish();
+        let lab_time_s = timing(scenario, truth.as_ref(), &recording).seconds(usage);
         let known = metrics_of(kind);
         if let Some(pull) = findings
             .scores
@@ -76,6 +79,9 @@ impl Runner<'_> {
             .filter(|_| known.iter().any(|metric| metric.0 == "pull_rms"))
         {
             metrics.insert("pull_rms".into(), pull);
+        }
+        if known.iter().any(|metric| metric.0 == "lab_time_s") {
+            metrics.insert("lab_time_s".into(), lab_time_s);
         }
         let applies = |name: &str| {
             kind == scenario.kind && known.iter().any(|metric| metric.0 == name && (simulated || !metric.1))
@@ -89,8 +95,10 @@ impl Runner<'_> {
             simulated,
             verdict: findings.verdict,
             reason: findings.reason,
+            contradiction,
             warnings,
-            shots: recording.scans().map(Measurements::shots).sum(),
+            shots: usage.shots,
+            lab_time_s,
             gates: scenario
                 .file
                 .gates
@@ -101,9 +109,17 @@ impl Runner<'_> {
             metrics,
             details: findings.details,
             scores: findings.scores,
+            is_usable: findings.is_usable,
         };
         Ok(Run { result, waveform: findings.waveform, recording })
     }
+}
+
+/// The twin's own clock; or else the nominal one, with the shot time that the lab reports.
+fn timing(scenario: &Scenario, truth: Option<&Truth>, recording: &Recording) -> Timing {
+    let nominal = crate::build::timing(&scenario.file.nominal.timing);
+    let reported = recording.limits.as_ref().map(|limits| 1e-6 * limits.shot_time_us).filter(|&shot| shot > 0.0);
+    truth.map_or(Timing { shot: reported.unwrap_or(nominal.shot), ..nominal }, |truth| truth.timing)
 }
 
 impl Scenario {
@@ -119,7 +135,7 @@ impl Scenario {
 
     /// The scenario's virtual lab.
     pub fn twin(&self) -> Result<Box<dyn Backend + Send>, RunError> {
-        Ok(crate::build::twin_of(&self.truths()?))
+        Ok(Box::new(Twin::new(self.truth()?)))
     }
 
     /// Takes the scenario's measurements on its twin, and fits nothing. Learning stops at its first scan.
@@ -129,8 +145,8 @@ impl Scenario {
         let (mut twin, progress) = (self.twin()?, &|_: &str| ());
         experiments::measure_only(&mut Bench {
             scenario: self,
-            lab: &mut *twin,
-            truths: &[],
+            lab: Recorder::new(&mut *twin, None),
+            truth: None,
             estimator: &BuiltIn,
             progress,
             warnings: Vec::new(),

@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 /// Pulls are counted in bins of ½ from −4 to 4, the outer two taking all beyond.
 pub(crate) const PULL_BINS: usize = 16;
 
+/// An estimate is wrong if it misses by more than this many error bars, RMS.
+pub(crate) const WRONG_PULL: f64 = 4.0;
+
 /// One estimate less its true value, with its error bar and the information limit.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Miss {

@@ -206,7 +206,9 @@ fn curves(
             .then(|| "a velocity needs three or more observable times".to_owned()),
     ));
     output.result(&result, || {
-        summary::curves(curves, if matches!(fit, Fit::Pulse(_)) { 40 } else { 9 }) + &summary::verdict(assessment)
+        summary::curves(curves, if matches!(fit, Fit::Pulse(_)) { 40 } else { 9 })
+            + &summary::faults(&fit)
+            + &summary::verdict(assessment)
     });
     Ok(assessment.is_ok())
 }

@@ -1,7 +1,9 @@
 //! Results in a few lines, for people.
 
 use super::output::table;
-use iontwin::{Assessment, CampaignResult, Curves, Details, GateResult, IlcOutcome, Iteration, LindbladFit, RunResult};
+use iontwin::{
+    Assessment, CampaignResult, Curves, Details, Fit, GateResult, IlcOutcome, Iteration, LindbladFit, RunResult,
+};
 use iontwin_estimators::series::linspace;
 use iontwin_scenarios::{Quantity, number, with_error};
 
@@ -27,6 +29,11 @@ pub fn curves(curves: &Curves, most: usize) -> String {
         ]
     };
     table(["time (µs)", "Ω/2π (MHz)", "resonance (MHz)"], shown.map(row))
+}
+
+/// A line on each fault of the lab that `fit` found.
+pub fn faults(fit: &Fit) -> String {
+    fit.faults().0.in_words().into_iter().map(|sentence| sentence + "\n").collect()
 }
 
 pub fn lindblad(fit: &LindbladFit) -> String {
@@ -108,7 +115,10 @@ pub fn run(result: &RunResult) -> String {
         ),
         _ => table(["metric", "value"], result.metrics.iter().map(|(name, &value)| [name.clone(), number(value)])),
     };
-    format!("{details}\n{}: {}\n{}", result.verdict, result.reason, gates(&result.gates))
+    let faults = result.main_fit().map_or(String::new(), faults);
+    let spent = result.spent_in_words().map_or(String::new(), |spent| spent + "\n");
+    let contradiction = result.contradiction.as_ref().map_or(String::new(), |how| format!("WRONG: {how}\n"));
+    format!("{details}\n{faults}{spent}{}: {}\n{contradiction}{}", result.verdict, result.reason, gates(&result.gates))
 }
 
 pub fn campaign(result: &CampaignResult) -> String {

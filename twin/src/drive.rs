@@ -10,18 +10,28 @@ pub struct Drive {
     /// For each interval, the coefficients of Ω and of r in the fraction of that interval.
     pieces: Vec<[[f64; 4]; 2]>,
     longest_step: f64,
+    /// Ω at the beam's centre; or, for given curves, their largest.
+    peak_rabi: f64,
+    /// The lowest and the highest resonance at a node.
+    resonances: [f64; 2],
 }
 
 impl Drive {
+    fn new(spacing: f64, pieces: Vec<[[f64; 4]; 2]>, longest_step: f64, peak_rabi: f64) -> Self {
+        let at_nodes = || pieces.iter().flat_map(|[_, resonance]| [resonance[0], resonance.iter().sum()]);
+        let resonances = [at_nodes().fold(f64::INFINITY, f64::min), at_nodes().fold(f64::NEG_INFINITY, f64::max)];
+        Self { spacing, pieces, longest_step, peak_rabi, resonances }
+    }
+
     /// No light on the qubit's transition.
     pub fn dark() -> Self {
-        Self { spacing: 1.0, pieces: vec![[[0.0; 4]; 2]], longest_step: 1e6 }
+        Self::new(1.0, vec![[[0.0; 4]; 2]], 1e6, 0.0)
     }
 
     /// Interpolates given curves, which need four samples or more each.
     pub fn from_samples(spacing: f64, rabi: &[f64], resonance: &[f64]) -> Self {
         let pieces = (0..rabi.len() - 1).map(|node| [cubic_through(rabi, node), cubic_through(resonance, node)]);
-        Self { spacing, pieces: pieces.collect(), longest_step: 2.0 * spacing }
+        Self::new(spacing, pieces.collect(), 2.0 * spacing, rabi.iter().fold(0.0, |peak, rabi| rabi.abs().max(peak)))
     }
 
     /// What an ion on `motion` sees of `beam`. Between nodes, r integrates to the exact change of phase.
@@ -36,11 +46,7 @@ impl Drive {
                 [start, 6.0 * mean - 4.0 * start - 2.0 * end, 3.0 * (start + end) - 6.0 * mean, 0.0],
             ]
         };
-        Self {
-            spacing: motion.spacing,
-            pieces: (0..rabi.len() - 1).map(piece).collect(),
-            longest_step: 4.0 * motion.spacing,
-        }
+        Self::new(motion.spacing, (0..rabi.len() - 1).map(piece).collect(), 4.0 * motion.spacing, beam.peak_rabi)
     }
 
     /// Ω and r at `time`.
@@ -67,12 +73,23 @@ impl Drive {
         self.longest_step
     }
 
+    pub(crate) fn peak_rabi(&self) -> f64 {
+        self.peak_rabi
+    }
+
+    /// The largest distance of `detuning` from the resonance.
+    pub(crate) fn furthest_from_resonance(&self, detuning: f64) -> f64 {
+        (detuning - self.resonances[0]).abs().max((detuning - self.resonances[1]).abs())
+    }
+
     /// The same drive from a laser with this `amplitude` factor and a frequency `offset`.
     pub(crate) fn with_laser(mut self, amplitude: f64, offset: f64) -> Self {
         for [rabi, resonance] in &mut self.pieces {
             *rabi = rabi.map(|coefficient| coefficient * amplitude);
             resonance[0] -= offset;
         }
+        self.peak_rabi *= amplitude;
+        self.resonances = self.resonances.map(|resonance| resonance - offset);
         self
     }
 }

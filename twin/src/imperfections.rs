@@ -18,7 +18,7 @@ pub struct Imperfections {
 }
 
 /// Unit Gaussians, cut at 4σ so that no component turns negative.
-fn normals(seed: u64, purpose: &str, index: u64) -> impl FnMut() -> f64 + use<> {
+pub(crate) fn normals(seed: u64, purpose: &str, index: u64) -> impl FnMut() -> f64 + use<> {
     let mut stream = random_stream(seed, purpose, index);
     move || Distribution::<f64>::sample(&StandardNormal, &mut stream).clamp(-4.0, 4.0)
 }

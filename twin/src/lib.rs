@@ -1,20 +1,28 @@
 //! The hardware models wired into a virtual lab. [`Twin`] is a [`iontwin_lab::Backend`], and alone knows the truth.
 //!
-//! Everything here is integrated with `ode_solvers`. The estimators use their own rotations, so an error in
-//! either shows up against the other.
+//! No integrator here is shared with the estimators, so an error in either shows up against the other.
 
 mod circuit;
 mod drive;
+mod ensemble;
+mod faults;
+mod history;
 mod imperfections;
 mod motion;
 mod ode;
+mod quadrature;
 mod qubit;
 mod readout;
+mod truth;
 mod virtual_lab;
+mod wiring;
 
 pub use circuit::{StepResponse, Voltages, step_response};
 pub use drive::Drive;
+pub use faults::{Collisions, Faults, Modulator, Thermal, Walk};
 pub use imperfections::{Drift, DriftStep, Imperfections};
 pub use motion::{Dynamics, Motion};
 pub use qubit::Qubit;
-pub use virtual_lab::{Source, Truth, Twin};
+pub use truth::{MeanDrive, Scene, Source, Transport, Truth};
+pub use virtual_lab::Twin;
+pub use wiring::Wiring;

@@ -1,85 +1,118 @@
-//! The backend.
+//! The backend: the truth, and the state that a run has brought the lab to.
 
+use crate::ensemble::Ensemble;
+use crate::history::Laser;
 use crate::readout::Readout;
-use crate::{Drift, Drive, Dynamics, Motion, Qubit, Voltages};
-use iontwin_hardware_models::{Apparatus, Detector};
-use iontwin_lab::{Backend, BackendError, Limits, Measurements, Progress, Setting, Waveform};
+use crate::{Scene, Source, Truth};
+use iontwin_lab::{Backend, BackendError, Limits, Measurements, Progress, Setting, Usage, Waveform};
+use rayon::prelude::*;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// Drift is summed from the start, so the number of loads needs a bound.
 const MOST_LOADS: u64 = 1_000_000;
 
-/// What drives the qubit.
-#[derive(Clone, Debug)]
-pub enum Source {
-    /// The ion is carried through a beam by whichever waveform is loaded.
-    Transport {
-        /// The real apparatus, before any drift.
-        apparatus: Box<Apparatus>,
-        /// How it changes from one waveform to the next.
-        drift: Drift,
-        /// The ion starts in the well at or below this position.
-        start: f64,
-        /// How it follows that well.
-        dynamics: Dynamics,
-    },
-    /// The drive is given, and waveforms are not played.
-    Fixed(Drive),
+/// What changes as a lab is used. Each drifting quantity follows from the clock.
+#[derive(Clone, Debug, Default)]
+struct State {
+    /// Sets the clock.
+    usage: Usage,
+    /// What had been used when the ion was loaded, which sets when it is lost.
+    ion_loaded: Usage,
+    /// What the ion does under the waveform that is loaded.
+    scene: Option<Scene>,
 }
 
-/// All that the virtual lab really is.
-#[derive(Clone, Debug)]
-pub struct Truth {
-    /// What drives the qubit.
-    pub source: Source,
-    /// What else happens to it.
-    pub qubit: Qubit,
-    /// How it is read.
-    pub detector: Detector,
-    /// Whether measurements carry photon histograms.
-    pub keep_photon_counts: bool,
-    /// What the lab allows.
-    pub limits: Limits,
-    /// The seed of drift and projection noise.
-    pub seed: u64,
-}
-
-impl Truth {
-    /// The ion's motion and the drive, if `waveform` is the run's load number `load`, counted from 0.
-    pub fn play(&self, waveform: &Waveform, load: u64) -> Result<(Motion, Drive), BackendError> {
-        let Source::Transport { apparatus, drift, start, dynamics } = &self.source else {
-            return Err(BackendError::Refused("this lab plays no waveforms".into()));
-        };
-        let mut apparatus = apparatus.clone();
-        let (amplitude, offset) = drift.apply(&mut apparatus, self.seed, load);
-        let motion = Motion::follow(&apparatus, &Voltages::play(&apparatus, waveform)?, *start, *dynamics)?;
-        let drive = Drive::from_motion(&apparatus.beam, &motion).with_laser(amplitude, offset);
-        Ok((motion, drive))
-    }
+/// When a row is measured, in seconds of lab time.
+#[derive(Clone, Copy, Debug)]
+struct Turn {
+    from: f64,
+    to: f64,
 }
 
 /// The virtual lab.
 ///
-/// The counts of a run's nth setting depend on the seed, on n and on the physics alone: not on the number of
-/// threads, nor on how the settings are batched.
+/// The counts of a run's nth setting depend on the seed, on n and on the physics at that lab time: never on the number
+/// of threads. Each call takes lab time, so they depend on the batching only where the lab drifts or has collisions.
 #[derive(Clone, Debug)]
 pub struct Twin {
     truth: Arc<Truth>,
     readout: Readout,
-    drive: Option<Drive>,
-    progress: Progress,
+    /// `None` if no fault acts on the drive.
+    ensemble: Option<Ensemble>,
+    state: State,
 }
 
 impl Twin {
     /// A lab at the start of a run.
     pub fn new(truth: Truth) -> Self {
-        let drive = if let Source::Fixed(drive) = &truth.source { Some(drive.clone()) } else { None };
+        let scene = if let Source::Fixed(scene) = &truth.source { Some(scene.clone()) } else { None };
         Self {
             readout: Readout::new(&truth.detector, truth.keep_photon_counts),
+            ensemble: truth.faults.disturb_the_drive().then(|| Ensemble::new(truth.faults, truth.qubit)),
             truth: Arc::new(truth),
-            drive,
-            progress: Progress::default(),
+            state: State { scene, ..State::default() },
         }
+    }
+
+    /// The chance of +1 for each setting, before readout errors, if they were the next to be measured.
+    pub fn populations(&self, settings: &[Setting]) -> Result<Vec<f64>, BackendError> {
+        let scene = self.state.scene.as_ref().ok_or_else(|| BackendError::Refused("no waveform is loaded".into()))?;
+        let Truth { qubit, faults, timing, seed, .. } = &*self.truth;
+        let (turns, _) = self.turns(settings);
+        let mut populations = match &self.ensemble {
+            Some(ensemble) => self.disturbed_populations(ensemble, scene, settings, &turns)?,
+            None => qubit.populations(&scene.drive, settings)?,
+        };
+        let ion_loaded = self.state.ion_loaded;
+        let lost = faults.collisions.loss_time(*seed, timing.seconds(ion_loaded), ion_loaded.rows);
+        if lost.is_finite() || faults.collisions.dark_rate > 0.0 {
+            // An ion that does not fluoresce reads as −1.
+            for (population, turn) in populations.iter_mut().zip(turns) {
+                *population *= faults.collisions.bright_share(*seed, turn.from, turn.to, lost);
+            }
+        }
+        Ok(populations)
+    }
+
+    /// When each setting of one more call is measured, and what the run has used after it.
+    fn turns(&self, settings: &[Setting]) -> (Vec<Turn>, Usage) {
+        let mut usage = self.state.usage;
+        usage.calls = usage.calls.saturating_add(u64::from(!settings.is_empty()));
+        let turn = |setting: &Setting| {
+            let from = self.truth.timing.seconds(usage);
+            usage.add_row(setting.shots);
+            Turn { from, to: self.truth.timing.seconds(usage) }
+        };
+        (settings.iter().map(turn).collect(), usage)
+    }
+
+    /// Each row meets the laser as it is in the middle of its turn.
+    fn disturbed_populations(
+        &self,
+        ensemble: &Ensemble,
+        scene: &Scene,
+        settings: &[Setting],
+        turns: &[Turn],
+    ) -> Result<Vec<f64>, BackendError> {
+        let Truth { faults, seed, .. } = &*self.truth;
+        let lasers: Vec<Laser> =
+            turns.par_iter().map(|turn| Laser::at(faults, *seed, (turn.from + turn.to) / 2.0)).collect();
+        // Rows at one pointing share their drive, which costs more to make than a row does to follow.
+        let mut by_pointing = BTreeMap::<i64, Vec<usize>>::new();
+        for (row, laser) in lasers.iter().enumerate() {
+            by_pointing.entry((laser.pointing / scene.pointing_step()).round() as i64).or_default().push(row);
+        }
+        let mut populations = vec![0.0; settings.len()];
+        for (steps, rows) in by_pointing {
+            let drive = scene.drive_pointed(steps as f64 * scene.pointing_step());
+            let found: Vec<_> =
+                rows.par_iter().map(|&row| ensemble.population(&drive, lasers[row], &settings[row])).collect();
+            for (row, population) in rows.into_iter().zip(found) {
+                populations[row] = population?;
+            }
+        }
+        Ok(populations)
     }
 }
 
@@ -90,30 +123,37 @@ impl Backend for Twin {
 
     fn load(&mut self, waveform: &Waveform) -> Result<(), BackendError> {
         self.truth.limits.check_waveform(waveform)?;
-        self.drive = Some(self.truth.play(waveform, self.progress.loads)?.1);
-        self.progress.loads += 1;
+        self.state.scene = Some(self.truth.play(waveform, self.state.usage.loads)?);
+        self.state.usage.loads += 1;
         Ok(())
     }
 
     fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
         self.truth.limits.check_settings(settings)?;
-        let drive = self.drive.as_ref().ok_or_else(|| BackendError::Refused("no waveform is loaded".into()))?;
-        let populations = self.truth.qubit.populations(drive, settings)?;
-        let (outcomes, histograms): (Vec<_>, Vec<_>) = (settings.iter().zip(populations).zip(self.progress.settings..))
+        let populations = self.populations(settings)?;
+        let (outcomes, histograms): (Vec<_>, Vec<_>) = (settings.iter().zip(populations).zip(self.state.usage.rows..))
             .map(|((setting, population), index)| {
                 self.readout.sample(self.truth.seed, index, setting.shots, population)
             })
             .unzip();
-        self.progress.settings += settings.len() as u64;
+        self.state.usage = self.turns(settings).1;
         let measurements = Measurements::pair(settings, outcomes).map_err(BackendError::Failed)?;
         Ok(measurements.with_photon_counts(histograms.into_iter().flatten().collect()))
     }
 
     fn seek(&mut self, progress: Progress) -> Result<(), BackendError> {
-        if progress.loads > MOST_LOADS || progress.settings > u64::MAX / 2 {
+        let mut now = Usage::default();
+        now.loads = progress.loads;
+        now.rows = progress.settings;
+        self.seek_clock(now, Usage::default())
+    }
+
+    fn seek_clock(&mut self, now: Usage, ion_loaded: Usage) -> Result<(), BackendError> {
+        if now.loads > MOST_LOADS || now.rows > u64::MAX / 2 {
             return Err(BackendError::Refused(format!("the twin follows up to {MOST_LOADS} waveforms")));
         }
-        self.progress = progress;
+        self.state.usage = now;
+        self.state.ion_loaded = ion_loaded;
         Ok(())
     }
 }

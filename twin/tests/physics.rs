@@ -3,8 +3,9 @@
 use iontwin_hardware_models::{
     Apparatus, Awg, Channel, Detector, Electrode, Electronics, PhotonCounter, SmoothCurve, Trap,
 };
-use iontwin_lab::{Backend, BackendError, Limits, Row, Setting, Waveform};
-use iontwin_twin::{Drift, DriftStep, Drive, Dynamics, Motion, Qubit, Source, Truth, Twin, Voltages, step_response};
+use iontwin_lab::{Backend, BackendError, Row, Setting, Waveform};
+use iontwin_twin::{Drift, DriftStep, Drive, Dynamics, Motion, Qubit, Scene, Source, Transport, Truth, Twin};
+use iontwin_twin::{Voltages, step_response};
 use std::f64::consts::{PI, TAU};
 use std::sync::Arc;
 
@@ -113,21 +114,14 @@ fn the_qubit_follows_rabis_formula_and_static_noise_its_gaussian() {
 }
 
 fn truth(source: Source, detector: Detector) -> Truth {
-    Truth {
-        source,
-        qubit: Qubit::default(),
-        detector,
-        keep_photon_counts: true,
-        limits: Limits::new(Vec::new(), 0.2),
-        seed: 5,
-    }
+    Truth { keep_photon_counts: true, ..Truth::new(source, detector, 5) }
 }
 
 #[test]
 fn counts_are_binomial_and_the_same_at_any_thread_count_and_batch_size() {
     let settings = vec![Setting::new(PI / 2.6, 0.4, 100); 4000];
     let counts = |threads: usize, batch: usize| {
-        let mut twin = Twin::new(truth(Source::Fixed(constant_drive()), Detector::Errors([0.1, 0.02])));
+        let mut twin = Twin::new(truth(Source::Fixed(Scene::given(constant_drive())), Detector::Errors([0.1, 0.02])));
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
         pool.install(|| {
             settings.chunks(batch).flat_map(|batch| twin.measure(batch).unwrap().rows().to_vec()).collect::<Vec<_>>()
@@ -144,7 +138,7 @@ fn counts_are_binomial_and_the_same_at_any_thread_count_and_batch_size() {
 #[test]
 fn kept_photons_are_poisson_and_agree_with_the_counts() {
     let counter = PhotonCounter { bright_mean: 12.0, dark_mean: 1.0, decay: 0.0, threshold: 6 };
-    let mut twin = Twin::new(truth(Source::Fixed(Drive::dark()), Detector::Photons(counter)));
+    let mut twin = Twin::new(truth(Source::Fixed(Scene::given(Drive::dark())), Detector::Photons(counter)));
     let measured = twin.measure(&[Setting::new(1.0, 0.0, 100_000)]).unwrap();
     let histogram = &measured.photon_counts()[0];
     assert_eq!(f64::from(histogram[6..].iter().sum::<u32>()) / 1e5, Row::value(&measured.rows()[0]));
@@ -156,11 +150,10 @@ fn kept_photons_are_poisson_and_agree_with_the_counts() {
 fn drift_is_a_random_walk_with_a_step_overnight() {
     let step = |laser_frequency| DriftStep { laser_frequency, ..DriftStep::default() };
     let drift = Drift { per_iteration: step(1.0), per_day: step(3.0), first_day: 1, iterations_per_day: 3 };
-    let source =
-        Source::Transport { apparatus: Box::new(rigid_well(TAU)), drift, start: 0.0, dynamics: Dynamics::Adiabatic };
+    let source = Source::Transport(Box::new(Transport { drift, ..Transport::new(rigid_well(TAU), 0.0) }));
     let still = Waveform::new(0.2, vec![vec![1.0; 4], vec![0.0; 4]]).unwrap();
     let offset = |seed| {
-        Truth { seed, ..truth(source.clone(), Detector::Errors([0.0; 2])) }.play(&still, 4).unwrap().1.at(0.3)[1]
+        Truth { seed, ..truth(source.clone(), Detector::Errors([0.0; 2])) }.play(&still, 4).unwrap().drive.at(0.3)[1]
     };
     let variance = (0..400).map(|seed| offset(seed).powi(2)).sum::<f64>() / 400.0;
     // Four iterations and two nights.

@@ -1,7 +1,7 @@
 //! The measured velocity error, as the corrections need it.
 
-use iontwin_estimators::Velocity;
-use iontwin_estimators::series::{extent, interpolate, largest, rms};
+use iontwin_estimators::series::{above_fraction_of_peak, extent, interpolate, largest, mean, rms};
+use iontwin_estimators::{Curves, Velocity};
 
 /// The velocity is judged while Ω is above this share of its peak.
 pub(super) const JUDGED: f64 = 0.2;
@@ -15,6 +15,8 @@ pub(super) struct ErrorSignal {
     pub worst: f64,
     /// The RMS error bar.
     pub noise: f64,
+    /// The share of the beam in which the fit was observable.
+    pub seen: f64,
     /// The times between which it is judged.
     pub window: (f64, f64),
     /// When the ion is nearest the beam's centre.
@@ -25,7 +27,7 @@ pub(super) struct ErrorSignal {
 
 impl ErrorSignal {
     /// `None` if the judged stretch has no length.
-    pub fn new(velocity: Velocity, target: &[f64], beam_centre: f64) -> Option<Self> {
+    pub fn new(curves: &Curves, velocity: Velocity, target: &[f64], beam_centre: f64) -> Option<Self> {
         let errors: Vec<f64> =
             velocity.velocity_m_s.iter().zip(target).map(|(measured, wanted)| measured - wanted).collect();
         let judged = velocity.bright(JUDGED);
@@ -34,6 +36,9 @@ impl ErrorSignal {
             rms: rms(judged.iter().map(|&i| errors[i])),
             worst: largest(judged.iter().map(|&i| errors[i])),
             noise: rms(judged.iter().map(|&i| velocity.velocity_err_m_s[i])),
+            seen: mean(
+                above_fraction_of_peak(&curves.rabi_mhz, JUDGED).into_iter().map(|i| f64::from(curves.observable[i])),
+            ),
             window: extent(judged.iter().map(|&i| velocity.time_us[i])),
             middle: velocity.time_us[*judged.iter().min_by(|a, b| distance(a).total_cmp(&distance(b)))?],
             finest: extent(velocity.velocity_err_m_s.iter().copied()).0,
@@ -41,6 +46,11 @@ impl ErrorSignal {
             velocity,
         };
         (signal.width() > 0.0).then_some(signal)
+    }
+
+    /// The RMS that the true error is expected to have. A fit smooths away what it cannot see, so its error bar adds.
+    pub fn expected(&self) -> f64 {
+        self.rms.hypot(self.noise)
     }
 
     pub fn width(&self) -> f64 {

@@ -4,18 +4,21 @@ mod error_signal;
 mod gain;
 mod options;
 mod reference;
+mod verdict;
 mod voltages;
 
 pub use options::{IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Method, Target};
 
 use crate::model::{LinearModel, Prediction, derivative, inner_limits, playable};
-use crate::{ControlError, Design, DesignError, Region, Request, design, find_ion};
+use crate::{ControlError, Design, DesignError, Region, Request, Watched, design, find_ion};
 use error_signal::ErrorSignal;
 use gain::GainEstimate;
-use iontwin_estimators::series::{extent, interpolate};
+use iontwin_estimators::series::{above_fraction_of_peak, extent, interpolate, mean, rms};
 use iontwin_estimators::{Estimator, transport_gate, velocity};
 use iontwin_hardware_models::Apparatus;
 use iontwin_lab::{Backend, BackendError, Limits, Waveform};
+use std::f64::consts::TAU;
+use verdict::{Standing, shots_needed};
 
 /// The loop's fixed surroundings.
 pub struct Learner<'a> {
@@ -52,6 +55,18 @@ struct Best {
     region: Region,
 }
 
+/// What the loop has measured and learned so far.
+struct History {
+    iterations: Vec<Iteration>,
+    best: Option<Best>,
+    gains: GainEstimate,
+    /// The shots that the iterations account for.
+    shots: u64,
+}
+
+/// Why the loop stopped, and the same in words.
+type Stop = (IlcStatus, String);
+
 impl Learner<'_> {
     /// Runs the loop on `lab`, and shows each iteration to `observe` as it ends.
     pub fn learn(
@@ -60,70 +75,150 @@ impl Learner<'_> {
         observe: &mut dyn FnMut(&Iteration),
     ) -> Result<IlcOutcome, ControlError> {
         let channels = self.channels()?;
-        let mut gains = GainEstimate::new(if self.options.method == Method::Voltages { channels.len() } else { 1 });
-        let mut iterations = Vec::new();
-        let outcome = |status, reason: String, succeeded, best_iteration, iterations| IlcOutcome {
-            status,
-            reason,
-            succeeded,
-            best_iteration,
-            channels: channels.iter().map(|channel| channel + 1).collect(),
-            iterations,
-        };
-
-        let mut best = match self.first_look(lab, &gains, &mut iterations)? {
-            Ok(best) => best,
-            Err(reason) => return Ok(outcome(IlcStatus::NoSignal, reason, false, 0, iterations)),
-        };
-        iterations.iter().for_each(&mut *observe);
-        let (mut step, mut setbacks) = (1.0, 0);
-        let (status, why) = loop {
-            // A correction leaves the last measurement's error behind, and the next one adds its own.
-            if best.signal.rms <= std::f64::consts::SQRT_2 * best.signal.noise {
-                break (IlcStatus::NoiseFloor, "The error is within the measurement's uncertainty".to_owned());
-            } else if setbacks >= if best.signal.rms <= self.options.goal { 2 } else { 3 } {
-                break (
-                    IlcStatus::Stalled,
-                    "Smaller steps did not help either, so drift, noise or the model's error sets the floor".into(),
-                );
-            } else if iterations.len() > self.options.iterations {
-                break (IlcStatus::IterationLimit, "The allowed iterations are used up".into());
+        let gains = GainEstimate::new(if self.options.method == Method::Voltages { channels.len() } else { 1 });
+        let mut history = History { iterations: Vec::new(), best: None, gains, shots: 0 };
+        let mut lab = Watched::new(lab);
+        let stop = match self.iterate(&mut lab, &channels, &mut history, observe) {
+            Err(ControlError::Backend(gone @ BackendError::IonGone { .. })) => {
+                (IlcStatus::IonLost, format!("Learning has stopped, and nothing more was loaded, because {gone}"))
             }
-            let (proposal, waveform) = match self.safe_proposal(&best, &channels, &gains.gains(), &mut step) {
+            stop => stop?,
+        };
+        Ok(self.conclude(stop, history, &channels, lab.repeated))
+    }
+
+    fn iterate(
+        &self,
+        lab: &mut Watched,
+        channels: &[usize],
+        history: &mut History,
+        observe: &mut dyn FnMut(&Iteration),
+    ) -> Result<Stop, ControlError> {
+        self.first_look(lab, history)?;
+        history.iterations.iter().for_each(&mut *observe);
+        let (mut step, mut setbacks) = (1.0, 0);
+        while let Some(best) = &history.best {
+            if let Some(stop) = self.reason_to_stop(best, history, setbacks) {
+                return Ok(stop);
+            }
+            let (proposal, waveform) = match self.safe_proposal(best, channels, &history.gains.gains(), &mut step) {
                 Ok(found) => found,
-                Err(error) => break (IlcStatus::Blocked, format!("No correction is safe: {error}")),
+                Err(error) => return Ok((IlcStatus::Blocked, format!("No correction is safe: {error}"))),
             };
             match lab.load(&waveform) {
                 Err(lost @ BackendError::IonLost { .. }) => {
-                    break (IlcStatus::Blocked, format!("Under the next correction {lost}"));
+                    return Ok((IlcStatus::Blocked, format!("Under the next correction {lost}")));
                 }
                 loaded => loaded?,
             }
-            let (mut iteration, signal) = self.measure(lab, &waveform, &self.next_region(&best))?;
-            (iteration.iteration, iteration.step) = (iterations.len(), step);
-            match signal.filter(|signal| signal.rms < best.signal.rms) {
+            let (mut iteration, signal) = self.measure(lab, &waveform, &self.next_region(best))?;
+            iteration.iteration = history.iterations.len();
+            iteration.step = step;
+            match signal.filter(|signal| signal.expected() < best.signal.expected()) {
                 Some(signal) => {
                     if self.options.learn_gain {
-                        gains.update(&best.signal, &signal, &proposal.predicted);
+                        history.gains.update(&best.signal, &signal, &proposal.predicted);
                     }
                     let region = Region::of(iteration.fit.parts().1, waveform.duration()).unwrap_or(best.region);
-                    best = Best { iteration: iterations.len(), proposal, waveform, signal, region };
-                    (iteration.accepted, step, setbacks) = (true, 1.0, 0);
+                    history.best = Some(Best { iteration: iteration.iteration, proposal, waveform, signal, region });
+                    iteration.accepted = true;
+                    (step, setbacks) = (1.0, 0);
                 }
                 None => (step, setbacks) = (step / 2.0, setbacks + 1),
             }
-            iteration.model_gains = gains.gains();
+            iteration.model_gains = history.gains.gains();
+            iteration.shots = lab.shots() - std::mem::replace(&mut history.shots, lab.shots());
             observe(&iteration);
-            iterations.push(iteration);
+            history.iterations.push(iteration);
+        }
+        Ok((
+            IlcStatus::NoSignal,
+            match history.iterations.first() {
+                None => {
+                    "The coarse scan did not see the ion. Check that the beam is on, and that the trajectory crosses it"
+                        .into()
+                }
+                Some(first) => format!(
+                    "The designed waveform's velocity could not be measured, so nothing was learned. {}",
+                    first.fit.parts().0.reason.trim_end_matches('.')
+                ),
+            },
+        ))
+    }
+
+    fn reason_to_stop(&self, best: &Best, history: &History, setbacks: usize) -> Option<Stop> {
+        let standing = self.standing(best, &history.iterations);
+        // Within the goal there is less to gain from trying again.
+        let most_setbacks = if standing.is_met() { 2 } else { 3 };
+        let (status, why) = if standing.is_at_the_floor() {
+            (IlcStatus::NoiseFloor, "The error is within the measurement's uncertainty")
+        } else if setbacks >= most_setbacks {
+            (
+                IlcStatus::Stalled,
+                "Smaller steps did not help either, so drift, noise or the model's error sets the floor",
+            )
+        } else if history.iterations.len() > self.options.iterations {
+            (IlcStatus::IterationLimit, "The allowed iterations are used up")
+        } else {
+            return None;
         };
-        let succeeded = status == IlcStatus::NoiseFloor || best.signal.rms <= self.options.goal;
-        let (now, noise, goal) = (best.signal.rms, best.signal.noise, self.options.goal);
-        let shortfall = if succeeded { String::new() } else { format!(", above the goal of {goal} m/s") };
-        let reason = format!(
-            "{why}. Iteration {} is best: {now:.4} m/s RMS{shortfall}, measured to {noise:.4} m/s.",
-            best.iteration
-        );
-        Ok(outcome(status, reason, succeeded, best.iteration, iterations))
+        Some((status, why.into()))
+    }
+
+    /// The velocity that shifts the resonance by one MHz.
+    fn speed_per_mhz(&self) -> f64 {
+        TAU / self.apparatus.beam.plane_wave_slope().abs()
+    }
+
+    /// An offset of the laser looks like one of the velocity, so its drift since the start counts against the goal.
+    ///
+    /// A random walk whose RMS about its mean over one scan is d has a variance of 6·d² after each scan's time.
+    fn standing<'b>(&self, best: &'b Best, iterations: &[Iteration]) -> Standing<'b> {
+        let seen = |iteration: &Iteration| iteration.fit.faults().0.resonance_drift_mhz.unwrap_or_default().powi(2);
+        let variance = 6.0 * mean(iterations.iter().map(seen)) * (best.iteration as f64 + 0.5);
+        Standing { signal: &best.signal, drift: variance.sqrt() * self.speed_per_mhz(), goal: self.options.goal }
+    }
+
+    fn conclude(&self, (status, why): Stop, history: History, channels: &[usize], repeated_rows: usize) -> IlcOutcome {
+        let History { iterations, best, .. } = history;
+        let standing = best.as_ref().map(|best| self.standing(best, &iterations));
+        let succeeded = status != IlcStatus::IonLost && standing.as_ref().is_some_and(Standing::is_met);
+        let mut reason = why + ".";
+        if let Some((best, standing)) = best.as_ref().zip(standing.as_ref()) {
+            reason += &format!(" Iteration {} is best: {}", best.iteration, standing.in_words());
+        }
+        let noise =
+            best.as_ref().map(|best| best.signal.noise).or_else(|| self.noise_of_an_unusable_fit(iterations.first()?));
+        let shots_needed = noise
+            .filter(|_| !succeeded && status != IlcStatus::IonLost)
+            .and_then(|noise| shots_needed(self.options.scan.shots, noise, self.options.goal));
+        if let Some(needed) = shots_needed {
+            reason += &format!(
+                " There were too few shots for the goal: it needs about {needed} for each setting (`scan.shots`), not {}.",
+                self.options.scan.shots
+            );
+        }
+        IlcOutcome {
+            status,
+            reason,
+            succeeded,
+            best_iteration: best.as_ref().map_or(0, |best| best.iteration),
+            expected_velocity_rms_m_s: standing.map(|standing| standing.expected()),
+            shots_needed,
+            repeated_rows,
+            channels: channels.iter().map(|channel| channel + 1).collect(),
+            iterations,
+        }
+    }
+
+    /// The velocity's error bar, if the model explains the rows and they are only too noisy to fix it.
+    fn noise_of_an_unusable_fit(&self, iteration: &Iteration) -> Option<f64> {
+        /// A right model's p-value is below this once in a thousand fits.
+        const EXPLAINED: f64 = 1e-3;
+        let (assessment, curves, _) = iteration.fit.parts();
+        let bright = above_fraction_of_peak(&curves.rabi_mhz, error_signal::JUDGED);
+        (assessment.p_value > EXPLAINED && !bright.is_empty())
+            .then(|| self.speed_per_mhz() * rms(bright.into_iter().map(|i| curves.resonance_err_mhz[i])))
     }
 
     fn period(&self) -> f64 {
@@ -170,39 +265,30 @@ impl Learner<'_> {
     }
 
     /// Finds the ion under the designed waveform and measures it, with a wider scan if the first will not fit.
-    fn first_look(
-        &self,
-        lab: &mut dyn Backend,
-        gains: &GainEstimate,
-        iterations: &mut Vec<Iteration>,
-    ) -> Result<Result<Best, String>, ControlError> {
+    fn first_look(&self, lab: &mut Watched, history: &mut History) -> Result<(), ControlError> {
         let waveform = &self.design.waveform;
         lab.load(waveform)?;
-        let (mut shots, found) = find_ion(lab, &self.apparatus.beam, self.speed_in_beam(), waveform.duration())?;
-        let Some(found) = found else {
-            return Ok(Err(
-                "The coarse scan did not see the ion. Check that the beam is on, and that the trajectory crosses it."
-                    .into(),
-            ));
+        let Some(found) = find_ion(lab, &self.apparatus.beam, self.speed_in_beam(), waveform.duration())? else {
+            return Ok(());
         };
         for widening in [1.0, 2.0] {
             let (mut iteration, signal) = self.measure(lab, waveform, &found.widened(widening))?;
-            shots += iteration.shots;
-            (iteration.shots, iteration.accepted, iteration.model_gains) = (shots, signal.is_some(), gains.gains());
+            history.shots = lab.shots();
+            iteration.shots = lab.shots();
+            iteration.accepted = signal.is_some();
+            iteration.model_gains = history.gains.gains();
             let region = Region::of(iteration.fit.parts().1, waveform.duration()).unwrap_or(found);
-            *iterations = vec![iteration];
+            history.iterations = vec![iteration];
             if let Some(signal) = signal {
                 let proposal = Proposal { ideal: self.design.ideal.clone(), reference: None, predicted: Vec::new() };
-                return Ok(Ok(Best { iteration: 0, proposal, waveform: waveform.clone(), signal, region }));
+                history.best = Some(Best { iteration: 0, proposal, waveform: waveform.clone(), signal, region });
+                break;
             }
         }
-        Ok(Err(format!(
-            "The designed waveform's velocity could not be measured, so nothing was learned. {}",
-            iterations[0].fit.parts().0.reason
-        )))
+        Ok(())
     }
 
-    /// Scans the loaded waveform. There is an error signal only if the fit is to be believed.
+    /// Scans the loaded waveform. There is an error signal only if the fit is usable.
     fn measure(
         &self,
         lab: &mut dyn Backend,
@@ -211,12 +297,13 @@ impl Learner<'_> {
     ) -> Result<(Iteration, Option<ErrorSignal>), ControlError> {
         let measurements = lab.measure(&self.options.scan.settings(region))?;
         let fit = self.options.scan.method.fit(self.estimator, &measurements)?;
-        let (assessment, curves, _) = fit.parts();
-        let velocity = velocity(curves, &self.apparatus.beam, self.options.doppler).filter(|_| assessment.is_ok());
+        let curves = fit.parts().1;
+        let velocity = velocity(curves, &self.apparatus.beam, self.options.doppler).filter(|_| fit.is_usable());
         let target =
             velocity.as_ref().map_or_else(Vec::new, |velocity| self.target(&velocity.time_us, &velocity.position_um));
-        let signal =
-            velocity.clone().and_then(|velocity| ErrorSignal::new(velocity, &target, self.apparatus.beam.centre));
+        let signal = velocity
+            .clone()
+            .and_then(|velocity| ErrorSignal::new(curves, velocity, &target, self.apparatus.beam.centre));
         let iteration = Iteration {
             iteration: 0,
             accepted: false,

@@ -61,7 +61,7 @@ pub struct IlcOptions {
     pub fixed_samples: usize,
     /// Whether to update the model's gain from past iterations.
     pub learn_gain: bool,
-    /// The RMS velocity error that counts as a success, if the noise floor is not reached.
+    /// The RMS velocity error, with its error bar added in quadrature, that counts as a success.
     pub goal: f64,
 }
 
@@ -97,6 +97,8 @@ pub enum IlcStatus {
     Blocked,
     /// The first waveform's velocity could not be measured.
     NoSignal,
+    /// The ion is gone. The run can be resumed once another is loaded.
+    IonLost,
 }
 
 /// One waveform and its measurement. Velocity errors are taken while Ω is above 20% of its peak.
@@ -126,7 +128,7 @@ pub struct Iteration {
     /// That of the true ones.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub true_gate: Option<TransportGate>,
-    /// The shots that it took, with any search for the ion.
+    /// The shots that it took, with the search for the ion, the tests of it and any repeats.
     pub shots: u64,
     /// The model's gain for each corrected channel, or for the reference, after this iteration.
     pub model_gains: Vec<f64>,
@@ -165,11 +167,17 @@ pub struct IlcOutcome {
     /// The same in words.
     #[serde(skip)]
     pub reason: String,
-    /// Whether the best waveform is at the noise floor or within the goal.
+    /// Whether the best waveform is known to be within the goal.
     #[serde(skip)]
     pub succeeded: bool,
     /// The iteration with the smallest measured error. Its waveform is the one to keep.
     pub best_iteration: usize,
+    /// The RMS that its true error is expected to have: the measured one, its error bar and the laser's drift together.
+    pub expected_velocity_rms_m_s: Option<f64>,
+    /// The shots of each setting that the goal needs, if there were too few.
+    pub shots_needed: Option<u64>,
+    /// The rows that were measured again because the ion had been dark.
+    pub repeated_rows: usize,
     /// The corrected channels, from 1.
     pub channels: Vec<usize>,
     /// Every iteration, in order. Empty if the ion was not found.

@@ -1,21 +1,30 @@
-//! Runs the SIMD kernels over a scan's blocks, on threads, with a step fine enough for the model.
+//! Runs the SIMD kernels over a scan, on threads, with a step fine enough for the model.
+//!
+//! Rows that share a track share one pass along it (`normal.rs`). If they share few, or if the model has nuisances,
+//! each is followed on its own (`row_kernel.rs`).
 
 use super::forward;
 use super::lanes::LARGEST_ANGLE;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
 use super::normal::{Accumulator, Normal};
-use super::scan::{Block, EMPTY, Lanes, Scan};
-use super::schedule::{self, Step, Turn};
+use super::row_kernel::{Follower, Pass};
+use super::scan::{Block, EMPTY, LANES, Lanes, Scan};
+use super::schedule::{self, Step, Sweep, Turn};
 use super::spline::Spline;
+use super::windows::{Bundle, Windows};
+use crate::nuisance::Spreads;
 use crate::series::largest;
 use fearless_simd::{Level, Simd, dispatch};
 use rayon::prelude::*;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 /// The blocks are cut into this many parts whatever the number of threads, so sums are always the same.
 const PARTS: usize = 4;
 /// The most steps over all timelines, which bounds memory, and over all blocks, which bounds time.
 const MOST_STEPS: (f64, f64) = (2e6, 5e7);
+/// The most steps of one row, all of which are kept for its backward sweep.
+const MOST_ROW_STEPS: f64 = 2e4;
 /// The steps that one engine may prepare in all: a floor, and a share for each row. A search that follows noise to
 /// ever faster drives ends here. Real scans stay far below it.
 const BUDGET: (usize, usize) = (2_000_000, 50_000);
@@ -24,12 +33,27 @@ const BUDGET: (usize, usize) = (2_000_000, 50_000);
 const SHORTEST_SHARED_PASS: usize = 4000;
 /// Blocks are classed by how far their detunings reach from the centre. The near ones turn slowly, and take longer steps.
 const CLASSES: usize = 4;
+/// The tolerance of the spreads during a search. Few rows come near the fastest oscillation, so it is loose.
+const SEARCH_TOLERANCE: f64 = 0.03;
 
 #[derive(Debug)]
 struct Plan {
     splines: Vec<Spline>,
     /// The longest step of each class.
     longest: [f64; CLASSES],
+    route: Route,
+    /// What a pass takes from the budget.
+    work: usize,
+}
+
+#[derive(Debug)]
+enum Route {
+    Tracks(Tracks),
+    Rows(Windows),
+}
+
+#[derive(Debug)]
+struct Tracks {
     /// The steps of each pair of a timeline and a class that occurs.
     schedules: Vec<Vec<Step>>,
     /// Each block's schedule.
@@ -41,7 +65,18 @@ struct Plan {
 pub(super) struct Stepping {
     /// The angle that the fastest track may turn through in a step.
     angle: f64,
+    /// What the average over the kinds of shot may miss the fastest oscillation by.
+    spread_tolerance: f64,
+    /// Whether a row that is far from the model is half disbelieved. Only rows that are followed alone can be.
+    pub is_forgiving: bool,
     plan: Option<Arc<Plan>>,
+}
+
+impl Stepping {
+    /// As fine, for other settings.
+    pub fn for_another_scan(&self) -> Self {
+        Self { plan: None, ..*self }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -50,15 +85,30 @@ pub(super) struct Engine<'a> {
     pub stepping: Stepping,
     level: Level,
     spent: usize,
+    /// The steps of rows followed alone, counted once for each kind of shot, and the most that are allowed.
+    followed: Arc<AtomicUsize>,
+    most_followed: usize,
 }
 
 impl<'a> Engine<'a> {
     pub fn new(scan: &'a Scan) -> Self {
-        Self::stepping(scan, Stepping { angle: 2.5, plan: None })
+        Self::stepping(
+            scan,
+            Stepping { angle: 2.5, spread_tolerance: SEARCH_TOLERANCE, is_forgiving: false, plan: None },
+        )
     }
 
     pub fn stepping(scan: &'a Scan, stepping: Stepping) -> Self {
-        Self { scan, stepping, level: Level::new(), spent: 0 }
+        Self { scan, stepping, level: Level::new(), spent: 0, followed: Arc::default(), most_followed: usize::MAX }
+    }
+
+    /// The same, but it fails once it has followed rows through this many `steps`.
+    pub fn allowed(self, steps: usize) -> Self {
+        Self { most_followed: steps, ..self }
+    }
+
+    pub fn steps_followed(&self) -> usize {
+        self.followed.load(Ordering::Relaxed)
     }
 
     /// For each class, a bound on the precession rate of its tracks up to `horizon`.
@@ -75,22 +125,47 @@ impl<'a> Engine<'a> {
     /// Chooses the steps for `model` and its neighbours, and says whether they changed. `None` if there would be too many.
     pub fn prepare(&mut self, model: &Model, horizon: f64) -> Option<bool> {
         let (scan, angle) = (self.scan, self.stepping.angle);
-        if let Some(plan) = &self.stepping.plan {
-            self.spent += plan.schedule_of.iter().map(|&schedule| plan.schedules[schedule].len()).sum::<usize>();
-        }
+        self.spent += self.stepping.plan.as_ref().map_or(0, |plan| plan.work);
         (self.spent < BUDGET.0 + BUDGET.1 * scan.points.len()).then_some(())?;
         let longest =
             self.fastest(model, horizon).map(|rate| angle * rate.recip().min((scan.span.1 - scan.span.0) / 20.0));
+        let by_rows = model.nuisances.is_some() || scan.blocks.is_empty();
         let suits = |plan: &Arc<Plan>| {
             plan.splines == model.splines
+                && matches!(plan.route, Route::Rows(_)) == by_rows
                 && plan.longest.iter().zip(longest).all(|(old, new)| (0.7..1.15).contains(&(old / new)))
         };
         if self.stepping.plan.as_ref().is_some_and(suits) {
             return Some(false);
         }
-        let class = |block: &Block| {
-            ((largest(block.detuning) / scan.half_width() * CLASSES as f64).ceil() as usize).clamp(1, CLASSES) - 1
+        let (route, work) = if by_rows {
+            let windows = self.plan_rows(model, &longest)?;
+            let work = windows.work();
+            (Route::Rows(windows), work)
+        } else {
+            let tracks = self.plan_tracks(model, &longest)?;
+            let work = tracks.schedule_of.iter().map(|&schedule| tracks.schedules[schedule].len()).sum();
+            (Route::Tracks(tracks), work)
         };
+        self.stepping.plan = Some(Arc::new(Plan { splines: model.splines.clone(), longest, route, work }));
+        Some(true)
+    }
+
+    fn class_of(&self, detuning: f64) -> usize {
+        ((detuning.abs() / self.scan.half_width() * CLASSES as f64).ceil() as usize).clamp(1, CLASSES) - 1
+    }
+
+    fn plan_rows(&self, model: &Model, longest: &[f64; CLASSES]) -> Option<Windows> {
+        let (scan, shortest) = (self.scan, longest[CLASSES - 1]);
+        let driven: f64 = scan.points.iter().map(|point| point.setting.time - point.setting.start).sum();
+        let fits =
+            (scan.span.1 - scan.span.0) / shortest < MOST_ROW_STEPS && driven / shortest < LANES as f64 * MOST_STEPS.1;
+        fits.then(|| Windows::new(scan, &model.splines, longest, |detuning| self.class_of(detuning)))
+    }
+
+    fn plan_tracks(&self, model: &Model, longest: &[f64; CLASSES]) -> Option<Tracks> {
+        let scan = self.scan;
+        let class = |block: &Block| self.class_of(largest(block.detuning));
         let kinds: Vec<(usize, usize)> = scan.blocks.iter().map(|block| (block.timeline, class(block))).collect();
         let mut different = kinds.clone();
         different.sort_unstable();
@@ -107,16 +182,55 @@ impl<'a> Engine<'a> {
             .map(|&(timeline, class)| schedule::steps(&scan.timelines[timeline], &model.splines, longest[class]))
             .collect();
         let schedule_of = kinds.iter().map(|kind| different.partition_point(|known| known < kind)).collect();
-        self.stepping.plan = Some(Arc::new(Plan { splines: model.splines.clone(), longest, schedules, schedule_of }));
-        Some(true)
+        Some(Tracks { schedules, schedule_of })
     }
 
-    /// Runs `work` on each part. `None` if the prepared steps do not suit `model`.
-    fn each_part<T: Send>(&self, model: &Model, horizon: f64, work: impl Fn(&Part) -> T + Sync) -> Option<Vec<T>> {
+    /// `None` if the prepared steps do not suit `model`, or the allowed ones are used up.
+    fn route(&self, model: &Model, horizon: f64) -> Option<&Route> {
+        (self.steps_followed() < self.most_followed).then_some(())?;
         let is_fine = |plan: &Plan| {
             plan.longest.iter().zip(self.fastest(model, horizon)).all(|(step, rate)| step * rate < LARGEST_ANGLE)
         };
         let plan = self.stepping.plan.as_deref().filter(|plan| plan.splines == model.splines && is_fine(plan))?;
+        (model.nuisances.is_none() || matches!(plan.route, Route::Rows(_))).then_some(&plan.route)
+    }
+
+    /// Runs `work` on each part of the bundles that have a row within `horizon`.
+    fn each_share<T: Send>(
+        &self,
+        windows: &Windows,
+        model: &Model,
+        horizon: f64,
+        work: impl Fn(&Pass, &[&Bundle]) -> T + Sync,
+    ) -> Vec<T> {
+        let pass = Pass {
+            scan: self.scan,
+            model,
+            windows,
+            sweeps: windows
+                .grids
+                .iter()
+                .map(|grid| grid.iter().map(|step| Sweep::new(step, model)).collect())
+                .collect(),
+            spreads: Spreads::new(model.nuisance_values(), self.stepping.spread_tolerance),
+            horizon,
+            followed: &self.followed,
+            is_forgiving: self.stepping.is_forgiving,
+        };
+        let due: Vec<&Bundle> = windows.bundles.iter().filter(|bundle| bundle.first_stop <= horizon).collect();
+        // Neighbouring bundles are as long as each other, so dealing them out evens the parts.
+        let share = |index: usize| work(&pass, &due.iter().copied().skip(index).step_by(PARTS).collect::<Vec<_>>());
+        (0..PARTS).into_par_iter().map(share).collect()
+    }
+
+    /// Runs `work` on each part of the blocks.
+    fn each_part<T: Send>(
+        &self,
+        plan: &Tracks,
+        model: &Model,
+        horizon: f64,
+        work: impl Fn(&Part) -> T + Sync,
+    ) -> Vec<T> {
         let turns: Vec<Vec<Turn>> = plan
             .schedules
             .par_iter()
@@ -129,24 +243,51 @@ impl<'a> Engine<'a> {
         let part = |index: usize| work(&walks[index * walks.len() / PARTS..(index + 1) * walks.len() / PARTS]);
         // Waking another thread costs more than a short pass.
         let is_short = walks.iter().map(|walk| walk.2.len()).sum::<usize>() < SHORTEST_SHARED_PASS;
-        Some((0..PARTS).into_par_iter().with_min_len(if is_short { PARTS } else { 1 }).map(part).collect())
+        (0..PARTS).into_par_iter().with_min_len(if is_short { PARTS } else { 1 }).map(part).collect()
     }
 
     /// The normal equations of the rows up to `horizon`.
     pub fn normal(&self, model: &Model, horizon: f64) -> Option<Normal> {
         let is_binomial = self.scan.is_binomial;
-        let parts = self.each_part(model, horizon, |part| match (model.splines.len(), model.dephases) {
-            (2, false) => dispatch!(self.level, simd => accumulate::<_, 2, false>(simd, part, model, is_binomial)),
-            (2, true) => dispatch!(self.level, simd => accumulate::<_, 2, true>(simd, part, model, is_binomial)),
-            _ => dispatch!(self.level, simd => accumulate::<_, 3, true>(simd, part, model, is_binomial)),
-        })?;
+        let parts = match self.route(model, horizon)? {
+            Route::Rows(windows) => self.each_share(
+                windows,
+                model,
+                horizon,
+                |pass, bundles| dispatch!(self.level, simd => accumulate_rows(simd, pass, bundles)),
+            ),
+            Route::Tracks(tracks) => {
+                self.each_part(tracks, model, horizon, |part| match (model.splines.len(), model.dephases) {
+                    (2, false) => {
+                        dispatch!(self.level, simd => accumulate::<_, 2, false>(simd, part, model, is_binomial))
+                    }
+                    (2, true) => {
+                        dispatch!(self.level, simd => accumulate::<_, 2, true>(simd, part, model, is_binomial))
+                    }
+                    _ => dispatch!(self.level, simd => accumulate::<_, 3, true>(simd, part, model, is_binomial)),
+                })
+            }
+        };
         Some(Normal::total(&parts)).filter(|normal| normal.cost.is_finite())
     }
 
     /// Calls `visit` with the index and the expected value of each point up to `horizon`.
     pub fn predict(&self, model: &Model, horizon: f64, mut visit: impl FnMut(usize, f64)) -> Option<()> {
+        let tracks = match self.route(model, horizon)? {
+            Route::Tracks(tracks) => tracks,
+            Route::Rows(windows) => {
+                let parts = self.each_share(
+                    windows,
+                    model,
+                    horizon,
+                    |pass, bundles| dispatch!(self.level, simd => propagate_rows(simd, pass, bundles)),
+                );
+                parts.into_iter().flatten().for_each(|(point, expected)| visit(point, expected));
+                return Some(());
+            }
+        };
         let parts =
-            self.each_part(model, horizon, |part| dispatch!(self.level, simd => propagate(simd, part, model)))?;
+            self.each_part(tracks, model, horizon, |part| dispatch!(self.level, simd => propagate(simd, part, model)));
         for (block, outcomes) in self.scan.blocks.iter().zip(parts.iter().flatten()) {
             for (&point, &expected) in block.points.as_flattened().iter().zip(outcomes.as_flattened()) {
                 if point != EMPTY {
@@ -167,10 +308,13 @@ impl<'a> Engine<'a> {
 
     /// Shortens the step until the predictions are good to `tolerance`.
     pub fn reach(&mut self, model: &Model, tolerance: f64) -> Option<()> {
+        // The spreads do not change the error of a step, and would only slow the comparison.
+        let compared = model.with_nuisances(model.nuisances, &vec![0.0; model.nuisance_values().len()]);
+        self.stepping.spread_tolerance = (5.0 * tolerance).min(self.stepping.spread_tolerance);
         for _ in 0..3 {
-            let coarse = self.expected(model)?;
-            let fine =
-                Self::stepping(self.scan, Stepping { angle: self.stepping.angle / 3.0, plan: None }).expected(model)?;
+            let coarse = self.expected(&compared)?;
+            let finer = Stepping { angle: self.stepping.angle / 3.0, ..self.stepping.for_another_scan() };
+            let fine = Self::stepping(self.scan, finer).expected(&compared)?;
             let error = largest(coarse.iter().zip(&fine).map(|(a, b)| a - b));
             if error <= tolerance {
                 break;
@@ -211,9 +355,28 @@ fn propagate<S: Simd>(simd: S, part: &Part, model: &Model) -> Vec<Vec<Lanes>> {
     blocks
 }
 
+#[inline(always)]
+fn accumulate_rows<S: Simd>(simd: S, pass: &Pass, bundles: &[&Bundle]) -> Normal {
+    let (mut follower, mut normal) = (Follower::new(simd, pass), Normal::zeros(pass.model.values.len()));
+    for bundle in bundles {
+        follower.accumulate(bundle, &mut normal);
+    }
+    normal
+}
+
+#[inline(always)]
+fn propagate_rows<S: Simd>(simd: S, pass: &Pass, bundles: &[&Bundle]) -> Vec<(usize, f64)> {
+    let (mut follower, mut outcomes) = (Follower::new(simd, pass), Vec::new());
+    for bundle in bundles {
+        follower.predict(bundle, &mut outcomes);
+    }
+    outcomes
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::nuisance::Layout;
     use iontwin_lab::{Measurements, Outcome, Setting};
     use nalgebra::DMatrix;
 
@@ -241,6 +404,24 @@ mod tests {
         Model::new((0..terms).map(term).collect(), [0.02, 0.07, dephasing], dephasing > 0.0)
     }
 
+    /// With both spreads, a slope and both drifts.
+    fn rough(model: Model) -> Model {
+        let values = [0.01, 1.3, 0.002, 0.05, 0.02, -0.03, 0.01, 0.05, -0.04];
+        model.with_nuisances(Some(Layout { knots: [3, 2], reference: 0.3 }), &values)
+    }
+
+    #[test]
+    fn rows_followed_alone_agree_with_their_tracks() {
+        let (scan, plain) = (scan(), model(3, 0.05));
+        let steady = plain.with_nuisances(Some(Layout { knots: [2, 2], reference: 0.0 }), &[0.0; 8]);
+        let [along_tracks, alone] = [plain, steady].map(|model| {
+            let mut engine = Engine::new(&scan);
+            engine.reach(&model, 1e-6).unwrap();
+            engine.expected(&model).unwrap()
+        });
+        assert!(largest(along_tracks.iter().zip(alone).map(|(a, b)| a - b)) < 1e-5);
+    }
+
     fn levels() -> Vec<Level> {
         let mut levels = vec![Level::baseline(), Level::new()];
         #[cfg(target_arch = "x86_64")]
@@ -253,15 +434,15 @@ mod tests {
     #[test]
     fn the_normal_equations_match_finite_differences_at_every_simd_level() {
         let scan = scan();
-        for (level, model) in levels()
-            .into_iter()
-            .flat_map(|level| [model(2, 0.0), model(2, 0.1), model(3, 0.05)].map(|model| (level, model)))
-        {
+        for (level, model) in levels().into_iter().flat_map(|level| {
+            let models = [model(2, 0.0), model(2, 0.1), model(3, 0.05), rough(model(2, 0.0)), rough(model(3, 0.05))];
+            models.map(|model| (level, model))
+        }) {
             let mut engine = Engine { level, ..Engine::new(&scan) };
             let expected = engine.expected(&model).unwrap();
             let free = model.values.len() - usize::from(!model.dephases);
             let mut jacobian = DMatrix::zeros(expected.len(), model.values.len());
-            for (parameter, step) in (0..free).flat_map(|parameter| [(parameter, 1e-5), (parameter, -1e-5)]) {
+            for (parameter, step) in (0..free).flat_map(|parameter| [(parameter, 1e-6), (parameter, -1e-6)]) {
                 let mut moved = model.clone();
                 moved.values[parameter] += step;
                 engine

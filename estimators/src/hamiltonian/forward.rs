@@ -22,10 +22,10 @@ pub(super) fn predict<S: Simd>(
     for (step, turn) in steps.iter().zip(turns) {
         let rotation = Rotation::new(simd, step, turn, detuning, start);
         if turn.half_decay == 1.0 {
-            state = apply(&rotation.matrix(), &state);
+            state = apply(&rotation.spin.matrix(), &state);
         } else {
             shrink(&mut state, rotation.where_on(turn.half_decay));
-            state = apply(&rotation.matrix(), &state);
+            state = apply(&rotation.spin.matrix(), &state);
             shrink(&mut state, rotation.where_on(turn.half_decay));
         }
         while let Some(slot) = slots.next_if(|slot| slot.stop == step.stop) {

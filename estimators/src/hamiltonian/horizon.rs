@@ -5,7 +5,7 @@
 
 use super::engine::Engine;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
-use super::posterior::{Belief, Effort, Fit, Posterior};
+use super::posterior::{Effort, Fit, Posterior, beliefs_about};
 use super::prior::Smoothness;
 use super::spline::Spline;
 use super::survey::Survey;
@@ -18,6 +18,12 @@ const SLACK: f64 = 0.02;
 const READOUT_FLOOR: f64 = 3e-3;
 /// After this many rounds of fall-backs the data are taken not to fit, and the search just finishes.
 const MOST_RESCUES: usize = 6;
+/// With nuisances a round takes much longer, and less is left that it could mend.
+const MOST_RESCUES_WITH_NUISANCES: usize = 2;
+/// In a forgiving search no row adds more than this to the misfit: a miss of four error bars.
+const WORST_MISS: f64 = 16.0;
+/// Until the peak of Ω has been seen, the nuisances are scaled to this many times Ω at the onset.
+const PEAK_OVER_ONSET: f64 = 5.0;
 
 /// How boldly to search.
 #[derive(Clone, Copy, Debug)]
@@ -55,6 +61,8 @@ pub(super) struct Search<'a, 'b> {
     pub approach: Approach,
     pub terms: usize,
     pub readout: Option<[f64; 2]>,
+    /// Whether the model has nuisances.
+    pub nuisances: bool,
     pub path: &'a mut Vec<String>,
 }
 
@@ -64,7 +72,8 @@ impl Search<'_, '_> {
         self.approach.intervals = self.approach.intervals.min(self.survey.most_intervals(self.engine.scan));
         let mut stage = self.start()?;
         let (mut steps, mut rescues, mut tolerated) = (0, 0, 0.0);
-        while stage.horizon < self.engine.scan.span.1 {
+        let most_rescues = if self.nuisances { MOST_RESCUES_WITH_NUISANCES } else { MOST_RESCUES };
+        while self.engine.scan.times.last().is_some_and(|&last| stage.horizon < last) {
             let target = self.next_horizon(&stage, self.approach.stride);
             let posterior = self.with_priors(stage.fit.model().clone(), stage.horizon)?;
             let fit = posterior.clone().climb(self.engine, target, Effort::STRIDING)?.leap();
@@ -72,7 +81,7 @@ impl Search<'_, '_> {
             if !accepts(&stage, &next, tolerated) {
                 next = self.settle(posterior, target)?;
             }
-            if !accepts(&stage, &next, tolerated) && rescues < MOST_RESCUES {
+            if !accepts(&stage, &next, tolerated) && rescues < most_rescues {
                 rescues += 1;
                 next = self.rescue(&stage, next, tolerated)?;
                 if !accepts(&stage, &next, tolerated) {
@@ -118,17 +127,25 @@ impl Search<'_, '_> {
             Smoothness::light(&model.splines[term], mean, amplitude, 5.0 * spacing)
         };
         let smoothness = model.terms().map(light).collect::<Option<_>>()?;
-        Some(Posterior { model, smoothness, beliefs: Belief::about(scan, self.readout, READOUT_FLOOR) })
+        let beliefs = beliefs_about(scan, self.readout, READOUT_FLOOR);
+        let posterior = Posterior { model, smoothness, beliefs, nuisances: None };
+        if !self.nuisances {
+            return Some(posterior);
+        }
+        let scales = self.survey.scales(scan, PEAK_OVER_ONSET * self.survey.rabi());
+        let fresh = posterior.with_nuisances(scan, scales, self.survey.detuning);
+        Some(if posterior.model.nuisances.is_some() { Posterior { model: posterior.model, ..fresh } } else { fresh })
     }
 
     fn misfit(&mut self, model: &Model, horizon: f64) -> Option<Misfit> {
         let (points, mut misfit) = (&self.engine.scan.points, Misfit::default());
+        let worst = if self.engine.stepping.is_forgiving { WORST_MISS } else { f64::INFINITY };
         self.engine.prepare(model, horizon)?;
         self.engine.predict(model, horizon, |point, expected| {
             let datum = &points[point].datum;
             let scale = 1.0 / (datum.safe_variance(expected) + SLACK * SLACK);
             let share = datum.variance(expected) * scale;
-            misfit.excess += (datum.value - expected).powi(2) * scale - share;
+            misfit.excess += ((datum.value - expected).powi(2) * scale).min(worst) - share;
             misfit.variance += 3.0 * share;
             misfit.rows += 1.0;
         })?;
@@ -157,10 +174,10 @@ impl Search<'_, '_> {
         guesses.sort_by(|a, b| a.0.total_cmp(&b.0));
         let tried = guesses.len();
         let priors = self.with_priors(guesses.first()?.1.clone(), horizon)?;
-        let fits = guesses
-            .into_iter()
-            .take(self.approach.starts)
-            .filter_map(|(_, model)| self.settle(Posterior { model, ..priors.clone() }, horizon));
+        let fits = guesses.into_iter().take(self.approach.starts).filter_map(|(_, guess)| {
+            let model = guess.with_nuisances(priors.model.nuisances, priors.model.nuisance_values());
+            self.settle(Posterior { model, ..priors.clone() }, horizon)
+        });
         let best = fits.min_by(|a, b| a.fit.cost().total_cmp(&b.fit.cost()))?;
         self.note(
             horizon,
@@ -172,7 +189,7 @@ impl Search<'_, '_> {
     /// Drives that rise at several rates to the pulse area seen, with the resonance on several slopes.
     fn guesses(&self) -> Vec<Model> {
         let (survey, scan) = (self.survey, self.engine.scan);
-        let beliefs = Belief::about(scan, self.readout, READOUT_FLOOR);
+        let beliefs = beliefs_about(scan, self.readout, READOUT_FLOOR);
         let extras = [beliefs[0].allow(survey.readout_error), beliefs[1].allow(survey.readout_error), 0.0];
         let blank = Model::new(
             self.splines(self.approach.intervals)
@@ -183,7 +200,7 @@ impl Search<'_, '_> {
             false,
         );
         let driven = (survey.onset - survey.onset_start).max(0.1 * survey.rise);
-        let phases: &[f64] = match (scan.sees_phase(), self.terms) {
+        let phases: &[f64] = match (scan.sees_phase, self.terms) {
             (false, _) => &[0.0],
             (true, 2) => &[0.0, PI],
             (true, _) => &[0.0, 0.5 * PI, PI, 1.5 * PI],
@@ -197,7 +214,7 @@ impl Search<'_, '_> {
             shapes.push((rise, survey.area * (1.0 + f64::abs(slope) / 5.0), slope));
         }
         let mut centres = vec![survey.detuning];
-        if scan.sees_phase() {
+        if scan.sees_phase {
             // Free precession shows the resonance, wherever the populations put it.
             let count = ((2.0 * scan.half_width() * driven) as usize).clamp(3, 40);
             let nyquist = PI * scan.times.len() as f64 / (scan.span.1 - scan.span.0);

@@ -1,4 +1,4 @@
-//! Vector algebra on eight detunings at once.
+//! Vector algebra on eight tracks or rows at once.
 //!
 //! Everything is inlined and free of closures, so that it takes on the instruction set chosen at run time.
 
@@ -79,10 +79,9 @@ pub(super) fn ln<S: Simd>(x: Number<S>) -> Number<S> {
     exponent.mul_add(std::f64::consts::LN_2, s * sum)
 }
 
-/// One step's rotation of each lane.
-pub(super) struct Rotation<S: Simd> {
-    /// 1 in the lanes whose drive is on, and 0 in the others.
-    pub is_on: Number<S>,
+/// A rotation of each lane by its own vector θ.
+#[derive(Clone, Copy)]
+pub(super) struct Spin<S: Simd> {
     vector: Vector<S>,
     square: Number<S>,
     /// (1 − cos θ)/θ².
@@ -91,23 +90,39 @@ pub(super) struct Rotation<S: Simd> {
     odd: Number<S>,
 }
 
-impl<S: Simd> Rotation<S> {
+impl<S: Simd> Spin<S> {
     #[inline(always)]
-    pub fn new(simd: S, step: &Step, turn: &Turn, detuning: Number<S>, start: Number<S>) -> Self {
+    pub fn new(vector: Vector<S>) -> Self {
         const EVEN: [f64; SERIES_TERMS] = series(2);
         const ODD: [f64; SERIES_TERMS] = series(3);
-        let is_on = start.simd_lt(step.end).select(Number::splat(simd, 1.0), Number::splat(simd, 0.0));
-        let mut vector = [is_on; 3];
-        for axis in 0..3 {
-            vector[axis] *= detuning.mul_add(turn.per_detuning[axis], turn.fixed[axis]);
-        }
         let square = dot(&vector, &vector);
         let (mut even, mut odd) =
-            (Number::splat(simd, EVEN[SERIES_TERMS - 1]), Number::splat(simd, ODD[SERIES_TERMS - 1]));
+            (Number::splat(square.simd, EVEN[SERIES_TERMS - 1]), Number::splat(square.simd, ODD[SERIES_TERMS - 1]));
         for n in (0..SERIES_TERMS - 1).rev() {
             (even, odd) = (even.mul_add(square, EVEN[n]), odd.mul_add(square, ODD[n]));
         }
-        Self { is_on, vector, square, even, odd }
+        Self { vector, square, even, odd }
+    }
+
+    /// v + `once`·θ × v + `twice`·θ × (θ × v).
+    #[inline(always)]
+    fn series_on(&self, v: &Vector<S>, once: Number<S>, twice: Number<S>) -> Vector<S> {
+        let (mut sum, crossed) = (*v, cross(&self.vector, v));
+        add_scaled(&mut sum, &crossed, once);
+        add_scaled(&mut sum, &cross(&self.vector, &crossed), twice);
+        sum
+    }
+
+    /// Turns `v` forwards if `sense` is 1, and back if it is −1.
+    #[inline(always)]
+    pub fn turn(&self, v: &Vector<S>, sense: f64) -> Vector<S> {
+        self.series_on(v, (-self.odd).mul_add(self.square, 1.0) * sense, self.even)
+    }
+
+    /// Jᵀ·`v`, with J as in [`Spin::transposed_jacobian`].
+    #[inline(always)]
+    pub fn through_jacobian(&self, v: &Vector<S>) -> Vector<S> {
+        self.series_on(v, -self.even, self.odd)
     }
 
     /// The rows of (1 − `outer`·θ²)·I + `skew`·[θ]× + `outer`·θθᵀ.
@@ -132,6 +147,25 @@ impl<S: Simd> Rotation<S> {
     #[inline(always)]
     pub fn transposed_jacobian(&self) -> [Vector<S>; 3] {
         self.rodrigues(-self.even, self.odd)
+    }
+}
+
+/// One step's rotation of each track.
+pub(super) struct Rotation<S: Simd> {
+    /// 1 in the lanes whose drive is on, and 0 in the others.
+    pub is_on: Number<S>,
+    pub spin: Spin<S>,
+}
+
+impl<S: Simd> Rotation<S> {
+    #[inline(always)]
+    pub fn new(simd: S, step: &Step, turn: &Turn, detuning: Number<S>, start: Number<S>) -> Self {
+        let is_on = start.simd_lt(step.end).select(Number::splat(simd, 1.0), Number::splat(simd, 0.0));
+        let mut vector = [is_on; 3];
+        for axis in 0..3 {
+            vector[axis] *= detuning.mul_add(turn.per_detuning[axis], turn.fixed[axis]);
+        }
+        Self { is_on, spin: Spin::new(vector) }
     }
 
     /// `factor` in the lanes that are on, and 1 in the others.

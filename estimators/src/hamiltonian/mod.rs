@@ -1,6 +1,8 @@
 //! Time-dependent Hamiltonian estimation from shut-off scans. docs/physics.md describes the method.
 
+mod attempt;
 mod bootstrap;
+mod diagnosis;
 mod engine;
 mod forward;
 mod horizon;
@@ -12,22 +14,23 @@ mod predictor;
 mod prior;
 mod refine;
 mod result;
+mod row_kernel;
 mod scan;
 mod schedule;
 mod spline;
 mod summary;
 mod survey;
+mod windows;
 
 pub use predictor::ScanPredictor;
 pub use result::{Cost, Dephasing, HamiltonianFit, HamiltonianOptions, RabiY, Resampling};
 
+use crate::nuisance::{Spoiled, name_rows, warnings};
 use crate::series::{linspace, mean};
 use crate::{Assessment, Curves};
-use engine::Engine;
-use horizon::{Approach, Search};
+use attempt::{Attempt, Problem};
+use horizon::Approach;
 use iontwin_lab::Measurements;
-use posterior::Fit;
-use refine::{Refiner, Rival};
 use scan::{Scan, is_transverse};
 use std::f64::consts::TAU;
 use summary::Summary;
@@ -39,6 +42,9 @@ const APPROACHES: [Approach; 3] = [
     Approach { intervals: 28, stride: 0.3, starts: 8, lead: 0.7, freedom: 2.0 },
     Approach { intervals: 12, stride: 0.2, starts: 12, lead: 0.3, freedom: 0.3 },
 ];
+
+/// Two fits whose χ² agree to this share have found the same answer.
+const SAME_MISFIT: f64 = 0.03;
 
 /// Estimates Ω(t) and the resonance r(t) in H/ħ = ½(−Ω σx + (δL − r) σz). It needs no starting guess.
 ///
@@ -56,7 +62,12 @@ pub fn fit_hamiltonian(measurements: &Measurements, options: &HamiltonianOptions
         scan.fill(|point| options.cost.weigh(point.datum));
     }
     // On a pool thread, handing out each pass's parts costs almost nothing.
-    let mut result = rayon::scope(|_| estimate(&scan, options)).unwrap_or_else(|reason| unfitted(&scan, reason));
+    let (mut result, spoiled) =
+        rayon::scope(|_| estimate(&scan, options)).unwrap_or_else(|reason| (unfitted(&scan, reason), Vec::new()));
+    let mut by_row = vec![None; scan.points.len()];
+    scan.points.iter().zip(spoiled).for_each(|(point, spoiled)| by_row[point.row as usize] = spoiled);
+    result.set_aside = name_rows(&by_row, measurements);
+    result.assessment.warnings.extend(warnings(&result.set_aside, &result.nuisances));
     let mut fitted = vec![0.0; scan.points.len()];
     let (offset, scale) = scan.signal.unwrap_or((0.0, 1.0));
     scan.points
@@ -67,17 +78,8 @@ pub fn fit_hamiltonian(measurements: &Measurements, options: &HamiltonianOptions
     result
 }
 
-struct Attempt<'a> {
-    engine: Engine<'a>,
-    fit: Fit,
-    rivals: Vec<Rival>,
-    expected: Vec<f64>,
-    assessment: Assessment,
-}
-
-/// The fit, with `fitted` in the scan's order; or why there can be none.
-fn estimate(scan: &Scan, options: &HamiltonianOptions) -> Result<HamiltonianFit, &'static str> {
-    let sees_phase = scan.sees_phase();
+/// The fit, with `fitted` in the scan's order, and what became of each point; or why there can be none.
+fn estimate(scan: &Scan, options: &HamiltonianOptions) -> Result<(HamiltonianFit, Spoiled), &'static str> {
     let measures_phase = scan.points.iter().any(|point| is_transverse(point.setting.basis));
     if options.y_term && !measures_phase {
         return Err(
@@ -92,50 +94,73 @@ fn estimate(scan: &Scan, options: &HamiltonianOptions) -> Result<HamiltonianFit,
             "One or two detunings cannot tell the resonance from the Rabi frequency. Scan the detuning across the resonance.",
         );
     }
-    let survey = Survey::new(scan).ok_or(
-        "The data are flat, or so nearly that no onset stands out of the noise. Check that the beam is on, then scan a wider range of detunings or take more shots.",
-    )?;
+    let table = scan.table();
+    let suspects = table.suspects(scan.points.iter().map(|point| &point.setting));
+    let flat = "The data are flat, or so nearly that no onset stands out of the noise. Check that the ion is there and the beam is on, then scan a wider range of detunings or take more shots.";
+    let unsuspected = scan.without(&suspects).ok_or(flat)?;
+    let survey = Survey::new(&unsuspected).ok_or(flat)?;
+    let problem =
+        Problem { whole: scan, table: &table, suspects, unsuspected, survey, options, searched: Default::default() };
 
-    let (mut path, mut best) = (Vec::new(), None::<Attempt>);
-    // A σy term is searched for only after a fit without one has failed, or where the bases can show it.
-    let plans = APPROACHES.into_iter().flat_map(|approach| [(approach, 3), (approach, 2)]);
-    for (approach, terms) in
-        plans.filter(|plan| if plan.1 == 3 { sees_phase && measures_phase } else { !options.y_term })
-    {
-        path.extend(best.as_ref().map(|_| "the fit was poor; searched again from the start".to_owned()));
-        let Some(next) = attempt(scan, &survey, approach, terms, options, &mut path) else { continue };
-        // Of two poor fits, the first is the plainer, and stands unless the second is far better.
-        let excess = |attempt: &Attempt| attempt.assessment.chi2_reduced - 1.0;
-        if best.as_ref().is_none_or(|best| next.assessment.is_ok() || excess(&next) < 0.5 * excess(best)) {
-            best = Some(next);
+    // A σy term is searched for where the bases can show it. It is dropped later if the data do not call for it.
+    let term_counts: Vec<usize> =
+        [(3, measures_phase), (2, !options.y_term)].into_iter().filter(|plan| plan.1).map(|plan| plan.0).collect();
+    let mut path = Vec::new();
+    let no_fit = "No drive could be followed through these data. Check the units, and scan a narrower range of detunings or times.";
+    let best = best_attempt(&problem, &term_counts, &mut path).ok_or(no_fit)?;
+    let spoiled = best.spoiled.clone();
+    Ok((conclude(best, &problem.survey, options, path).ok_or(no_fit)?, spoiled))
+}
+
+/// Tries the plain model, then the nuisances from where that ended, and then fresh searches with them.
+fn best_attempt<'a>(problem: &Problem<'a>, term_counts: &[usize], path: &mut Vec<String>) -> Option<Attempt<'a>> {
+    let is_ok = |attempt: &Option<Attempt>| attempt.as_ref().is_some_and(|attempt| attempt.assessment.is_ok());
+    let mut best: Option<Attempt> = None;
+    for &terms in term_counts {
+        if !is_ok(&best) {
+            best = better(best, problem.search(APPROACHES[0], terms, false, path));
         }
-        if best.as_ref().is_some_and(|best| best.assessment.is_ok()) {
+    }
+    if let Some(plain) = best.as_ref().filter(|plain| !plain.assessment.is_ok() || problem.calls_for_nuisances(plain)) {
+        path.push("added the nuisances of a working lab".into());
+        if let Some(rough) = problem.add_nuisances(plain, path) {
+            // It holds the plain model as a special case, so it stands unless it has gone astray.
+            let is_no_worse = rough.assessment.is_ok()
+                || !plain.assessment.is_ok() && rough.assessment.chi2_reduced < plain.assessment.chi2_reduced;
+            best = if is_no_worse { Some(rough) } else { best };
+        }
+    }
+    for (approach, &terms) in
+        APPROACHES.into_iter().flat_map(|approach| term_counts.iter().map(move |terms| (approach, terms)))
+    {
+        if is_ok(&best) {
+            break;
+        }
+        path.push("the fit was poor; searched again from the start".into());
+        let next = problem.search(approach, terms, true, path);
+        // If two searches end in the same slight misfit, then it is the data's and not the search's.
+        let is_confirmed = best.as_ref().zip(next.as_ref()).is_some_and(|(best, next)| {
+            let [first, second] = [best, next].map(|attempt| attempt.assessment.chi2_reduced);
+            !best.is_gross && (first - second).abs() < SAME_MISFIT * first
+        });
+        best = better(best, next);
+        if is_confirmed && terms == term_counts[term_counts.len() - 1] {
             break;
         }
     }
-    let no_fit = "No drive could be followed through these data. Check the units, and scan a narrower range of detunings or times.";
-    let best = best.ok_or(no_fit)?;
-    conclude(best, &survey, options, path).ok_or(no_fit)
+    best
 }
 
-fn attempt<'a>(
-    scan: &'a Scan,
-    survey: &Survey,
-    approach: Approach,
-    terms: usize,
-    options: &HamiltonianOptions,
-    path: &mut Vec<String>,
-) -> Option<Attempt<'a>> {
-    let (mut engine, readout) = (Engine::new(scan), options.readout_error);
-    let (found, intervals) = Search { engine: &mut engine, survey, approach, terms, readout, path }.run()?;
-    let (fit, rivals) = Refiner { engine: &mut engine, survey, path, intervals: vec![intervals; terms] }.run(
-        found,
-        readout,
-        options.y_term,
-    )?;
-    let expected = engine.expected(fit.model())?;
-    let assessment = summary::assess(scan, &expected, fit.leverages()?.sum());
-    Some(Attempt { engine, fit, rivals, expected, assessment })
+/// Of two poor fits, the first is the plainer, and stands unless the second is far better.
+fn better<'a>(first: Option<Attempt<'a>>, second: Option<Attempt<'a>>) -> Option<Attempt<'a>> {
+    let excess = |attempt: &Attempt| attempt.assessment.chi2_reduced - 1.0;
+    match (first, second) {
+        (Some(first), Some(second)) => {
+            let wins = second.assessment.is_ok() || excess(&second) < 0.5 * excess(&first);
+            Some(if wins { second } else { first })
+        }
+        (first, second) => first.or(second),
+    }
 }
 
 fn conclude(
@@ -144,10 +169,10 @@ fn conclude(
     options: &HamiltonianOptions,
     mut path: Vec<String>,
 ) -> Option<HamiltonianFit> {
-    let Attempt { engine, fit, rivals, expected, mut assessment } = attempt;
+    let (engine, fit, mut assessment) = (attempt.engine(), &attempt.fit, attempt.assessment.clone());
     let (mut modes, mut error_method) = (fit.modes()?, "fisher");
     if options.bootstrap > 0 {
-        match bootstrap::modes(&engine, &fit, &expected, options) {
+        match bootstrap::modes(&engine, fit, &attempt.diagnosis.expected, options) {
             Some((resampled, kept)) => {
                 path.push(format!("bootstrap: kept {kept} of {} refits", options.bootstrap));
                 modes = resampled;
@@ -162,11 +187,13 @@ fn conclude(
             }
         }
     }
-    for rival in rivals {
-        modes.extend([rival.difference * rival.probability.sqrt()]);
+    for rival in &attempt.rivals {
+        modes.extend([&rival.difference * rival.probability.sqrt()]);
     }
-    let summary = Summary { engine: &engine, survey, fit: &fit, modes }.finish(assessment)?;
-    Some(HamiltonianFit { path, error_method: error_method.into(), fitted: expected, ..summary })
+    let widening = attempt.scatter.variance_ratio().sqrt().max(assessment.error_scale());
+    let summary =
+        Summary { engine: &engine, survey, fit, modes, widening, is_gross: attempt.is_gross }.finish(assessment)?;
+    Some(HamiltonianFit { path, error_method: error_method.into(), fitted: attempt.expected, ..summary })
         .filter(|result| result.curves.fault().is_none())
 }
 
@@ -186,7 +213,7 @@ fn unfitted(scan: &Scan, reason: &str) -> HamiltonianFit {
         modes: Vec::new(),
     };
     HamiltonianFit {
-        assessment: summary::assess(scan, &fitted, 1.0).undetermined(reason),
+        assessment: diagnosis::assess(scan, &fitted, 1.0).undetermined(reason),
         curves,
         fitted,
         ..HamiltonianFit::default()

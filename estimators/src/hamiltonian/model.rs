@@ -1,6 +1,7 @@
 //! The parameters of a fit.
 
 use super::spline::Spline;
+use crate::nuisance::Layout;
 use nalgebra::DVector;
 use std::ops::Range;
 
@@ -12,7 +13,7 @@ pub(super) const RABI_Y: usize = 2;
 /// The Pauli axis of each term.
 pub(super) const AXES: [usize; 3] = [0, 2, 1];
 
-/// After the weights come the two readout errors and the dephasing rate.
+/// After the weights and any nuisances come the two readout errors and the dephasing rate.
 pub(super) const EXTRAS: usize = 3;
 
 #[derive(Clone, Debug)]
@@ -22,12 +23,43 @@ pub(super) struct Model {
     pub values: DVector<f64>,
     /// Whether the dephasing rate is fitted. If not, it is zero.
     pub dephases: bool,
+    /// What the values between the weights and the extras mean, if there are any.
+    pub nuisances: Option<Layout>,
 }
 
 impl Model {
     pub fn new(terms: Vec<(Spline, Vec<f64>)>, extras: [f64; EXTRAS], dephases: bool) -> Self {
         let values = terms.iter().flat_map(|term| &term.1).copied().chain(extras).collect::<Vec<_>>().into();
-        Self { splines: terms.into_iter().map(|term| term.0).collect(), values, dephases }
+        Self { splines: terms.into_iter().map(|term| term.0).collect(), values, dephases, nuisances: None }
+    }
+
+    /// The same curves and extras, with these nuisances and their `values` in place of its own.
+    pub fn with_nuisances(&self, nuisances: Option<Layout>, values: &[f64]) -> Self {
+        let values = [&self.values.as_slice()[..self.weight_count()], values, &self.extras()].concat().into();
+        Self { splines: self.splines.clone(), values, dephases: self.dephases, nuisances }
+    }
+
+    pub fn weight_count(&self) -> usize {
+        self.splines.iter().map(Spline::size).sum()
+    }
+
+    pub fn nuisance_range(&self) -> Range<usize> {
+        self.weight_count()..self.first_extra()
+    }
+
+    pub fn nuisance_values(&self) -> &[f64] {
+        &self.values.as_slice()[self.nuisance_range()]
+    }
+
+    /// The expected value of a row whose chance of +1 is `population`.
+    pub fn reading(&self, population: f64) -> f64 {
+        self.extras()[1] + self.contrast() * population
+    }
+
+    /// What the readout errors leave of a signal.
+    pub fn contrast(&self) -> f64 {
+        let [misread_plus, misread_minus, _] = self.extras();
+        1.0 - misread_plus - misread_minus
     }
 
     pub fn terms(&self) -> Range<usize> {
@@ -79,5 +111,6 @@ impl Model {
             (spline, weights)
         };
         Self::new(splines.into_iter().enumerate().map(carry).collect(), self.extras(), self.dephases)
+            .with_nuisances(self.nuisances, self.nuisance_values())
     }
 }

@@ -116,7 +116,7 @@ impl<S: Simd, const TERMS: usize, const DEPHASES: bool> Accumulator<S, TERMS, DE
             }
             let rotation = Rotation::new(simd, step, turn, detuning, start);
             self.dephase(&rotation, step, turn, &mut state, &mut forward, &mut backward);
-            let matrix = rotation.matrix();
+            let matrix = rotation.spin.matrix();
             state = apply(&matrix, &state);
             for column in 0..3 {
                 forward[column] = apply(&matrix, &forward[column]);
@@ -168,7 +168,7 @@ impl<S: Simd, const TERMS: usize, const DEPHASES: bool> Accumulator<S, TERMS, DE
         state: &Vector<S>,
         backward: &[Vector<S>; 3],
     ) {
-        let (simd, jacobian) = (self.simd, rotation.transposed_jacobian());
+        let (simd, jacobian) = (self.simd, rotation.spin.transposed_jacobian());
         let lit = [state[0] * rotation.is_on, state[1] * rotation.is_on, state[2] * rotation.is_on];
         // Row i turns a change of the rotation vector into component i of the response.
         let mut rows = *backward;

@@ -5,37 +5,21 @@ use super::model::{EXTRAS, Model};
 use super::normal::Normal;
 use super::prior::Smoothness;
 use super::scan::Scan;
+use crate::belief::{Belief, Room, bounded_step, marginal};
+use crate::nuisance::{Layout, NuisancePrior, RABI_VARIANCE, Scales};
 use nalgebra::{Cholesky, DMatrix, DVector, Dyn};
+use std::ops::Range;
 
-/// What is believed of a readout error or the dephasing rate.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Belief {
-    mean: f64,
-    /// Zero if the value is given.
-    spread: f64,
-    bounds: (f64, f64),
-}
-
-impl Belief {
-    fn given(value: f64) -> Self {
-        Self { mean: value, spread: 0.0, bounds: (value, value) }
-    }
-
-    /// The beliefs about a scan's extras. Fitted readout errors stay above `floor`.
-    pub fn about(scan: &Scan, readout: Option<[f64; 2]>, floor: f64) -> [Self; EXTRAS] {
-        let level = |index: usize| match (scan.signal, readout) {
-            (Some(_), _) => Self { mean: 0.0, spread: 1.0, bounds: (-20.0, 0.45) },
-            (None, Some(errors)) => Self::given(errors[index]),
-            (None, None) => Self { mean: 0.0, spread: 0.2, bounds: (floor, 0.4) },
-        };
-        // Faster dephasing would make M⁻¹ overflow the sums' precision.
-        let fastest = 12.0 / (scan.span.1 - scan.span.0);
-        [level(0), level(1), Self { mean: 0.0, spread: fastest, bounds: (0.0, fastest) }]
-    }
-
-    pub fn allow(&self, value: f64) -> f64 {
-        value.clamp(self.bounds.0, self.bounds.1)
-    }
+/// The beliefs about a scan's extras. Fitted readout errors stay above `floor`.
+pub(super) fn beliefs_about(scan: &Scan, readout: Option<[f64; 2]>, floor: f64) -> [Belief; EXTRAS] {
+    let level = |index: usize| match (scan.signal, readout) {
+        (Some(_), _) => Belief { mean: 0.0, spread: 1.0, bounds: (-20.0, 0.45) },
+        (None, Some(errors)) => Belief::given(errors[index]),
+        (None, None) => Belief { mean: 0.0, spread: 0.2, bounds: (floor, 0.4) },
+    };
+    // Faster dephasing would make M⁻¹ overflow the sums' precision.
+    let fastest = 12.0 / (scan.span.1 - scan.span.0);
+    [level(0), level(1), Belief { mean: 0.0, spread: fastest, bounds: (0.0, fastest) }]
 }
 
 /// How hard to try.
@@ -59,6 +43,8 @@ pub(super) struct Posterior {
     pub model: Model,
     pub smoothness: Vec<Smoothness>,
     pub beliefs: [Belief; EXTRAS],
+    /// The prior of the model's nuisances, if it has them.
+    pub nuisances: Option<NuisancePrior>,
 }
 
 /// A posterior at its peak.
@@ -69,12 +55,24 @@ pub(super) struct Fit {
     pub normal: Normal,
 }
 
-/// A large precision that holds a parameter still, without overflowing a product.
-const HELD: f64 = 1e60;
-
 impl Posterior {
-    fn is_free(&self, extra: usize) -> bool {
-        self.beliefs[extra].spread > 0.0 && (extra < 2 || self.model.dephases)
+    /// The same with nuisances, of which only the spread of Ω is free at first. The slope is about `reference`.
+    pub fn with_nuisances(&self, scan: &Scan, scales: Scales, reference: f64) -> Self {
+        let layout = Layout::new(reference);
+        let mut prior = NuisancePrior::new(&layout, scales, &scan.moments());
+        let mut values = prior.first_values(&layout);
+        prior.set_spread(RABI_VARIANCE, true, &mut values);
+        Self { model: self.model.with_nuisances(Some(layout), &values), nuisances: Some(prior), ..self.clone() }
+    }
+
+    /// Each parameter that has a prior of its own, and that prior.
+    fn scalars(&self) -> impl Iterator<Item = (usize, Belief)> {
+        let mut extras = self.beliefs;
+        if !self.model.dephases {
+            extras[2] = Belief::given(0.0);
+        }
+        let nuisances = (self.model.weight_count()..).zip(self.nuisances.iter().flat_map(|prior| prior.beliefs));
+        nuisances.chain((self.model.first_extra()..).zip(extras))
     }
 
     /// The prior's normal equations at the current values.
@@ -86,53 +84,37 @@ impl Posterior {
             prior.information.view_range_mut(range.clone(), range.clone()).copy_from(&smoothness.precision);
             offsets.rows_range_mut(range).add_scalar_mut(-smoothness.mean);
         }
-        for (extra, belief) in self.beliefs.iter().enumerate() {
-            let index = self.model.first_extra() + extra;
-            (prior.information[(index, index)], offsets[index]) =
-                if self.is_free(extra) { (belief.spread.powi(-2), offsets[index] - belief.mean) } else { (HELD, 0.0) };
+        if let Some((nuisances, layout)) = self.nuisances.as_ref().zip(self.model.nuisances) {
+            let range = self.model.nuisance_range();
+            prior.information.view_range_mut(range.clone(), range).copy_from(&nuisances.precision(&layout));
+        }
+        for (index, belief) in self.scalars() {
+            prior.information[(index, index)] = belief.precision();
+            offsets[index] = if belief.is_free() { offsets[index] - belief.mean } else { 0.0 };
         }
         prior.score = -(&prior.information * &offsets);
         prior.cost = -0.5 * prior.score.dot(&offsets);
         prior
     }
 
-    /// The damped step, with any extra that would leave its bounds held at them.
+    /// The damped step, with any parameter that would leave its bounds held at them.
     fn step(&self, data: &Normal, prior: &Normal, damping: f64) -> Option<(DVector<f64>, f64)> {
         let (score, curvature) = (&data.score + &prior.score, &data.information + &prior.information);
         let mut damped = &curvature + &prior.information * damping;
         damped.set_diagonal(&(damped.diagonal() + data.information.diagonal() * damping));
-        let factor = damped.cholesky()?;
-        let mut step = factor.solve(&score);
-        // Holding a parameter is conditioning the Gaussian on it, which needs no new factorisation.
-        let mut held: Vec<(usize, DVector<f64>)> = Vec::new();
-        for extra in (0..EXTRAS).cycle().take(2 * EXTRAS) {
-            let index = self.model.first_extra() + extra;
-            let (value, belief) = (self.model.values[index], &self.beliefs[extra]);
-            // The likelihood is steep near a readout error of zero, so approach it by stages.
-            let least = if extra < 2 && belief.bounds.0 > 0.0 { value / 10.0 } else { f64::NEG_INFINITY };
-            let excess = step[index] - (belief.allow((value + step[index]).max(least)) - value);
-            if self.is_free(extra)
-                && excess.abs() > 1e-9 * step[index].abs()
-                && held.iter().all(|known| known.0 != index)
-            {
-                let mut column = factor.solve(&DVector::from_fn(step.len(), |row, _| f64::from(row == index)));
-                held.iter().for_each(|(other, known)| column.axpy(-column[*other] / known[*other], known, 1.0));
-                step.axpy(-excess / column[index], &column, 1.0);
-                held.push((index, column));
-            }
-        }
+        let free = self.scalars().filter(|(_, belief)| belief.is_free());
+        let rooms: Vec<Room> =
+            free.map(|(index, belief)| Room::new(index, self.model.values[index], &belief)).collect();
+        let step = bounded_step(&damped.cholesky()?, &score, &rooms);
         let gain = step.dot(&(score - curvature * &step * 0.5));
         gain.is_finite().then_some((step, gain))
     }
 
-    fn take(&mut self, step: &DVector<f64>) {
-        let before = self.model.extras();
-        self.model.values += step;
-        for extra in 0..EXTRAS {
-            let (index, is_free) = (self.model.first_extra() + extra, self.is_free(extra));
-            self.model.values[index] =
-                if is_free { self.beliefs[extra].allow(self.model.values[index]) } else { before[extra] };
-        }
+    /// Moves by `step`, as far as the bounds allow.
+    pub fn take(&mut self, step: &DVector<f64>) {
+        let mut values = &self.model.values + step;
+        self.scalars().for_each(|(index, belief)| values[index] = belief.allow(values[index]));
+        self.model.values = values;
     }
 
     /// Climbs to the nearest peak of the rows up to `horizon`. `None` if the model cannot even be evaluated.
@@ -206,10 +188,11 @@ impl Fit {
 
     /// The logarithm of the evidence in Laplace's approximation, less a constant.
     pub fn ln_evidence(&self) -> Option<f64> {
-        let prior = self.posterior.prior().information;
-        let of_extras: f64 = prior.diagonal().iter().rev().take(EXTRAS).map(|precision| precision.ln()).sum();
+        let extras = self.posterior.scalars().filter(|(index, _)| *index >= self.model().first_extra());
+        let of_extras: f64 = extras.map(|(_, belief)| belief.precision().ln()).sum();
+        let of_nuisances = self.posterior.nuisances.as_ref().map_or(0.0, NuisancePrior::ln_determinant);
         let of_terms: f64 = self.posterior.smoothness.iter().map(|smoothness| smoothness.ln_determinant).sum();
-        Some(0.5 * (of_terms + of_extras - self.factor()?.ln_determinant()) - self.cost())
+        Some(0.5 * (of_terms + of_nuisances + of_extras - self.factor()?.ln_determinant()) - self.cost())
     }
 
     /// For each parameter, the share of it that the data decide. They add up to the effective number of parameters.
@@ -217,17 +200,14 @@ impl Fit {
         Some(self.factor()?.inverse().component_mul(&self.normal.information).column_sum())
     }
 
-    /// The data's information and score about `term`, with everything else integrated out under its prior.
-    pub fn about(&self, term: usize) -> Option<(DMatrix<f64>, DVector<f64>)> {
-        let (range, prior, data) = (self.model().range(term), self.posterior.prior(), &self.normal);
-        let (first, count) = (range.start, range.len());
-        let others = (&data.information + prior.information)
-            .remove_rows(first, count)
-            .remove_columns(first, count)
-            .cholesky()?;
-        let coupling = data.information.columns(first, count).clone_owned().remove_rows(first, count);
-        let through = others.solve(&coupling).transpose();
-        let score = data.score.rows(first, count) - &through * (&data.score + prior.score).remove_rows(first, count);
-        Some((data.information.view((first, first), (count, count)) - through * coupling, score))
+    /// The moment and the size of a jump of the laser's frequency, if the drift has had to follow one.
+    pub fn laser_jump(&self) -> Option<(f64, f64)> {
+        self.posterior.nuisances.as_ref()?.jump(&self.model().nuisances?, self.model().nuisance_values())
+    }
+
+    /// The data's information and score about some parameters, with all others integrated out under their priors.
+    pub fn about(&self, range: Range<usize>) -> Option<(DMatrix<f64>, DVector<f64>)> {
+        let prior = self.posterior.prior();
+        marginal(range, (&self.normal.information, &self.normal.score), (&prior.information, &prior.score))
     }
 }

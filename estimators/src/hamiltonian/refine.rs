@@ -3,11 +3,12 @@
 
 use super::engine::Engine;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
-use super::posterior::{Belief, Effort, Fit, Posterior};
+use super::posterior::{Effort, Fit, Posterior, beliefs_about};
 use super::prior::Smoothness;
 use super::spline::Spline;
 use super::survey::Survey;
 use crate::goodness::Pearson;
+use crate::nuisance::{NuisancePrior, RESONANCE_VARIANCE, SLOPE};
 use crate::series::{extent, largest, linspace, mean, rms};
 use iontwin_lab::random_stream;
 use nalgebra::DVector;
@@ -44,16 +45,29 @@ pub(super) fn peak_rabi(model: &Model) -> f64 {
     )
 }
 
+/// The mean resonance, weighted by the drive's intensity.
+pub(super) fn mean_resonance(model: &Model, survey: &Survey) -> f64 {
+    let times = linspace(survey.window.0, survey.window.1, 200);
+    let intensity = |time: f64| {
+        model.terms().filter(|&term| term != RESONANCE).map(|term| model.curve(term, time).powi(2)).sum::<f64>()
+    };
+    let total: f64 = times.iter().map(|&time| intensity(time)).sum();
+    times.iter().map(|&time| intensity(time) * model.curve(RESONANCE, time)).sum::<f64>() / total.max(1e-300)
+}
+
 impl Refiner<'_, '_> {
-    pub fn run(mut self, found: Fit, readout: Option<[f64; 2]>, keep_y: bool) -> Option<(Fit, Vec<Rival>)> {
+    pub fn run(&mut self, found: Fit, readout: Option<[f64; 2]>, keep_y: bool) -> Option<(Fit, Vec<Rival>)> {
         let mut posterior = found.posterior;
-        posterior.beliefs = Belief::about(self.engine.scan, readout, 1e-7);
+        posterior.beliefs = beliefs_about(self.engine.scan, readout, 1e-7);
         // The integration error is kept to a fiftieth of the smallest projection noise.
         let noise =
             self.engine.scan.points.iter().map(|point| point.datum.variance(0.5)).fold(f64::INFINITY, f64::min).sqrt();
         self.engine.reach(&posterior.model, (0.02 * noise).clamp(1e-6, 1e-3))?;
-        let mut fit = posterior.climb(self.engine, EVERYTHING, Effort::LOOSE)?;
+        let mut fit = self.rescale_nuisances(posterior).climb(self.engine, EVERYTHING, Effort::LOOSE)?;
         fit = self.smooth(fit)?;
+        if fit.model().nuisances.is_some() {
+            fit = self.choose_nuisances(fit)?;
+        }
         fit = self.choose_knots(fit)?;
         if self.intervals.len() > RABI_Y && !keep_y {
             fit = self.choose_y_term(fit)?;
@@ -67,8 +81,67 @@ impl Refiner<'_, '_> {
         fit = self.restart(fit)?;
         let (fit, rivals) = self.cross_gaps(fit)?;
         let fit = if fit.normal.cost == smoothed { fit } else { self.smooth(fit)? };
-        let fit = fit.posterior.climb(self.engine, EVERYTHING, Effort::TIGHT)?;
-        Some((fit, rivals))
+        // The number of kinds of shot follows the spreads, which makes the cost too rough for a tight climb.
+        let effort = if fit.model().nuisances.is_some() { Effort::FAIR } else { Effort::TIGHT };
+        Some((fit.posterior.climb(self.engine, EVERYTHING, effort)?, rivals))
+    }
+
+    /// Gives any nuisances the scales of the whole curves, with Ω as it is at the mean resonance, and frees both spreads.
+    fn rescale_nuisances(&self, posterior: Posterior) -> Posterior {
+        let Some(layout) = posterior.model.nuisances else { return posterior };
+        let (scan, mut values) = (self.engine.scan, posterior.model.nuisance_values().to_vec());
+        let reference = mean_resonance(&posterior.model, self.survey);
+        let scales = self.survey.scales(scan, peak_rabi(&posterior.model));
+        let mut fresh = posterior.with_nuisances(scan, scales, reference);
+        if let Some(prior) = &mut fresh.nuisances {
+            prior.set_spread(RESONANCE_VARIANCE, true, &mut values);
+        }
+        fresh.model = fresh.model.with_nuisances(fresh.model.nuisances, &values);
+        let gain = (values[SLOPE] * (reference - layout.reference)).exp();
+        for term in fresh.model.terms().filter(|&term| term != RESONANCE) {
+            fresh.model.reshape(term, |_, value| value * gain);
+        }
+        fresh
+    }
+
+    /// Sizes each nuisance by its evidence, and gives the drifts the knots that they need. If the data show none at
+    /// all, the model goes without.
+    fn choose_nuisances(&mut self, fit: Fit) -> Option<Fit> {
+        let (prior, values) = self.revised_nuisances(&fit)?;
+        let (layout, range) = (fit.model().nuisances?, fit.model().nuisance_range());
+        let mut posterior = fit.posterior;
+        if !prior.has_seen_any() {
+            self.path.push("dropped the nuisances, which the data do not call for".into());
+            posterior.model = posterior.model.with_nuisances(None, &[]);
+            posterior.nuisances = None;
+            return posterior.climb(self.engine, EVERYTHING, Effort::FAIR);
+        }
+        let information = fit.normal.information.view_range(range.clone(), range).into_owned();
+        let (finer, prior) = prior.refined(&layout, &information, &self.engine.scan.moments());
+        posterior.model = posterior.model.with_nuisances(Some(finer), &layout.carry(&values, &finer));
+        posterior.nuisances = Some(prior);
+        let mut fit = posterior.climb(self.engine, EVERYTHING, Effort::FAIR)?;
+
+        let (prior, values) = self.revised_nuisances(&fit)?;
+        let has_dropped_a_spread = values != fit.model().nuisance_values();
+        fit.posterior.model = fit.model().with_nuisances(Some(finer), &values);
+        fit.posterior.nuisances = Some(prior);
+        self.path
+            .push(format!("kept the nuisances, with {} and {} knots for the drifts", finer.knots[0], finer.knots[1]));
+        if has_dropped_a_spread {
+            fit.normal = self.engine.normal(fit.model(), EVERYTHING)?;
+        }
+        Some(fit.climb(self.engine, EVERYTHING, Effort::FAIR))
+    }
+
+    fn revised_nuisances(&mut self, fit: &Fit) -> Option<(NuisancePrior, Vec<f64>)> {
+        let scatter = self.pearson(fit)?.reduced().max(1.0);
+        let (model, mut prior) = (fit.model(), fit.posterior.nuisances.clone()?);
+        let (first, mut values) = (model.weight_count(), model.nuisance_values().to_vec());
+        prior.revise(&model.nuisances?, &mut values, scatter, |range| {
+            fit.about(first + range.start..first + range.end)
+        })?;
+        Some((prior, values))
     }
 
     fn width(&self) -> f64 {
@@ -78,7 +151,7 @@ impl Refiner<'_, '_> {
     /// Chooses each term's smoothness by evidence, and refits.
     fn smooth(&mut self, mut fit: Fit) -> Option<Fit> {
         for term in fit.model().terms() {
-            let ((information, score), model) = (fit.about(term)?, fit.model());
+            let ((information, score), model) = (fit.about(fit.model().range(term))?, fit.model());
             let (low, high) = extent(model.weights(term).iter().copied());
             let scale = (high - low).max(peak_rabi(model)).max(1.0 / self.width());
             let lengths = (self.width() / self.intervals[term] as f64, 2.0 * self.width());
@@ -105,7 +178,7 @@ impl Refiner<'_, '_> {
         self.intervals = intervals;
         self.engine.prepare(&model, EVERYTHING)?;
         let normal = self.engine.normal(&model, EVERYTHING)?;
-        self.smooth(Fit { posterior: Posterior { model, smoothness, beliefs: fit.posterior.beliefs }, normal })
+        self.smooth(Fit { posterior: Posterior { model, smoothness, ..fit.posterior.clone() }, normal })
     }
 
     /// Adds knots to each term until they no longer move it. The prior, not the knots, then limits the detail.
@@ -151,10 +224,14 @@ impl Refiner<'_, '_> {
 
     /// The log-likelihood that is still missing, beyond anything that noise could explain.
     fn misfit(&mut self, fit: &Fit) -> Option<f64> {
+        Some(self.pearson(fit)?.excess(5.0) / 2.0)
+    }
+
+    fn pearson(&mut self, fit: &Fit) -> Option<Pearson> {
         let (expected, points) = (self.engine.expected(fit.model())?, &self.engine.scan.points);
         let mut total = Pearson::default();
         points.iter().zip(expected).for_each(|(point, expected)| total.add(&Pearson::of(&point.datum, expected)));
-        Some(total.excess(5.0) / 2.0)
+        Some(total)
     }
 
     /// For each term, the RMS distance of `other` from `fit` where the drive is strong, in error bars.
@@ -209,14 +286,18 @@ impl Refiner<'_, '_> {
     /// Refits from random points several error bars away, and takes any that ends higher.
     fn restart(&mut self, mut fit: Fit) -> Option<Fit> {
         let (modes, mut returned) = (fit.modes()?, 0);
-        for restart in 0..RESTARTS {
+        // With nuisances each one takes as long as a whole fit without them.
+        let restarts = if fit.model().nuisances.is_some() { 1 } else { RESTARTS };
+        for restart in 0..restarts {
             let mut stream = random_stream(0, "restart", restart);
             let kick = &modes
                 * DVector::from_fn(modes.ncols(), |_, _| {
                     3.0 * Distribution::<f64>::sample(&StandardNormal, &mut stream)
                 });
             let mut start = fit.posterior.clone();
-            (0..start.model.first_extra()).for_each(|index| start.model.values[index] += kick[index]);
+            start.take(&DVector::from_fn(kick.len(), |index, _| {
+                if index < fit.model().first_extra() { kick[index] } else { 0.0 }
+            }));
             let Some(trial) = start.climb(self.engine, EVERYTHING, Effort { tolerance: 1.5, ..Effort::LOOSE }) else {
                 continue;
             };
@@ -225,7 +306,7 @@ impl Refiner<'_, '_> {
                 fit = trial;
             }
         }
-        self.path.push(format!("perturbed restarts: {returned} of {RESTARTS} came back to the same optimum"));
+        self.path.push(format!("perturbed restarts: {returned} of {restarts} came back to the same optimum"));
         Some(fit)
     }
 

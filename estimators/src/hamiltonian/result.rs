@@ -1,7 +1,7 @@
 //! What goes into a Hamiltonian fit, and what comes out.
 
 use crate::goodness::Datum;
-use crate::{Assessment, Curves};
+use crate::{Assessment, Curves, Nuisances, SetAside};
 use serde::{Deserialize, Serialize};
 
 /// What the fit minimises.
@@ -77,7 +77,7 @@ pub struct HamiltonianFit {
     /// Whether to believe it.
     #[serde(flatten)]
     pub assessment: Assessment,
-    /// Ω and the resonance. Unless the verdict is `ok`, no time is observable.
+    /// Ω and the resonance. After a gross misfit, or if the verdict is `undetermined`, no time is observable.
     #[serde(flatten)]
     pub curves: Curves,
     /// The σy term, if there is one.
@@ -92,6 +92,12 @@ pub struct HamiltonianFit {
     pub readout_error_err: Option<[f64; 2]>,
     /// For analogue readout, the signal of +1 and of −1.
     pub signal_levels: Option<[f64; 2]>,
+    /// The faults of the lab that the data show.
+    #[serde(default)]
+    pub nuisances: Nuisances,
+    /// The rows that were not used.
+    #[serde(default)]
+    pub set_aside: Vec<SetAside>,
     /// `fisher`, `non-parametric-bootstrap` or `parametric-bootstrap`.
     #[serde(default)]
     pub error_method: String,

@@ -1,8 +1,10 @@
 //! The measurement table, arranged for SIMD: rows that share a trajectory form a track, and eight tracks a block.
 
 use crate::goodness::Datum;
+use crate::nuisance::{Spoiled, Table, moments};
 use crate::series::{distinct, extent, mean, quantile};
 use iontwin_lab::{Measurements, Setting};
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 pub(super) const LANES: usize = 8;
@@ -16,7 +18,14 @@ pub(super) struct Point {
     /// The row of the table.
     pub row: u32,
     pub track: u32,
+    /// When it was taken, from 0 to 1.
+    pub moment: f64,
 }
+
+/// Below this many rows on each track, following every row on its own is quicker.
+const FEWEST_ROWS_PER_TRACK: usize = 3;
+/// A scan is not fitted without its spoiled rows if that leaves fewer than this.
+const FEWEST_KEPT_ROWS: usize = 12;
 
 /// Marks a lane that has no row in a slot.
 pub(super) const EMPTY: u32 = u32::MAX;
@@ -50,6 +59,9 @@ pub(super) struct Block {
 pub(super) struct Scan {
     /// Track by track, and in order of time within each.
     pub points: Vec<Point>,
+    /// What is fitted at each of them.
+    pub data: Vec<Datum>,
+    /// Empty if the rows share too few tracks.
     pub blocks: Vec<Block>,
     /// The times at which blocks must stop. Blocks on one grid share theirs.
     pub timelines: Vec<Vec<f64>>,
@@ -67,11 +79,18 @@ pub(super) struct Scan {
     pub signal: Option<(f64, f64)>,
     /// Whether time runs backwards. A scan of switch-on times is a shut-off scan in the mirror.
     pub is_reversed: bool,
+    /// Whether any row prepares or measures across z.
+    pub sees_phase: bool,
 }
 
 /// Whether a direction has a part across z, and so sees the qubit's phase.
 pub(super) fn is_transverse(direction: [f64; 3]) -> bool {
     direction[0].hypot(direction[1]) > 0.05
+}
+
+/// What the rows of a track share. Adding zero makes −0 and +0 one key.
+fn track_key(setting: &Setting) -> [f64; 5] {
+    [setting.start, setting.detuning, setting.prep[0], setting.prep[1], setting.prep[2]].map(|x| x + 0.0)
 }
 
 impl Scan {
@@ -82,6 +101,7 @@ impl Scan {
         let centre = (low + high) / 2.0;
         let times = distinct(rows.iter().map(|row| row.setting.time));
         let is_reversed = distinct(rows.iter().map(|row| row.setting.start)).len() > 3 * times.len();
+        let moments = moments(measurements);
         let mut points: Vec<Point> = (rows.iter().zip(0..))
             .map(|(row, index)| {
                 let mut setting = row.setting;
@@ -91,13 +111,12 @@ impl Scan {
                     (setting.start, setting.time) = (-setting.time, -setting.start);
                     setting = setting.between(mirror(setting.basis), mirror(setting.prep));
                 }
-                Point { setting, datum: Datum::new(row), row: index, track: 0 }
+                Point { setting, datum: Datum::new(row), row: index, track: 0, moment: moments[index as usize] }
             })
             .collect();
         let signal = measurements.is_analogue().then(|| normalise(&mut points));
 
-        // Adding zero makes −0 and +0 one key. The value comes last, so the order of the rows cannot matter.
-        let track_key = |s: &Setting| [s.start, s.detuning, s.prep[0], s.prep[1], s.prep[2]].map(|x| x + 0.0);
+        // The value comes last, so that the order of the rows matters only through their moments.
         let rest = |p: &Point| {
             [p.setting.time, p.setting.basis[0], p.setting.basis[1], p.setting.basis[2], p.datum.weight, p.datum.value]
         };
@@ -108,11 +127,62 @@ impl Scan {
                 .or_else(|| rest(a).partial_cmp(&rest(b)))
         };
         points.sort_by(|a, b| order(a, b).unwrap_or(std::cmp::Ordering::Equal));
+        let mut scan = Self {
+            data: points.iter().map(|point| point.datum).collect(),
+            blocks: Vec::new(),
+            timelines: Vec::new(),
+            times: if is_reversed { distinct(points.iter().map(|point| point.setting.time)) } else { times },
+            detunings: distinct(points.iter().map(|point| point.setting.detuning)),
+            span: extent(points.iter().flat_map(|point| [point.setting.start, point.setting.time])),
+            sees_phase: points
+                .iter()
+                .any(|point| is_transverse(point.setting.prep) || is_transverse(point.setting.basis)),
+            points,
+            centre,
+            is_binomial: true,
+            signal,
+            is_reversed,
+        };
+        scan.form_blocks();
+        scan
+    }
+
+    /// The scan without its `spoiled` points, on the same span and scales. `None` if too little is left.
+    pub fn without(&self, spoiled: &Spoiled) -> Option<Cow<'_, Self>> {
+        if spoiled.iter().all(Option::is_none) {
+            return Some(Cow::Borrowed(self));
+        }
+        let kept = self.points.iter().zip(&self.data).zip(spoiled).filter(|(_, spoiled)| spoiled.is_none());
+        let (points, data): (Vec<Point>, Vec<Datum>) = kept.map(|((point, datum), _)| (*point, *datum)).unzip();
+        let times = distinct(points.iter().map(|point| point.setting.time));
+        (points.len() >= FEWEST_KEPT_ROWS && times.len() >= 4).then_some(())?;
+        let (blocks, timelines, detunings) = (Vec::new(), Vec::new(), self.detunings.clone());
+        let mut scan = Self { points, data, blocks, timelines, times, detunings, ..*self };
+        scan.form_blocks();
+        Some(Cow::Owned(scan))
+    }
+
+    /// The points as the search for spoiled rows needs them.
+    pub fn table(&self) -> Table {
+        let ranks: Vec<usize> = self.points.iter().map(|point| point.row as usize).collect();
+        Table::new(self.points.iter().map(|point| point.datum).collect(), &self.moments(), &ranks)
+    }
+
+    pub fn moments(&self) -> Vec<f64> {
+        self.points.iter().map(|point| point.moment).collect()
+    }
+
+    /// Numbers the tracks of the sorted points, and gathers them into blocks if that is worth it.
+    fn form_blocks(&mut self) {
+        let points = &mut self.points;
         let mut tracks = Vec::new();
         for track in points.chunk_by_mut(|a, b| track_key(&a.setting) == track_key(&b.setting)) {
             track.iter_mut().for_each(|point| point.track = tracks.len() as u32);
             let first = tracks.last().map_or(0, |last: &std::ops::Range<usize>| last.end);
             tracks.push(first..first + track.len());
+        }
+        if points.len() < FEWEST_ROWS_PER_TRACK * tracks.len() {
+            return self.fill_blocks();
         }
         // Tracks that start and end together waste no lanes.
         let ends =
@@ -129,29 +199,23 @@ impl Scan {
             );
             let timeline =
                 *known.entry(stops.iter().map(|stop| stop.to_bits()).collect::<Vec<_>>()).or_insert(timelines.len());
-            let block = Block::new(&points, tracks, timeline, &stops);
+            let block = Block::new(points, tracks, timeline, &stops);
             timelines.extend((timeline == timelines.len()).then_some(stops));
             block
         });
-        let mut scan = Self {
-            blocks: blocks.collect(),
-            timelines,
-            times: if is_reversed { distinct(points.iter().map(|point| point.setting.time)) } else { times },
-            detunings: distinct(points.iter().map(|point| point.setting.detuning)),
-            span: extent(points.iter().flat_map(|point| [point.setting.start, point.setting.time])),
-            points,
-            centre,
-            is_binomial: true,
-            signal,
-            is_reversed,
-        };
-        scan.fill(|point| point.datum);
-        scan
+        self.blocks = blocks.collect();
+        self.timelines = timelines;
+        self.fill_blocks();
     }
 
-    /// Sets what the kernel fits at each point.
-    pub fn fill(&mut self, mut datum: impl FnMut(&Point) -> Datum) {
-        let data: Vec<Datum> = self.points.iter().map(&mut datum).collect();
+    /// Sets what the kernels fit at each point.
+    pub fn fill(&mut self, datum: impl FnMut(&Point) -> Datum) {
+        self.data = self.points.iter().map(datum).collect();
+        self.fill_blocks();
+    }
+
+    fn fill_blocks(&mut self) {
+        let data = &self.data;
         self.is_binomial = data[0].is_binomial;
         for block in &mut self.blocks {
             let lanes = |points: &[u32; LANES], of: fn(&Datum) -> f64| {
@@ -170,10 +234,6 @@ impl Scan {
     /// The largest |δL| from the centre.
     pub fn half_width(&self) -> f64 {
         self.detunings[self.detunings.len() - 1]
-    }
-
-    pub fn sees_phase(&self) -> bool {
-        self.points.iter().any(|point| is_transverse(point.setting.prep) || is_transverse(point.setting.basis))
     }
 }
 

@@ -5,13 +5,12 @@ use super::model::{Model, RABI, RABI_Y, RESONANCE};
 use super::posterior::Fit;
 use super::prior::Smoothness;
 use super::refine::peak_rabi;
-use super::scan::{Scan, is_transverse};
+use super::scan::is_transverse;
 use super::spline::combine;
 use super::survey::Survey;
 use super::{Dephasing, HamiltonianFit, RabiY};
-use crate::goodness::{FALSE_ALARMS, Goodness};
 use crate::series::{distinct, linspace, mean, quantile};
-use crate::{Assessment, Curves};
+use crate::{Assessment, Curves, Nuisances};
 use nalgebra::DMatrix;
 use std::f64::consts::TAU;
 
@@ -20,33 +19,6 @@ const MOST_CYCLES_PER_SAMPLE: f64 = 0.9;
 
 /// Between these shares of the peak Ω, the resonance's band widens to what the data alone allow.
 const WINGS: (f64, f64) = (0.2, 0.04);
-
-/// Whether `expected` explains the scan.
-pub(super) fn assess(scan: &Scan, expected: &[f64], parameters: f64) -> Assessment {
-    const BANDS: usize = 6;
-    let band =
-        |value: f64, (low, high): (f64, f64)| (((value - low) / (high - low) * BANDS as f64) as usize).min(BANDS - 1);
-    let mut goodness = Goodness::new(2 * BANDS + 2);
-    let mut losses = [(0.0, 0.0); BANDS];
-    for (index, (point, &expected)) in scan.points.iter().zip(expected).enumerate() {
-        let across = band(point.setting.detuning, (-scan.half_width(), scan.half_width()));
-        let parts = [band(point.setting.time, scan.span), BANDS + across, 2 * BANDS + usize::from(expected < 0.7)];
-        goodness.add(&point.datum, expected, &parts, index > 0 && scan.points[index - 1].track == point.track);
-        losses[across] = (losses[across].0 + 1.0 - point.datum.value, losses[across].1 + 1.0);
-    }
-    let loss = |band: usize| losses[band].0 / f64::max(losses[band].1, 1.0);
-    let edge = match (0..BANDS).max_by(|&a, &b| loss(a).total_cmp(&loss(b))) {
-        _ if scan.sees_phase() => "",
-        Some(0) => " The signal is strongest at the scan's edge, so extend it to lower detunings.",
-        Some(band) if band == BANDS - 1 => {
-            " The signal is strongest at the scan's edge, so extend it to higher detunings."
-        }
-        _ => "",
-    };
-    let advice = "The laser or the waveform may have changed during the scan, or the grid may be too coarse or miss the resonance. \
-                  Look at the residuals, and repeat the scan faster, wider or with finer steps.";
-    goodness.assess(parameters, FALSE_ALARMS, &format!("{advice}{edge}"))
-}
 
 /// For each of `columns`, the curve that its weights for `term` give at `times`.
 fn curves_of(model: &Model, term: usize, columns: &DMatrix<f64>, times: &[f64]) -> Vec<Vec<f64>> {
@@ -70,6 +42,10 @@ pub(super) struct Summary<'a, 'b> {
     pub fit: &'a Fit,
     /// Independent 1σ deviations of the parameters.
     pub modes: DMatrix<f64>,
+    /// The factor by which the scatter that is left widens them.
+    pub widening: f64,
+    /// Whether the fit misses by too much for any time to be observable.
+    pub is_gross: bool,
 }
 
 impl Summary<'_, '_> {
@@ -92,12 +68,12 @@ impl Summary<'_, '_> {
         let strength: Vec<f64> =
             rabi.iter().enumerate().map(|(i, x)| x.hypot(rabi_y.as_ref().map_or(0.0, |y| y[i]))).collect();
 
-        let modes = &self.modes * (assessment.error_scale() / TAU);
+        let modes = &self.modes * (self.widening / TAU);
         let [mut rabi_modes, mut resonance_modes] =
             [RABI, RESONANCE].map(|term| curves_of(model, term, &modes, &times));
         let unassuming = self.unassuming_modes(&times)?;
         let freedom = spread(&unassuming);
-        if !scan.sees_phase() {
+        if !scan.sees_phase {
             // The smoothness was learned where the beam is bright, and need not hold in its wings.
             let peak = peak_rabi(model).max(1e-300);
             let doubt = |(deviation, strength): (f64, &f64)| {
@@ -109,12 +85,14 @@ impl Summary<'_, '_> {
         }
         let (rabi_err_mhz, resonance_err_mhz) = (spread(&rabi_modes), spread(&resonance_modes));
         let mut observable = self.observable(&strength, &freedom, &rabi_err_mhz, &resonance_err_mhz);
-        if assessment.is_ok()
-            && let Some(reason) = self.gap_in_the_data(&times, &strength, &resonance, &observable)
-        {
-            assessment = assessment.undetermined(reason);
+        let mut is_usable = !self.is_gross;
+        if is_usable && let Some(reason) = self.gap_in_the_data(&times, &strength, &resonance, &observable) {
+            (assessment, is_usable) = (assessment.undetermined(reason), false);
         }
-        observable.iter_mut().for_each(|flag| *flag &= assessment.is_ok());
+        observable.iter_mut().for_each(|flag| *flag &= is_usable);
+        if is_usable && !assessment.is_ok() {
+            assessment.reason += " The misfit is slight, so the curves are given, with bands that allow for it.";
+        }
 
         let sign_is_free =
             !scan.points.iter().any(|point| is_transverse(point.setting.prep) != is_transverse(point.setting.basis));
@@ -152,13 +130,28 @@ impl Summary<'_, '_> {
             dephasing: model
                 .dephases
                 .then(|| Dephasing { dephasing_per_us: extras[2], dephasing_err_per_us: extra_err(2) }),
+            nuisances: self.nuisances(),
             ..HamiltonianFit::default()
         })
     }
 
+    fn nuisances(&self) -> Nuisances {
+        let model = self.fit.model();
+        let found = self.fit.posterior.nuisances.as_ref().zip(model.nuisances).map(|(prior, layout)| {
+            prior.report(
+                &layout,
+                model.nuisance_values(),
+                &(self.modes.rows_range(model.nuisance_range()) * self.widening),
+            )
+        });
+        // A model that has gone wrong bends its nuisances to no purpose.
+        let found = found.filter(|_| !self.is_gross).unwrap_or_default();
+        Nuisances { widened_by: (self.widening > 1.0).then_some(self.widening), ..found }
+    }
+
     /// The width of the line, in rad/µs.
     fn linewidth(&self) -> f64 {
-        peak_rabi(self.fit.model()).max(20.0 / (self.survey.window.1 - self.survey.window.0))
+        self.survey.linewidth(peak_rabi(self.fit.model()))
     }
 
     /// The resonance's 1σ deviations at `times` with no help from the chosen smoothness.
@@ -167,7 +160,7 @@ impl Summary<'_, '_> {
         let mut unassuming = self.fit.clone();
         unassuming.posterior.smoothness[RESONANCE] =
             Smoothness::light(&model.splines[RESONANCE], 0.0, 2.0 * self.linewidth(), length)?;
-        Some(curves_of(model, RESONANCE, &unassuming.modes()?, times))
+        Some(curves_of(model, RESONANCE, &(unassuming.modes()? * self.widening), times))
     }
 
     /// Where the data alone fix the resonance to a small part of the linewidth. `freedom` is what they leave it.
@@ -179,7 +172,7 @@ impl Summary<'_, '_> {
         resonance_err_mhz: &[f64],
     ) -> Vec<bool> {
         let (sees_phase, peak, linewidth) =
-            (self.engine.scan.sees_phase(), peak_rabi(self.fit.model()), self.linewidth());
+            (self.engine.scan.sees_phase, peak_rabi(self.fit.model()), self.linewidth());
         let is_fixed = |i: usize| {
             let is_driven = strength[i] > (3.0 * TAU * rabi_err_mhz[i]).max(0.03 * peak);
             (is_driven || sees_phase) && freedom[i].max(TAU * resonance_err_mhz[i]) < 0.15 * linewidth

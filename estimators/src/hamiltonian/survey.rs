@@ -1,6 +1,7 @@
 //! A first look at the data, which gives every scale that the search needs. No model is fitted here.
 
 use super::scan::{Point, Scan, is_transverse};
+use crate::nuisance::Scales;
 use crate::series::{mean, quantile, rms};
 
 /// Where the qubit first does something, and for how long.
@@ -101,7 +102,7 @@ impl Survey {
                 return Some(Self { area: 0.5, detuning: cell.detuning, ..blind });
             }
         }
-        let window = if scan.sees_phase() { scan.span } else { window };
+        let window = if scan.sees_phase { scan.span } else { window };
         Some(Self {
             onset: cell.time,
             onset_start: cell.start,
@@ -130,6 +131,15 @@ impl Survey {
     /// The most spline intervals over the window. Detail between two switch-off times would only fit their errors.
     pub fn most_intervals(&self, scan: &Scan) -> usize {
         scan.times.iter().filter(|time| (self.window.0..=self.window.1).contains(time)).count().clamp(8, 160)
+    }
+
+    /// The width of the line, for a drive with this peak.
+    pub fn linewidth(&self, peak_rabi: f64) -> f64 {
+        peak_rabi.max(20.0 / (self.window.1 - self.window.0))
+    }
+
+    pub fn scales(&self, scan: &Scan, peak_rabi: f64) -> Scales {
+        Scales { linewidth: self.linewidth(peak_rabi), half_width: scan.half_width() }
     }
 
     /// The Rabi frequency at the onset, roughly.

@@ -15,6 +15,7 @@ pub(super) type Levels = Vector2<f64>;
 const HALF_TURNS: usize = 6;
 
 /// The rows that share their switch-on and switch-off times, in order of detuning.
+#[derive(Clone)]
 pub(super) struct Pulse {
     pub start: f64,
     pub duration: f64,
@@ -23,7 +24,7 @@ pub(super) struct Pulse {
 }
 
 /// The chance of +1.
-fn population(setting: &Setting, line: &Line) -> f64 {
+pub(super) fn population(setting: &Setting, line: &Line) -> f64 {
     let (prep, basis) = (Vector3::from(setting.prep), Vector3::from(setting.basis));
     let field = Vector3::new(-line.x, 0.0, setting.detuning - line.y);
     let (axis, (sin, cos)) =
@@ -47,10 +48,15 @@ impl Pulse {
         self.rows.iter().map(|(_, setting, datum)| datum.cost(expected(setting, line, levels))).sum()
     }
 
-    /// The information and the score about the line and then the levels. A weak prior keeps a dark pulse finite.
-    pub fn normal(&self, line: &Line, levels: &Levels) -> (Matrix4<f64>, Vector4<f64>) {
+    /// A weak prior on the line, which keeps a dark pulse finite.
+    pub fn vague_precision(&self) -> f64 {
         let (low, high) = self.detunings();
-        let vague = (high - low + 10.0 / self.duration).powi(-2);
+        (high - low + 10.0 / self.duration).powi(-2)
+    }
+
+    /// The information and the score about the line and then the levels.
+    pub fn normal(&self, line: &Line, levels: &Levels) -> (Matrix4<f64>, Vector4<f64>) {
+        let vague = self.vague_precision();
         let (mut information, mut score) =
             (Matrix4::from_diagonal(&Vector4::new(vague, vague, 0.0, 0.0)), Vector4::zeros());
         let step = 1e-4 / self.duration;

@@ -1,23 +1,22 @@
 //! The short-probe method: each pulse is taken to see a constant Hamiltonian (transport thesis, section 4.2).
 
+mod joint;
 mod lineshape;
+mod plain;
+mod summary;
 
-use crate::goodness::{Datum, FALSE_ALARMS_OF_SMALL_FITS, Goodness};
-use crate::series::{distinct, extent};
-use crate::{Assessment, Curves};
-use iontwin_lab::Measurements;
-use lineshape::{Levels, Line, Pulse, expected};
-use nalgebra::{Matrix2, Vector2};
-use rayon::prelude::*;
+use crate::goodness::Datum;
+use crate::nuisance::{Spoiled, Table, moments, name_rows, warnings};
+use crate::{Assessment, Curves, Nuisances, SetAside};
+use iontwin_lab::{Measurements, Row};
+use joint::Joint;
+use lineshape::{Levels, Pulse};
+use plain::{Plain, Readout};
 use serde::{Deserialize, Serialize};
-use std::f64::consts::TAU;
+use summary::Lines;
 
-/// The gain in log-likelihood that shows a line, rather than noise somewhere in the scan.
-const DETECTED: f64 = 14.0;
-/// A rival line must fit this much worse to be dismissed.
-const DECISIVE: f64 = 4.5;
-/// The price of each whole turn in a pulse. In a narrow scan, an area near 2π looks like a weak pulse.
-const EXTRA_TURN: f64 = 10.0;
+/// Rows are judged afresh after each refit, this many times at most.
+const MOST_JUDGEMENTS: usize = 3;
 
 /// Options of [`fit_pulse`].
 #[derive(Clone, Debug, Default)]
@@ -31,7 +30,7 @@ pub struct PulseOptions {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct PulseFit {
-    /// Whether to believe it. The error bars are those of the stated noise, even if the fit is poor.
+    /// Whether to believe it.
     #[serde(flatten)]
     pub assessment: Assessment,
     /// One entry for each pulse, at its middle. A pulse that shows no line is not observable.
@@ -42,63 +41,141 @@ pub struct PulseFit {
     pub duration_us: Vec<f64>,
     /// The fraction or the signal that +1 and −1 give. All pulses share them.
     pub signal_levels: Option<[f64; 2]>,
+    /// The faults of the lab that the data show.
+    #[serde(default)]
+    pub nuisances: Nuisances,
+    /// The rows that were not used.
+    #[serde(default)]
+    pub set_aside: Vec<SetAside>,
     /// The model's value for each row of the table.
     #[serde(skip)]
     pub fitted: Vec<f64>,
 }
 
 /// Fits one lineshape to each group of rows that share their switch-on and switch-off times.
+///
+/// The pulses share the readout, and any faults of the lab that they show.
 pub fn fit_pulse(measurements: &Measurements, options: &PulseOptions) -> PulseFit {
-    let pulses = group(measurements);
-    if pulses.is_empty() {
+    fit(measurements, options, true)
+}
+
+/// The same with no nuisance, and with every line that stands out taken as observable however poorly it fits.
+///
+/// That is quicker, and suits a look for the ion or a probe of a step, where the Hamiltonian is known not to be constant.
+pub fn locate_lines(measurements: &Measurements) -> PulseFit {
+    fit(measurements, &PulseOptions::default(), false)
+}
+
+fn fit(measurements: &Measurements, options: &PulseOptions, is_thorough: bool) -> PulseFit {
+    let all = group(measurements);
+    let mut fitted: Vec<f64> = measurements.rows().iter().map(Row::value).collect();
+    if all.is_empty() {
         let assessment =
             Assessment::default().undetermined("No row has a pulse: `time_us` must come after `start_us`.");
-        return PulseFit {
-            assessment,
-            fitted: measurements.rows().iter().map(iontwin_lab::Row::value).collect(),
-            ..PulseFit::default()
-        };
+        return PulseFit { assessment, fitted, ..PulseFit::default() };
     }
-    let readout = Readout {
-        is_analogue: measurements.is_analogue(),
-        given: options.readout_error.filter(|_| !measurements.is_analogue()),
+    let is_analogue = measurements.is_analogue();
+    let readout = Readout { is_analogue, given: options.readout_error.filter(|_| !is_analogue) };
+    let moments = moments(measurements);
+    let (spoiled, kept, plain) = without_spoiled_rows(&all, &moments, &readout);
+
+    let beliefs = readout.beliefs(&plain.levels);
+    let joint = is_thorough.then(|| Joint::fit(&kept, &moments, plain.lines(), plain.levels, beliefs)).flatten();
+    let joint = joint.and_then(|joint| Some((joint.errors()?, joint)));
+    let rivals = plain.found.iter().map(|(_, rival)| *rival).collect();
+    let lines = match &joint {
+        Some((errors, joint)) => Lines {
+            pulses: &kept,
+            lines: joint.lines.clone(),
+            covariances: errors.covariances.clone(),
+            rivals,
+            levels: joint.levels(),
+            expected: joint.expected(&kept),
+            shared_parameters: errors.shared_parameters,
+        },
+        None => Lines {
+            pulses: &kept,
+            lines: plain.lines(),
+            covariances: plain.covariances(&kept, &readout),
+            rivals,
+            levels: plain.levels,
+            expected: plain.expected(&kept),
+            shared_parameters: if readout.given.is_some() { 0.0 } else { 2.0 },
+        },
     };
-    let mut levels = readout.first_guess(&pulses);
-    let mut found = Vec::new();
-    for _ in 0..2 {
-        found = pulses.par_iter().map(|pulse| search(pulse, &levels)).collect();
-        levels = readout.refine(&pulses, &mut found, levels);
+    let mut result = lines.summarise(is_thorough);
+    if let Some((errors, joint)) = &joint {
+        let widened_by = result.nuisances.widened_by;
+        result.nuisances = Nuisances { widened_by, ..joint.nuisances(errors, widened_by.unwrap_or(1.0)) };
     }
 
-    let mut fitted = vec![levels.x; measurements.rows().len()];
-    let mut goodness = Goodness::new(pulses.len());
-    for (number, (pulse, (line, _))) in pulses.iter().zip(&found).enumerate() {
-        for (position, (row, setting, datum)) in pulse.rows.iter().enumerate() {
-            fitted[*row] = expected(setting, line, &levels);
-            goodness.add(datum, fitted[*row], &[number], position > 0);
+    let expected = joint.map_or_else(|| plain.expected(&all), |(_, joint)| joint.expected(&all)).concat();
+    let mut by_row = vec![None; fitted.len()];
+    fitted.fill(lines.levels.x);
+    for (((row, ..), expected), spoiled) in all.iter().flat_map(|pulse| &pulse.rows).zip(expected).zip(spoiled) {
+        fitted[*row] = expected;
+        by_row[*row] = spoiled;
+    }
+    result.set_aside = name_rows(&by_row, measurements);
+    result.assessment.warnings.extend(warnings(&result.set_aside, &result.nuisances));
+    PulseFit { fitted, ..result }
+}
+
+/// What became of each row of `all` the pulses, the pulses without the spoiled ones, and their plain fit.
+fn without_spoiled_rows(all: &[Pulse], moments: &[f64], readout: &Readout) -> (Spoiled, Vec<Pulse>, Plain) {
+    let rows = || all.iter().flat_map(|pulse| &pulse.rows);
+    let table = |levels: &Levels| {
+        let contrast = levels.x - levels.y;
+        let as_population = |datum: &Datum| Datum {
+            value: (datum.value - levels.y) / contrast,
+            weight: datum.weight * contrast * contrast,
+            ..*datum
+        };
+        let indices: Vec<usize> = rows().map(|row| row.0).collect();
+        let moments: Vec<f64> = indices.iter().map(|&row| moments[row]).collect();
+        Table::new(rows().map(|row| as_population(&row.2)).collect(), &moments, &indices)
+    };
+    let keep = |spoiled: &Spoiled| {
+        let mut spoiled = spoiled.iter();
+        let of_pulse = |pulse: &Pulse| {
+            let kept: Vec<_> = pulse.rows.iter().filter(|_| spoiled.next() == Some(&None)).copied().collect();
+            // A pulse that was all dark keeps its place in the result, with one row that shows no line.
+            Pulse { rows: if kept.is_empty() { vec![placeholder(pulse, readout)] } else { kept }, ..*pulse }
+        };
+        all.iter().map(of_pulse).collect::<Vec<_>>()
+    };
+
+    // The levels of an analogue signal are not known until there is a fit.
+    let counts = Levels::x();
+    let suspects = if readout.is_analogue {
+        vec![None; rows().count()]
+    } else {
+        table(&counts).suspects(rows().map(|row| &row.1))
+    };
+    let mut spoiled = suspects.clone();
+    let mut kept = keep(&spoiled);
+    let mut plain = Plain::fit(&kept, readout);
+    for _ in 0..MOST_JUDGEMENTS {
+        let scale = if readout.is_analogue { plain.levels } else { counts };
+        let as_population = |value: f64| (value - scale.y) / (scale.x - scale.y);
+        let expected: Vec<f64> = plain.expected(all).concat().into_iter().map(as_population).collect();
+        let judged = table(&scale).judge(&expected, [plain.levels.x, plain.levels.y].map(as_population), &suspects);
+        let has_changed = judged.iter().zip(&spoiled).any(|(new, old)| new.is_some() != old.is_some());
+        spoiled = judged;
+        if !has_changed {
+            break;
         }
+        kept = keep(&spoiled);
+        plain = Plain::fit(&kept, readout);
     }
-    let parameters = 2 * pulses.len() + if readout.given.is_some() { 0 } else { 2 };
-    let advice = "Ω or the resonance may change within a pulse, or the noise may be larger than stated. The error bars assume the stated noise; widen them by √χ². \
-                  Use shorter pulses, or `iontwin fit hamiltonian` on a shut-off scan.";
-    let mut assessment = goodness.assess(parameters as f64, FALSE_ALARMS_OF_SMALL_FITS, advice);
-    let level_covariance = readout
-        .reduced(&pulses, &found, &levels)
-        .0
-        .try_inverse()
-        .filter(|_| readout.given.is_none())
-        .unwrap_or_default();
-    let mut curves = Curves::default();
-    for (pulse, (line, rival)) in pulses.iter().zip(&found) {
-        add_pulse(&mut curves, pulse, line, rival, &levels, &level_covariance, assessment.chi2_reduced.max(1.0));
-    }
-    if pulses.iter().map(|pulse| pulse.rows.len()).sum::<usize>() <= parameters || !curves.observable.contains(&true) {
-        curves.observable.fill(false);
-        assessment = assessment.undetermined("No pulse shows a line inside its scan. Give each pulse five or more detunings across the resonance, and an area near π.");
-    }
-    let duration_us: Vec<f64> = pulses.iter().map(|pulse| pulse.duration).collect();
-    assessment.warnings.extend(change_within_pulses(&curves, &duration_us));
-    PulseFit { assessment, curves, duration_us, signal_levels: Some(levels.into()), fitted }
+    (spoiled, kept, plain)
+}
+
+/// The pulse's first row, with so little weight that it says nothing.
+fn placeholder(pulse: &Pulse, readout: &Readout) -> (usize, iontwin_lab::Setting, Datum) {
+    let (row, setting, datum) = pulse.rows[0];
+    let value = if readout.is_analogue { datum.value } else { 1.0 };
+    (row, setting, Datum { value, weight: 1e-12 * datum.weight, is_binomial: false })
 }
 
 fn group(measurements: &Measurements) -> Vec<Pulse> {
@@ -111,168 +188,4 @@ fn group(measurements: &Measurements) -> Vec<Pulse> {
     groups
         .map(|rows| Pulse { start: rows[0].1.start, duration: rows[0].1.time - rows[0].1.start, rows: rows.to_vec() })
         .collect()
-}
-
-/// A pulse's line, and what a rival line that fits about as well adds to its errors.
-type Found = (Line, Vector2<f64>);
-
-fn search(pulse: &Pulse, levels: &Levels) -> Found {
-    let misfit = |line: &Line| {
-        pulse
-            .rows
-            .iter()
-            .map(|(_, setting, datum)| datum.with_measured_variance().cost(expected(setting, line, levels)))
-            .sum()
-    };
-    let judged = |(line, cost): (Line, f64)| {
-        (Line::new(line.x.abs(), line.y), cost + EXTRA_TURN * (line.x.abs() * pulse.duration / TAU + 0.25).floor())
-    };
-    let minima: Vec<(Line, f64)> =
-        pulse.grid_search(misfit).into_iter().map(|line| judged(pulse.polish(line, levels))).collect();
-    let Some(&(line, cost)) = minima.iter().min_by(|a, b| a.1.total_cmp(&b.1)) else { return Default::default() };
-    let rivals = minima.iter().filter(|rival| rival.1 < cost + DECISIVE);
-    let doubts = rivals.map(|(rival, rival_cost)| (rival - line).abs() / (1.0 + (rival_cost - cost).exp()).sqrt());
-    (line, doubts.fold(Vector2::zeros(), |most, doubt| most.sup(&doubt)))
-}
-
-fn add_pulse(
-    curves: &mut Curves,
-    pulse: &Pulse,
-    line: &Line,
-    rival: &Vector2<f64>,
-    levels: &Levels,
-    level_covariance: &Matrix2<f64>,
-    scatter: f64,
-) {
-    let (information, (low, high)) = (pulse.normal(line, levels).0, pulse.detunings());
-    let own = information.fixed_view::<2, 2>(0, 0).try_inverse().unwrap_or_default();
-    let through_levels = own * information.fixed_view::<2, 2>(0, 2);
-    let covariance = own + through_levels * level_covariance * through_levels.transpose();
-    let mut errors = covariance.diagonal().abs().map(f64::sqrt).sup(rival);
-    let stands_out = pulse.cost(&Line::new(0.0, line.y), levels) - pulse.cost(line, levels) > DETECTED * scatter;
-    let is_sampled = distinct(pulse.rows.iter().map(|row| row.1.detuning)).len() >= 5;
-    let observable =
-        stands_out && is_sampled && (low..=high).contains(&line.y) && errors.y < (2.0 / pulse.duration).min(high - low);
-    if !observable {
-        errors = errors.sup(&Vector2::new(line.x.abs(), high - low)).add_scalar(0.1 / pulse.duration);
-    }
-    curves.time_us.push(pulse.start + pulse.duration / 2.0);
-    curves.rabi_mhz.push(line.x.abs() / TAU);
-    curves.rabi_err_mhz.push(errors.x / TAU);
-    curves.resonance_mhz.push(line.y / TAU);
-    curves.resonance_err_mhz.push(errors.y / TAU);
-    curves.observable.push(observable);
-}
-
-/// Warnings for pulses whose neighbours show that the Hamiltonian is not constant over them.
-fn change_within_pulses(curves: &Curves, durations: &[f64]) -> Vec<String> {
-    let seen: Vec<usize> = (0..durations.len()).filter(|&i| curves.observable[i]).collect();
-    let (mut rabi_times, mut resonance_times) = (Vec::new(), Vec::new());
-    for &[a, b] in seen.array_windows() {
-        let share = durations[a].max(durations[b]) / (curves.time_us[b] - curves.time_us[a]).max(1e-300);
-        let change =
-            |values: &[f64], errors: &[f64]| ((values[b] - values[a]).abs() - 3.0 * errors[a].hypot(errors[b])) * share;
-        if change(&curves.rabi_mhz, &curves.rabi_err_mhz) > 0.3 * curves.rabi_mhz[a].max(curves.rabi_mhz[b]) {
-            rabi_times.push(curves.time_us[a]);
-        }
-        if TAU * change(&curves.resonance_mhz, &curves.resonance_err_mhz) * durations[a] > 0.7 {
-            resonance_times.push(curves.time_us[a]);
-        }
-    }
-    let warning = |(what, times): (&str, Vec<f64>)| {
-        let (first, last) = extent(times.iter().copied());
-        (!times.is_empty()).then(|| format!("{what} within {} pulse(s) from {first:.4} to {last:.4} µs. Their values are averages; use shorter pulses.", times.len()))
-    };
-    [
-        ("Ω changes by more than 30%", rabi_times),
-        ("The resonance changes by more than a tenth of the linewidth", resonance_times),
-    ]
-    .into_iter()
-    .filter_map(warning)
-    .collect()
-}
-
-/// The levels that all pulses share.
-struct Readout {
-    is_analogue: bool,
-    given: Option<[f64; 2]>,
-}
-
-impl Readout {
-    /// The spread of the prior on each readout error.
-    const PLAUSIBLE_ERROR: f64 = 0.2;
-
-    fn first_guess(&self, pulses: &[Pulse]) -> Levels {
-        if !self.is_analogue {
-            return self.given.map_or(Levels::new(0.95, 0.05), |[miss0, miss1]| Levels::new(1.0 - miss0, miss1));
-        }
-        let contrast = |pulse: &Pulse| {
-            let (low, high) = extent(pulse.rows.iter().map(|row| row.2.value));
-            high - low
-        };
-        let clearest = pulses.iter().max_by(|a, b| contrast(a).total_cmp(&contrast(b))).unwrap_or(&pulses[0]);
-        let fits: Vec<_> = clearest
-            .grid_search(|line| clearest.best_levels(line).1)
-            .iter()
-            .map(|line| clearest.best_levels(line))
-            .collect();
-        let least = fits.iter().map(|fit| fit.1).fold(f64::INFINITY, f64::min);
-        // The grid is coarse, so the smallest area that comes close is the one to polish.
-        fits.iter().find(|fit| fit.1 <= 1.5 * least + 2.0 * DECISIVE).map_or(Levels::x(), |fit| fit.0)
-    }
-
-    fn prior(&self, levels: &Levels) -> (Matrix2<f64>, Vector2<f64>) {
-        let precision = if self.is_analogue {
-            (3.0 * (levels.x - levels.y)).powi(-2).min(1e200)
-        } else {
-            Self::PLAUSIBLE_ERROR.powi(-2)
-        };
-        (
-            Matrix2::identity() * precision,
-            if self.is_analogue { Vector2::zeros() } else { (Levels::x() - levels) * precision },
-        )
-    }
-
-    /// The information and score about the levels, with every line free to follow.
-    fn reduced(&self, pulses: &[Pulse], found: &[Found], levels: &Levels) -> (Matrix2<f64>, Vector2<f64>) {
-        pulses.iter().zip(found).fold(self.prior(levels), |(information, score), (pulse, (line, _))| {
-            let (full, pull) = pulse.normal(line, levels);
-            let through =
-                full.fixed_view::<2, 2>(2, 0) * full.fixed_view::<2, 2>(0, 0).try_inverse().unwrap_or_default();
-            (
-                information + full.fixed_view::<2, 2>(2, 2) - through * full.fixed_view::<2, 2>(0, 2),
-                score + pull.fixed_rows::<2>(2) - through * pull.xy(),
-            )
-        })
-    }
-
-    fn refine(&self, pulses: &[Pulse], found: &mut [Found], mut levels: Levels) -> Levels {
-        let follow = |levels: &Levels, found: &[Found]| {
-            let (lines, costs): (Vec<Line>, Vec<f64>) =
-                pulses.iter().zip(found).map(|(pulse, (line, _))| pulse.polish(*line, levels)).unzip();
-            (lines, costs.iter().sum::<f64>() + 0.5 * self.prior(levels).1.dot(&(Levels::x() - levels)))
-        };
-        let allow = |levels: Levels| {
-            if self.is_analogue {
-                levels
-            } else {
-                Levels::new(levels.x.clamp(0.55, 1.0 - 1e-7), levels.y.clamp(1e-7, 0.45))
-            }
-        };
-        let mut cost = follow(&levels, found).1;
-        for _ in 0..if self.given.is_some() { 0 } else { 40 } {
-            let (information, score) = self.reduced(pulses, found, &levels);
-            let Some(joint) = information.try_inverse().map(|inverse| inverse * score) else { break };
-            // With one level at its bound, the other does better alone.
-            let steps = [joint, score.component_div(&information.diagonal())];
-            let mut trials = (0..8).flat_map(|halvings| steps.map(|step| allow(levels + step * 0.5f64.powi(halvings))));
-            let better = |trial: Levels| {
-                Some((trial, follow(&trial, found))).filter(|(_, (_, trial_cost))| *trial_cost < cost - 1e-5)
-            };
-            let Some((trial, (lines, trial_cost))) = trials.find_map(better) else { break };
-            found.iter_mut().zip(lines).for_each(|(found, line)| found.0 = line);
-            (levels, cost) = (trial, trial_cost);
-        }
-        levels
-    }
 }

@@ -13,6 +13,10 @@ pub(super) const TIME: Role =
 pub(super) const DETUNING: Role =
     ("detuning_mhz", &["detuning", "delta", "δ", "δl", "laserdetuning", "frequency", "freq"], Header::frequency);
 const START: Role = ("start_us", &["start", "ton", "tstart", "starttime"], Header::time);
+/// Only the spacing of the clock's readings matters, so it needs no unit.
+const CLOCK: Role = ("clock_s", &["clock", "labtime", "timestamp", "walltime", "elapsed"], |unit| {
+    Some(Header::time(unit).map_or(1.0, |microseconds| microseconds / 1e6))
+});
 const SHOTS: Role = ("shots", &["shots", "nshots", "numshots", "repetitions", "reps"], Header::any);
 const COUNT0: Role = ("count0", &["count0", "counts0", "n0"], Header::any);
 const COUNT1: Role = ("count1", &["count1", "counts1", "n1"], Header::any);
@@ -36,7 +40,8 @@ const OUTCOMES: [Role; 5] = [COUNT0, COUNT1, P0, P1, SIGNAL];
 
 fn is_known(header: &str) -> bool {
     let name = Header::parse(header).name;
-    let mut roles = [TIME, DETUNING, START, SHOTS, SIGNAL_ERR].into_iter().chain(OUTCOMES).chain(PREP).chain(BASIS);
+    let mut roles =
+        [TIME, DETUNING, START, CLOCK, SHOTS, SIGNAL_ERR].into_iter().chain(OUTCOMES).chain(PREP).chain(BASIS);
     roles.any(|role| role.1.contains(&name.as_str()))
 }
 
@@ -113,6 +118,9 @@ pub fn measurements_from_table(
         table.error(fault, "Correct the row, or remove it").at(table.row_place(full_rows[index]))
     })?;
 
+    let clock = reader.clock(&full_rows, &mut warnings);
+    let measurements = measurements.with_clock(clock).with_lines(table.lines_of(&full_rows));
+
     let is_used = |column: &Column| reader.used.iter().any(|used| std::ptr::eq(*used, column));
     let ignored: Vec<_> = table
         .columns
@@ -135,8 +143,8 @@ fn snapped(count: f64) -> f64 {
 /// Gives the column that `source` names, or numbers from 1, the meaning of `header`.
 fn map_column(table: &mut Table, header: &str, source: &str) -> Result<(), InputError> {
     if !is_known(header) {
-        let mend = "Write `--column MEANING=SOURCE`. MEANING is time_us, start_us or detuning_mhz, with any unit; or \
-                    shots, count0, count1, p0, p1, signal, signal_err, prep or basis";
+        let mend = "Write `--column MEANING=SOURCE`. MEANING is time_us, start_us, detuning_mhz or clock_s, with any \
+                    unit; or shots, count0, count1, p0, p1, signal, signal_err, prep or basis";
         return Err(InputError::new(
             "--column",
             format!("{} is not a column that iontwin knows", quoted(header)),
@@ -219,6 +227,20 @@ impl<'a> Reader<'a> {
             "Name it count0 or p0 (for |0⟩, or +1 along the basis), count1 or p1, or signal; or pass `--column count0={source}` or the like"
         );
         Err(self.table.error(cause, mend).at("header"))
+    }
+
+    /// When each of `rows` was taken. The data stand without a clock, so one that cannot be read is only warned of.
+    fn clock(&mut self, rows: &[usize], warnings: &mut Vec<String>) -> Vec<f64> {
+        let mut read = || {
+            let Some(found) = self.take(CLOCK)? else { return Ok(Vec::new()) };
+            self.table.rows(&self.used)?;
+            rows.iter().map(|&row| self.number(row, found)).collect()
+        };
+        read().unwrap_or_else(|error: InputError| {
+            warnings
+                .push(format!("{}; ignored the clock, and took the rows to be in the order taken", error.headline()));
+            Vec::new()
+        })
     }
 
     fn number(&self, row: usize, (column, factor): Found) -> Result<f64, InputError> {

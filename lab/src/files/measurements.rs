@@ -90,6 +90,9 @@ pub fn measurement_columns(measurements: &Measurements, name_axes: bool) -> Vec<
     } else {
         columns.push(numbers("p0", &Row::value));
     }
+    if !measurements.clock().is_empty() {
+        columns.push(("clock_s".into(), measurements.clock().iter().copied().map(Cell::Number).collect()));
+    }
     columns
 }
 

@@ -6,7 +6,7 @@ mod replay;
 mod run_file;
 
 pub use journal::Journal;
-pub use recorder::Recorder;
+pub use recorder::{Recorder, ScanSpan};
 pub use replay::Replay;
 
 use crate::{Limits, Measurements, Waveform};
@@ -28,7 +28,7 @@ pub struct RunInfo {
 pub struct Segment {
     /// `None` before the first load.
     pub waveform: Option<Waveform>,
-    /// One entry for each call of `measure`.
+    /// One entry for each call of `measure`, with the rows that `measure_more` added.
     pub scans: Vec<Measurements>,
 }
 
@@ -51,6 +51,11 @@ impl Recording {
             Some(segment) => segment.scans.push(scan),
             None => self.segments.push(Segment { waveform: None, scans: vec![scan] }),
         }
+    }
+
+    /// The scan that was taken last, unless a waveform has been loaded since.
+    fn open_scan(&mut self) -> Option<&mut Measurements> {
+        self.segments.last_mut()?.scans.last_mut()
     }
 
     /// Every waveform, in the order loaded.

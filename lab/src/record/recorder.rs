@@ -1,12 +1,21 @@
 //! The backend that stands between every run and its lab.
 
 use super::{Journal, RecordedRow, Recording, answer, recorded_rows};
-use crate::{Backend, BackendError, InputError, Limits, Measurements, Progress, Setting, Waveform};
+use crate::{Backend, BackendError, InputError, Limits, Measurements, Progress, Setting, Usage, Waveform};
 use std::collections::VecDeque;
 
 enum Past {
     Waveform(Waveform),
     Row(RecordedRow),
+}
+
+/// When in a run one scan was taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ScanSpan {
+    /// What the run had used before the scan.
+    pub from: Usage,
+    /// What it had used after it.
+    pub to: Usage,
 }
 
 /// Enforces a lab's limits, splits scans into batches, and records everything.
@@ -18,7 +27,10 @@ pub struct Recorder<'a> {
     journal: Option<&'a mut Journal>,
     past: VecDeque<Past>,
     recording: Recording,
-    progress: Progress,
+    usage: Usage,
+    /// What had been used when the ion was last loaded.
+    ion_loaded: Usage,
+    spans: Vec<ScanSpan>,
     /// The limits that the lab reports now, once it has been asked.
     live: Option<Limits>,
     /// Whether the lab knows how far the run is, and has the current waveform.
@@ -33,7 +45,9 @@ impl<'a> Recorder<'a> {
             journal,
             past: VecDeque::new(),
             recording: Recording::default(),
-            progress: Progress::default(),
+            usage: Usage::default(),
+            ion_loaded: Usage::default(),
+            spans: Vec::new(),
             live: None,
             in_step: false,
         }
@@ -47,6 +61,16 @@ impl<'a> Recorder<'a> {
             self.past.extend(segment.scans.iter().flat_map(recorded_rows).map(Past::Row));
         }
         self
+    }
+
+    /// All that the run has asked of the lab, before it was resumed too.
+    pub fn usage(&self) -> Usage {
+        self.usage
+    }
+
+    /// When each scan so far was taken.
+    pub fn spans(&self) -> &[ScanSpan] {
+        &self.spans
     }
 
     /// All that was loaded and measured.
@@ -68,12 +92,47 @@ impl<'a> Recorder<'a> {
         if !self.in_step {
             let limits = self.live_limits()?;
             let current = self.recording.waveforms().last().filter(|_| reload);
-            self.lab.seek(Progress { loads: self.progress.loads - u64::from(current.is_some()), ..self.progress })?;
+            let before_reload = Usage { loads: self.usage.loads - u64::from(current.is_some()), ..self.usage };
+            self.lab.seek(Progress { loads: before_reload.loads, settings: before_reload.rows })?;
+            self.lab.seek_clock(before_reload, self.ion_loaded)?;
             current
                 .map_or(Ok(()), |waveform| limits.check_waveform(waveform).and_then(|()| self.lab.load(waveform)))?;
             self.in_step = true;
         }
         Ok(())
+    }
+
+    fn count_call(&mut self, batch: &[Setting]) {
+        self.usage.calls += 1;
+        batch.iter().for_each(|setting| self.usage.add_row(setting.shots));
+    }
+
+    /// Answers from the past as far as that goes, and has the lab measure the rest in batches.
+    fn take(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
+        let limits = self.limits()?;
+        limits.check_settings(settings)?;
+        let known = settings.iter().map_while(|setting| match self.past.pop_front()? {
+            Past::Row(row) if row.0.setting.key() == setting.key() => Some(Ok(row)),
+            _ => Some(Err(diverged())),
+        });
+        let known = known.collect::<Result<Vec<_>, _>>()?;
+        let (done, rest) = settings.split_at(known.len());
+        let mut scan = answer(done, known)?;
+        let batch_size = limits.max_batch.max(1);
+        done.chunks(batch_size).for_each(|batch| self.count_call(batch));
+
+        for batch in rest.chunks(batch_size) {
+            self.catch_up(true)?;
+            let reply = self.lab.measure(batch)?;
+            if reply.rows().iter().zip(batch).any(|(row, setting)| row.setting.key() != setting.key()) {
+                return Err(BackendError::BadReply("the rows are not those of the settings asked for".into()));
+            }
+            let reply = answer(batch, recorded_rows(&reply).collect())?;
+            self.write(|journal| journal.add_batch(&reply))?;
+            self.count_call(batch);
+            scan.append(reply).map_err(BackendError::BadReply)?;
+        }
+        Ok(scan)
     }
 }
 
@@ -103,37 +162,39 @@ impl Backend for Recorder<'_> {
                 self.write(|journal| journal.add_waveform(waveform))?;
             }
         }
-        self.progress.loads += 1;
+        self.usage.loads += 1;
         self.recording.add_waveform(waveform.clone());
         Ok(())
     }
 
     fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
-        let limits = self.limits()?;
-        limits.check_settings(settings)?;
-        let known = settings.iter().map_while(|setting| match self.past.pop_front()? {
-            Past::Row(row) if row.0.setting.key() == setting.key() => Some(Ok(row)),
-            _ => Some(Err(diverged())),
-        });
-        let known = known.collect::<Result<Vec<_>, _>>()?;
-        let (done, rest) = settings.split_at(known.len());
-        let mut scan = answer(done, known)?;
-        self.progress.settings += done.len() as u64;
-
-        for batch in rest.chunks(limits.max_batch.max(1)) {
-            self.catch_up(true)?;
-            let reply = self.lab.measure(batch)?;
-            if reply.rows().iter().zip(batch).any(|(row, setting)| row.setting.key() != setting.key()) {
-                return Err(BackendError::BadReply("the rows are not those of the settings asked for".into()));
-            }
-            let reply = answer(batch, recorded_rows(&reply).collect())?;
-            self.write(|journal| journal.add_batch(&reply))?;
-            self.progress.settings += batch.len() as u64;
-            scan.append(reply).map_err(BackendError::BadReply)?;
-        }
+        let from = self.usage;
+        let scan = self.take(settings)?;
         if !settings.is_empty() {
             self.recording.add_scan(scan.clone());
+            self.spans.push(ScanSpan { from, to: self.usage });
         }
         Ok(scan)
+    }
+
+    fn measure_more(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
+        if self.recording.open_scan().is_none() {
+            return self.measure(settings);
+        }
+        let more = self.take(settings)?;
+        if let Some((scan, span)) = self.recording.open_scan().zip(self.spans.last_mut()) {
+            scan.append(more.clone()).map_err(BackendError::BadReply)?;
+            span.to = self.usage;
+        }
+        Ok(more)
+    }
+
+    fn has_new_ion(&mut self) -> bool {
+        // If the loss lies in the recorded past, then whoever resumed the run has loaded another ion.
+        let has_new_ion = !self.in_step || self.lab.has_new_ion();
+        if has_new_ion {
+            self.ion_loaded = self.usage;
+        }
+        has_new_ion
     }
 }

@@ -3,17 +3,18 @@
 use super::messages::{
     limits_to_json, outcomes_to_json, parse_limits, parse_outcomes, parse_settings, settings_to_json,
 };
-use crate::{Backend, BackendError, Limits, Measurements, Progress, Setting, Waveform};
+use crate::{Backend, BackendError, Limits, Measurements, Progress, Setting, Usage, Waveform};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use std::time::Duration;
 
 /// Each method's name, arguments and description.
-pub(super) const METHODS: [(&str, &[&str], &str); 5] = [
+pub(super) const METHODS: [(&str, &[&str], &str); 6] = [
     ("describe", &[], "The lab's channels and limits."),
     ("load_waveform", &["sample_period_us", "volts"], "Load a waveform: one list of volts for each channel."),
     ("measure", &["settings"], "Measure a list of settings, and return {'count0': [...]}."),
     ("seek", &["loads", "settings"], "Say how many waveforms and settings of a run are already done."),
+    ("seek_clock", &["now", "ion_loaded"], "Say what a run has used by now, and had when its ion was loaded."),
     ("ping", &[], "True, for ARTIQ's controller manager."),
 ];
 
@@ -81,6 +82,13 @@ impl<C: Controller> Backend for ControllerLab<C> {
         }
         Ok(())
     }
+
+    fn seek_clock(&mut self, now: Usage, ion_loaded: Usage) -> Result<(), BackendError> {
+        if self.controller.offers("seek_clock")? {
+            self.controller.call("seek_clock", json!([now, ion_loaded]), Duration::ZERO)?;
+        }
+        Ok(())
+    }
 }
 
 /// Carries out one of a controller's methods on `lab`, with arguments by position or by name.
@@ -102,6 +110,7 @@ pub fn call_method(lab: &mut dyn Backend, method: &str, arguments: &Value, named
         "seek" => {
             lab.seek(Progress { loads: typed(argument(0)?)?, settings: typed(argument(1)?)? }).map(|()| Value::Null)
         }
+        "seek_clock" => lab.seek_clock(typed(argument(0)?)?, typed(argument(1)?)?).map(|()| Value::Null),
         "measure" => lab.measure(&parse_settings(argument(0)?)?).map(|measurements| outcomes_to_json(&measurements)),
         _ => Ok(true.into()),
     };

@@ -75,6 +75,11 @@ impl Table {
         InputError::new(&self.file, cause, mend)
     }
 
+    /// The line of each of `rows`, if the table came from text.
+    pub(crate) fn lines_of(&self, rows: &[usize]) -> Vec<usize> {
+        rows.iter().filter_map(|&row| self.lines.get(row).copied()).collect()
+    }
+
     pub(crate) fn row_place(&self, row: usize) -> String {
         self.lines.get(row).map_or_else(|| format!("row {}", row + 1), |line| format!("line {line}"))
     }

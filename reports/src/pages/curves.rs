@@ -5,7 +5,7 @@ use crate::draw::{GREY, INK, Map, Plot, colour};
 use crate::html::{Page, number, with_error};
 use iontwin_control::Fit;
 use iontwin_estimators::series::{extent, interpolate, linspace};
-use iontwin_estimators::{Velocity, residual};
+use iontwin_estimators::{SetAside, Velocity, residual};
 use iontwin_lab::{Measurements, Row};
 use iontwin_scenarios::TrueCurves;
 use std::f64::consts::TAU;
@@ -122,6 +122,24 @@ pub(super) fn estimates(page: &mut Page, fit: &Fit, truth: Option<&TrueCurves>) 
     }
 }
 
+/// The faults of the lab that the fit found, and the rows that it set aside.
+pub(super) fn faults(page: &mut Page, fit: &Fit) {
+    /// The result's JSON has them all.
+    const MOST_LISTED: usize = 40;
+    let (nuisances, set_aside) = fit.faults();
+    if nuisances.in_words().is_empty() && set_aside.is_empty() {
+        return;
+    }
+    page.heading("What the data show of the lab");
+    nuisances.in_words().iter().for_each(|sentence| page.text(sentence));
+    let range =
+        |[first, last]: [usize; 2]| if first == last { first.to_string() } else { format!("{first} to {last}") };
+    let row = |run: &SetAside| [range(run.rows), run.lines.map_or("–".into(), range), run.cause.to_string()];
+    if !set_aside.is_empty() {
+        page.table(["rows set aside", "lines of the file", "cause"], set_aside.iter().take(MOST_LISTED).map(row));
+    }
+}
+
 /// The whole story of one scan.
 pub(super) fn scan(
     page: &mut Page,
@@ -161,6 +179,7 @@ pub(super) fn scan(
             ),
         );
     }
+    faults(page, fit);
     let mut facts = vec![
         ["reduced χ²".to_owned(), number(fit.parts().0.chi2_reduced)],
         ["rows".into(), measurements.rows().len().to_string()],

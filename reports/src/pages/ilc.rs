@@ -93,6 +93,8 @@ pub(super) fn describe(page: &mut Page, study: &IlcStudy) {
         convergence.dashes("error bar", GREY, &numbers, &noise),
     );
 
+    curves::faults(page, &best.fit);
+
     page.heading("The transport gate, before and after");
     page.text("One minus the average fidelity to the ideal rotation, with the laser on the mean resonance. A constant velocity still leaves the chirp of the curved wavefronts; a constant-resonance target removes that too.");
     let gate = |(name, iteration): (&str, &Iteration)| {

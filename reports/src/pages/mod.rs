@@ -58,6 +58,12 @@ pub fn run_report(result: &RunResult) -> String {
             .trim_start_matches(". "),
     );
     page.verdict(result.verdict == RunVerdict::Ok, &result.verdict.to_string(), &result.reason, &result.warnings);
+    if let Some(how) = &result.contradiction {
+        page.verdict(false, "wrong", how, &[]);
+    }
+    if let Some(spent) = result.spent_in_words() {
+        page.text(&spent);
+    }
     if let Some(gate) = result.gates.iter().find(|gate| !gate.passed) {
         page.verdict(false, "gate failed", &gate.to_string(), &[]);
     }

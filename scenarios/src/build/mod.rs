@@ -1,11 +1,12 @@
 //! From a scenario's keys, in the user's units, to the models, in ours.
 
 mod apparatus;
+mod faults;
 mod plan;
 mod truth;
 
 pub(crate) use apparatus::{apparatus, beam, board, limits};
-pub(crate) use truth::twin_of;
+pub(crate) use faults::timing;
 
 use crate::Scenario;
 use crate::config::{Doppler, IlcMethod, IlcTarget, Kind, ScanMethod};

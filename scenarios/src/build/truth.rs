@@ -1,78 +1,74 @@
 //! The real lab, which only the twin and the scoring get.
 
-use super::{apparatus, beam, limits};
+use super::{apparatus, beam, faults, limits};
 use crate::config::{self, Dynamics, Kind, Lab, Passage};
 use crate::{RunError, Scenario};
+use iontwin_control::design;
 use iontwin_estimators::series::{above_fraction_of_peak, largest};
 use iontwin_hardware_models::{Apparatus, Beam, Detector, Jump, Lindbladian, PhotonCounter, Scattering};
-use iontwin_lab::{Backend, BackendError, Limits, Measurements, Progress, Setting, Waveform, random_stream};
-use iontwin_twin::{Drift, DriftStep, Drive, Imperfections, Motion, Qubit, Source, Truth, Twin, Voltages};
+use iontwin_lab::random_stream;
+use iontwin_twin::{Drift, DriftStep, Drive, Imperfections, Motion, Qubit, Scene, Source, Transport, Truth};
+use iontwin_twin::{Voltages, Wiring};
 use nalgebra::{Complex, Matrix2, Vector3};
 use rand::RngExt;
 use rand_distr::StandardNormal;
 use std::f64::consts::{PI, TAU};
 
 impl Scenario {
-    /// The real lab; or, where the beam is moved between waveforms, the real lab for each.
-    pub(crate) fn truths(&self) -> Result<Vec<Truth>, RunError> {
-        let (lab, file) = (&self.real_lab, &self.file);
-        let (source, channels) = match &file.passage {
-            _ if self.kind == Kind::Tomography => (Source::Fixed(Drive::dark()), 0),
-            Some(passage) => (Source::Fixed(Drive::from_motion(&beam(lab), &self.passage_motion(passage))), 0),
-            None => {
-                let (drift, step) = (&file.truth.drift, |step: &config::DriftStep| DriftStep {
-                    stray_field: step.stray_field_v_per_m * 1e-6,
-                    gain: step.gain,
-                    laser_frequency: TAU * step.laser_frequency_mhz,
-                    laser_power: step.laser_power,
-                });
-                let drift = Drift {
-                    per_iteration: step(&drift.per_iteration),
-                    per_day: step(&drift.per_day),
-                    first_day: drift.day,
-                    iterations_per_day: drift.iterations_per_day,
-                };
-                let dynamics = if file.truth.motion == Dynamics::Newton {
-                    iontwin_twin::Dynamics::Newton
-                } else {
-                    iontwin_twin::Dynamics::Adiabatic
-                };
-                let (apparatus, well) = (Box::new(self.real_apparatus()?), &file.design.wells[0]);
-                let channels = apparatus.trap.channels.len();
-                (
-                    Source::Transport {
-                        apparatus,
-                        drift,
-                        start: well.positions_um.first().copied().unwrap_or(well.from_um),
-                        dynamics,
-                    },
-                    channels,
-                )
-            }
+    /// The real lab.
+    pub(crate) fn truth(&self) -> Result<Truth, RunError> {
+        let lab = &self.real_lab;
+        let source = match &self.file.passage {
+            _ if self.kind == Kind::Tomography => Source::Fixed(Scene::given(Drive::dark())),
+            Some(passage) => Source::Fixed(Scene::moving(beam(lab), self.passage_motion(passage))),
+            None => Source::Transport(Box::new(self.real_transport()?)),
         };
-        let truth = Truth {
+        let channels = if let Source::Transport(real) = &source { real.apparatus.trap.channels.len() } else { 0 };
+        Ok(Truth {
             source,
             qubit: Qubit {
                 generator: self.lindbladian().bloch(),
                 prep_error: lab.qubit.prep_error,
                 detuning_noise: TAU * lab.qubit.detuning_noise_mhz,
             },
+            faults: faults::faults(&self.file.truth.faults),
             detector: detector(lab),
             keep_photon_counts: lab.detector.photons.as_ref().is_some_and(|photons| photons.keep_counts),
             limits: limits(lab, "truth", channels).map_err(|fault| self.locate(fault))?,
+            timing: faults::timing(&lab.timing),
             seed: self.seed(),
+        })
+    }
+
+    fn real_transport(&self) -> Result<Transport, RunError> {
+        let (truth, well) = (&self.file.truth, &self.file.design.wells[0]);
+        let step = |step: &config::DriftStep| DriftStep {
+            stray_field: step.stray_field_v_per_m * 1e-6,
+            gain: step.gain,
+            laser_frequency: TAU * step.laser_frequency_mhz,
+            laser_power: step.laser_power,
         };
-        let shifted = |shift: &f64| {
-            let mut truth = truth.clone();
-            if let Source::Transport { apparatus, .. } = &mut truth.source {
-                apparatus.beam.centre += shift;
-            }
-            truth
-        };
-        Ok(if self.kind == Kind::Wavefront {
-            file.consistency.beam_shifts_um.iter().map(shifted).collect()
-        } else {
-            vec![truth]
+        let apparatus = self.real_apparatus()?;
+        let config::Faults { crosstalk, offset_v, skew_us, .. } = truth.faults;
+        Ok(Transport {
+            wiring: Wiring::drawn(self.seed(), apparatus.trap.channels.len(), crosstalk, offset_v, skew_us),
+            apparatus,
+            drift: Drift {
+                per_iteration: step(&truth.drift.per_iteration),
+                per_day: step(&truth.drift.per_day),
+                first_day: truth.drift.day,
+                iterations_per_day: truth.drift.iterations_per_day,
+            },
+            beam_shifts: if self.kind == Kind::Wavefront {
+                self.file.consistency.beam_shifts_um.clone()
+            } else {
+                Vec::new()
+            },
+            start: well.positions_um.first().copied().unwrap_or(well.from_um),
+            dynamics: match truth.motion {
+                Dynamics::Newton => iontwin_twin::Dynamics::Newton,
+                Dynamics::Adiabatic => iontwin_twin::Dynamics::Adiabatic,
+            },
         })
     }
 
@@ -97,7 +93,11 @@ impl Scenario {
             (nominal.trap.channels.len(), limits(&self.file.nominal, "nominal", nominal.trap.channels.len()));
         let request = self.request(channels)?;
         let allowed = allowed.map_err(|fault| self.locate(fault))?;
-        let waveform = self.waveform_for(&nominal, &allowed, &request)?.waveform;
+        // The lab must not depend on what is played in it, so it is sized for the design even if a file takes its place.
+        let waveform = match design(&nominal, &allowed, &request) {
+            Err(_) if self.file.design.waveform.is_some() => return Ok(with_errors(1.0)),
+            designed => designed?.waveform,
+        };
         if flawless.trap.channels.len() != channels {
             return Ok(flawless);
         }
@@ -122,7 +122,7 @@ impl Scenario {
     }
 
     /// The given passage: its mean speed, and three sinusoids with periods from a quarter of it to nearly all.
-    pub(crate) fn passage_motion(&self, passage: &Passage) -> Motion {
+    fn passage_motion(&self, passage: &Passage) -> Motion {
         const NODES: usize = 1001;
         let (mut stream, spacing) = (random_stream(self.seed(), "wobble", 0), passage.duration_us / (NODES - 1) as f64);
         let waves = [(); 3]
@@ -186,41 +186,4 @@ fn detector(lab: &Lab) -> Detector {
             threshold: photons.threshold,
         })
     })
-}
-
-/// The twin of a lab that takes the next of `truths` with each waveform, as when someone moves the beam in between.
-pub(crate) fn twin_of(truths: &[Truth]) -> Box<dyn Backend + Send> {
-    Box::new(Rearranged {
-        twins: truths.iter().cloned().map(Twin::new).collect(),
-        current: 0,
-        progress: Progress::default(),
-    })
-}
-
-struct Rearranged {
-    twins: Vec<Twin>,
-    current: usize,
-    progress: Progress,
-}
-
-impl Backend for Rearranged {
-    fn limits(&mut self) -> Result<Limits, BackendError> {
-        self.twins[0].limits()
-    }
-
-    fn load(&mut self, waveform: &Waveform) -> Result<(), BackendError> {
-        let next = self.progress.loads as usize % self.twins.len();
-        self.twins[next].seek(self.progress)?;
-        self.twins[next].load(waveform)?;
-        (self.current, self.progress.loads) = (next, self.progress.loads + 1);
-        Ok(())
-    }
-
-    fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
-        self.twins[self.current].measure(settings).inspect(|_| self.progress.settings += settings.len() as u64)
-    }
-
-    fn seek(&mut self, progress: Progress) -> Result<(), BackendError> {
-        self.twins[self.current].seek(progress).map(|()| self.progress = progress)
-    }
 }

@@ -24,6 +24,8 @@ const BATCH: u64 = 64;
 const MOST_LISTED: usize = 1000;
 /// The gate of a campaign that has none of its own, or too few runs for them.
 const MOST_FAILURES: f64 = 0.05;
+/// The metric that must be zero in every campaign, unless it has a gate of its own.
+pub(crate) const CONTRADICTED: &str = "confidently_wrong";
 
 /// One key at each of several values.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -144,6 +146,12 @@ impl<'a> Campaign<'a> {
         let settings = &scenario.file.campaign;
         // Gates are set for the scenario as it stands, and for a number of runs that their bounds allow for.
         let judges = !settings.gates.is_empty() && self.runs >= settings.runs && self.sweep.is_none();
+        let at_most = |metric: &str, max: f64| Gate { metric: metric.into(), min: None, max: Some(max) };
+        let mut gates = if judges { settings.gates.clone() } else { vec![at_most("failure_fraction", MOST_FAILURES)] };
+        if gates.iter().all(|gate| gate.metric != CONTRADICTED) {
+            let own = settings.gates.iter().find(|gate| gate.metric == CONTRADICTED);
+            gates.push(own.cloned().unwrap_or_else(|| at_most(CONTRADICTED, 0.0)));
+        }
         let manifest = Manifest {
             format_version: FORMAT_VERSION,
             version: env!("CARGO_PKG_VERSION").into(),
@@ -153,11 +161,7 @@ impl<'a> Campaign<'a> {
             runs: self.runs,
             sweep: self.sweep.clone(),
             estimator: self.estimator_command.clone(),
-            gates: if judges {
-                settings.gates.clone()
-            } else {
-                vec![Gate { metric: "failure_fraction".into(), min: None, max: Some(MOST_FAILURES) }]
-            },
+            gates,
             shard: self.shard,
         };
         if self.runs == 0
@@ -209,17 +213,19 @@ impl<'a> Campaign<'a> {
         let instance = self
             .instance(scenario, index % points, |key| random_stream(seed, "campaign", key).random())?
             .with_seed(seed);
-        let mut record =
-            RunRecord { index, seed, is_ok: false, failure: None, metrics: Default::default(), scores: Vec::new() };
+        let mut record = RunRecord { index, seed, ..RunRecord::default() };
         let complaint = match (Runner { estimator: self.estimator, ..Runner::default() }).run(&instance) {
             Err(error @ RunError::Input(_)) => return Err(error),
             Err(error) => Some(error.to_string()),
             Ok(run) => {
                 let result = run.result;
-                (record.is_ok, record.metrics, record.scores) =
-                    (result.verdict == RunVerdict::Ok, result.metrics, result.scores);
-                let failed: Vec<String> =
-                    result.gates.iter().filter(|gate| !gate.passed).map(ToString::to_string).collect();
+                record.is_ok = result.verdict == RunVerdict::Ok;
+                record.is_usable = result.is_usable;
+                record.is_contradicted = Some(result.contradiction.is_some());
+                record.metrics = result.metrics;
+                record.scores = result.scores;
+                let failed = result.gates.iter().filter(|gate| !gate.passed).map(ToString::to_string);
+                let failed: Vec<String> = result.contradiction.into_iter().chain(failed).collect();
                 if record.is_ok {
                     (!failed.is_empty()).then(|| failed.join("; "))
                 } else {

@@ -1,19 +1,21 @@
 //! Running statistics of a campaign. Memory does not grow with the runs, and the order of adding fixes every bit.
 
 use crate::gates::Metrics;
-use crate::score::{PULL_BINS, Score};
+use crate::score::{PULL_BINS, Score, WRONG_PULL};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// A run called `ok` is confidently wrong above this RMS pull.
-const WRONG_PULL: f64 = 4.0;
-
 /// What is kept of one run.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct RunRecord {
     pub index: u64,
     pub seed: u64,
     pub is_ok: bool,
+    /// Whether it marks anything observable, and so counts towards the coverage even if it is not `ok`.
+    #[serde(default)]
+    pub is_usable: bool,
+    /// Whether the truth contradicts its `ok`. A shard that does not say is judged by its pulls.
+    pub is_contradicted: Option<bool>,
     /// Why it failed, and the command that shows it.
     pub failure: Option<(String, String)>,
     pub metrics: Metrics,
@@ -70,7 +72,7 @@ impl Moments {
     }
 }
 
-/// How well one quantity was estimated, over the runs whose verdict was `ok`. Each run counts equally.
+/// How well one quantity was estimated, over the runs that are `ok` or mark anything observable. Each run counts equally.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Quantity {
@@ -117,7 +119,7 @@ pub struct Summary {
     pub runs: u64,
     /// How many had a bad verdict, a failed gate or an error.
     pub failures: u64,
-    /// How many were called `ok` with an RMS pull above 4.
+    /// How many were called `ok` while the truth contradicts that.
     pub confidently_wrong: u64,
     /// The share of errors within one error bar.
     pub coverage_68: Option<f64>,
@@ -165,11 +167,10 @@ impl Tally {
     pub fn add(&mut self, record: &RunRecord) {
         self.runs += 1;
         self.failures += u64::from(record.failure.is_some());
-        self.confidently_wrong += u64::from(
-            record.is_ok && record.scores.first().and_then(Score::pull_rms).is_some_and(|pull| pull > WRONG_PULL),
-        );
+        let has_wrong_pulls = record.scores.first().and_then(Score::pull_rms).is_some_and(|pull| pull > WRONG_PULL);
+        self.confidently_wrong += u64::from(record.is_contradicted.unwrap_or(record.is_ok && has_wrong_pulls));
         record.metrics.iter().for_each(|(name, &value)| self.metrics.entry(name.clone()).or_default().add(value));
-        for score in record.scores.iter().filter(|_| record.is_ok) {
+        for score in record.scores.iter().filter(|_| record.is_ok || record.is_usable) {
             let index =
                 self.quantities.iter().position(|known| known.name == score.quantity).unwrap_or(self.quantities.len());
             self.quantities.extend(

@@ -34,6 +34,9 @@ section! {
         time_range_us: Option<[f64; 2]> = None, each 0..=1e7;
         /// The lowest and highest detuning, likewise.
         detuning_range_mhz: Option<[f64; 2]> = None, each -1e3..=1e3;
+        /// Whether to shuffle the settings, test for the ion between them, and repeat what a dark ion spoiled. Learning
+        /// always does.
+        watch: bool = false;
         /// How the analysis turns the resonance into a velocity: truly, as the paper does, or with flat wavefronts.
         doppler_model: Doppler = Doppler::Gaussian;
     }
@@ -53,7 +56,7 @@ section! {
         fixed_samples: usize = Model::default().fixed_samples, in 1..=200_000;
         /// Whether to update the model's gain from past iterations.
         learn_gain: bool = true;
-        /// The measured RMS velocity error that counts as a success, if the noise floor is not reached.
+        /// The RMS velocity error that counts as a success: the measured one and its error bar, added in quadrature.
         goal_m_s: f64 = Model::default().goal, in 0..=1e3;
         /// The correction's weights, against 1 on the best-measured velocity error.
         weights: IlcWeights = IlcWeights::default();

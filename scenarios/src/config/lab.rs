@@ -22,6 +22,21 @@ section! {
         detector: Detector = Detector::default();
         /// What acts on the qubit besides the beam, while the drive is on.
         qubit: Qubit = Qubit::default();
+        /// How long things take, which gives `lab_time_s`.
+        timing: Timing = Timing::default();
+    }
+}
+
+section! {
+    Timing {
+        /// A shot, with its cooling and detection. A controller's own `shot_time_us` takes its place.
+        shot_ms: f64 = 1e3 * iontwin_lab::Timing::default().shot, in 1e-3..=1e5;
+        /// Changing to another setting.
+        row_ms: f64 = 1e3 * iontwin_lab::Timing::default().row, in 0..=1e5;
+        /// A call to measure, beyond its rows.
+        call_s: f64 = iontwin_lab::Timing::default().call, in 0..=1e3;
+        /// Loading a waveform.
+        load_s: f64 = iontwin_lab::Timing::default().load, in 0..=1e4;
     }
 }
 

@@ -1,6 +1,6 @@
 //! How the real lab differs from the nominal one.
 
-use super::lab::{Awg, Beam, Detector, Filter, Ion, Qubit, Trap};
+use super::lab::{Awg, Beam, Detector, Filter, Ion, Qubit, Timing, Trap};
 
 choice!(Dynamics { Adiabatic, Newton });
 
@@ -20,11 +20,15 @@ section! {
         detector: Option<Detector> = None;
         /// Keys that replace those of `nominal.qubit`.
         qubit: Option<Qubit> = None;
+        /// Keys that replace those of `nominal.timing`.
+        timing: Option<Timing> = None;
         /// During scans, whether the ion sits at the well's minimum or obeys Newton's equation.
         motion: Dynamics = Dynamics::Adiabatic;
         /// Fixed errors, drawn from the seed.
         errors: Errors = Errors::default();
-        /// Random walks, drawn from the seed.
+        /// The faults of a working lab. Each is off by default; `transport-ilc` has ordinary sizes.
+        faults: Faults = Faults::default();
+        /// Random walks that step between waveforms and overnight, drawn from the seed.
         drift: Drift = Drift::default();
         /// A Lindbladian drawn from the seed, added to the qubit's.
         random_lindbladian: Option<RandomLindbladian> = None;
@@ -41,8 +45,56 @@ section! {
         stray_field_v_per_m: f64 = 0.0, in 0..=1e4;
         /// That of each filter component in each channel, as a fraction.
         components: f64 = 0.0, in 0..=0.2;
-        /// If set, the first three are scaled together until they change the velocity in the beam by this at worst.
+        /// If set, the first three are scaled together until they change the designed waveform's velocity in the beam by
+        /// this at worst. A waveform from a file has no say in it.
         sized_to_m_s: Option<f64> = None, in 1e-4..=100;
+    }
+}
+
+section! {
+    Faults {
+        /// The mean quanta of thermal motion. In Fock state n, Ω is scaled by the Laguerre polynomial Lₙ(η²).
+        thermal_quanta: f64 = 0.0, in 0..=500;
+        /// The Lamb-Dicke factor η of that motion.
+        lamb_dicke: f64 = 0.06, in 0..=1;
+        /// Intensity noise: the standard deviation of Ω from shot to shot, as a fraction.
+        rabi_noise: f64 = 0.0, in 0..=0.2;
+        /// The standard deviation of the laser's frequency from shot to shot.
+        frequency_noise_mhz: f64 = 0.0, in 0..=10;
+        /// A random walk of the beam's power: how far it moves Ω in `rabi_drift_minutes`, as a fraction.
+        rabi_drift: f64 = 0.0, in 0..=0.5;
+        /// That time.
+        rabi_drift_minutes: f64 = 10.0, in 0.01..=1e6;
+        /// A random walk of the laser's frequency: how far it goes in `frequency_drift_minutes`.
+        frequency_drift_mhz: f64 = 0.0, in 0..=10;
+        /// That time.
+        frequency_drift_minutes: f64 = 20.0, in 0.01..=1e6;
+        /// A random walk of the beam along the trap axis: how far it goes in `pointing_drift_minutes`.
+        pointing_drift_um: f64 = 0.0, in 0..=1e3;
+        /// That time.
+        pointing_drift_minutes: f64 = 10.0, in 0.01..=1e6;
+        /// The fractional change of Ω with the detuning, from the modulator's efficiency.
+        modulator_slope_per_mhz: f64 = 0.0, in -10..=10;
+        /// The detuning at which Ω is the beam's own.
+        modulator_centre_mhz: f64 = 0.0, in -1e3..=1e3;
+        /// The shift of the resonance at the beam's peak. It follows the intensity, with its noise and drift.
+        light_shift_mhz: f64 = 0.0, in -100..=100;
+        /// How much later than asked the light is switched, against the waveform.
+        latency_us: f64 = 0.0, in -1e4..=1e4;
+        /// Collisions that leave the ion dark, so that it reads −1.
+        dark_spells_per_hour: f64 = 0.0, in 0..=3600;
+        /// For how long.
+        dark_spell_s: f64 = 10.0, in 0..=3600;
+        /// Collisions that lose the ion. A resumed run has a new one.
+        losses_per_hour: f64 = 0.0, in 0..=3600;
+        /// A lab time at which the ion is lost for certain.
+        lost_at_s: Option<f64> = None, in 0..=1e9;
+        /// The share of each channel's voltage that reaches the electrodes of the two channels next to it.
+        crosstalk: f64 = 0.0, in -0.2..=0.2;
+        /// The standard deviation of each channel's offset.
+        offset_v: f64 = 0.0, in 0..=10;
+        /// The standard deviation of each channel's delay.
+        skew_us: f64 = 0.0, in 0..=100;
     }
 }
 

@@ -77,7 +77,7 @@ pub(super) fn wavefront(bench: &mut Bench) -> Result<Findings, RunError> {
         error_bar,
         limit: error_bar.filter(|_| bench.estimator.reports_the_limit()),
     };
-    let scores = Vec::from_iter(Score::new("focus_distance_mm", &[miss]).filter(|_| !bench.truths.is_empty()));
+    let scores = Vec::from_iter(Score::new("focus_distance_mm", &[miss]).filter(|_| bench.truth.is_some()));
     Ok(Findings {
         metrics,
         scores,

@@ -8,7 +8,7 @@ use iontwin_estimators::series::{extent, interpolate, largest, linspace};
 use iontwin_estimators::{TransportGate, transport_gate};
 use iontwin_hardware_models::Apparatus;
 use iontwin_lab::{BackendError, Waveform};
-use iontwin_twin::{Drive, Dynamics, Motion, Source, Voltages};
+use iontwin_twin::{Drive, Dynamics, Motion, Source, Voltages, Wiring};
 use rayon::prelude::*;
 use serde::Serialize;
 use std::f64::consts::TAU;
@@ -93,8 +93,13 @@ pub struct DesignStudy {
 }
 
 impl Performance {
-    fn new(apparatus: &Apparatus, request: &Request, waveform: &Waveform, delay: f64) -> Result<Self, BackendError> {
-        let voltages = Voltages::play(apparatus, waveform)?;
+    fn new(
+        (apparatus, wiring): (&Apparatus, &Wiring),
+        request: &Request,
+        waveform: &Waveform,
+        delay: f64,
+    ) -> Result<Self, BackendError> {
+        let voltages = wiring.apply(Voltages::play(apparatus, waveform)?);
         let (nodes, period) = (voltages.volts.len(), waveform.sample_period());
         let stride = nodes.div_ceil(MOST_POINTS);
         let track = |plan: &WellPlan| {
@@ -232,15 +237,15 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let (Transport { apparatus, limits, request, design: designed }, file) = (bench.transport()?, &bench.scenario.file);
     (bench.progress)("playing it in the twin");
     let differs = bench.scenario.real_lab != file.nominal || file.truth.errors != Default::default();
-    let real_apparatus = bench
-        .truths
-        .first()
-        .and_then(
-            |truth| if let Source::Transport { apparatus, .. } = &truth.source { Some(&**apparatus) } else { None },
-        )
-        .filter(|_| differs);
-    let play = |apparatus: &Apparatus| Performance::new(apparatus, &request, &designed.waveform, designed.delay);
-    let (predicted, real) = rayon::join(|| play(&apparatus), || real_apparatus.map(play).transpose());
+    let nominal_lab = (&apparatus, &Wiring::default());
+    let real_lab = match bench.truth.map(|truth| &truth.source) {
+        Some(Source::Transport(real)) if differs || real.wiring != Wiring::default() => {
+            Some((&real.apparatus, &real.wiring))
+        }
+        _ => None,
+    };
+    let play = |lab| Performance::new(lab, &request, &designed.waveform, designed.delay);
+    let (predicted, real) = rayon::join(|| play(nominal_lab), || real_lab.map(play).transpose());
     let (predicted, real) = (predicted?, real?);
     // A waveform from a file need not have been made for the plan.
     if let Some(real) = real.as_ref().filter(|_| file.design.waveform.is_none()) {
@@ -255,7 +260,7 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
         .then(|| design(&apparatus, &limits, &Request { precompensate: false, ..request.clone() }).ok())
         .flatten();
     let without_precompensation = plain.and_then(|plain| {
-        Performance::new(real_apparatus.unwrap_or(&apparatus), &request, &plain.waveform, plain.delay).ok()
+        Performance::new(real_lab.unwrap_or(nominal_lab), &request, &plain.waveform, plain.delay).ok()
     });
     let judged = real.as_ref().unwrap_or(&predicted);
     let (position, frequency, quanta) =

@@ -128,8 +128,8 @@ fn study(
 
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let transport = bench.transport()?;
-    let real = match bench.truths.first().map(|truth| &truth.source) {
-        Some(Source::Transport { apparatus, .. }) => apparatus,
+    let real = match bench.truth.map(|truth| &truth.source) {
+        Some(Source::Transport(real)) => &real.apparatus,
         _ => &transport.apparatus,
     };
     let (old, new) = (

@@ -1,8 +1,8 @@
 //! Learning a transport flat.
 
-use super::{Bench, Findings, Transport, TrueCurves};
+use super::{Bench, Findings, RELOAD, Transport, TrueCurves};
 use crate::gates::finite;
-use crate::score::{Miss, Score};
+use crate::score::{Miss, Score, WRONG_PULL};
 use crate::{Details, RunError, RunVerdict};
 use iontwin_control::{IlcOptions, IlcOutcome, IlcStatus, Iteration, Learner, Method};
 use iontwin_estimators::series::{largest, rms};
@@ -43,8 +43,36 @@ impl IlcStudy {
         match self.outcome.status {
             _ if self.outcome.succeeded => RunVerdict::Ok,
             IlcStatus::NoSignal => RunVerdict::Undetermined,
+            IlcStatus::IonLost => RunVerdict::IonLost,
             _ => RunVerdict::NotConverged,
         }
+    }
+
+    fn reason(&self) -> String {
+        let reason = &self.outcome.reason;
+        if self.outcome.status == IlcStatus::IonLost { format!("{reason} {RELOAD}") } else { reason.clone() }
+    }
+
+    /// How the best waveform's true error is beyond both the `goal` and what its error bar allows, if it is.
+    fn missed_goal(&self, goal: f64) -> Option<String> {
+        let best = self.best_after(usize::MAX)?;
+        let (error, error_bar) = (best.true_velocity_rms_m_s?, best.velocity_err_m_s?);
+        (error > goal.max(WRONG_PULL * error_bar)).then(|| {
+            format!(
+                "the true error is {error:.4} m/s RMS, which is above the goal of {goal} m/s and {:.0} error bars",
+                error / error_bar
+            )
+        })
+    }
+
+    /// What the user should know of the fits that were learned from, and of the ion.
+    fn warnings(&self) -> Vec<String> {
+        let best = self.best_after(usize::MAX).filter(|best| best.accepted && !best.fit.parts().0.is_ok());
+        let poor = best.map(|best| format!("The fit of iteration {}: {}", best.iteration, best.fit.parts().0.reason));
+        let repeated = self.outcome.repeated_rows;
+        let dark = (repeated > 0 && self.outcome.status != IlcStatus::IonLost)
+            .then(|| format!("The ion went dark at times, so {repeated} rows were measured again."));
+        poor.into_iter().chain(dark).collect()
     }
 }
 
@@ -60,7 +88,7 @@ fn learn(
     let (learner, progress) =
         (Learner { apparatus, limits, request, design, options, estimator: bench.estimator }, bench.progress);
     progress("looking for the ion, then scanning");
-    let mut outcome = learner.learn(bench.lab, &mut |iteration| {
+    let mut outcome = learner.learn(&mut bench.lab, &mut |iteration| {
         let measured = iteration
             .measured_velocity_rms_m_s
             .map_or("the fit is bad".into(), |error| format!("measured {error:.4} m/s RMS"));
@@ -74,7 +102,9 @@ fn learn(
     let mut truths = Vec::new();
     for iteration in &mut outcome.iterations {
         let Some(truth) = bench.true_curves(&iteration.waveform, loads + iteration.iteration)? else { break };
-        let target = learner.target(&truth.time_us, &truth.position_um);
+        // The plan runs on the waveform's clock, whenever the light comes.
+        let since_the_start: Vec<f64> = truth.time_us.iter().map(|time| time - truth.time_us[0]).collect();
+        let target = learner.target(&since_the_start, &truth.position_um);
         let errors: Vec<f64> = truth.judged().into_iter().map(|node| truth.velocity_m_s[node] - target[node]).collect();
         (iteration.true_velocity_rms_m_s, iteration.true_velocity_max_m_s) =
             (Some(rms(errors.iter().copied())), Some(largest(errors)));
@@ -88,7 +118,9 @@ fn learn(
         }
         truths.push(truth);
     }
-    Ok(IlcStudy { outcome, truths })
+    let study = IlcStudy { outcome, truths };
+    bench.warnings.extend(study.warnings());
+    Ok(study)
 }
 
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
@@ -115,7 +147,9 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
         metrics,
         scores,
         waveform,
-        ..Findings::new(study.verdict(), study.outcome.reason.clone(), Details::Ilc(Box::new(study)))
+        is_usable: !misses.is_empty(),
+        missed_goal: study.missed_goal(bench.scenario.file.ilc.goal_m_s),
+        ..Findings::new(study.verdict(), study.reason(), Details::Ilc(Box::new(study)))
     })
 }
 
@@ -123,8 +157,12 @@ pub(super) fn compare_methods(bench: &mut Bench) -> Result<Findings, RunError> {
     let (transport, mut misses, options) = (bench.transport()?, Vec::new(), bench.scenario.ilc_options());
     let voltages =
         learn(bench, &transport, &IlcOptions { method: Method::Voltages, ..options.clone() }, 0, &mut misses)?;
-    let loads = voltages.outcome.iterations.len().max(1);
-    let reference = learn(bench, &transport, &IlcOptions { method: Method::Reference, ..options }, loads, &mut misses)?;
+    if voltages.outcome.status == IlcStatus::IonLost {
+        return Ok(Findings::new(voltages.verdict(), voltages.reason(), Details::Ilc(Box::new(voltages))));
+    }
+    let loads = bench.lab.usage().loads as usize;
+    let reference =
+        learn(bench, &transport, &IlcOptions { method: Method::Reference, ..options.clone() }, loads, &mut misses)?;
     let bests = [&voltages, &reference].map(|study| study.best_after(usize::MAX));
     let metrics = finite(
         ["voltages_rms_m_s", "reference_rms_m_s"].into_iter().zip(bests.map(|best| best?.true_velocity_rms_m_s)),
@@ -132,16 +170,20 @@ pub(super) fn compare_methods(bench: &mut Bench) -> Result<Findings, RunError> {
     let measured = |iteration: &Iteration| iteration.measured_velocity_rms_m_s.unwrap_or(f64::INFINITY);
     let winner = bests.into_iter().flatten().min_by(|a, b| measured(a).total_cmp(&measured(b)));
     let waveform = Some(winner.map_or(transport.design.waveform, |best| best.waveform.clone()));
-    let verdict = if voltages.verdict() == RunVerdict::Ok { reference.verdict() } else { voltages.verdict() };
-    let reason = format!(
-        "Correcting the voltages: {} Moving the reference: {}",
-        voltages.outcome.reason, reference.outcome.reason
-    );
+    let missed_goal = [&voltages, &reference].into_iter().find_map(|study| study.missed_goal(options.goal));
+    let verdict = if voltages.verdict() == RunVerdict::Ok || reference.verdict() == RunVerdict::IonLost {
+        reference.verdict()
+    } else {
+        voltages.verdict()
+    };
+    let reason = format!("Correcting the voltages: {} Moving the reference: {}", voltages.reason(), reference.reason());
     let details = Details::Methods(Box::new(MethodStudy { voltages, reference_method: reference }));
     Ok(Findings {
         metrics,
         scores: Vec::from_iter(Score::new("velocity_m_s", &misses)),
         waveform,
+        is_usable: !misses.is_empty(),
+        missed_goal,
         ..Findings::new(verdict, reason, details)
     })
 }

@@ -20,21 +20,24 @@ pub use true_curves::TrueCurves;
 
 use crate::config::Kind;
 use crate::gates::Metrics;
-use crate::score::Score;
+use crate::score::{Score, WRONG_PULL};
 use crate::validation::Fault;
 use crate::{Details, RunError, RunVerdict, Scenario};
 use iontwin_control::{Design, Prober, Request};
 use iontwin_estimators::Estimator;
 use iontwin_hardware_models::Apparatus;
-use iontwin_lab::{Backend, BackendError, ChannelLimits, Limits, Measurements, Waveform};
-use iontwin_twin::Truth;
+use iontwin_lab::{Backend, BackendError, ChannelLimits, Limits, Measurements, Recorder, Waveform};
+use iontwin_twin::{Scene, Truth};
+
+/// What to do when the ion is gone.
+pub(crate) const RELOAD: &str = "Load another ion, and repeat the command with `--resume`. If the ion is there, check that a setting of zero length reads as `count0`.";
 
 /// What an experiment has to work with.
 pub(crate) struct Bench<'a> {
     pub scenario: &'a Scenario,
-    pub lab: &'a mut dyn Backend,
-    /// Empty unless the lab is the scenario's own twin.
-    pub truths: &'a [Truth],
+    pub lab: Recorder<'a>,
+    /// `None` unless the lab is the scenario's own twin.
+    pub truth: Option<&'a Truth>,
     pub estimator: &'a dyn Estimator,
     pub progress: &'a dyn Fn(&str),
     pub warnings: Vec<String>,
@@ -49,11 +52,38 @@ pub(crate) struct Findings {
     /// The main estimate's first.
     pub scores: Vec<Score>,
     pub waveform: Option<Waveform>,
+    /// Whether it has numbers to use, whatever the verdict.
+    pub is_usable: bool,
+    /// How the truth shows that learning has missed its goal, if it does.
+    pub missed_goal: Option<String>,
 }
 
 impl Findings {
     pub fn new(verdict: RunVerdict, reason: String, details: Details) -> Self {
-        Self { verdict, reason, details, metrics: Metrics::new(), scores: Vec::new(), waveform: None }
+        Self {
+            verdict,
+            reason,
+            details,
+            metrics: Metrics::new(),
+            scores: Vec::new(),
+            waveform: None,
+            is_usable: false,
+            missed_goal: None,
+        }
+    }
+
+    /// How the truth contradicts a verdict of `ok`. Learning promises a goal, and any other run its error bars.
+    pub fn contradiction(&self, kind: Kind) -> Option<String> {
+        let promised =
+            self.scores.iter().enumerate().filter(|(rank, score)| *rank == 0 || score.quantity == "velocity_m_s");
+        let mut wrong = promised.filter_map(|(_, score)| {
+            let pull = score.pull_rms().filter(|&pull| pull > WRONG_PULL)?;
+            Some(format!("`{}` is off by {pull:.1} error bars RMS", score.quantity))
+        });
+        let how = if matches!(kind, Kind::Ilc | Kind::IlcMethods) { self.missed_goal.clone() } else { wrong.next() };
+        how.filter(|_| self.verdict == RunVerdict::Ok).map(|how| {
+            format!("The twin's truth contradicts this `ok`: {how}. The real lab differs from the nominal one in a way that the counts cannot show, or the estimator is at fault.")
+        })
     }
 }
 
@@ -147,7 +177,7 @@ impl Bench<'_> {
         }
         let Transport { apparatus, limits, request, design } = transport;
         Ok(Prober {
-            lab: self.lab,
+            lab: &mut self.lab,
             apparatus,
             limits,
             design,
@@ -160,8 +190,14 @@ impl Bench<'_> {
 
     /// What really happened under `waveform`, as the run's load number `load`, if the truth is known.
     fn true_curves(&self, waveform: &Waveform, load: usize) -> Result<Option<TrueCurves>, RunError> {
-        let Some(truth) = self.truths.get(load % self.truths.len().max(1)) else { return Ok(None) };
-        let (motion, drive) = truth.play(waveform, load as u64)?;
-        Ok(Some(TrueCurves::new(&motion, &drive)))
+        let Some(truth) = self.truth else { return Ok(None) };
+        Ok(Some(self.true_curves_in(truth, &truth.play(waveform, load as u64)?, load as u64 + 1)))
+    }
+
+    /// What happened in `scene` during the last scan that the run took after this many `loads`.
+    fn true_curves_in(&self, truth: &Truth, scene: &Scene, loads: u64) -> TrueCurves {
+        let span = self.lab.spans().iter().rfind(|span| span.from.loads == loads);
+        let (from, to) = span.map_or((self.lab.usage(), self.lab.usage()), |span| (span.from, span.to));
+        TrueCurves::of_a_scan(&scene.motion, truth.mean_drive(scene, from, to))
     }
 }

@@ -4,11 +4,11 @@ use super::{Bench, Findings, Transport, TrueCurves};
 use crate::gates::finite;
 use crate::score::{Miss, Score};
 use crate::{Details, RunError, RunVerdict};
-use iontwin_control::{CentreCrossing, Fit, Region, Velocimetry, find_ion};
+use iontwin_control::{CentreCrossing, Fit, Region, Velocimetry, Watched, find_ion};
 use iontwin_estimators::series::{extent, interpolate, mean};
 use iontwin_estimators::{BuiltIn, Velocity, velocity};
-use iontwin_lab::Measurements;
-use iontwin_twin::Source;
+use iontwin_lab::{Backend, Measurements};
+use iontwin_twin::{Source, Truth};
 use serde::Serialize;
 use std::f64::consts::TAU;
 
@@ -50,16 +50,23 @@ pub(super) fn measure(bench: &mut Bench, transport: Option<&Transport>) -> Resul
         file.scan.time_range_us.map(|[first, last]| (first, last)),
         file.scan.detuning_range_mhz.map(|[low, high]| (TAU * low, TAU * high)),
     );
+    let mut watched;
+    let lab: &mut dyn Backend = if file.scan.watch {
+        watched = Watched::new(&mut bench.lab);
+        &mut watched
+    } else {
+        &mut bench.lab
+    };
     if transport.is_some() && (times.is_none() || detunings.is_none()) {
         (bench.progress)("looking for the ion");
-        region = find_ion(bench.lab, &beam, speed, duration)?.1.unwrap_or(region);
+        region = find_ion(lab, &beam, speed, duration)?.unwrap_or(region);
     }
     (bench.progress)("scanning");
     let settings = match (times, detunings) {
         (None, None) if transport.is_some() => plan.settings(&region),
         _ => plan.grid(times.unwrap_or(region.times), detunings.unwrap_or_else(|| plan.detunings_for(&region))),
     };
-    Ok(bench.lab.measure(&settings)?)
+    Ok(lab.measure(&settings)?)
 }
 
 /// Measures and fits. `load` is how many waveforms the run has loaded before.
@@ -68,11 +75,9 @@ pub(super) fn study(bench: &mut Bench, transport: Option<&Transport>, load: usiz
     (bench.progress)("fitting");
     let fit = scenario.scan_plan().method.fit(bench.estimator, &measurements)?;
     bench.warnings.extend(fit.parts().0.warnings.clone());
-    let truth = match (transport, &scenario.file.passage, bench.truths.first().map(|truth| &truth.source)) {
-        (Some(transport), ..) => bench.true_curves(&transport.design.waveform, load)?,
-        (None, Some(passage), Some(Source::Fixed(drive))) => {
-            Some(TrueCurves::new(&scenario.passage_motion(passage), drive))
-        }
+    let truth = match (transport, bench.truth) {
+        (Some(transport), _) => bench.true_curves(&transport.design.waveform, load)?,
+        (None, Some(truth @ Truth { source: Source::Fixed(scene), .. })) => Some(bench.true_curves_in(truth, scene, 0)),
         _ => None,
     };
     let velocity = velocity(fit.parts().1, &scenario.nominal_beam(), scenario.doppler_model());
@@ -110,7 +115,7 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
             method.fit(&BuiltIn, &study.measurements)?
         };
         let times = scored_times(&study.fit, &study.measurements, truth);
-        let [rabi, resonance] = truth.misses(curves, Some(own.parts().1).filter(|_| own.parts().0.is_ok()), &times);
+        let [rabi, resonance] = truth.misses(curves, Some(own.parts().1).filter(|_| own.is_usable()), &times);
         let speed = study.velocity.as_ref().map_or_else(Vec::new, |velocity| {
             truth.velocity_misses(velocity, bench.estimator.reports_the_limit(), &times)
         });
@@ -153,11 +158,11 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
                     found.crossing_err_us,
                     found.crossing_us - found.planned_crossing_us
                 );
-                if let (Some(truth), Some(Source::Transport { apparatus, .. })) =
-                    (&study.truth, bench.truths.first().map(|truth| &truth.source))
+                if let (Some(truth), Some(Source::Transport(real))) =
+                    (&study.truth, bench.truth.map(|truth| &truth.source))
                 {
                     let error =
-                        truth.time_at(apparatus.trap.middle_of(channel - 1)).map(|time| found.crossing_us - time);
+                        truth.time_at(real.apparatus.trap.middle_of(channel - 1)).map(|time| found.crossing_us - time);
                     metrics.extend(finite([("crossing_error_us", error.map(f64::abs))]));
                     scores.extend(error.and_then(|error| {
                         Score::new(
@@ -181,6 +186,7 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     Ok(Findings {
         metrics,
         scores,
+        is_usable: study.fit.is_usable(),
         waveform: transport.map(|transport| transport.design.waveform),
         ..Findings::new(verdict, reason, Details::Scan(Box::new(study)))
     })

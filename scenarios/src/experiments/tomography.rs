@@ -6,7 +6,7 @@ use crate::score::{Miss, Score};
 use crate::{Details, RunError};
 use iontwin_estimators::series::linspace;
 use iontwin_estimators::{LindbladFit, lindblad_bound};
-use iontwin_lab::{Measurements, Setting};
+use iontwin_lab::{Backend, Measurements, Setting};
 use serde::Serialize;
 
 /// A Lindblad fit, beside the truth on the twin.
@@ -38,7 +38,7 @@ pub(super) fn measure(bench: &mut Bench) -> Result<Measurements, RunError> {
 
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let measurements = measure(bench)?;
-    let (fit, truth) = (bench.estimator.lindblad(&measurements)?, bench.truths.first());
+    let (fit, truth) = (bench.estimator.lindblad(&measurements)?, bench.truth);
     let (assessment, derived) = (&fit.assessment, &fit.derived);
     bench.warnings.extend(assessment.warnings.clone());
 

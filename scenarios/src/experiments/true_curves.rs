@@ -3,7 +3,7 @@
 use crate::score::Miss;
 use iontwin_estimators::series::{above_fraction_of_peak, extent, interpolate, linspace};
 use iontwin_estimators::{Curves, Velocity};
-use iontwin_twin::{Drive, Motion};
+use iontwin_twin::{Drive, MeanDrive, Motion};
 use std::f64::consts::TAU;
 
 /// Estimates are judged while the true Ω is above this share of its peak.
@@ -33,6 +33,18 @@ impl TrueCurves {
             velocity_m_s: motion.velocity.clone(),
             rabi_mhz,
             resonance_mhz,
+        }
+    }
+
+    /// As a perfect fit of a scan would see them.
+    pub(crate) fn of_a_scan(motion: &Motion, drive: MeanDrive) -> Self {
+        let in_mhz = |values: Vec<f64>| values.into_iter().map(|value| value / TAU).collect();
+        Self {
+            time_us: drive.time,
+            position_um: motion.position.clone(),
+            velocity_m_s: motion.velocity.clone(),
+            rabi_mhz: in_mhz(drive.rabi),
+            resonance_mhz: in_mhz(drive.resonance),
         }
     }
 

@@ -3,8 +3,8 @@
 use iontwin_estimators::series::{interpolate, linspace, mean, rms};
 use iontwin_estimators::{Cost, HamiltonianFit, HamiltonianOptions, Resampling, Verdict, fit_hamiltonian};
 use iontwin_hardware_models::{Detector, Jump, Lindbladian};
-use iontwin_lab::{Backend, Limits, Measurements, Outcome, Row, Setting};
-use iontwin_twin::{Drive, Qubit, Source, Truth, Twin};
+use iontwin_lab::{Backend, Measurements, Outcome, Row, Setting};
+use iontwin_twin::{Drive, Faults, Qubit, Scene, Source, Truth, Twin};
 use nalgebra::Vector3;
 use std::f64::consts::TAU;
 
@@ -13,6 +13,7 @@ struct Case {
     rabi: fn(f64) -> f64,
     resonance: fn(f64) -> f64,
     qubit: Qubit,
+    faults: Faults,
     readout: [f64; 2],
     settings: Vec<Setting>,
 }
@@ -32,6 +33,7 @@ fn usual() -> Case {
         rabi: |t| 0.2 * bump(t, 50.0, 18.0),
         resonance: |t| 2.7 + 0.1 * (t / 9.0).sin(),
         qubit: Qubit::default(),
+        faults: Faults::default(),
         readout: [0.005; 2],
         settings: grid(81, (2.1, 3.3), 49, 100),
     }
@@ -42,15 +44,10 @@ impl Case {
         let samples = |curve: fn(f64) -> f64| {
             linspace(0.0, 100.0, 501).into_iter().map(|time| TAU * curve(time)).collect::<Vec<_>>()
         };
-        let source = Source::Fixed(Drive::from_samples(0.2, &samples(self.rabi), &samples(self.resonance)));
-        let truth = Truth {
-            source,
-            qubit: self.qubit,
-            detector: Detector::Errors(self.readout),
-            keep_photon_counts: false,
-            limits: Limits::new(Vec::new(), 1.0),
-            seed: 1,
-        };
+        let source =
+            Source::Fixed(Scene::given(Drive::from_samples(0.2, &samples(self.rabi), &samples(self.resonance))));
+        let truth =
+            Truth { qubit: self.qubit, faults: self.faults, ..Truth::new(source, Detector::Errors(self.readout), 1) };
         Twin::new(truth).measure(&self.settings).unwrap()
     }
 

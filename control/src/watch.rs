@@ -1,0 +1,185 @@
+//! Measuring in a lab that drifts, and whose ion may go dark or be lost.
+//!
+//! The settings are taken in a random order, so that drift cannot look like signal. Between them the ion is tested
+//! with a setting of zero length, which must read +1. That needs nothing of a lab but `measure`.
+
+use iontwin_estimators::series::quantile;
+use iontwin_lab::random_stream;
+use iontwin_lab::{Backend, BackendError, Limits, Measurements, Outcome, Row, Setting, Timing, Usage, Waveform};
+use rand::seq::SliceRandom;
+use std::collections::VecDeque;
+
+/// The ion is tested after about this many shots: three seconds of a usual lab, and shorter than a dark spell.
+const SHOTS_BETWEEN_TESTS: u64 = 1000;
+/// The shots of such a test. With readout errors of 10% it errs once in 100 000 times.
+const TEST_SHOTS: u32 = 16;
+/// The most shots in one call, unless one setting has more. A loss is seen at the end of its call.
+const SHOTS_PER_CALL: u64 = 5000;
+/// The shots of each test while the ion is waited for. There are hundreds, so each must be surer.
+const WAITING_SHOTS: u32 = 40;
+/// The ion is gone once it has been waited for through this many shots: over a minute, with the calls.
+const PATIENCE: u64 = 13_000;
+/// A scan is given up once it has measured its settings this many times over.
+const MOST_TRIES: usize = 4;
+
+/// A lab whose scans are shuffled, watched, and mended where the ion was dark.
+///
+/// The rows come back in the order asked for, each with the lab time at which it was taken.
+pub struct Watched<'a> {
+    lab: &'a mut dyn Backend,
+    usage: Usage,
+    scans: u64,
+    /// Whether the next call begins a scan.
+    is_new_scan: bool,
+    /// The rows that had to be measured again.
+    pub repeated: usize,
+    /// For an analogue signal, the reading of a bright ion and the size of the signal, once they are known.
+    analogue_scale: Option<(f64, f64)>,
+}
+
+/// Some settings, by their index, and the test that follows them.
+struct Group {
+    members: Vec<usize>,
+    /// Where their rows begin and where the test's end, among those of the call.
+    first_row: usize,
+    end: usize,
+}
+
+impl<'a> Watched<'a> {
+    /// Watches `lab`.
+    pub fn new(lab: &'a mut dyn Backend) -> Self {
+        Self { lab, usage: Usage::default(), scans: 0, is_new_scan: true, repeated: 0, analogue_scale: None }
+    }
+
+    /// The shots spent so far, with the tests and the repeats.
+    pub fn shots(&self) -> u64 {
+        self.usage.shots
+    }
+
+    /// One call. Gives its rows, each with an estimate of the lab time at its end.
+    fn call(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
+        let is_new_scan = std::mem::take(&mut self.is_new_scan);
+        let measured = if is_new_scan { self.lab.measure(settings)? } else { self.lab.measure_more(settings)? };
+        self.usage.calls += 1;
+        let seconds = |setting: &Setting| {
+            self.usage.add_row(setting.shots);
+            Timing::default().seconds(self.usage)
+        };
+        Ok(measured.with_clock(settings.iter().map(seconds).collect()))
+    }
+
+    /// Whether the `rows` of one test show the ion.
+    fn is_bright(&self, rows: &[Row]) -> bool {
+        let mean = iontwin_estimators::series::mean(rows.iter().map(Row::value));
+        match (rows[0].outcome, self.analogue_scale) {
+            (Outcome::Signal { err, .. }, Some((bright, size))) => (mean - bright).abs() < (size / 2.0).max(4.0 * err),
+            _ => mean >= 0.5,
+        }
+    }
+
+    /// An analogue signal's bright level is that of the first tests, and its size is how far rows stray from that.
+    fn learn_analogue_scale(&mut self, rows: &[Row], groups: &[Group]) {
+        let tests = groups.iter().map(|group| rows[group.end - 1].value());
+        let (bright, size) = self.analogue_scale.unwrap_or_else(|| (quantile(tests, 0.5), 0.0));
+        let reached = quantile(rows.iter().map(|row| (row.value() - bright).abs()), 0.9);
+        self.analogue_scale = Some((bright, size.max(reached)));
+    }
+
+    /// Tests the ion until it is bright again.
+    fn wait_for_the_ion(&mut self, test: &[Setting]) -> Result<(), BackendError> {
+        let mut began = self.usage.shots;
+        loop {
+            let rows = self.call(test)?;
+            if self.is_bright(rows.rows()) {
+                return Ok(());
+            } else if self.usage.shots - began >= PATIENCE {
+                if !self.lab.has_new_ion() {
+                    return Err(BackendError::IonGone { dark_shots: self.usage.shots - began });
+                }
+                began = self.usage.shots;
+            }
+        }
+    }
+}
+
+/// A test of `shots` in all, at the start and the detuning of `like`.
+fn test_like(like: &Setting, shots: u32, limits: &Limits) -> Vec<Setting> {
+    let each = shots.min(limits.max_shots.max(1));
+    vec![Setting::new(like.start, like.detuning, each).starting_at(like.start); shots.div_ceil(each) as usize]
+}
+
+/// Takes the next call's settings from `waiting`, in groups that each end with a `test`.
+fn next_call(settings: &[Setting], waiting: &mut VecDeque<usize>, test: &[Setting]) -> (Vec<Setting>, Vec<Group>) {
+    let (mut call, mut groups, mut shots) = (Vec::new(), Vec::new(), 0);
+    let fits = |shots: u64, index: &usize| shots == 0 || shots + u64::from(settings[*index].shots) <= SHOTS_PER_CALL;
+    while waiting.front().is_some_and(|index| fits(shots, index)) {
+        let (first_row, shots_before, mut members) = (call.len(), shots, Vec::new());
+        while let Some(index) =
+            waiting.pop_front_if(|index| fits(shots, index) && shots - shots_before < SHOTS_BETWEEN_TESTS)
+        {
+            members.push(index);
+            call.push(settings[index]);
+            shots += u64::from(settings[index].shots);
+        }
+        call.extend(test);
+        shots += test.iter().map(|setting| u64::from(setting.shots)).sum::<u64>();
+        groups.push(Group { members, first_row, end: call.len() });
+    }
+    (call, groups)
+}
+
+impl Backend for Watched<'_> {
+    fn limits(&mut self) -> Result<Limits, BackendError> {
+        self.lab.limits()
+    }
+
+    fn load(&mut self, waveform: &Waveform) -> Result<(), BackendError> {
+        self.lab.load(waveform).inspect(|()| self.usage.loads += 1)
+    }
+
+    fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
+        let Some(first) = settings.first() else { return Ok(Measurements::default()) };
+        let limits = self.lab.limits()?;
+        limits.check_settings(settings)?;
+        let [test, surer_test] = [TEST_SHOTS, WAITING_SHOTS].map(|shots| test_like(first, shots, &limits));
+        let mut order: Vec<usize> = (0..settings.len()).collect();
+        order.shuffle(&mut random_stream(0, "order of a scan", self.scans));
+        let mut waiting = VecDeque::from(order);
+        self.scans += 1;
+        self.is_new_scan = true;
+
+        // Every row that was taken, and for each setting the place of its good one among them.
+        let (mut taken, mut places) = (Measurements::default(), vec![0; settings.len()]);
+        let mut repeats = 0;
+        while !waiting.is_empty() {
+            let (call, groups) = next_call(settings, &mut waiting, &test);
+            let measured = self.call(&call)?;
+            if measured.is_analogue() {
+                self.learn_analogue_scale(measured.rows(), &groups);
+            }
+            let (mut was_bright, mut saw_darkness) = (true, false);
+            for Group { members, first_row, end } in groups {
+                let is_bright = self.is_bright(&measured.rows()[end - test.len()..end]);
+                // A spell may have begun or ended anywhere between two tests.
+                if was_bright && is_bright {
+                    (taken.rows().len() + first_row..).zip(members).for_each(|(place, index)| places[index] = place);
+                } else {
+                    repeats += members.len();
+                    self.repeated += members.len();
+                    waiting.extend(members);
+                }
+                was_bright = is_bright;
+                saw_darkness |= !is_bright;
+            }
+            taken.append(measured).map_err(BackendError::BadReply)?;
+            if saw_darkness {
+                self.wait_for_the_ion(&surer_test)?;
+            }
+            if repeats > MOST_TRIES * settings.len() + SHOTS_PER_CALL as usize / first.shots as usize {
+                let cause = "the ion keeps going dark, so the scan cannot be finished. Check the cooling, the repumper and the vacuum";
+                return Err(BackendError::Failed(cause.into()));
+            }
+        }
+        Ok(taken.select(&places))
+    }
+}

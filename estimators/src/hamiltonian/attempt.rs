@@ -1,0 +1,193 @@
+//! One try at a whole fit: a search, the setting aside of spoiled rows, the refinement and the judgement.
+
+use super::HamiltonianOptions;
+use super::diagnosis::{Diagnosis, assess, is_hopeless};
+use super::engine::{Engine, Stepping};
+use super::horizon::{Approach, Search};
+use super::posterior::{Effort, Fit};
+use super::refine::{EVERYTHING, Refiner, Rival, mean_resonance, peak_rabi};
+use super::scan::Scan;
+use super::survey::Survey;
+use crate::nuisance::{Scatter, Spoiled, Table};
+use crate::{Assessment, Verdict};
+use std::borrow::Cow;
+use std::cell::Cell;
+use std::f64::consts::TAU;
+
+/// Rows are judged afresh after each refit, this many times at most.
+const MOST_JUDGEMENTS: usize = 3;
+/// The steps that all searches with nuisances may take together: a floor, and a share for each row. A search that is
+/// on track takes a few thousand for each row. One that is lost makes the spreads ever wider, and ends here.
+const SEARCH_BUDGET: (usize, usize) = (30_000_000, 8000);
+
+/// What every attempt on one table shares.
+pub(super) struct Problem<'a> {
+    /// Every row.
+    pub whole: &'a Scan,
+    pub table: &'a Table,
+    /// The rows that look spoiled before any fit, and the scan without them.
+    pub suspects: Spoiled,
+    pub unsuspected: Cow<'a, Scan>,
+    pub survey: Survey,
+    pub options: &'a HamiltonianOptions,
+    /// The steps that searches with nuisances have taken.
+    pub searched: Cell<usize>,
+}
+
+/// A fit of the rows that are kept.
+#[derive(Clone)]
+struct Progress<'a> {
+    spoiled: Spoiled,
+    scan: Cow<'a, Scan>,
+    stepping: Stepping,
+    fit: Fit,
+}
+
+/// A finished fit, and what is thought of it.
+pub(super) struct Attempt<'a> {
+    /// What became of each point of the whole scan.
+    pub spoiled: Spoiled,
+    /// The rows that were kept.
+    pub scan: Cow<'a, Scan>,
+    pub stepping: Stepping,
+    pub fit: Fit,
+    pub rivals: Vec<Rival>,
+    /// The model's value for each point of the whole scan.
+    pub expected: Vec<f64>,
+    pub diagnosis: Diagnosis,
+    pub assessment: Assessment,
+    pub scatter: Scatter,
+    /// Whether it misses by too much for its curves to be used.
+    pub is_gross: bool,
+    intervals: Vec<usize>,
+}
+
+impl Attempt<'_> {
+    pub fn engine(&self) -> Engine<'_> {
+        Engine::stepping(&self.scan, self.stepping.clone())
+    }
+}
+
+impl<'a> Problem<'a> {
+    /// Searches from nothing, with or without `nuisances` in the model.
+    pub fn search(
+        &self,
+        approach: Approach,
+        terms: usize,
+        nuisances: bool,
+        path: &mut Vec<String>,
+    ) -> Option<Attempt<'a>> {
+        let budget = SEARCH_BUDGET.0 + SEARCH_BUDGET.1 * self.whole.points.len();
+        let mut engine = Engine::new(&self.unsuspected).allowed(budget.checked_sub(self.searched.get())?);
+        engine.stepping.is_forgiving = nuisances;
+        let readout = self.options.readout_error;
+        let found =
+            Search { engine: &mut engine, survey: &self.survey, approach, terms, readout, nuisances, path }.run();
+        self.searched.set(self.searched.get() + engine.steps_followed());
+        let (fit, intervals) = found?;
+        let stepping = engine.stepping;
+        let progress = Progress { spoiled: self.suspects.clone(), scan: self.unsuspected.clone(), stepping, fit };
+        self.finish(progress, vec![intervals; terms], path)
+    }
+
+    /// Adds the nuisances to a `plain` fit that is on the right track.
+    pub fn add_nuisances(&self, plain: &Attempt<'a>, path: &mut Vec<String>) -> Option<Attempt<'a>> {
+        let (mut engine, model) = (plain.engine(), plain.fit.model());
+        engine.stepping.is_forgiving = true;
+        let scales = self.survey.scales(&plain.scan, peak_rabi(model));
+        let posterior = plain.fit.posterior.with_nuisances(&plain.scan, scales, mean_resonance(model, &self.survey));
+        let fit = posterior.climb(&mut engine, EVERYTHING, Effort::LOOSE)?;
+        let stepping = engine.stepping;
+        let progress = Progress { spoiled: plain.spoiled.clone(), scan: plain.scan.clone(), stepping, fit };
+        self.finish(progress, plain.intervals.clone(), path)
+    }
+
+    /// Whether the residuals of a `plain` fit call for nuisances.
+    pub fn calls_for_nuisances(&self, plain: &Attempt) -> bool {
+        let model = plain.fit.model();
+        let scales = self.survey.scales(&plain.scan, peak_rabi(model));
+        let reference = mean_resonance(model, &self.survey);
+        plain.diagnosis.hints_at_a_nuisance(&plain.engine(), &plain.fit, scales, reference).unwrap_or(false)
+    }
+
+    fn finish(&self, mut progress: Progress<'a>, intervals: Vec<usize>, path: &mut Vec<String>) -> Option<Attempt<'a>> {
+        // A forgiving fit is not swayed by spoiled rows, so it can judge them before the exact likelihood is used.
+        if std::mem::take(&mut progress.stepping.is_forgiving) {
+            self.judge_rows(&mut progress)?;
+            // Refining takes long with nuisances, and cannot bring back a fit that is lost.
+            let model = progress.fit.model();
+            let expected = Engine::stepping(&progress.scan, progress.stepping.clone()).expected(model)?;
+            if is_hopeless(&progress.scan, &expected, model.contrast()) {
+                path.push("the nuisances do not explain the misfit".into());
+                return None;
+            }
+        }
+        let mut engine = Engine::stepping(&progress.scan, progress.stepping);
+        let mut refiner = Refiner { engine: &mut engine, survey: &self.survey, path, intervals };
+        let (fit, mut rivals) = refiner.run(progress.fit, self.options.readout_error, self.options.y_term)?;
+        let intervals = refiner.intervals;
+        progress = Progress { stepping: engine.stepping, fit, ..progress };
+
+        let mut expected = Vec::new();
+        for _ in 0..MOST_JUDGEMENTS {
+            let has_changed;
+            (expected, has_changed) = self.judge_rows(&mut progress)?;
+            if !has_changed {
+                break;
+            }
+            let mut engine = Engine::stepping(&progress.scan, progress.stepping);
+            let before = progress.fit.model().values.clone();
+            let fit = progress.fit.posterior.climb(&mut engine, EVERYTHING, Effort::FAIR)?;
+            rivals.iter_mut().for_each(|rival| rival.difference -= &fit.model().values - &before);
+            progress = Progress { stepping: engine.stepping, fit, ..progress };
+        }
+
+        let Progress { spoiled, scan, stepping, fit } = progress;
+        let mut engine = Engine::stepping(&scan, stepping);
+        let diagnosis = Diagnosis::new(&mut engine, fit.model())?;
+        let stepping = engine.stepping;
+        let mut assessment = assess(&scan, &diagnosis.expected, fit.leverages()?.sum());
+        let scatter = diagnosis.scatter(&scan);
+        let mut is_gross = !assessment.is_ok() && scatter.is_gross(fit.model().contrast());
+        if let Some((moment, size)) = fit.laser_jump() {
+            is_gross = true;
+            assessment.verdict = Verdict::PoorFit;
+            assessment.reason = format!(
+                "The laser or the resonance seems to jump by {:.2e} MHz, {:.0}% of the way through the rows. That is no slow drift, so no one curve describes the scan. Check the laser's lock, and repeat it.",
+                size / TAU,
+                100.0 * moment
+            );
+        }
+        Some(Attempt {
+            spoiled,
+            scan,
+            stepping,
+            fit,
+            rivals,
+            expected,
+            diagnosis,
+            assessment,
+            scatter,
+            is_gross,
+            intervals,
+        })
+    }
+
+    /// Judges every row against the fit, and keeps those that are not spoiled.
+    ///
+    /// Gives the model's value for every point, and whether the kept rows have changed.
+    fn judge_rows(&self, progress: &mut Progress<'a>) -> Option<(Vec<f64>, bool)> {
+        let model = progress.fit.model();
+        let is_whole = progress.scan.points.len() == self.whole.points.len();
+        let stepping = if is_whole { progress.stepping.clone() } else { progress.stepping.for_another_scan() };
+        let expected = Engine::stepping(self.whole, stepping).expected(model)?;
+        let spoiled = self.table.judge(&expected, [model.reading(1.0), model.reading(0.0)], &self.suspects);
+        let has_changed = spoiled.iter().zip(&progress.spoiled).any(|(new, old)| new.is_some() != old.is_some());
+        if has_changed {
+            progress.scan = self.whole.without(&spoiled)?;
+            progress.stepping = progress.stepping.for_another_scan();
+        }
+        progress.spoiled = spoiled;
+        Some((expected, has_changed))
+    }
+}

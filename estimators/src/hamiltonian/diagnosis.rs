@@ -1,0 +1,197 @@
+//! What a fit's residuals say: whether they are noise, how much they widen the bands, and whether a nuisance that the
+//! model lacks would explain them.
+
+use super::engine::Engine;
+use super::model::{Model, RABI, RABI_Y, RESONANCE};
+use super::posterior::Fit;
+use super::refine::{EVERYTHING, peak_rabi};
+use super::scan::Scan;
+use crate::Assessment;
+use crate::goodness::{Datum, FALSE_ALARMS, Goodness};
+use crate::nuisance::{Residual, Scales, Scatter, Sensitivities, shows_drift};
+
+/// The scan is also judged in this many bands of time, and of detuning.
+const BANDS: usize = 6;
+/// A finite difference moves no row's phase by more than this many radians.
+const PROBE_PHASE: f64 = 0.05;
+/// A fit with no nuisance is tried with them if one stands this many error bars from zero. Chance does that once in
+/// about 300 scans, and costs only time.
+const SUSPICIOUS: f64 = 3.1;
+
+/// The two bands that a point is in.
+fn bands(scan: &Scan, point: usize) -> [usize; 2] {
+    let band =
+        |value: f64, (low, high): (f64, f64)| (((value - low) / (high - low) * BANDS as f64) as usize).min(BANDS - 1);
+    let setting = &scan.points[point].setting;
+    [band(setting.time, scan.span), BANDS + band(setting.detuning, (-scan.half_width(), scan.half_width()))]
+}
+
+fn continues_a_track(scan: &Scan, point: usize) -> bool {
+    point > 0 && scan.points[point - 1].track == scan.points[point].track
+}
+
+/// Whether `expected` explains the scan.
+pub(super) fn assess(scan: &Scan, expected: &[f64], parameters: f64) -> Assessment {
+    let mut goodness = Goodness::new(2 * BANDS + 2);
+    let mut losses = [(0.0, 0.0); BANDS];
+    for (index, (point, &expected)) in scan.points.iter().zip(expected).enumerate() {
+        let [along, across] = bands(scan, index);
+        let parts = [along, across, 2 * BANDS + usize::from(expected < 0.7)];
+        goodness.add(&point.datum, expected, &parts, continues_a_track(scan, index));
+        let (loss, rows) = &mut losses[across - BANDS];
+        *loss += 1.0 - point.datum.value;
+        *rows += 1.0;
+    }
+    let loss = |band: usize| losses[band].0 / f64::max(losses[band].1, 1.0);
+    let edge = match (0..BANDS).max_by(|&a, &b| loss(a).total_cmp(&loss(b))) {
+        _ if scan.sees_phase => "",
+        Some(0) => " The signal is strongest at the scan's edge, so extend it to lower detunings.",
+        Some(band) if band == BANDS - 1 => {
+            " The signal is strongest at the scan's edge, so extend it to higher detunings."
+        }
+        _ => "",
+    };
+    let advice = "The laser or the waveform may have changed during the scan, or the grid may be too coarse or miss the resonance. \
+                  Look at the residuals, and repeat the scan faster, wider or with finer steps.";
+    goodness.assess(parameters, FALSE_ALARMS, &format!("{advice}{edge}"))
+}
+
+/// Whether `expected` misses by so much that more knots and a finer fit could not make it usable.
+pub(super) fn is_hopeless(scan: &Scan, expected: &[f64], contrast: f64) -> bool {
+    /// How many times a gross misfit that is.
+    const MARGIN: f64 = 1.3;
+    let mut scatter = Scatter::new(2 * BANDS);
+    for (index, (point, &expected)) in scan.points.iter().zip(expected).enumerate() {
+        let parts = &bands(scan, index);
+        scatter.add(Residual { datum: point.datum, expected, information: [0.0; 2], parts, continues: false });
+    }
+    scatter.is_gross(MARGIN * contrast)
+}
+
+/// The first two derivatives of each point's expected value by one property of the laser.
+struct Derivatives {
+    first: Vec<f64>,
+    second: Vec<f64>,
+}
+
+impl Derivatives {
+    /// By central differences of `step`, where `change` moves a model by a given amount.
+    fn new(
+        engine: &Engine,
+        model: &Model,
+        expected: &[f64],
+        step: f64,
+        change: impl Fn(&mut Model, f64),
+    ) -> Option<Self> {
+        let (mut first, mut second) = (vec![0.0; expected.len()], vec![0.0; expected.len()]);
+        for signed in [step, -step] {
+            let mut moved = model.clone();
+            change(&mut moved, signed);
+            engine.predict(&moved, EVERYTHING, |point, value| {
+                first[point] += value / (2.0 * signed);
+                second[point] += (value - expected[point]) / (step * step);
+            })?;
+        }
+        Some(Self { first, second })
+    }
+}
+
+/// A fit's residuals, with how each row would respond to another laser.
+pub(super) struct Diagnosis {
+    pub expected: Vec<f64>,
+    to_ln_gain: Derivatives,
+    to_offset: Derivatives,
+    /// One over each row's variance.
+    weights: Vec<f64>,
+}
+
+impl Diagnosis {
+    pub fn new(engine: &mut Engine, model: &Model) -> Option<Self> {
+        let (expected, scan) = (engine.expected(model)?, engine.scan);
+        let duration = scan.span.1 - scan.span.0;
+        let scale_drive = |model: &mut Model, ln_gain: f64| {
+            for term in [RABI, RABI_Y].into_iter().take(model.splines.len() - 1) {
+                model.reshape(term, |_, value| value * ln_gain.exp());
+            }
+        };
+        let detune = |model: &mut Model, offset: f64| model.reshape(RESONANCE, |_, value| value - offset);
+        let gain_step = PROBE_PHASE / (peak_rabi(model) * duration).max(10.0);
+        Some(Self {
+            to_ln_gain: Derivatives::new(engine, model, &expected, gain_step, scale_drive)?,
+            to_offset: Derivatives::new(engine, model, &expected, PROBE_PHASE / duration, detune)?,
+            weights: (scan.points.iter().zip(&expected))
+                .map(|(point, &expected)| point.datum.safe_variance(expected).recip())
+                .collect(),
+            expected,
+        })
+    }
+
+    pub fn scatter(&self, scan: &Scan) -> Scatter {
+        let mut scatter = Scatter::new(2 * BANDS);
+        for (index, point) in scan.points.iter().enumerate() {
+            scatter.add(Residual {
+                datum: point.datum,
+                expected: self.expected[index],
+                information: [&self.to_ln_gain, &self.to_offset]
+                    .map(|derivatives| self.weights[index] * derivatives.first[index].powi(2)),
+                parts: &bands(scan, index),
+                continues: continues_a_track(scan, index),
+            });
+        }
+        scatter
+    }
+
+    /// Whether the residuals of `fit`, which has no nuisance, lean the way that one would move them.
+    ///
+    /// This is Rao's score test. A fault of size x moves row i by x·sᵢ. Its estimate is then Σw·s·miss/√(Σw·s²) error
+    /// bars from zero. For a spread, x is its variance and s is half the second derivative.
+    pub fn hints_at_a_nuisance(&self, engine: &Engine, fit: &Fit, scales: Scales, reference: f64) -> Option<bool> {
+        let scan = engine.scan;
+        let miss = |index: usize| scan.points[index].datum.value - self.expected[index];
+        let score_and_information = |moves: &[f64]| {
+            let terms = moves.iter().zip(&self.weights).enumerate();
+            terms.fold((0.0, 1e-300), |(score, information), (index, (moved, weight))| {
+                (score + weight * moved * miss(index), information + weight * moved * moved)
+            })
+        };
+        let shows_spread = |derivatives: &Derivatives| {
+            let (score, information) = score_and_information(&derivatives.second);
+            score / information.sqrt() > SUSPICIOUS
+        };
+        let sensitivities = |index: usize| {
+            let per_error_bar = self.weights[index].sqrt();
+            Sensitivities {
+                moment: scan.points[index].moment,
+                residual: per_error_bar * miss(index),
+                to_drifts: [&self.to_ln_gain, &self.to_offset]
+                    .map(|derivatives| per_error_bar * derivatives.first[index]),
+            }
+        };
+        if shows_spread(&self.to_ln_gain)
+            || shows_spread(&self.to_offset)
+            || shows_drift(&(0..scan.points.len()).map(sensitivities).collect::<Vec<_>>(), scales)
+        {
+            return Some(true);
+        }
+
+        // A slope looks much like a shift of the resonance, so what the curves can take up of it is taken out.
+        let moves: Vec<f64> = (scan.points.iter().zip(&self.to_ln_gain.first))
+            .map(|(point, first)| first * (point.setting.detuning - reference))
+            .collect();
+        let (mut score, mut information) = (0.0, 0.0);
+        for (index, moved) in moves.iter().enumerate() {
+            let weight = scan.data[index].variance(self.expected[index]).recip();
+            score += weight * moved * miss(index);
+            information += weight * moved * moved;
+        }
+        // The score is linear in the data, so data that miss by just these moves give their overlap with each parameter.
+        let mut probe = scan.clone();
+        let mut values = self.expected.iter().zip(&moves).zip(&scan.data);
+        probe.fill(|point| {
+            values.next().map_or(point.datum, |((expected, moved), datum)| Datum { value: expected + moved, ..*datum })
+        });
+        let overlap = Engine::stepping(&probe, engine.stepping.clone()).normal(fit.model(), EVERYTHING)?.score;
+        let taken_up = fit.modes()?.tr_mul(&overlap).norm_squared();
+        Some(score.abs() > SUSPICIOUS * (information - taken_up).max(1e-3 * information).sqrt())
+    }
+}

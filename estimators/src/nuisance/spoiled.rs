@@ -1,0 +1,240 @@
+//! Rows that were not measured on a working ion: spells in which it read dark or bright whatever was asked, and single
+//! strays.
+//!
+//! Before any fit there can only be suspects, which a search does without. Once there is a model, every row is judged
+//! against it afresh.
+
+use super::Spoilage;
+use crate::goodness::Datum;
+use crate::series::{extent, mean, quantile};
+use iontwin_lab::Setting;
+use std::ops::Range;
+
+/// The logarithm of the odds that a spell needs, beyond the number of places where it could have been. Chance then
+/// gives one in about a thousand scans.
+const SPELL_ODDS: f64 = 7.0;
+/// A stray misses by this many error bars, and by as many times the scatter of its neighbours.
+const STRAY: f64 = 5.5;
+/// A row next to a spell, which it may partly share, is spoiled if it leans that way by this many error bars.
+const EDGE: f64 = 3.0;
+/// If a greater share of the rows stray than this, then it is the model that is wrong.
+const MOST_STRAYS: f64 = 0.03;
+/// So it is if a greater share of the others than the second of these miss by the first, in error bars.
+const MISSED: f64 = 4.5;
+const MOST_MISSED: f64 = 0.005;
+/// A model that is on track misses no population by this much, however many shots there are.
+const FAR: f64 = 0.15;
+/// The rows on each side, in the order of their settings, that are a row's neighbours.
+const NEIGHBOURS: usize = 4;
+/// What a dark ion may read, before the readout errors are known.
+const DARK_LEVELS: (f64, f64) = (0.01, 0.08);
+/// A suspect spell lies among settings whose other rows read above this.
+const LIT: f64 = 0.35;
+/// The rows in a cell of similar settings.
+const ROWS_PER_CELL: f64 = 16.0;
+
+/// What became of each row, in the order of [`Table::data`].
+pub(crate) type Spoiled = Vec<Option<Spoilage>>;
+
+/// Some rows, arranged so that neighbours have similar settings.
+pub(crate) struct Table {
+    /// With 1 for the bright outcome and 0 for the dark one.
+    pub data: Vec<Datum>,
+    /// The indices of the rows, in the order taken.
+    pub order: Vec<usize>,
+}
+
+/// The stretches whose `gains` add up to more than `threshold`, by Viterbi's method for two states.
+fn stretches(gains: &[f64], threshold: f64) -> Vec<Range<usize>> {
+    let (mut found, mut first) = (Vec::new(), 0);
+    // The running sum since `first`, its peak, and where that was.
+    let (mut sum, mut peak, mut end) = (0.0, 0.0, 0);
+    for (index, gain) in gains.iter().chain([&f64::NEG_INFINITY]).enumerate() {
+        sum += gain;
+        if sum > peak {
+            (peak, end) = (sum, index + 1);
+        }
+        if sum <= (peak - threshold).max(0.0) {
+            found.extend((peak > threshold).then_some(first..end));
+            (sum, peak, first) = (0.0, 0.0, index + 1);
+        }
+    }
+    found
+}
+
+/// The number of rows in a cell, and the sums of their values and of their squares.
+#[derive(Clone, Copy, Default)]
+struct Cell {
+    rows: f64,
+    sum: f64,
+    squares: f64,
+}
+
+impl Cell {
+    fn add(&mut self, value: f64, sign: f64) {
+        self.rows += sign;
+        self.sum += sign * value;
+        self.squares += sign * value * value;
+    }
+}
+
+impl Table {
+    /// Rows that were taken at `moments`. Those taken at one moment are in the order of their `ranks`.
+    pub fn new(data: Vec<Datum>, moments: &[f64], ranks: &[usize]) -> Self {
+        let mut order: Vec<usize> = (0..data.len()).collect();
+        order.sort_by(|&a, &b| moments[a].total_cmp(&moments[b]).then(ranks[a].cmp(&ranks[b])));
+        Self { data, order }
+    }
+
+    fn spell_threshold(&self) -> f64 {
+        (self.data.len() as f64).ln() + SPELL_ODDS
+    }
+
+    /// The rows that look spoiled with no model at hand, given their `settings`.
+    pub fn suspects<'a>(&self, settings: impl Iterator<Item = &'a Setting>) -> Spoiled {
+        // Only rows that all read +1 when undriven can be compared with each other.
+        let place =
+            |setting: &Setting| (setting.prep[2] * setting.basis[2] > 0.9).then_some([setting.time, setting.detuning]);
+        let Some(places) = settings.map(place).collect::<Option<Vec<_>>>() else { return vec![None; self.data.len()] };
+        let (cell_of, mut cells) = self.cells(&places);
+        // The odds on a dark ion, against one that could have given any value.
+        let gain = |&row: &usize| {
+            let datum = &self.data[row];
+            if datum.value > 0.5 {
+                return -2.0 * datum.weight;
+            }
+            let level = datum.value.clamp(if datum.is_binomial { DARK_LEVELS.0 } else { -1.0 }, DARK_LEVELS.1);
+            0.5 * (2.0 + 2.0 * datum.weight).ln() - (datum.cost(level) - datum.cost(datum.value))
+        };
+        let mut spoiled = vec![None; self.data.len()];
+        for spell in stretches(&self.order.iter().map(gain).collect::<Vec<_>>(), self.spell_threshold()) {
+            // A drive that really darkens the ion does so at the neighbouring settings too.
+            let rows = &self.order[spell];
+            rows.iter().for_each(|&row| cells[cell_of[row]].add(self.data[row].value, -1.0));
+            let others = |&row: &usize| {
+                let cell = cells[cell_of[row]];
+                if cell.rows > 0.5 { cell.sum / cell.rows } else { 1.0 }
+            };
+            if mean(rows.iter().map(others)) > LIT {
+                rows.iter().for_each(|&row| spoiled[row] = Some(Spoilage::Dark));
+            } else {
+                rows.iter().for_each(|&row| cells[cell_of[row]].add(self.data[row].value, 1.0));
+            }
+        }
+        for (row, datum) in self.data.iter().enumerate() {
+            let mut others = cells[cell_of[row]];
+            others.add(datum.value, -1.0);
+            if spoiled[row].is_none() && others.rows >= ROWS_PER_CELL / 4.0 {
+                let usual = others.sum / others.rows;
+                let variance = (others.squares / others.rows - usual * usual).max(0.0) + datum.variance(0.5);
+                spoiled[row] = ((datum.value - usual).powi(2) > STRAY * STRAY * variance).then_some(Spoilage::Stray);
+            }
+        }
+        spoiled
+    }
+
+    /// Sorts the rows into a square grid of cells.
+    fn cells(&self, places: &[[f64; 2]]) -> (Vec<usize>, Vec<Cell>) {
+        let side = ((places.len() as f64 / ROWS_PER_CELL).sqrt() as usize).max(1);
+        let ranges = [0, 1].map(|axis| extent(places.iter().map(|place| place[axis])));
+        let band = |place: &[f64; 2], axis: usize| {
+            let (low, high) = ranges[axis];
+            (((place[axis] - low) / (high - low) * side as f64) as usize).min(side - 1)
+        };
+        let cell_of: Vec<usize> = places.iter().map(|place| band(place, 0) * side + band(place, 1)).collect();
+        let mut cells = vec![Cell::default(); side * side];
+        cell_of.iter().zip(&self.data).for_each(|(&cell, datum)| cells[cell].add(datum.value, 1.0));
+        (cell_of, cells)
+    }
+
+    /// The rows that a model, which gives `expected` and reads `levels` for +1 and −1, cannot have given.
+    ///
+    /// If it misses many other rows too, its word alone is not enough, and they must also be `suspects`.
+    pub fn judge(&self, expected: &[f64], levels: [f64; 2], suspects: &Spoiled) -> Spoiled {
+        let misses: Vec<f64> = (self.data.iter().zip(expected))
+            .map(|(datum, &expected)| (datum.value - expected) / datum.safe_variance(expected).sqrt())
+            .collect();
+        // Two thirds of Gaussian misses are within one error bar. A model that misses by more is trusted less.
+        let scatter = quantile(misses.iter().step_by(1 + misses.len() / 2000).map(|miss| miss.abs()), 0.68).max(1.0);
+        let mut spoiled = vec![None; self.data.len()];
+        for (level, kind) in [(levels[1], Spoilage::Dark), (levels[0], Spoilage::Bright)] {
+            self.mark_spells(&mut spoiled, expected, &misses, scatter, level, kind);
+        }
+        let strays: Vec<usize> = (0..misses.len())
+            .filter(|&row| misses[row].abs() > STRAY * scatter && spoiled[row].is_none())
+            .filter(|&row| self.is_stray(row, expected[row], &misses, &spoiled))
+            .collect();
+        if strays.len() as f64 <= (MOST_STRAYS * misses.len() as f64).max(1.0) {
+            strays.into_iter().for_each(|row| spoiled[row] = Some(Spoilage::Stray));
+        }
+        let allowed =
+            |row: usize| if (self.data[row].value - expected[row]).abs() > FAR { MISSED } else { MISSED * scatter };
+        let missed = (0..misses.len()).filter(|&row| misses[row].abs() > allowed(row) && spoiled[row].is_none());
+        if missed.count() as f64 > (MOST_MISSED * misses.len() as f64).max(2.0) {
+            spoiled.iter_mut().zip(suspects).for_each(|(spoiled, suspect)| *spoiled = suspect.and(*spoiled));
+        }
+        spoiled
+    }
+
+    fn mark_spells(
+        &self,
+        spoiled: &mut Spoiled,
+        expected: &[f64],
+        misses: &[f64],
+        scatter: f64,
+        level: f64,
+        kind: Spoilage,
+    ) {
+        /// No readout is taken to be better than this, so that one odd count does not end a spell.
+        const FLOOR: f64 = 3e-3;
+        let towards = if kind == Spoilage::Dark { -1.0 } else { 1.0 };
+        // Most scans have no row that leans far enough to begin a spell, and are spared the logarithms.
+        let leans = |row: usize| towards * misses[row] > EDGE * scatter;
+        let has_few_shots = self.data.iter().any(|datum| datum.weight < 4.0 * EDGE * EDGE);
+        let is_near = |row: usize| (self.data[row].value - level).powi(2) < 25.0 * self.data[row].safe_variance(level);
+        if !has_few_shots && !(0..misses.len()).any(|row| leans(row) && is_near(row)) {
+            return;
+        }
+        let gain = |&row: &usize| {
+            let datum = &self.data[row];
+            let believed = |value: f64| if datum.is_binomial { value.clamp(FLOOR, 1.0 - FLOOR) } else { value };
+            let gain = (datum.cost(believed(expected[row])) - datum.cost(believed(level))) / scatter.powi(2);
+            // A row that misses both may be a stray or the edge of a spell, but is no evidence of one.
+            let misses_level = datum.cost(believed(level)) - datum.cost(believed(datum.value));
+            if misses_level > 0.5 * (STRAY * scatter).powi(2) { -self.spell_threshold() } else { gain }
+        };
+        let gains: Vec<f64> = self.order.iter().map(gain).collect();
+        for spell in stretches(&gains, self.spell_threshold()) {
+            let rows = &self.order[spell.clone()];
+            let is_far = mean(rows.iter().map(|&row| (expected[row] - level).abs())) > FAR;
+            if !is_far || (kind == Spoilage::Bright && rows.len() < 2) {
+                continue;
+            }
+            let edges = [spell.start.checked_sub(1), Some(spell.end)];
+            let edges = edges.into_iter().filter_map(|place| self.order.get(place?)).filter(|&&row| leans(row));
+            rows.iter().chain(edges).for_each(|&row| spoiled[row] = Some(kind));
+        }
+    }
+
+    fn is_stray(&self, row: usize, expected: f64, misses: &[f64], spoiled: &Spoiled) -> bool {
+        let around = row.saturating_sub(NEIGHBOURS)..(row + NEIGHBOURS + 1).min(misses.len());
+        let neighbours = around.filter(|&other| other != row && spoiled[other].is_none());
+        let local_scatter = quantile(neighbours.map(|other| misses[other].abs()), 0.68);
+        // With few shots the misses have long tails, so the likelihood must agree.
+        let datum = &self.data[row];
+        let believed = if datum.is_binomial { expected.clamp(1e-3, 1.0 - 1e-3) } else { expected };
+        misses[row].abs() > STRAY * local_scatter
+            && datum.cost(believed) - datum.cost(datum.value) > 0.5 * STRAY * STRAY
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stretches_bridge_small_losses_and_end_at_their_peaks() {
+        let gains = [-1.0, 4.0, -2.0, 5.0, -1.0, -9.0, 3.0, -4.0, 6.0];
+        assert_eq!(stretches(&gains, 5.0), [1..4, 8..9]);
+    }
+}

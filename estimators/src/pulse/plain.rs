@@ -1,0 +1,181 @@
+//! Each pulse's line with no nuisance, and the readout levels that all pulses share.
+
+use super::lineshape::{Levels, Line, Pulse, expected};
+use crate::belief::Belief;
+use crate::series::extent;
+use nalgebra::{Matrix2, Vector2};
+use rayon::prelude::*;
+use std::f64::consts::TAU;
+
+/// A rival line must fit this much worse to be dismissed.
+const DECISIVE: f64 = 4.5;
+/// The price of each whole turn in a pulse. In a narrow scan, an area near 2π looks like a weak pulse.
+const EXTRA_TURN: f64 = 10.0;
+
+/// The lines and the levels.
+pub(super) struct Plain {
+    pub found: Vec<Found>,
+    pub levels: Levels,
+}
+
+impl Plain {
+    pub fn fit(pulses: &[Pulse], readout: &Readout) -> Self {
+        let mut levels = readout.first_guess(pulses);
+        let mut found = Vec::new();
+        for _ in 0..2 {
+            found = pulses.par_iter().map(|pulse| search(pulse, &levels)).collect();
+            levels = readout.refine(pulses, &mut found, levels);
+        }
+        Self { found, levels }
+    }
+
+    pub fn lines(&self) -> Vec<Line> {
+        self.found.iter().map(|(line, _)| *line).collect()
+    }
+
+    /// The expected value of each pulse's rows.
+    pub fn expected(&self, pulses: &[Pulse]) -> Vec<Vec<f64>> {
+        let of_pulse = |(pulse, (line, _)): (&Pulse, &Found)| {
+            pulse.rows.iter().map(|(_, setting, _)| expected(setting, line, &self.levels)).collect()
+        };
+        pulses.iter().zip(&self.found).map(of_pulse).collect()
+    }
+
+    /// Each line's covariance, with what the levels' errors add to it.
+    pub fn covariances(&self, pulses: &[Pulse], readout: &Readout) -> Vec<Matrix2<f64>> {
+        let about_levels = readout.reduced(pulses, &self.found, &self.levels).0;
+        let level_covariance = about_levels.try_inverse().filter(|_| readout.given.is_none()).unwrap_or_default();
+        let of_pulse = |(pulse, (line, _)): (&Pulse, &Found)| {
+            let information = pulse.normal(line, &self.levels).0;
+            let own = information.fixed_view::<2, 2>(0, 0).try_inverse().unwrap_or_default();
+            let through_levels = own * information.fixed_view::<2, 2>(0, 2);
+            own + through_levels * level_covariance * through_levels.transpose()
+        };
+        pulses.iter().zip(&self.found).map(of_pulse).collect()
+    }
+}
+
+/// A pulse's line, and what a rival line that fits about as well adds to its errors.
+pub(super) type Found = (Line, Vector2<f64>);
+
+fn search(pulse: &Pulse, levels: &Levels) -> Found {
+    let misfit = |line: &Line| {
+        pulse
+            .rows
+            .iter()
+            .map(|(_, setting, datum)| datum.with_measured_variance().cost(expected(setting, line, levels)))
+            .sum()
+    };
+    let judged = |(line, cost): (Line, f64)| {
+        (Line::new(line.x.abs(), line.y), cost + EXTRA_TURN * (line.x.abs() * pulse.duration / TAU + 0.25).floor())
+    };
+    let minima: Vec<(Line, f64)> =
+        pulse.grid_search(misfit).into_iter().map(|line| judged(pulse.polish(line, levels))).collect();
+    let Some(&(line, cost)) = minima.iter().min_by(|a, b| a.1.total_cmp(&b.1)) else { return Default::default() };
+    let rivals = minima.iter().filter(|rival| rival.1 < cost + DECISIVE);
+    let doubts = rivals.map(|(rival, rival_cost)| (rival - line).abs() / (1.0 + (rival_cost - cost).exp()).sqrt());
+    (line, doubts.fold(Vector2::zeros(), |most, doubt| most.sup(&doubt)))
+}
+
+/// The levels that all pulses share.
+pub(super) struct Readout {
+    pub is_analogue: bool,
+    pub given: Option<[f64; 2]>,
+}
+
+impl Readout {
+    /// The spread of the prior on each readout error.
+    const PLAUSIBLE_ERROR: f64 = 0.2;
+    /// The bounds on the two levels of counts, which keep them apart and their likelihood finite.
+    const BRIGHT: (f64, f64) = (0.55, 1.0 - 1e-7);
+    const DARK: (f64, f64) = (1e-7, 0.45);
+
+    /// What is believed of the two levels, of which a fit has given these.
+    pub fn beliefs(&self, levels: &Levels) -> [Belief; 2] {
+        if self.is_analogue {
+            let (spread, bounds) = (3.0 * (levels.x - levels.y).abs(), (f64::NEG_INFINITY, f64::INFINITY));
+            return [levels.x, levels.y].map(|mean| Belief { mean, spread, bounds });
+        } else if self.given.is_some() {
+            return [levels.x, levels.y].map(Belief::given);
+        }
+        [(1.0, Self::BRIGHT), (0.0, Self::DARK)].map(|(mean, bounds)| Belief {
+            mean,
+            spread: Self::PLAUSIBLE_ERROR,
+            bounds,
+        })
+    }
+
+    fn first_guess(&self, pulses: &[Pulse]) -> Levels {
+        if !self.is_analogue {
+            return self.given.map_or(Levels::new(0.95, 0.05), |[miss0, miss1]| Levels::new(1.0 - miss0, miss1));
+        }
+        let contrast = |pulse: &Pulse| {
+            let (low, high) = extent(pulse.rows.iter().map(|row| row.2.value));
+            high - low
+        };
+        let clearest = pulses.iter().max_by(|a, b| contrast(a).total_cmp(&contrast(b))).unwrap_or(&pulses[0]);
+        let fits: Vec<_> = clearest
+            .grid_search(|line| clearest.best_levels(line).1)
+            .iter()
+            .map(|line| clearest.best_levels(line))
+            .collect();
+        let least = fits.iter().map(|fit| fit.1).fold(f64::INFINITY, f64::min);
+        // The grid is coarse, so the smallest area that comes close is the one to polish.
+        fits.iter().find(|fit| fit.1 <= 1.5 * least + 2.0 * DECISIVE).map_or(Levels::x(), |fit| fit.0)
+    }
+
+    fn prior(&self, levels: &Levels) -> (Matrix2<f64>, Vector2<f64>) {
+        let precision = if self.is_analogue {
+            (3.0 * (levels.x - levels.y)).powi(-2).min(1e200)
+        } else {
+            Self::PLAUSIBLE_ERROR.powi(-2)
+        };
+        (
+            Matrix2::identity() * precision,
+            if self.is_analogue { Vector2::zeros() } else { (Levels::x() - levels) * precision },
+        )
+    }
+
+    /// The information and score about the levels, with every line free to follow.
+    fn reduced(&self, pulses: &[Pulse], found: &[Found], levels: &Levels) -> (Matrix2<f64>, Vector2<f64>) {
+        pulses.iter().zip(found).fold(self.prior(levels), |(information, score), (pulse, (line, _))| {
+            let (full, pull) = pulse.normal(line, levels);
+            let through =
+                full.fixed_view::<2, 2>(2, 0) * full.fixed_view::<2, 2>(0, 0).try_inverse().unwrap_or_default();
+            (
+                information + full.fixed_view::<2, 2>(2, 2) - through * full.fixed_view::<2, 2>(0, 2),
+                score + pull.fixed_rows::<2>(2) - through * pull.xy(),
+            )
+        })
+    }
+
+    fn refine(&self, pulses: &[Pulse], found: &mut [Found], mut levels: Levels) -> Levels {
+        let follow = |levels: &Levels, found: &[Found]| {
+            let (lines, costs): (Vec<Line>, Vec<f64>) =
+                pulses.iter().zip(found).map(|(pulse, (line, _))| pulse.polish(*line, levels)).unzip();
+            (lines, costs.iter().sum::<f64>() + 0.5 * self.prior(levels).1.dot(&(Levels::x() - levels)))
+        };
+        let allow = |levels: Levels| {
+            if self.is_analogue {
+                levels
+            } else {
+                Levels::new(levels.x.clamp(Self::BRIGHT.0, Self::BRIGHT.1), levels.y.clamp(Self::DARK.0, Self::DARK.1))
+            }
+        };
+        let mut cost = follow(&levels, found).1;
+        for _ in 0..if self.given.is_some() { 0 } else { 40 } {
+            let (information, score) = self.reduced(pulses, found, &levels);
+            let Some(joint) = information.try_inverse().map(|inverse| inverse * score) else { break };
+            // With one level at its bound, the other does better alone.
+            let steps = [joint, score.component_div(&information.diagonal())];
+            let mut trials = (0..8).flat_map(|halvings| steps.map(|step| allow(levels + step * 0.5f64.powi(halvings))));
+            let better = |trial: Levels| {
+                Some((trial, follow(&trial, found))).filter(|(_, (_, trial_cost))| *trial_cost < cost - 1e-5)
+            };
+            let Some((trial, (lines, trial_cost))) = trials.find_map(better) else { break };
+            found.iter_mut().zip(lines).for_each(|(found, line)| found.0 = line);
+            (levels, cost) = (trial, trial_cost);
+        }
+        levels
+    }
+}
