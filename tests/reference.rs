@@ -28,6 +28,13 @@ fn list(truth: &Value, key: &str) -> Vec<f64> {
     from_value(truth[key].clone()).unwrap()
 }
 
+/// The RMS error of the resonance, while the true Ω is above 20% of its peak.
+fn resonance_error(curves: &iontwin::Curves, truth: &Value) -> f64 {
+    let (times, resonance) = (list(truth, "time_us"), list(truth, "resonance_mhz"));
+    let bright = above_fraction_of_peak(&list(truth, "rabi_mhz"), 0.2);
+    rms(bright.into_iter().map(|i| interpolate(&curves.time_us, &curves.resonance_mhz, times[i]) - resonance[i]))
+}
+
 fn verdict(truth: &Value) -> Verdict {
     if truth["fits"] == true { Verdict::Ok } else { Verdict::PoorFit }
 }
@@ -39,13 +46,38 @@ fn every_scan_meets_its_limit() {
         let (truth, HamiltonianFit { assessment, curves, .. }) =
             (truth(&name), fit_hamiltonian(&table(&name), &Default::default()));
         assert_eq!(assessment.verdict, verdict(&truth), "{name}");
-        let (times, resonance) = (list(&truth, "time_us"), list(&truth, "resonance_mhz"));
-        let bright = above_fraction_of_peak(&list(&truth, "rabi_mhz"), 0.2);
-        let error = rms(bright
-            .into_iter()
-            .map(|i| interpolate(&curves.time_us, &curves.resonance_mhz, times[i]) - resonance[i]));
+        assert_eq!(curves.observable.contains(&true), assessment.is_ok(), "{name}");
+        let error = resonance_error(&curves, &truth);
         println!("{name}: {}, {:.2} kHz", assessment.verdict, 1e3 * error);
         assert!(truth["max_rms_resonance_mhz"].as_f64().is_none_or(|limit| error < limit), "{name}: {error}");
+    }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn every_rough_scan_meets_its_limit() {
+    for name in ["dark-spells", "drifting", "everything", "thermal", "windows"] {
+        let name = format!("reference/rough-scans/{name}");
+        let (truth, fit) = (truth(&name), fit_hamiltonian(&table(&name), &Default::default()));
+        let error_khz = 1e3 * resonance_error(&fit.curves, &truth);
+        println!("{name}: {}, {error_khz:.2} kHz", fit.assessment.verdict);
+        assert!(fit.assessment.is_ok() && error_khz < truth["max_rms_resonance_error_khz"].as_f64().unwrap(), "{name}");
+        assert_eq!(fit.set_aside.len() as u64, truth["dark_spells"].as_u64().unwrap(), "{name}");
+    }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn chevrons_with_dark_rows_and_a_thermal_ion_give_their_values() {
+    for (name, expected, dark) in
+        [("dark-rows", [0.15, 0.05], Some([402, 409])), ("thermal-chevron", [0.095, 0.02], None)]
+    {
+        let fit = fit_hamiltonian(&table(&format!("cases/fits/{name}")), &Default::default());
+        let curves = &fit.curves;
+        assert!(fit.assessment.is_ok() && fit.set_aside.first().and_then(|run| run.lines) == dark, "{name}");
+        for i in (0..curves.time_us.len()).filter(|&i| curves.observable[i]) {
+            check_near([curves.rabi_mhz[i], curves.resonance_mhz[i]], expected, 0.003);
+        }
     }
 }
 
@@ -119,8 +151,10 @@ fn the_measured_chevron_and_line_agree_with_independent_fits() {
         2.24,
     );
     let line = fit_pulse(&table("measured/magnesium-line"), &Default::default());
+    // The independent fit gives the errors of the stated noise. Ours allow for the scatter.
+    let stated = (28.0f64 / 8.0).sqrt().recip();
     check_near(
-        [line.curves.resonance_mhz[0], line.curves.resonance_err_mhz[0], line.curves.rabi_err_mhz[0]],
+        [line.curves.resonance_mhz[0], stated * line.curves.resonance_err_mhz[0], stated * line.curves.rabi_err_mhz[0]],
         [1775.476, 0.001, 0.003],
         5e-4,
     );

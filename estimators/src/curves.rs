@@ -22,6 +22,10 @@ pub struct Curves {
     /// Independent 1σ deviations of Ω and of the resonance, whose squares add up to the covariance.
     #[serde(skip)]
     pub(crate) modes: Vec<[Vec<f64>; 2]>,
+    /// How far the laser's mean over the scan may be from where it began. The resonance is measured against the laser
+    /// as it was, but a velocity needs the zero of detuning.
+    #[serde(skip)]
+    pub(crate) zero_err_mhz: f64,
 }
 
 impl Curves {

@@ -155,7 +155,8 @@ pub fn velocity(curves: &Curves, beam: &Beam, model: DopplerModel) -> Option<Vel
         let alone = |own: (usize, usize)| respond(&|term, i| if (term, i) == own { errors[term][i] } else { 0.0 });
         passage.indices.iter().flat_map(|&i| [(0, i), (1, i)]).map(alone).unzip()
     } else {
-        curves.modes.iter().map(|mode| respond(&|term, i| mode[term][i])).unzip()
+        let of_zero = (curves.zero_err_mhz > 0.0).then(|| respond(&|term, _| [0.0, curves.zero_err_mhz][term]));
+        curves.modes.iter().map(|mode| respond(&|term, i| mode[term][i])).chain(of_zero).unzip()
     };
     let spread = |modes: &[Vec<f64>]| {
         (0..count).map(|i| modes.iter().map(|mode| mode[i] * mode[i]).sum::<f64>().sqrt()).collect()

@@ -66,3 +66,20 @@ fn ndscan_is_found_by_itself_and_other_layouts_are_listed() {
     options.columns = vec![("p1".into(), "nothing".into())];
     assert!(read_measurements(&fixture("ndscan.h5"), &options).unwrap_err().mend.contains("points.axis_1 [6]"));
 }
+
+/// Σ (row number × count) of what the first release simulated. A change to any random stream would show here.
+#[test]
+fn released_scenarios_keep_their_counts() {
+    for (name, checksum) in [
+        ("hamiltonian-scan", 4559458838),
+        ("pulse-probe", 266224598),
+        ("two-beam-positions", 18214563693),
+        ("drifting-lab", 2335064567),
+        ("amplitude-damping", 20137635),
+    ] {
+        let table = iontwin::Scenario::load(name).unwrap().simulate().unwrap().remove(0);
+        let weighted =
+            |(row, number): (&Row, u64)| number * (row.value() * f64::from(row.setting.shots)).round() as u64;
+        assert_eq!(table.rows().iter().zip(1..).map(weighted).sum::<u64>(), checksum, "{name}");
+    }
+}

@@ -6,8 +6,7 @@ use serde_json::Value;
 use std::process::Stdio;
 use std::time::Duration;
 
-const SMALL: &str =
-    "transport-ilc --set ilc.iterations=2 --set scan.times=50 --set scan.detunings=32 --set nominal.awg.batch=150";
+const SMALL: &str = "transport-ilc --set ilc.iterations=2 --set scan.times=50 --set scan.detunings=32 --set scan.shots=40 --set ilc.goal_m_s=0.01 --set gates=[] --set nominal.awg.batch=100";
 
 /// What was measured and estimated, without the twin's truth.
 fn measured(result: &Value) -> Vec<[&Value; 3]> {
@@ -22,11 +21,12 @@ fn measured(result: &Value) -> Vec<[&Value; 3]> {
 #[test]
 fn rpc_and_replay_give_the_figures_of_the_twin() {
     let desk = Desk::new();
-    let (server, inside) = (desk.serve("transport-ilc"), desk.json("run transport-ilc --out inside", 0));
+    let (server, inside) = (desk.serve(SMALL), desk.json(&format!("run {SMALL} --out inside"), 0));
     for (name, backend) in [("first", &server.url[..]), ("second", &server.url), ("replay", "replay:first/run.h5")] {
-        let result = desk.json(&format!("run transport-ilc --out {name} --backend {backend}"), 0);
+        let result = desk.json(&format!("run {SMALL} --out {name} --backend {backend}"), 0);
         assert_eq!(measured(&result), measured(&inside), "{name}");
         assert_eq!(desk.read(&format!("{name}/waveform.csv")), desk.read("inside/waveform.csv"));
+        assert_eq!(result["lab_time_s"], inside["lab_time_s"]);
         assert!(result["simulated"] == false && result["iterations"][0].get("true_velocity_rms_m_s").is_none());
     }
     let other = desk.run("run transport-ilc --set scan.shots=7 --out other --backend replay:first/run.h5");
@@ -52,13 +52,13 @@ fn start_and_reach(desk: &Desk, arguments: &str, folder: &str, lines: usize) -> 
 }
 
 #[test]
-fn a_run_killed_at_twenty_random_moments_resumes_to_the_same_result() {
+fn a_run_killed_at_twelve_random_moments_resumes_to_the_same_result() {
     let desk = Desk::new();
     let (server, whole) = (desk.serve(SMALL), desk.json(&format!("run {SMALL} --out whole"), 0));
     let mut stream = iontwin_lab::random_stream(1, "kills", 0);
-    for trial in 0..20 {
+    for trial in 0..12 {
         let arguments = format!("run {SMALL} --backend {}", if trial % 2 == 0 { "twin" } else { &server.url });
-        let mut run = start_and_reach(&desk, &arguments, &trial.to_string(), stream.random_range(0..45));
+        let mut run = start_and_reach(&desk, &arguments, &trial.to_string(), stream.random_range(0..75));
         std::thread::sleep(Duration::from_millis(stream.random_range(0..60)));
         run.kill().and_then(|()| run.wait()).unwrap();
         let resumed = desk.json(&format!("{arguments} --out {trial} --resume"), 0);

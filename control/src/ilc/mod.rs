@@ -172,10 +172,11 @@ impl Learner<'_> {
 
     /// An offset of the laser looks like one of the velocity, so its drift since the start counts against the goal.
     ///
-    /// A random walk whose RMS about its mean over one scan is d has a variance of 6·d² after each scan's time.
+    /// A random walk whose RMS about its mean over one scan is d has a variance of 6·d² after each scan's time. What it
+    /// does within the last scan is in that scan's error bars.
     fn standing<'b>(&self, best: &'b Best, iterations: &[Iteration]) -> Standing<'b> {
         let seen = |iteration: &Iteration| iteration.fit.faults().0.resonance_drift_mhz.unwrap_or_default().powi(2);
-        let variance = 6.0 * mean(iterations.iter().map(seen)) * (best.iteration as f64 + 0.5);
+        let variance = 6.0 * mean(iterations.iter().map(seen)) * best.iteration as f64;
         Standing { signal: &best.signal, drift: variance.sqrt() * self.speed_per_mhz(), goal: self.options.goal }
     }
 

@@ -12,7 +12,7 @@ const LEAST_SEEN: f64 = 0.9;
 /// The goal, and all that stands between a measurement and it.
 pub(super) struct Standing<'a> {
     pub signal: &'a ErrorSignal,
-    /// How far the laser may have drifted since the run began, as a velocity.
+    /// How far the laser may have drifted before the scan began, as a velocity.
     pub drift: f64,
     pub goal: f64,
 }

@@ -105,6 +105,10 @@ impl<'a> Problem<'a> {
     /// Whether the residuals of a `plain` fit call for nuisances.
     pub fn calls_for_nuisances(&self, plain: &Attempt) -> bool {
         let model = plain.fit.model();
+        if model.dephases {
+            // A spread damps the oscillations too, and may be the true cause.
+            return true;
+        }
         let scales = self.survey.scales(&plain.scan, peak_rabi(model));
         let reference = mean_resonance(model, &self.survey);
         plain.diagnosis.hints_at_a_nuisance(&plain.engine(), &plain.fit, scales, reference).unwrap_or(false)

@@ -142,56 +142,50 @@ impl Diagnosis {
     }
 
     /// Whether the residuals of `fit`, which has no nuisance, lean the way that one would move them.
-    ///
-    /// This is Rao's score test. A fault of size x moves row i by x·sᵢ. Its estimate is then Σw·s·miss/√(Σw·s²) error
-    /// bars from zero. For a spread, x is its variance and s is half the second derivative.
     pub fn hints_at_a_nuisance(&self, engine: &Engine, fit: &Fit, scales: Scales, reference: f64) -> Option<bool> {
         let scan = engine.scan;
-        let miss = |index: usize| scan.points[index].datum.value - self.expected[index];
-        let score_and_information = |moves: &[f64]| {
-            let terms = moves.iter().zip(&self.weights).enumerate();
-            terms.fold((0.0, 1e-300), |(score, information), (index, (moved, weight))| {
-                (score + weight * moved * miss(index), information + weight * moved * moved)
-            })
-        };
-        let shows_spread = |derivatives: &Derivatives| {
-            let (score, information) = score_and_information(&derivatives.second);
-            score / information.sqrt() > SUSPICIOUS
-        };
         let sensitivities = |index: usize| {
             let per_error_bar = self.weights[index].sqrt();
             Sensitivities {
                 moment: scan.points[index].moment,
-                residual: per_error_bar * miss(index),
+                residual: per_error_bar * (scan.points[index].datum.value - self.expected[index]),
                 to_drifts: [&self.to_ln_gain, &self.to_offset]
                     .map(|derivatives| per_error_bar * derivatives.first[index]),
             }
         };
-        if shows_spread(&self.to_ln_gain)
-            || shows_spread(&self.to_offset)
-            || shows_drift(&(0..scan.points.len()).map(sensitivities).collect::<Vec<_>>(), scales)
-        {
-            return Some(true);
-        }
+        // A spread of variance v moves a row by v/2 times the second derivative, and cannot be negative.
+        let slope = |index: usize| self.to_ln_gain.first[index] * (scan.points[index].setting.detuning - reference);
+        Some(
+            self.leans(engine, fit, |index| self.to_ln_gain.second[index], false)?
+                || self.leans(engine, fit, |index| self.to_offset.second[index], false)?
+                || self.leans(engine, fit, slope, true)?
+                || shows_drift((0..scan.points.len()).map(sensitivities), scales),
+        )
+    }
 
-        // A slope looks much like a shift of the resonance, so what the curves can take up of it is taken out.
-        let moves: Vec<f64> = (scan.points.iter().zip(&self.to_ln_gain.first))
-            .map(|(point, first)| first * (point.setting.detuning - reference))
-            .collect();
+    /// Rao's score test for a fault of size x, which moves row i by x·`moved`(i).
+    ///
+    /// Its estimate is Σw·moved·miss/√I error bars from zero. I is Σw·moved², less what the fit's own parameters can
+    /// take up of it: a slope looks much like a shift of the resonance, and a spread like a readout error.
+    fn leans(&self, engine: &Engine, fit: &Fit, moved: impl Fn(usize) -> f64, may_be_negative: bool) -> Option<bool> {
+        /// A fault of which less than this share is left over could not be told from the curves anyway.
+        const LEAST_LEFT: f64 = 0.04;
+        let scan = engine.scan;
         let (mut score, mut information) = (0.0, 0.0);
-        for (index, moved) in moves.iter().enumerate() {
-            let weight = scan.data[index].variance(self.expected[index]).recip();
-            score += weight * moved * miss(index);
-            information += weight * moved * moved;
+        for (index, (datum, &expected)) in scan.data.iter().zip(&self.expected).enumerate() {
+            let weighted = moved(index) / datum.variance(expected);
+            score += weighted * (datum.value - expected);
+            information += weighted * moved(index);
+        }
+        let score = if may_be_negative { f64::abs(score) } else { score };
+        let stands_out = |information: f64| score > SUSPICIOUS * information.sqrt();
+        if stands_out(information) || !stands_out(LEAST_LEFT * information) {
+            return Some(stands_out(information));
         }
         // The score is linear in the data, so data that miss by just these moves give their overlap with each parameter.
-        let mut probe = scan.clone();
-        let mut values = self.expected.iter().zip(&moves).zip(&scan.data);
-        probe.fill(|point| {
-            values.next().map_or(point.datum, |((expected, moved), datum)| Datum { value: expected + moved, ..*datum })
-        });
+        let probe = scan.refilled(|index, datum| Datum { value: self.expected[index] + moved(index), ..*datum });
         let overlap = Engine::stepping(&probe, engine.stepping.clone()).normal(fit.model(), EVERYTHING)?.score;
         let taken_up = fit.modes()?.tr_mul(&overlap).norm_squared();
-        Some(score.abs() > SUSPICIOUS * (information - taken_up).max(1e-3 * information).sqrt())
+        Some(stands_out((information - taken_up).max(LEAST_LEFT * information)))
     }
 }

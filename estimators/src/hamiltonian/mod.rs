@@ -210,7 +210,7 @@ fn unfitted(scan: &Scan, reason: &str) -> HamiltonianFit {
         resonance_mhz: vec![scan.centre / TAU; POINTS],
         resonance_err_mhz: vec![width; POINTS],
         observable: vec![false; POINTS],
-        modes: Vec::new(),
+        ..Curves::default()
     };
     HamiltonianFit {
         assessment: diagnosis::assess(scan, &fitted, 1.0).undetermined(reason),

@@ -6,6 +6,7 @@ use crate::series::{distinct, extent, mean, quantile};
 use iontwin_lab::{Measurements, Setting};
 use std::borrow::Cow;
 use std::collections::HashMap;
+use std::sync::Arc;
 
 pub(super) const LANES: usize = 8;
 pub(super) type Lanes = [f64; LANES];
@@ -58,7 +59,7 @@ pub(super) struct Block {
 #[derive(Clone, Debug)]
 pub(super) struct Scan {
     /// Track by track, and in order of time within each.
-    pub points: Vec<Point>,
+    pub points: Arc<Vec<Point>>,
     /// What is fitted at each of them.
     pub data: Vec<Datum>,
     /// Empty if the rows share too few tracks.
@@ -137,7 +138,7 @@ impl Scan {
             sees_phase: points
                 .iter()
                 .any(|point| is_transverse(point.setting.prep) || is_transverse(point.setting.basis)),
-            points,
+            points: Arc::new(points),
             centre,
             is_binomial: true,
             signal,
@@ -157,7 +158,7 @@ impl Scan {
         let times = distinct(points.iter().map(|point| point.setting.time));
         (points.len() >= FEWEST_KEPT_ROWS && times.len() >= 4).then_some(())?;
         let (blocks, timelines, detunings) = (Vec::new(), Vec::new(), self.detunings.clone());
-        let mut scan = Self { points, data, blocks, timelines, times, detunings, ..*self };
+        let mut scan = Self { points: Arc::new(points), data, blocks, timelines, times, detunings, ..*self };
         scan.form_blocks();
         Some(Cow::Owned(scan))
     }
@@ -174,7 +175,7 @@ impl Scan {
 
     /// Numbers the tracks of the sorted points, and gathers them into blocks if that is worth it.
     fn form_blocks(&mut self) {
-        let points = &mut self.points;
+        let points = Arc::make_mut(&mut self.points);
         let mut tracks = Vec::new();
         for track in points.chunk_by_mut(|a, b| track_key(&a.setting) == track_key(&b.setting)) {
             track.iter_mut().for_each(|point| point.track = tracks.len() as u32);
@@ -212,6 +213,14 @@ impl Scan {
     pub fn fill(&mut self, datum: impl FnMut(&Point) -> Datum) {
         self.data = self.points.iter().map(datum).collect();
         self.fill_blocks();
+    }
+
+    /// The same settings, with what is fitted at each point changed by `change`.
+    pub fn refilled(&self, change: impl Fn(usize, &Datum) -> Datum) -> Self {
+        let mut scan = self.clone();
+        scan.data.iter_mut().enumerate().for_each(|(index, datum)| *datum = change(index, datum));
+        scan.fill_blocks();
+        scan
     }
 
     fn fill_blocks(&mut self) {

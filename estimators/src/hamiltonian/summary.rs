@@ -117,6 +117,7 @@ impl Summary<'_, '_> {
                 resonance_err_mhz,
                 observable,
                 modes: rabi_modes.into_iter().zip(resonance_modes).map(Into::into).collect(),
+                zero_err_mhz: self.fit.posterior.nuisances.as_ref().map_or(0.0, |prior| prior.zero_error() / TAU),
             },
             y_term: rabi_y.map(|values| RabiY {
                 rabi_y_mhz: values.iter().map(|value| mirror * sign * value / TAU).collect(),

@@ -64,19 +64,24 @@ pub(crate) struct Sensitivities {
 }
 
 /// Whether the residuals of a fit with no nuisance show either drift.
-pub(crate) fn shows_drift(rows: &[Sensitivities], scales: Scales) -> bool {
+pub(crate) fn shows_drift(rows: impl Iterator<Item = Sensitivities>, scales: Scales) -> bool {
     const KNOTS: usize = Layout::FIRST_KNOTS;
-    let shows = |drift: usize| {
-        let (mut information, mut pull) = (DMatrix::zeros(KNOTS, KNOTS), DVector::zeros(KNOTS));
-        for row in rows {
-            let (knot, share) = hat(KNOTS, row.moment);
-            let slopes = nalgebra::Vector2::new(1.0 - share, share) * row.to_drifts[drift];
-            information.fixed_view_mut::<2, 2>(knot, knot).ger(1.0, &slopes, &slopes, 1.0);
-            pull.fixed_rows_mut::<2>(knot).axpy(row.residual, &slopes, 1.0);
+    let mut sums = [(); 2].map(|()| (DMatrix::zeros(KNOTS, KNOTS), DVector::zeros(KNOTS)));
+    for row in rows {
+        let (knot, share) = hat(KNOTS, row.moment);
+        for ((information, pull), to_drift) in sums.iter_mut().zip(row.to_drifts) {
+            let slopes = nalgebra::Vector2::new(1.0 - share, share) * to_drift;
+            let (mut block, mut pair) =
+                (information.fixed_view_mut::<2, 2>(knot, knot), pull.fixed_rows_mut::<2>(knot));
+            block += slopes * slopes.transpose();
+            pair += slopes * row.residual;
         }
+    }
+    let shows = |drift: usize| {
+        let (information, pull) = &sums[drift];
         // The curves have taken up any constant, which is the mean that is weighted by the information.
         let walk = Walk { size: 1.0, shares: information.column_sum() / information.sum().max(1e-300) };
-        Evidence::of(&walk.shapes(), &information, &pull, scales.drift_sizes(drift))
+        Evidence::of(&walk.shapes(), information, pull, scales.drift_sizes(drift))
             .is_some_and(|evidence| evidence.ln_odds > SEEN)
     };
     shows(RABI_DRIFT) || shows(LASER_DRIFT)
@@ -140,6 +145,11 @@ impl NuisancePrior {
     pub fn ln_determinant(&self) -> f64 {
         let of_scalars: f64 = self.beliefs.iter().map(|belief| belief.precision().ln()).sum();
         of_scalars + self.walks.iter().map(Walk::ln_determinant).sum::<f64>()
+    }
+
+    /// The standard deviation of the laser's mean over the scan, from where it began: a walk's size over √3.
+    pub fn zero_error(&self) -> f64 {
+        self.walks[LASER_DRIFT].size / 3f64.sqrt()
     }
 
     /// Whether the evidence shows any nuisance.

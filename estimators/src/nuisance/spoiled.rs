@@ -81,8 +81,10 @@ impl Cell {
 impl Table {
     /// Rows that were taken at `moments`. Those taken at one moment are in the order of their `ranks`.
     pub fn new(data: Vec<Datum>, moments: &[f64], ranks: &[usize]) -> Self {
-        let mut order: Vec<usize> = (0..data.len()).collect();
-        order.sort_by(|&a, &b| moments[a].total_cmp(&moments[b]).then(ranks[a].cmp(&ranks[b])));
+        let mut by_rank = vec![None; ranks.iter().max().map_or(0, |last| last + 1)];
+        ranks.iter().enumerate().for_each(|(index, &rank)| by_rank[rank] = Some(index));
+        let mut order: Vec<usize> = by_rank.into_iter().flatten().collect();
+        order.sort_by(|&a, &b| moments[a].total_cmp(&moments[b]));
         Self { data, order }
     }
 
@@ -187,18 +189,21 @@ impl Table {
     ) {
         /// No readout is taken to be better than this, so that one odd count does not end a spell.
         const FLOOR: f64 = 3e-3;
+        /// A model may be off by this much at the top of an oscillation, which many shots would take for a spell.
+        const SLACK: f64 = 0.02;
         let towards = if kind == Spoilage::Dark { -1.0 } else { 1.0 };
         // Most scans have no row that leans far enough to begin a spell, and are spared the logarithms.
         let leans = |row: usize| towards * misses[row] > EDGE * scatter;
         let has_few_shots = self.data.iter().any(|datum| datum.weight < 4.0 * EDGE * EDGE);
-        let is_near = |row: usize| (self.data[row].value - level).powi(2) < 25.0 * self.data[row].safe_variance(level);
-        if !has_few_shots && !(0..misses.len()).any(|row| leans(row) && is_near(row)) {
+        let is_near = |row: usize| (self.data[row].value - level).powi(2) < 9.0 * self.data[row].safe_variance(level);
+        if !has_few_shots && !(0..misses.len()).any(|row| towards * misses[row] > 2.0 * scatter && is_near(row)) {
             return;
         }
         let gain = |&row: &usize| {
             let datum = &self.data[row];
             let believed = |value: f64| if datum.is_binomial { value.clamp(FLOOR, 1.0 - FLOOR) } else { value };
-            let gain = (datum.cost(believed(expected[row])) - datum.cost(believed(level))) / scatter.powi(2);
+            let lenient = expected[row] + (level - expected[row]).clamp(-SLACK, SLACK);
+            let gain = (datum.cost(believed(lenient)) - datum.cost(believed(level))) / scatter.powi(2);
             // A row that misses both may be a stray or the edge of a spell, but is no evidence of one.
             let misses_level = datum.cost(believed(level)) - datum.cost(believed(datum.value));
             if misses_level > 0.5 * (STRAY * scatter).powi(2) { -self.spell_threshold() } else { gain }
@@ -206,8 +211,8 @@ impl Table {
         let gains: Vec<f64> = self.order.iter().map(gain).collect();
         for spell in stretches(&gains, self.spell_threshold()) {
             let rows = &self.order[spell.clone()];
-            let is_far = mean(rows.iter().map(|&row| (expected[row] - level).abs())) > FAR;
-            if !is_far || (kind == Spoilage::Bright && rows.len() < 2) {
+            // A single row that reads +1 is a stray.
+            if kind == Spoilage::Bright && rows.len() < 2 {
                 continue;
             }
             let edges = [spell.start.checked_sub(1), Some(spell.end)];

@@ -13,7 +13,7 @@ fn waveform() -> Waveform {
 }
 
 fn twin() -> Box<dyn Backend + Send> {
-    scenario("transport-ilc", &["nominal.awg.batch=7"]).twin().unwrap()
+    scenario("ideal-transport-ilc", &["nominal.awg.batch=7"]).twin().unwrap()
 }
 
 fn settings() -> Vec<Setting> {
@@ -166,7 +166,7 @@ fn a_design_keeps_to_the_tighter_limits_that_the_lab_reports() {
         iontwin_scenarios::Runner::default(),
     );
     runner.lab = Some(&mut *lab);
-    let run = runner.run(&scenario("transport-ilc", &["ilc.iterations=1"])).unwrap();
+    let run = runner.run(&scenario("transport-ilc", &["ilc.iterations=1", "scan.shots=20"])).unwrap();
     assert!(
         run.recording
             .waveforms()

@@ -50,7 +50,8 @@ fn a_flipped_doppler_sign_and_an_ignored_wavefront_are_caught() {
     );
     check_fails(check(&one_scan(&["scan.doppler_model=plane-wave"]), &BuiltIn).unwrap(), "velocity_pull_rms");
     check_fails(
-        check(&scenario("transport-ilc", &["scan.doppler_model=plane-wave", "campaign.gates=[]"]), &BuiltIn).unwrap(),
+        check(&scenario("ideal-transport-ilc", &["scan.doppler_model=plane-wave", "campaign.gates=[]"]), &BuiltIn)
+            .unwrap(),
         "rms_after_5_m_s",
     );
 }

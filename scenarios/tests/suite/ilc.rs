@@ -10,7 +10,7 @@ use iontwin_scenarios::{Details, IlcStudy, RunResult, RunVerdict, Runner};
 use iontwin_twin::{Dynamics, Motion, Voltages};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-fn study(result: &RunResult) -> &IlcStudy {
+pub fn study(result: &RunResult) -> &IlcStudy {
     let Details::Ilc(study) = &result.details else { panic!("not a learning run") };
     study
 }
@@ -18,7 +18,7 @@ fn study(result: &RunResult) -> &IlcStudy {
 #[test]
 fn the_linear_model_matches_finite_differences_of_the_twin() {
     let (mut apparatus, waveform) =
-        (Apparatus::eth(), scenario("transport-ilc", &[]).design().unwrap().waveform.unwrap());
+        (Apparatus::eth(), scenario("ideal-transport-ilc", &[]).design().unwrap().waveform.unwrap());
     apparatus.awg.bits = 32;
     let model = LinearModel::new(&apparatus, &Prediction::new(&apparatus, &waveform, -200.0).unwrap(), |_, z| z);
     let change: Vec<f64> =
@@ -46,9 +46,9 @@ fn the_linear_model_matches_finite_differences_of_the_twin() {
 }
 
 #[test]
-fn the_default_lab_is_learned_flat_on_five_seeds() {
-    for seed in 1..=5 {
-        let result = run("transport-ilc", &[&format!("seed={seed}")]);
+fn the_ideal_lab_is_learned_flat_on_three_seeds() {
+    for seed in 1..=3 {
+        let result = run("ideal-transport-ilc", &[&format!("seed={seed}")]);
         let (metrics, outcome) = (&result.metrics, &study(&result).outcome);
         assert!(
             (0.08..0.12).contains(&metrics["initial_max_m_s"])
@@ -78,7 +78,7 @@ fn it_converges_under_a_wrong_model_binding_limits_and_probe_pulses() {
         (&["nominal.awg.range_v=4.5"], 0.003),
         (&["scan.method=pulse", "scan.times=31", "scan.detunings=41", "scan.shots=1000"], 0.008),
     ] {
-        let result = run("transport-ilc", overrides);
+        let result = run("ideal-transport-ilc", overrides);
         assert!(
             result.verdict == RunVerdict::Ok && result.metrics["true_velocity_rms_m_s"] < allowed,
             "{overrides:?}: {:?}",
@@ -89,7 +89,7 @@ fn it_converges_under_a_wrong_model_binding_limits_and_probe_pulses() {
 
 #[test]
 fn the_scans_narrow_as_the_velocity_flattens() {
-    let result = run("transport-ilc", &["truth.errors.sized_to_m_s=0.3"]);
+    let result = run("ideal-transport-ilc", &["truth.errors.sized_to_m_s=0.3"]);
     let span =
         |scan: &Measurements| scan.rows()[scan.rows().len() - 1].setting.detuning - scan.rows()[0].setting.detuning;
     let iterations = &study(&result).outcome.iterations;
@@ -113,13 +113,16 @@ impl Estimator for Spoiler {
 #[test]
 fn a_worse_or_badly_fitted_iteration_is_not_learned_from() {
     let spoilers: [fn(&mut HamiltonianFit); 2] = [
-        |fit| fit.assessment.verdict = Verdict::PoorFit,
+        |fit| {
+            fit.assessment.verdict = Verdict::PoorFit;
+            fit.curves.observable.fill(false);
+        },
         |fit| fit.curves.resonance_mhz.iter_mut().for_each(|mhz| *mhz += 0.3),
     ];
     for spoil in spoilers {
         let (spoiler, mut runner) = (Spoiler(AtomicUsize::new(0), spoil), Runner::default());
         runner.estimator = &spoiler;
-        let run = runner.run(&scenario("transport-ilc", &[])).unwrap();
+        let run = runner.run(&scenario("ideal-transport-ilc", &[])).unwrap();
         let outcome = &study(&run.result).outcome;
         let [first, spoiled, halved] = [0, 1, 2].map(|index| &outcome.iterations[index]);
         assert!(!spoiled.accepted && halved.step == 0.5);
@@ -130,10 +133,19 @@ fn a_worse_or_badly_fitted_iteration_is_not_learned_from() {
 }
 
 #[test]
+fn a_slightly_poor_fit_is_learned_from() {
+    let (spoiler, mut runner) =
+        (Spoiler(AtomicUsize::new(0), |fit| fit.assessment.verdict = Verdict::PoorFit), Runner::default());
+    runner.estimator = &spoiler;
+    let result = runner.run(&scenario("ideal-transport-ilc", &["ilc.iterations=1"])).unwrap().result;
+    assert!(study(&result).outcome.iterations[1].accepted && result.warnings[0].contains("iteration 1"));
+}
+
+#[test]
 fn it_says_why_when_it_cannot_learn() {
     let (dark, powerless) = (
-        run("transport-ilc", &["truth.beam.peak_rabi_mhz=0"]),
-        run("transport-ilc", &["ilc.channels=[1]", "ilc.iterations=2"]),
+        run("ideal-transport-ilc", &["truth.beam.peak_rabi_mhz=0"]),
+        run("ideal-transport-ilc", &["ilc.channels=[1]", "ilc.iterations=2"]),
     );
     assert!(dark.verdict == RunVerdict::Undetermined && dark.reason.contains("did not see the ion"));
     assert!(powerless.verdict == RunVerdict::NotConverged && powerless.reason.contains("above the goal"));

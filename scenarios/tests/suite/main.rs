@@ -6,6 +6,8 @@ mod gates;
 mod hamiltonian;
 mod ilc;
 mod lindblad;
+mod nuisances;
+mod rough_learning;
 mod scenario_files;
 mod velocimetry;
 
