@@ -149,13 +149,13 @@ pub fn velocity(curves: &Curves, beam: &Beam, model: DopplerModel) -> Option<Vel
             |new: &[f64], old: &[f64]| new.iter().zip(old).map(|(new, old)| (new - old) / PROBE).collect::<Vec<_>>();
         (change(&other.velocity, &path.velocity), change(&other.position, &path.position))
     };
+    let of_zero = (curves.zero_err_mhz > 0.0).then(|| respond(&|term, _| [0.0, curves.zero_err_mhz][term]));
     let (modes, position_modes): (Vec<_>, Vec<_>) = if curves.modes.is_empty() {
         // With no covariance given, each point's errors are taken to be its own.
         let errors = [&curves.rabi_err_mhz, &curves.resonance_err_mhz];
         let alone = |own: (usize, usize)| respond(&|term, i| if (term, i) == own { errors[term][i] } else { 0.0 });
-        passage.indices.iter().flat_map(|&i| [(0, i), (1, i)]).map(alone).unzip()
+        passage.indices.iter().flat_map(|&i| [(0, i), (1, i)]).map(alone).chain(of_zero).unzip()
     } else {
-        let of_zero = (curves.zero_err_mhz > 0.0).then(|| respond(&|term, _| [0.0, curves.zero_err_mhz][term]));
         curves.modes.iter().map(|mode| respond(&|term, i| mode[term][i])).chain(of_zero).unzip()
     };
     let spread = |modes: &[Vec<f64>]| {

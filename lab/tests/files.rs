@@ -227,3 +227,21 @@ proptest! {
         });
     }
 }
+
+#[test]
+fn a_clock_is_read_in_any_unit_and_one_that_cannot_be_read_is_only_warned_of() {
+    let with_clock = |header: &str, cells: [&str; 4]| {
+        let lines = CLEAN.lines().zip([header].into_iter().chain(cells)).map(|(line, cell)| format!("{line},{cell}\n"));
+        read(lines.collect::<String>(), &[]).unwrap()
+    };
+    let (clocked, warnings) = with_clock("Lab time (ms)", ["500", "2000", "1000", "4000"]);
+    assert!(clocked.clock() == [0.5, 2.0, 1.0, 4.0] && warnings.is_empty() && clocked.line(3) == Some(5));
+    for name in ["again.csv", "again.h5"] {
+        let again = with_file(name, "", |path| {
+            write_measurements(path, &clocked).and_then(|()| read_measurements(path, &ReadOptions::default()))
+        });
+        assert_eq!(again.unwrap().0, clocked);
+    }
+    let (plain, warnings) = with_clock("timestamp", ["12:00:01", "12:00:02", "", "12:00:04"]);
+    assert!(plain.rows() == clocked.rows() && plain.clock().is_empty() && warnings[0].contains("ignored the clock"));
+}

@@ -188,8 +188,12 @@ impl Learner<'_> {
         if let Some((best, standing)) = best.as_ref().zip(standing.as_ref()) {
             reason += &format!(" Iteration {} is best: {}", best.iteration, standing.in_words());
         }
-        let noise =
-            best.as_ref().map(|best| best.signal.noise).or_else(|| self.noise_of_an_unusable_fit(iterations.first()?));
+        // One fit's error bar can be small by luck, where its curve happens to be smooth.
+        let error_bars = || iterations.iter().filter_map(|iteration| iteration.velocity_err_m_s);
+        let noise = match &best {
+            Some(best) => Some(rms(error_bars()).max(best.signal.noise)),
+            None => iterations.first().and_then(|first| self.noise_of_an_unusable_fit(first)),
+        };
         let shots_needed = noise
             .filter(|_| !succeeded && status != IlcStatus::IonLost)
             .and_then(|noise| shots_needed(self.options.scan.shots, noise, self.options.goal));

@@ -151,7 +151,7 @@ impl Table {
 
     /// The rows that a model, which gives `expected` and reads `levels` for +1 and −1, cannot have given.
     ///
-    /// If it misses many other rows too, its word alone is not enough, and they must also be `suspects`.
+    /// If it misses many other rows too, its word alone is not enough, and each run must hold one of the `suspects`.
     pub fn judge(&self, expected: &[f64], levels: [f64; 2], suspects: &Spoiled) -> Spoiled {
         let misses: Vec<f64> = (self.data.iter().zip(expected))
             .map(|(datum, &expected)| (datum.value - expected) / datum.safe_variance(expected).sqrt())
@@ -173,7 +173,10 @@ impl Table {
             |row: usize| if (self.data[row].value - expected[row]).abs() > FAR { MISSED } else { MISSED * scatter };
         let missed = (0..misses.len()).filter(|&row| misses[row].abs() > allowed(row) && spoiled[row].is_none());
         if missed.count() as f64 > (MOST_MISSED * misses.len() as f64).max(2.0) {
-            spoiled.iter_mut().zip(suspects).for_each(|(spoiled, suspect)| *spoiled = suspect.and(*spoiled));
+            let judged = spoiled.clone();
+            let runs = self.order.chunk_by(|&a, &b| judged[a].is_some() == judged[b].is_some());
+            let unsuspected = runs.filter(|run| run.iter().all(|&row| suspects[row].is_none()));
+            unsuspected.flatten().for_each(|&row| spoiled[row] = None);
         }
         spoiled
     }

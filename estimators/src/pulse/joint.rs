@@ -242,6 +242,10 @@ impl<'a> Joint<'a> {
         })
     }
 
+    pub fn zero_error(&self) -> f64 {
+        self.prior.zero_error()
+    }
+
     /// What the evidence shows, with the `errors` widened by this factor.
     pub fn nuisances(&self, errors: &Errors, widening: f64) -> Nuisances {
         self.prior.report(&self.layout, self.nuisance_values(), &(&errors.modes * widening))

@@ -7,8 +7,9 @@ mod summary;
 
 use crate::goodness::Datum;
 use crate::nuisance::{Spoiled, Table, moments, name_rows, warnings};
-use crate::{Assessment, Curves, Nuisances, SetAside};
-use iontwin_lab::{Measurements, Row};
+use crate::series::quantile;
+use crate::{Assessment, Curves, Nuisances, SetAside, Spoilage};
+use iontwin_lab::{Measurements, Row, Setting};
 use joint::Joint;
 use lineshape::{Levels, Pulse};
 use plain::{Plain, Readout};
@@ -17,6 +18,11 @@ use summary::Lines;
 
 /// Rows are judged afresh after each refit, this many times at most.
 const MOST_JUDGEMENTS: usize = 3;
+/// A pulse's worst row is a suspect if it misses by this many times the median, or as many error bars.
+const TRIMMED: f64 = 6.0;
+/// Each pulse loses at most this many rows in that way, and only while it has more than the second number.
+const MOST_TRIMS: usize = 6;
+const FEWEST_TO_TRIM: usize = 8;
 
 /// Options of [`fit_pulse`].
 #[derive(Clone, Debug, Default)]
@@ -77,42 +83,25 @@ fn fit(measurements: &Measurements, options: &PulseOptions, is_thorough: bool) -
     let is_analogue = measurements.is_analogue();
     let readout = Readout { is_analogue, given: options.readout_error.filter(|_| !is_analogue) };
     let moments = moments(measurements);
-    let (spoiled, kept, plain) = without_spoiled_rows(&all, &moments, &readout);
+    let problem = Problem { all: &all, moments: &moments, readout: &readout, is_thorough };
 
-    let beliefs = readout.beliefs(&plain.levels);
-    let joint = is_thorough.then(|| Joint::fit(&kept, &moments, plain.lines(), plain.levels, beliefs)).flatten();
-    let joint = joint.and_then(|joint| Some((joint.errors()?, joint)));
-    let rivals = plain.found.iter().map(|(_, rival)| *rival).collect();
-    let lines = match &joint {
-        Some((errors, joint)) => Lines {
-            pulses: &kept,
-            lines: joint.lines.clone(),
-            covariances: errors.covariances.clone(),
-            rivals,
-            levels: joint.levels(),
-            expected: joint.expected(&kept),
-            shared_parameters: errors.shared_parameters,
-        },
-        None => Lines {
-            pulses: &kept,
-            lines: plain.lines(),
-            covariances: plain.covariances(&kept, &readout),
-            rivals,
-            levels: plain.levels,
-            expected: plain.expected(&kept),
-            shared_parameters: if readout.given.is_some() { 0.0 } else { 2.0 },
-        },
-    };
-    let mut result = lines.summarise(is_thorough);
-    if let Some((errors, joint)) = &joint {
-        let widened_by = result.nuisances.widened_by;
-        result.nuisances = Nuisances { widened_by, ..joint.nuisances(errors, widened_by.unwrap_or(1.0)) };
+    let (suspects, plain) = problem.suspects();
+    let mut spoiled = suspects.clone();
+    let mut solution = problem.solve(&spoiled, plain);
+    for _ in 0..MOST_JUDGEMENTS {
+        let judged = problem.judge(&solution, &suspects);
+        let has_changed = judged.iter().zip(&spoiled).any(|(new, old)| new.is_some() != old.is_some());
+        spoiled = judged;
+        if !has_changed {
+            break;
+        }
+        solution = problem.solve(&spoiled, Plain::fit(&problem.without(&spoiled), &readout));
     }
 
-    let expected = joint.map_or_else(|| plain.expected(&all), |(_, joint)| joint.expected(&all)).concat();
+    let Solution { mut result, levels, expected } = solution;
     let mut by_row = vec![None; fitted.len()];
-    fitted.fill(lines.levels.x);
-    for (((row, ..), expected), spoiled) in all.iter().flat_map(|pulse| &pulse.rows).zip(expected).zip(spoiled) {
+    fitted.fill(levels.x);
+    for (((row, ..), expected), spoiled) in problem.rows().zip(expected).zip(spoiled) {
         fitted[*row] = expected;
         by_row[*row] = spoiled;
     }
@@ -121,58 +110,130 @@ fn fit(measurements: &Measurements, options: &PulseOptions, is_thorough: bool) -
     PulseFit { fitted, ..result }
 }
 
-/// What became of each row of `all` the pulses, the pulses without the spoiled ones, and their plain fit.
-fn without_spoiled_rows(all: &[Pulse], moments: &[f64], readout: &Readout) -> (Spoiled, Vec<Pulse>, Plain) {
-    let rows = || all.iter().flat_map(|pulse| &pulse.rows);
-    let table = |levels: &Levels| {
-        let contrast = levels.x - levels.y;
+/// Every pulse of a table.
+struct Problem<'a> {
+    all: &'a [Pulse],
+    /// The moment of each row of the table.
+    moments: &'a [f64],
+    readout: &'a Readout,
+    is_thorough: bool,
+}
+
+/// A fit of the rows that are kept.
+struct Solution {
+    result: PulseFit,
+    levels: Levels,
+    /// For the rows of every pulse, spoiled or not.
+    expected: Vec<f64>,
+}
+
+impl Problem<'_> {
+    fn rows(&self) -> impl Iterator<Item = &(usize, Setting, Datum)> {
+        self.all.iter().flat_map(|pulse| &pulse.rows)
+    }
+
+    /// The rows on a scale from 0 to 1, on which +1 and −1 read as `scale`.
+    fn table(&self, scale: &Levels) -> Table {
+        let contrast = scale.x - scale.y;
         let as_population = |datum: &Datum| Datum {
-            value: (datum.value - levels.y) / contrast,
+            value: (datum.value - scale.y) / contrast,
             weight: datum.weight * contrast * contrast,
             ..*datum
         };
-        let indices: Vec<usize> = rows().map(|row| row.0).collect();
-        let moments: Vec<f64> = indices.iter().map(|&row| moments[row]).collect();
-        Table::new(rows().map(|row| as_population(&row.2)).collect(), &moments, &indices)
-    };
-    let keep = |spoiled: &Spoiled| {
+        let indices: Vec<usize> = self.rows().map(|row| row.0).collect();
+        let moments: Vec<f64> = indices.iter().map(|&row| self.moments[row]).collect();
+        Table::new(self.rows().map(|row| as_population(&row.2)).collect(), &moments, &indices)
+    }
+
+    fn without(&self, spoiled: &Spoiled) -> Vec<Pulse> {
         let mut spoiled = spoiled.iter();
         let of_pulse = |pulse: &Pulse| {
             let kept: Vec<_> = pulse.rows.iter().filter(|_| spoiled.next() == Some(&None)).copied().collect();
             // A pulse that was all dark keeps its place in the result, with one row that shows no line.
-            Pulse { rows: if kept.is_empty() { vec![placeholder(pulse, readout)] } else { kept }, ..*pulse }
+            Pulse { rows: if kept.is_empty() { vec![placeholder(pulse, self.readout)] } else { kept }, ..*pulse }
         };
-        all.iter().map(of_pulse).collect::<Vec<_>>()
-    };
-
-    // The levels of an analogue signal are not known until there is a fit.
-    let counts = Levels::x();
-    let suspects = if readout.is_analogue {
-        vec![None; rows().count()]
-    } else {
-        table(&counts).suspects(rows().map(|row| &row.1))
-    };
-    let mut spoiled = suspects.clone();
-    let mut kept = keep(&spoiled);
-    let mut plain = Plain::fit(&kept, readout);
-    for _ in 0..MOST_JUDGEMENTS {
-        let scale = if readout.is_analogue { plain.levels } else { counts };
-        let as_population = |value: f64| (value - scale.y) / (scale.x - scale.y);
-        let expected: Vec<f64> = plain.expected(all).concat().into_iter().map(as_population).collect();
-        let judged = table(&scale).judge(&expected, [plain.levels.x, plain.levels.y].map(as_population), &suspects);
-        let has_changed = judged.iter().zip(&spoiled).any(|(new, old)| new.is_some() != old.is_some());
-        spoiled = judged;
-        if !has_changed {
-            break;
-        }
-        kept = keep(&spoiled);
-        plain = Plain::fit(&kept, readout);
+        self.all.iter().map(of_pulse).collect()
     }
-    (spoiled, kept, plain)
+
+    /// The rows that look spoiled, and a plain fit without them.
+    ///
+    /// One spoiled row bends its line, and the shared levels, enough to hide others. So each pulse's worst row is taken
+    /// out, for as long as it stands far above the rest.
+    fn suspects(&self) -> (Spoiled, Plain) {
+        // The levels of an analogue signal are not known until there is a fit.
+        let mut suspects = match self.readout.is_analogue {
+            true => vec![None; self.rows().count()],
+            false => self.table(&Levels::x()).suspects(self.rows().map(|row| &row.1)),
+        };
+        let mut plain = Plain::fit(&self.without(&suspects), self.readout);
+        for _ in 0..MOST_TRIMS {
+            let (mut first, mut has_trimmed) = (0, false);
+            for (pulse, expected) in self.all.iter().zip(plain.expected(self.all)) {
+                let miss = |row: usize| {
+                    let datum = &pulse.rows[row].2;
+                    (datum.value - expected[row]).abs() / datum.safe_variance(expected[row]).sqrt()
+                };
+                let kept = || (0..pulse.rows.len()).filter(|row| suspects[first + row].is_none());
+                let usual = quantile(kept().map(miss), 0.5).max(1.0);
+                let worst = kept().max_by(|&a, &b| miss(a).total_cmp(&miss(b)));
+                if let Some(row) = worst.filter(|&row| miss(row) > TRIMMED * usual && kept().count() > FEWEST_TO_TRIM) {
+                    suspects[first + row] = Some(Spoilage::Stray);
+                    has_trimmed = true;
+                }
+                first += pulse.rows.len();
+            }
+            if !has_trimmed {
+                break;
+            }
+            plain = Plain::fit(&self.without(&suspects), self.readout);
+        }
+        (suspects, plain)
+    }
+
+    fn judge(&self, solution: &Solution, suspects: &Spoiled) -> Spoiled {
+        let scale = if self.readout.is_analogue { solution.levels } else { Levels::x() };
+        let as_population = |value: f64| (value - scale.y) / (scale.x - scale.y);
+        let expected: Vec<f64> = solution.expected.iter().copied().map(as_population).collect();
+        self.table(&scale).judge(&expected, [solution.levels.x, solution.levels.y].map(as_population), suspects)
+    }
+
+    /// Adds the nuisances, if the data show any, to a `plain` fit of the rows that are not `spoiled`.
+    fn solve(&self, spoiled: &Spoiled, plain: Plain) -> Solution {
+        let (pulses, beliefs) = (&self.without(spoiled), self.readout.beliefs(&plain.levels));
+        let rivals = plain.found.iter().map(|(_, rival)| *rival).collect();
+        let joint = self.is_thorough.then(|| Joint::fit(pulses, self.moments, plain.lines(), plain.levels, beliefs));
+        let Some((errors, joint)) = joint.flatten().and_then(|joint| Some((joint.errors()?, joint))) else {
+            let lines = Lines {
+                pulses,
+                lines: plain.lines(),
+                covariances: plain.covariances(pulses, self.readout),
+                rivals,
+                levels: plain.levels,
+                expected: plain.expected(pulses),
+                shared_parameters: if self.readout.given.is_some() { 0.0 } else { 2.0 },
+            };
+            let result = lines.summarise(self.is_thorough);
+            return Solution { result, levels: plain.levels, expected: plain.expected(self.all).concat() };
+        };
+        let lines = Lines {
+            pulses,
+            lines: joint.lines.clone(),
+            covariances: errors.covariances.clone(),
+            rivals,
+            levels: joint.levels(),
+            expected: joint.expected(pulses),
+            shared_parameters: errors.shared_parameters,
+        };
+        let mut result = lines.summarise(self.is_thorough);
+        let widened_by = result.nuisances.widened_by;
+        result.nuisances = Nuisances { widened_by, ..joint.nuisances(&errors, widened_by.unwrap_or(1.0)) };
+        result.curves.zero_err_mhz = joint.zero_error() / std::f64::consts::TAU;
+        Solution { result, levels: joint.levels(), expected: joint.expected(self.all).concat() }
+    }
 }
 
 /// The pulse's first row, with so little weight that it says nothing.
-fn placeholder(pulse: &Pulse, readout: &Readout) -> (usize, iontwin_lab::Setting, Datum) {
+fn placeholder(pulse: &Pulse, readout: &Readout) -> (usize, Setting, Datum) {
     let (row, setting, datum) = pulse.rows[0];
     let value = if readout.is_analogue { datum.value } else { 1.0 };
     (row, setting, Datum { value, weight: 1e-12 * datum.weight, is_binomial: false })
@@ -182,7 +243,7 @@ fn group(measurements: &Measurements) -> Vec<Pulse> {
     let mut rows: Vec<_> =
         measurements.rows().iter().enumerate().map(|(index, row)| (index, row.setting, Datum::new(row))).collect();
     rows.retain(|row| row.1.time > row.1.start);
-    let key = |s: &iontwin_lab::Setting| [s.start + s.time, s.start, s.detuning];
+    let key = |s: &Setting| [s.start + s.time, s.start, s.detuning];
     rows.sort_by(|a, b| key(&a.1).partial_cmp(&key(&b.1)).unwrap_or(std::cmp::Ordering::Equal));
     let groups = rows.chunk_by(|a, b| (a.1.start, a.1.time) == (b.1.start, b.1.time));
     groups

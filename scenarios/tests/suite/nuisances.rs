@@ -158,7 +158,6 @@ fn pulses_are_fitted_through_the_same_faults() {
         "truth.faults.thermal_quanta=10",
         "truth.faults.dark_spells_per_hour=6",
         "passage.wobble_m_s=0.02",
-        "scan.watch=false",
         "gates=[{metric = 'pull_rms', max = 2}]",
     ];
     let result = run("hamiltonian-scan", &[&pulses[..], &faults].concat());
