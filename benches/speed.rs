@@ -1,13 +1,11 @@
 //! The speed of the product's own paths. `benches/peers.py` runs some of these beside NumPy, SciPy and cvxpy.
 
 use criterion::{Criterion, criterion_group, criterion_main};
+use iontwin::{Apparatus, ChannelLimits, Request, Trajectory, WellPlan, design};
 use iontwin::{
     HamiltonianOptions, Limits, Measurements, Outcome, Row, Scenario, Setting, fit_hamiltonian, fit_lindblad,
 };
-use iontwin_control::{Request, Trajectory, WellPlan, design};
 use iontwin_estimators::ScanPredictor;
-use iontwin_hardware_models::Apparatus;
-use iontwin_lab::ChannelLimits;
 use std::f64::consts::TAU;
 use std::path::{Path, PathBuf};
 
@@ -77,23 +75,36 @@ fn designs(criterion: &mut Criterion) {
         [("design", 1000, 9.0), ("design-limited", 1000, 5.0), ("design-10000", 10_000, 9.0)]
     {
         let course = Trajectory::ConstantSpeed { ramp: 20.0 / (0.2 * f64::from(samples - 1)) };
-        let position: Vec<f64> =
-            (0..samples).map(|k| -500.0 + 1000.0 * course.progress(f64::from(k) / f64::from(samples - 1))).collect();
         let request =
-            Request::new(vec![WellPlan { frequency: vec![TAU * 1.6; position.len()], position, offset: None }], 15);
+            Request::new(vec![WellPlan::new(course.positions(-500.0, 500.0, samples as usize), TAU * 1.6)], 15);
         let limits =
             Limits::new(vec![ChannelLimits { min_v: -most_volts, max_v: most_volts, max_slew_v_per_us: 4.0 }; 15], 0.2);
         let apparatus = Apparatus::eth();
         let solved = design(&apparatus, &limits, &request).unwrap();
-        iontwin_scenarios::write_json(&exchange(&format!("{name}.json")), &(&request.wells[0].position, solved.ideal))
-            .unwrap();
+        iontwin_scenarios::write_json(
+            &exchange(&format!("{name}.json")),
+            &(&request.wells[0].position, solved.checked.ideal()),
+        )
+        .unwrap();
         criterion.bench_function(name, |bencher| bencher.iter(|| design(&apparatus, &limits, &request)));
     }
+}
+
+/// The waveform of `transport-ilc`, with its filters inverted.
+fn precompensation(criterion: &mut Criterion) {
+    let path = Trajectory::ConstantSpeed { ramp: 0.065 }.positions(-200.0, 200.0, 766);
+    let mut request = Request::new(vec![WellPlan::new(path, TAU * 1.6)], 15);
+    request.precompensate = true;
+    let limits = Limits::new(vec![ChannelLimits { min_v: -9.0, max_v: 9.0, max_slew_v_per_us: 4.0 }; 15], 0.2);
+    let apparatus = Apparatus::eth();
+    criterion.bench_function("design-precompensated", |bencher| {
+        bencher.iter(|| design(&apparatus, &limits, &request).unwrap())
+    });
 }
 
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10).warm_up_time(std::time::Duration::from_millis(300)).measurement_time(std::time::Duration::from_secs(2));
-    targets = forward, hamiltonian, lindblad, designs
+    targets = forward, hamiltonian, lindblad, designs, precompensation
 }
 criterion_main!(benches);

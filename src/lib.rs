@@ -24,6 +24,46 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
+//! # Design a transport, and learn it flat in your own lab
+//!
+//! ```
+//! use iontwin::{Apparatus, Backend, BackendError, ChannelLimits, IlcOptions, Learner, Limits, Measurements};
+//! use iontwin::{Request, Scenario, Setting, Trajectory, Waveform, WellPlan, design};
+//! use std::f64::consts::TAU;
+//!
+//! /// Your lab. Here a twin stands in for the hardware.
+//! struct MyLab {
+//!     hardware: Box<dyn Backend + Send>,
+//! }
+//!
+//! impl Backend for MyLab {
+//!     fn limits(&mut self) -> Result<Limits, BackendError> {
+//!         Ok(Limits::new(vec![ChannelLimits { min_v: -9.0, max_v: 9.0, max_slew_v_per_us: 4.0 }; 15], 0.2))
+//!     }
+//!     fn load(&mut self, waveform: &Waveform) -> Result<(), BackendError> {
+//!         self.hardware.load(waveform)
+//!     }
+//!     fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
+//!         self.hardware.measure(settings)
+//!     }
+//! }
+//!
+//! let mut lab = MyLab { hardware: Scenario::load("ideal-transport-ilc")?.twin()? };
+//!
+//! // From −200 to 200 µm in 750 samples, in a well of 1.6 MHz.
+//! let path = Trajectory::ConstantSpeed { ramp: 0.07 }.positions(-200.0, 200.0, 750);
+//! let request = Request::new(vec![WellPlan::new(path, TAU * 1.6)], 15);
+//! let first = design(&Apparatus::eth(), &lab.limits()?, &request)?;
+//!
+//! let mut options = IlcOptions::default();
+//! options.goal = 0.005;
+//! let outcome = Learner::new(&first, &options).learn(&mut lab, &mut |_| ())?;
+//! assert!(outcome.succeeded, "{}", outcome.reason);
+//! let best: &Waveform = &outcome.iterations[outcome.best_iteration].waveform;
+//! assert_ne!(best, first.waveform());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
 //! # Test your own estimator
 //!
 //! ```
@@ -46,29 +86,42 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-pub use iontwin_control::{DesignError, Fit, IlcOutcome, IlcStatus, Iteration};
-pub use iontwin_estimators::{
-    Assessment, BuiltIn, Cost, Curves, DopplerModel, Estimator, EstimatorError, HamiltonianFit, HamiltonianOptions,
-    LindbladCost, LindbladFit, LindbladOptions, Nuisances, PulseFit, PulseOptions, Resampling, SetAside, Spoilage,
-    Velocity, Verdict, WavefrontFit, fit_hamiltonian, fit_lindblad, fit_pulse, fit_wavefront, velocity,
+pub use iontwin_control::{
+    CentreCrossing, CheckedWaveform, ControlError, Design, DesignError, ElectrodeResponse, Fit, Grid, IlcOptions,
+    IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Planner, Region, Request, ScanPlan, Target,
+    Trajectory, Velocimetry, Weights, design, measure_planned,
 };
-pub use iontwin_hardware_models::Beam;
+pub use iontwin_estimators::{
+    Assessment, BuiltIn, Cost, Curves, Dephasing, Derived, Distance, DopplerModel, Estimator, EstimatorError,
+    HamiltonianFit, HamiltonianOptions, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions, Nuisances, PulseFit,
+    PulseOptions, RabiY, Resampling, SetAside, Spoilage, Velocity, Verdict, WavefrontFit, fit_hamiltonian,
+    fit_lindblad, fit_pulse, fit_wavefront, velocity,
+};
+pub use iontwin_hardware_models::{
+    Apparatus, Awg, AxialElectrodes, Beam, Electrode, Electronics, Field, Ion, Network, Potential, SmoothCurve,
+    TransportGate, Trap, Well, WellPlan,
+};
 pub use iontwin_lab::{
-    Backend, BackendError, ChannelLimits, DecimalMark, InputError, Limits, Measurements, Outcome, Progress,
-    ReadOptions, Replay, Row, RpcClient, Setting, Usage, Waveform, read_measurements, read_waveform,
-    write_measurements, write_waveform,
+    Backend, BackendError, ChannelLimits, InputError, Limits, Measurements, Outcome, Progress, Row, Setting, Usage,
+    Waveform,
 };
 pub use iontwin_reports::run_report;
+pub use iontwin_rpc::RpcClient;
 pub use iontwin_scenarios::{
-    Campaign, CampaignResult, Check, Details, Existing, GateResult, Run, RunError, RunFolder, RunResult, RunVerdict,
-    Runner, Scenario, Sweep, check,
+    BoardStudy, Campaign, CampaignResult, Check, Comparison, DesignStudy, Details, Existing, FailedRun, FilterStudy,
+    GateResult, IlcStudy, MethodStudy, Moments, Performance, ProfileStudy, Quantity, ResponseStudy, Run, RunError,
+    RunFolder, RunResult, RunVerdict, Runner, ScanStudy, Scenario, Summary, Sweep, TomographyStudy, TrueCurves,
+    WavefrontStudy, WellTrack, check,
+};
+pub use iontwin_storage::{
+    DecimalMark, ReadOptions, Recording, Replay, RunInfo, read_measurements, read_waveform, write_measurements,
+    write_waveform,
 };
 
 /// What the Python package needs beyond the public API. It may change with any release.
 #[doc(hidden)]
 pub mod bindings {
-    pub use iontwin_lab::{
-        Cell, Controller, ControllerLab, Table, call_method, measurement_columns, measurements_from_table,
-    };
+    pub use iontwin_rpc::{Controller, ControllerLab, call_method};
     pub use iontwin_scenarios::BUILT_IN;
+    pub use iontwin_storage::{Cell, Table, measurement_columns, measurements_from_table};
 }

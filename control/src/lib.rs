@@ -1,25 +1,29 @@
 //! Waveform design and iterative learning control, over any [`iontwin_lab::Backend`].
 //!
-//! Everything here knows the nominal apparatus only. "The thesis" is the ETH Zürich thesis on constant-velocity
-//! transport that docs/physics.md cites.
+//! Everything here knows the nominal apparatus only. docs/physics.md gives the sources.
 
+mod check;
 mod design;
 mod ilc;
 mod model;
+mod planner;
 mod probes;
 mod qp;
 mod velocimetry;
 mod watch;
 
-pub use design::{Design, DesignError, Request, Trajectory, Weights, WellPlan, design};
+pub use check::CheckedWaveform;
+pub use design::{Design, DesignError, Request, Trajectory, Weights, design};
 pub use ilc::{IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Target};
-pub use model::{LinearModel, Prediction, playable};
+pub use model::LinearModel;
+pub use planner::{Grid, Planner, measure_planned};
 pub use probes::{CentreCrossing, ElectrodeResponse, Prober};
 pub use velocimetry::{Fit, Region, ScanPlan, Velocimetry, find_ion};
 pub use watch::Watched;
 
 /// Why an experiment could not be finished.
 #[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum ControlError {
     /// The lab failed.
     #[error(transparent)]

@@ -1,18 +1,45 @@
-//! Two measured checks from the thesis, each made of a small change to a waveform and a probe pulse.
+//! Two measured checks of the model, each made of a small change to a waveform and a probe pulse.
 
-use crate::model::{LinearModel, Prediction, derivative, playable};
+use crate::model::{LinearModel, derivative};
 use crate::{ControlError, Design, ScanPlan, Velocimetry};
 use iontwin_estimators::locate_lines;
 use iontwin_estimators::series::{interpolate, linspace};
-use iontwin_hardware_models::Apparatus;
-use iontwin_lab::{Backend, Limits};
+use iontwin_lab::Backend;
 use serde::Serialize;
 use std::f64::consts::{PI, TAU};
 
 /// A real filter's delay is taken to be known to this fraction. It limits how well an edge is timed.
 const FILTER_TOLERANCE: f64 = 0.015;
+/// A probe looks for the line within this share of the expected resonance.
+const LINE_SEARCH: f64 = 0.4;
+/// And this phase over its length beyond that, which takes in most of the line's main lobe.
+const LINE_MARGIN: f64 = 1.5 * PI;
+/// The points of the mean of the nominal velocity over a probe.
+const POINTS_IN_A_PROBE: usize = 21;
+/// The response is probed out to this share of the beam's radius, where Ω is still half of its peak.
+const PROBED_RADIUS: f64 = 0.8;
+/// A ramp is this many probes wide, so that it is straight within the probe.
+const RAMP_WIDTH: f64 = 6.0;
+/// The edges with which a crossing is timed: enough for a line and a check of it.
+const EDGES: usize = 5;
+/// A line's zero means something only if its slope is this many error bars.
+const SIGNIFICANT_SLOPE: f64 = 5.0;
 
-/// The measured and predicted change of velocity under a voltage ramp on one electrode (section 6.3.3).
+/// One probe of the velocity.
+struct Probed {
+    measured: f64,
+    error: f64,
+    /// In the nominal model.
+    nominal: f64,
+}
+
+/// Where a line is zero.
+struct Zero {
+    at: f64,
+    error: f64,
+}
+
+/// The measured and predicted change of velocity under a voltage ramp on one electrode.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct ElectrodeResponse {
@@ -32,7 +59,7 @@ pub struct ElectrodeResponse {
     pub gain_err: Option<f64>,
 }
 
-/// When the ion passes the middle of an electrode, from the sign of its response to a step there (section 5.1).
+/// When the ion passes the middle of an electrode, from the sign of its response to a step there.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct CentreCrossing {
@@ -56,14 +83,8 @@ pub struct CentreCrossing {
 pub struct Prober<'a> {
     /// The lab.
     pub lab: &'a mut dyn Backend,
-    /// What it is believed to be.
-    pub apparatus: &'a Apparatus,
-    /// What it allows.
-    pub limits: &'a Limits,
     /// The waveform to change.
     pub design: &'a Design,
-    /// Where its well begins.
-    pub start: f64,
     /// The probe's length.
     pub pulse: f64,
     /// The detunings of each probe.
@@ -73,54 +94,53 @@ pub struct Prober<'a> {
 }
 
 impl Prober<'_> {
-    fn prediction(&self) -> Result<Prediction, ControlError> {
-        Ok(Prediction::new(self.apparatus, &self.design.waveform, self.start)?)
-    }
+    /// The velocity at `time` with `change` added to `channel`, if the probe saw the ion.
+    fn velocity(&mut self, channel: usize, change: &[f64], time: f64) -> Result<Option<Probed>, ControlError> {
+        let mut voltages = self.design.checked.ideal().to_vec();
+        voltages[channel].iter_mut().zip(change).for_each(|(volts, change)| *volts += change);
+        let checked = self.design.check_corrected(voltages)?;
+        let period = checked.waveform().sample_period();
+        let path: Vec<f64> = checked.wells().iter().map(|well| well.position).collect();
+        let times: Vec<f64> = (0..path.len()).map(|sample| sample as f64 * period).collect();
+        let nominal = self.mean_over_the_probe(&times, &derivative(&path, period), time);
+        let slope = self.design.apparatus.beam.doppler_slope(interpolate(&times, &path, time));
 
-    /// The velocity at `time`, its error and its nominal value, with `change` added to `channel`.
-    fn velocity(&mut self, channel: usize, change: &[f64], time: f64) -> Result<Option<(f64, f64, f64)>, ControlError> {
-        let mut ideal = self.design.ideal.clone();
-        ideal[channel].iter_mut().zip(change).for_each(|(volts, change)| *volts += change);
-        let waveform = playable(self.apparatus, self.limits, &ideal, &[self.start])?;
-        let wells = Prediction::new(self.apparatus, &waveform, self.start)?.wells;
-        let (times, path): (Vec<f64>, Vec<f64>) =
-            wells.iter().enumerate().map(|(k, well)| (k as f64 * waveform.sample_period(), well.position)).unzip();
-        // A line's centre is a mean of the resonance in which the middle of the pulse counts most.
-        let (speeds, offsets) = (derivative(&path, waveform.sample_period()), linspace(-0.5, 0.5, 21));
-        let weights = offsets.iter().map(|offset| (PI * offset).cos());
-        let nominal = offsets
-            .iter()
-            .zip(weights.clone())
-            .map(|(offset, weight)| weight * interpolate(&times, &speeds, time + offset * self.pulse))
-            .sum::<f64>()
-            / weights.sum::<f64>();
-        let slope = self.apparatus.beam.doppler_slope(interpolate(&times, &path, time));
+        checked.load(self.lab)?;
         let expected = slope * nominal;
-        let reach = 0.4 * expected.abs() + 1.5 * PI / self.pulse;
-        self.lab.load(&waveform)?;
+        let reach = LINE_SEARCH * expected.abs() + LINE_MARGIN / self.pulse;
         let plan =
             ScanPlan { method: Velocimetry::Pulse(self.pulse), times: 1, detunings: self.detunings, shots: self.shots };
         let settings = plan.grid((time, time), (expected - reach, expected + reach));
         let curves = locate_lines(&self.lab.measure(&settings)?).curves;
-        Ok(curves
-            .observable
-            .contains(&true)
-            .then(|| (TAU * curves.resonance_mhz[0] / slope, TAU * curves.resonance_err_mhz[0] / slope.abs(), nominal)))
+        Ok(curves.observable.contains(&true).then(|| Probed {
+            measured: TAU * curves.resonance_mhz[0] / slope,
+            error: TAU * curves.resonance_err_mhz[0] / slope.abs(),
+            nominal,
+        }))
+    }
+
+    /// A line's centre is a mean of the resonance with the weight cos(π·(t − `middle`)/length).
+    fn mean_over_the_probe(&self, times: &[f64], values: &[f64], middle: f64) -> f64 {
+        let offsets = linspace(-0.5, 0.5, POINTS_IN_A_PROBE);
+        let weight = |offset: &f64| (PI * offset).cos();
+        let weighted =
+            offsets.iter().map(|offset| weight(offset) * interpolate(times, values, middle + offset * self.pulse));
+        weighted.sum::<f64>() / offsets.iter().map(weight).sum::<f64>()
     }
 
     fn change(&self, of_time: impl Fn(f64) -> f64) -> Vec<f64> {
         // A held sample acts at its middle, and the filters delay it further.
-        self.design.waveform.times().iter().map(|time| of_time(time + self.apparatus.delay())).collect()
+        self.design.waveform().times().iter().map(|time| of_time(time + self.design.apparatus.delay())).collect()
     }
 
     /// When the nominal model has the ion at `z`, or nearest to it.
-    fn time_at(&self, z: f64) -> Result<f64, ControlError> {
-        let wells = self.prediction()?.wells;
+    fn time_at(&self, z: f64) -> f64 {
+        let wells = self.design.checked.wells();
         let k = (0..wells.len() - 1)
             .min_by(|&a, &b| (wells[a].position - z).abs().total_cmp(&(wells[b].position - z).abs()))
             .unwrap_or(0);
         let part = (z - wells[k].position) / (wells[k + 1].position - wells[k].position);
-        Ok((k as f64 + if part.abs() <= 1.0 { part } else { 0.0 }) * self.apparatus.awg.sample_period)
+        (k as f64 + if part.abs() <= 1.0 { part } else { 0.0 }) * self.design.apparatus.awg.sample_period
     }
 
     /// Ramps `channel` at `slew` through each of `count` times across the beam.
@@ -130,11 +150,15 @@ impl Prober<'_> {
         slew: f64,
         count: usize,
     ) -> Result<ElectrodeResponse, ControlError> {
-        let (beam, times) = (self.apparatus.beam, self.design.waveform.times());
-        let model = LinearModel::new(self.apparatus, &self.prediction()?, |_, z| z);
+        let (beam, times) = (self.design.apparatus.beam, self.design.waveform().times());
+        let model = LinearModel::new(&self.design.apparatus, self.design.checked.wells(), |_, z| z);
         let mut response = ElectrodeResponse { channel: channel + 1, ..ElectrodeResponse::default() };
-        for z in linspace(beam.centre - 0.8 * beam.axial_radius(), beam.centre + 0.8 * beam.axial_radius(), count) {
-            let (time, width) = (self.time_at(z)?, 6.0 * self.pulse);
+        for z in linspace(
+            beam.centre - PROBED_RADIUS * beam.axial_radius(),
+            beam.centre + PROBED_RADIUS * beam.axial_radius(),
+            count,
+        ) {
+            let (time, width) = (self.time_at(z), RAMP_WIDTH * self.pulse);
             // Straight where it is probed, and back to zero on either side.
             let ramp = self.change(|t| slew * (t - time) * (-((t - time) / width).powi(4)).exp());
             let (Some(plain), Some(ramped)) =
@@ -143,8 +167,8 @@ impl Prober<'_> {
                 continue;
             };
             response.time_us.push(time);
-            response.measured_m_s.push(ramped.0 - plain.0);
-            response.measured_err_m_s.push(ramped.1.hypot(plain.1));
+            response.measured_m_s.push(ramped.measured - plain.measured);
+            response.measured_err_m_s.push(ramped.error.hypot(plain.error));
             response.predicted_m_s.push(interpolate(&times, &model.velocity_change(channel, &ramp), time));
         }
         let scaled = |values: &[f64]| {
@@ -173,16 +197,16 @@ impl Prober<'_> {
         volts: f64,
         length: f64,
     ) -> Result<Option<CentreCrossing>, ControlError> {
-        let expected = self.time_at(self.apparatus.trap.middle_of(channel))?;
+        let expected = self.time_at(self.design.apparatus.trap.middle_of(channel));
         let mut found = CentreCrossing {
             channel: channel + 1,
             planned_crossing_us: expected - self.design.delay,
             ..CentreCrossing::default()
         };
-        let (period, mut nominal_kicks) = (self.apparatus.awg.sample_period, Vec::new());
-        for offset in linspace(-length, length, 5) {
+        let (period, mut nominal_kicks) = (self.design.apparatus.awg.sample_period, Vec::new());
+        for offset in linspace(-length, length, EDGES) {
             // Edges fall on whole samples, so the probes move with them.
-            let lag = self.apparatus.delay() - period / 2.0;
+            let lag = self.design.apparatus.delay() - period / 2.0;
             let time = ((expected + offset - lag) / period).round() * period + lag;
             let [rising, falling] = [time, time - length]
                 .map(|from| self.change(|t| if (from..from + length).contains(&t) { volts } else { 0.0 }));
@@ -192,24 +216,24 @@ impl Prober<'_> {
                 continue;
             };
             found.time_us.push(time);
-            found.kick_m_s.push((up.0 - down.0) / 2.0);
-            found.kick_err_m_s.push(up.1.hypot(down.1) / 2.0);
-            nominal_kicks.push((up.2 - down.2) / 2.0);
+            found.kick_m_s.push((up.measured - down.measured) / 2.0);
+            found.kick_err_m_s.push(up.error.hypot(down.error) / 2.0);
+            nominal_kicks.push((up.nominal - down.nominal) / 2.0);
         }
         // An edge is lopsided behind the filter. The same analysis of the nominal model shows the offset that this gives.
         let [measured, nominal] =
             [&found.kick_m_s, &nominal_kicks].map(|kicks| zero_crossing(&found.time_us, kicks, &found.kick_err_m_s));
-        let systematic = FILTER_TOLERANCE * self.apparatus.delay();
-        Ok(measured.zip(nominal).map(|((time, err), (nominal, _))| CentreCrossing {
-            crossing_us: time + expected - nominal,
-            crossing_err_us: err.hypot(systematic),
+        let systematic = FILTER_TOLERANCE * self.design.apparatus.delay();
+        Ok(measured.zip(nominal).map(|(measured, nominal)| CentreCrossing {
+            crossing_us: measured.at + expected - nominal.at,
+            crossing_err_us: measured.error.hypot(systematic),
             ..found
         }))
     }
 }
 
-/// Where the weighted straight line through the points is zero, and the error of that.
-fn zero_crossing(xs: &[f64], ys: &[f64], errors: &[f64]) -> Option<(f64, f64)> {
+/// Where the weighted straight line through the points is zero.
+fn zero_crossing(xs: &[f64], ys: &[f64], errors: &[f64]) -> Option<Zero> {
     let sum = |term: &dyn Fn(f64, f64) -> f64| {
         xs.iter().zip(ys).zip(errors).map(|((&x, &y), err)| term(x, y) / (err * err)).sum::<f64>()
     };
@@ -219,6 +243,8 @@ fn zero_crossing(xs: &[f64], ys: &[f64], errors: &[f64]) -> Option<(f64, f64)> {
     let slope = sum(&|x, y| (x - middle) * y) / lever;
     let scatter = (sum(&|x, y| (y - level - slope * (x - middle)).powi(2)) / (xs.len() as f64 - 2.0)).max(1.0);
     let offset = -level / slope;
-    (xs.len() > 2 && slope.abs() * lever.sqrt() > 5.0)
-        .then(|| (middle + offset, (scatter * (1.0 / total + offset * offset / lever)).sqrt() / slope.abs()))
+    (xs.len() > 2 && slope.abs() * lever.sqrt() > SIGNIFICANT_SLOPE).then(|| Zero {
+        at: middle + offset,
+        error: (scatter * (1.0 / total + offset * offset / lever)).sqrt() / slope.abs(),
+    })
 }

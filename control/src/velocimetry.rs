@@ -9,8 +9,28 @@ use iontwin_lab::{Backend, BackendError, Measurements, Setting};
 use serde::Serialize;
 use std::f64::consts::{PI, TAU};
 
+/// A switch-off scan shows fringes out to about this many peak Rabi frequencies from the resonance.
+const FRINGES_PER_RABI: f64 = 1.3;
+/// A weak beam's line is as wide as the scan is short, and this phase over the scan takes in its first side lobes.
+const SIDE_LOBE_PHASE: f64 = 40.0;
+/// The most that the drive may turn the qubit from one time to the next: less than π, or the flops alias.
+const TURN_BETWEEN_TIMES: f64 = 2.5;
+/// The phase between neighbouring detunings over the whole scan. The beam lasts under half of that, so it is under 2π.
+const PHASE_BETWEEN_DETUNINGS: f64 = 12.0;
+/// A scan is never made denser than this many times what was asked for.
+const MOST_DENSER: usize = 4;
+/// A short pulse sees nothing in the beam's wings, so this share of the region is left out at each end.
+const PULSE_TRIM: f64 = 0.15;
+/// The beam's core is where Ω is above this share of its peak. Even a coarse scan sees that.
+const CORE: f64 = 0.4;
+/// A Gaussian has fallen to 2% at this share of the core's length beyond it.
+const WING: f64 = 0.55;
+/// The resonances to cover are those while Ω is above this share of its peak.
+const LIT: f64 = 0.1;
+
 /// How the resonance is measured.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Velocimetry {
     /// The beam is switched off at each time, and the whole Hamiltonian is fitted.
     ShutOff,
@@ -60,6 +80,21 @@ impl Fit {
         }
     }
 
+    /// The verdict.
+    pub fn assessment(&self) -> &Assessment {
+        self.parts().0
+    }
+
+    /// The curves.
+    pub fn curves(&self) -> &Curves {
+        self.parts().1
+    }
+
+    /// The faults of the lab that it found.
+    pub fn nuisances(&self) -> &Nuisances {
+        self.faults().0
+    }
+
     /// The faults of the lab that it found, and the rows that it set aside.
     pub fn faults(&self) -> (&Nuisances, &[SetAside]) {
         match self {
@@ -82,7 +117,7 @@ impl Velocimetry {
             Self::ShutOff => Fit::Hamiltonian(Box::new(estimator.hamiltonian(measurements)?)),
             Self::Pulse(_) => Fit::Pulse(Box::new(estimator.pulse(measurements)?)),
         };
-        fit.parts().1.fault().map_or(Ok(()), |fault| Err(EstimatorError(format!("in its result, {fault}"))))?;
+        fit.curves().fault().map_or(Ok(()), |fault| Err(EstimatorError(format!("in its result, {fault}"))))?;
         Ok(fit)
     }
 }
@@ -111,7 +146,9 @@ impl ScanPlan {
     /// The detunings that show the whole line anywhere in `region`.
     pub fn detunings_for(&self, region: &Region) -> (f64, f64) {
         let margin = match self.method {
-            Velocimetry::ShutOff => (1.3 * region.rabi).max(40.0 / (region.times.1 - region.times.0)),
+            Velocimetry::ShutOff => {
+                (FRINGES_PER_RABI * region.rabi).max(SIDE_LOBE_PHASE / (region.times.1 - region.times.0))
+            }
             Velocimetry::Pulse(length) => 2.0 * PI / length,
         };
         (region.resonances.0 - margin, region.resonances.1 + margin)
@@ -120,20 +157,22 @@ impl ScanPlan {
     /// The settings for `region`. A strong beam or a wide range gets more points than planned.
     pub fn settings(&self, region: &Region) -> Vec<Setting> {
         let (detunings, (first, last)) = (self.detunings_for(region), region.times);
-        let at_least = |planned: usize, needed: f64| (needed.ceil() as usize).clamp(planned, 4 * planned);
+        let at_least = |planned: usize, needed: f64| (needed.ceil() as usize).clamp(planned, MOST_DENSER * planned);
         match self.method {
             Velocimetry::ShutOff => {
-                let times = at_least(self.times, (last - first) * region.rabi / 2.5);
+                let times = at_least(self.times, (last - first) * region.rabi / TURN_BETWEEN_TIMES);
                 Self {
                     times,
-                    detunings: at_least(self.detunings, (detunings.1 - detunings.0) * (last - first) / 12.0),
+                    detunings: at_least(
+                        self.detunings,
+                        (detunings.1 - detunings.0) * (last - first) / PHASE_BETWEEN_DETUNINGS,
+                    ),
                     ..*self
                 }
                 .grid(region.times, detunings)
             }
             Velocimetry::Pulse(length) => {
-                // A short pulse sees nothing in the beam's wings.
-                let trim = 0.15 * (last - first);
+                let trim = PULSE_TRIM * (last - first);
                 let plan = Self { detunings: at_least(self.detunings, (detunings.1 - detunings.0) * length), ..*self };
                 plan.grid(((first + trim).max(length / 2.0), last - trim), detunings)
             }
@@ -150,14 +189,14 @@ impl Region {
             .zip(&curves.observable)
             .map(|(rabi, &seen)| if seen { TAU * rabi } else { 0.0 })
             .collect();
-        let (core, lit) = (above_fraction_of_peak(&rabi, 0.4), above_fraction_of_peak(&rabi, 0.1));
+        let (core, lit) = (above_fraction_of_peak(&rabi, CORE), above_fraction_of_peak(&rabi, LIT));
         let (first, last) = (*core.first()?, *core.last()?);
         // Halfway to the neighbours is where a coarse scan's 40% points lie.
         let edge = |inside: usize, outside: usize| {
             (curves.time_us[inside] + curves.time_us[outside.min(rabi.len() - 1)]) / 2.0
         };
         let (from, to) = (edge(first, first.saturating_sub(1)), edge(last, last + 1));
-        let wing = 0.55 * (to - from);
+        let wing = WING * (to - from);
         let resonances = extent(lit.iter().map(|&i| TAU * curves.resonance_mhz[i]));
         Some(Self { times: ((from - wing).max(0.0), (to + wing).min(duration)), resonances, rabi: largest(rabi) })
             .filter(|region| region.times.1 > region.times.0)
@@ -171,26 +210,50 @@ impl Region {
     }
 }
 
+/// One try at finding the ion.
+struct Search {
+    /// How far the resonance is looked for, as a share of the expected one.
+    reach: f64,
+    shots: u32,
+}
+
+/// A quick look suits most labs. The second also finds an ion that goes backwards, or a beam that is weak.
+const SEARCHES: [Search; 2] = [Search { reach: 0.5, shots: 50 }, Search { reach: 1.3, shots: 400 }];
+/// The probes' area at the nominal peak, in π. A beam up to twice as strong then still shows a line.
+const PROBE_AREA: f64 = 0.8;
+/// A probe is at most this share of the beam's crossing, so that Ω and the resonance are nearly steady in it.
+const LONGEST_PROBE: f64 = 0.2;
+/// The probes in each crossing time.
+const PROBES_PER_CROSSING: f64 = 8.0;
+/// The times of a search, and its detunings, number from the first of these to the second.
+const SEARCH_SIZE: (usize, usize) = (12, 400);
+/// Fewer lines than this may be noise.
+const FEWEST_LINES: usize = 3;
+/// The wings are not seen, and the velocity goes on changing there, so the resonances are widened by this factor.
+const UNSEEN_WINGS: f64 = 1.3;
+
 /// Finds the ion with a coarse scan of probe pulses over the whole `duration`, about the resonance of `speed`.
 ///
 /// Returns the region, if the ion was seen.
 pub fn find_ion(lab: &mut dyn Backend, beam: &Beam, speed: f64, duration: f64) -> Result<Option<Region>, BackendError> {
-    let crossing = (2.0 * beam.axial_radius() / speed.abs().max(1e-9)).min(duration);
-    let length = (0.8 * PI / beam.peak_rabi.max(1e-9)).min(crossing / 5.0);
-    let (expected, most_shots) = (beam.plane_wave_slope() * speed, lab.limits()?.max_shots);
-    for (reach, shots) in [(0.5, 50), (1.3, 400)] {
-        let reach = reach * expected.abs() + 2.0 * PI / length;
-        let [times, detunings] =
-            [8.0 * duration / crossing, reach * length].map(|count| (count as usize).clamp(12, 400));
-        let plan = ScanPlan { method: Velocimetry::Pulse(length), times, detunings, shots: most_shots.min(shots) };
-        let measurements =
-            lab.measure(&plan.grid((length / 2.0, duration - length / 2.0), (expected - reach, expected + reach)))?;
-        let curves = locate_lines(&measurements).curves;
-        // The wings are not seen, and the velocity goes on changing there.
-        if let Some(region) =
-            Region::of(&curves, duration).filter(|_| curves.observable.iter().filter(|seen| **seen).count() > 2)
-        {
-            return Ok(Some(region.widened(1.3)));
+    let crossing = (2.0 * beam.axial_radius() / speed.abs()).min(duration);
+    let length = (PROBE_AREA * PI / beam.peak_rabi).min(LONGEST_PROBE * crossing);
+    let expected = beam.plane_wave_slope() * speed;
+    let most_shots = lab.limits()?.max_shots;
+    let count = |wanted: f64| (wanted as usize).clamp(SEARCH_SIZE.0, SEARCH_SIZE.1);
+    for search in SEARCHES {
+        let reach = search.reach * expected.abs() + TAU / length;
+        let plan = ScanPlan {
+            method: Velocimetry::Pulse(length),
+            times: count(PROBES_PER_CROSSING * duration / crossing),
+            detunings: count(reach * length),
+            shots: most_shots.min(search.shots),
+        };
+        let settings = plan.grid((length / 2.0, duration - length / 2.0), (expected - reach, expected + reach));
+        let curves = locate_lines(&lab.measure(&settings)?).curves;
+        let lines = curves.observable.iter().filter(|seen| **seen).count();
+        if let Some(region) = Region::of(&curves, duration).filter(|_| lines >= FEWEST_LINES) {
+            return Ok(Some(region.widened(UNSEEN_WINGS)));
         }
     }
     Ok(None)

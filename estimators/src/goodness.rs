@@ -13,6 +13,13 @@ pub(crate) const TINY_CHANCE: f64 = 1e-10;
 /// Added to each count's variance. Without it, one stray count where none is expected would swamp χ².
 const VARIANCE_FLOOR: f64 = 0.25;
 
+/// However many parameters there are, this share of the statistic is taken to be left.
+const LEAST_LEFT: f64 = 0.02;
+/// Rows that seldom see a count have heavy tails, which would spoil the Gaussian test of runs. So it takes only those
+/// whose variance is this share of the floored one, and only if they make about this many pairs.
+const GAUSSIAN_SHARE: f64 = 0.7;
+const FEWEST_PAIRS: f64 = 30.0;
+
 /// A row's outcome, as the likelihood sees it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Datum {
@@ -100,7 +107,7 @@ impl Pearson {
     /// Takes out what fitting `parameters` has absorbed.
     pub fn after_fitting(self, parameters: f64) -> Self {
         let mean = self.cumulants[0].max(1e-12);
-        let left = (1.0 - parameters * self.squared_shares / (mean * mean)).max(0.02);
+        let left = (1.0 - parameters * self.squared_shares / (mean * mean)).max(LEAST_LEFT);
         Self { cumulants: self.cumulants.map(|cumulant| cumulant * left), ..self }
     }
 
@@ -164,9 +171,8 @@ impl Goodness {
         let row = Pearson::of(datum, expected);
         self.whole.add(&row);
         parts.iter().for_each(|&part| self.parts[part].add(&row));
-        // Rows that seldom see a count have heavy tails, which would spoil the Gaussian test of runs.
         let share = row.cumulants[0];
-        let now = (share > 0.7).then(|| (row.statistic.sqrt().copysign(datum.value - expected), share));
+        let now = (share > GAUSSIAN_SHARE).then(|| (row.statistic.sqrt().copysign(datum.value - expected), share));
         if let (Some(now), Some(last), true) = (now, self.last, continues) {
             self.neighbour_products += now.0 * last.0;
             self.neighbour_variance += now.1 * last.1;
@@ -178,7 +184,7 @@ impl Goodness {
     pub fn assess(&self, parameters: f64, false_alarms: f64, advice: &str) -> Assessment {
         let whole = self.whole.after_fitting(parameters);
         let worst_part = self.parts.iter().map(Pearson::p_value).fold(1.0, f64::min) * self.parts.len().max(1) as f64;
-        let runs = if self.neighbour_variance < 30.0 {
+        let runs = if self.neighbour_variance < FEWEST_PAIRS {
             1.0
         } else {
             Normal::standard().sf(self.neighbour_products / self.neighbour_variance.sqrt())

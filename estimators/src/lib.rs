@@ -5,23 +5,21 @@
 mod belief;
 mod curves;
 mod estimator;
-mod gate;
 mod goodness;
 mod hamiltonian;
 mod lindblad;
 mod nuisance;
 mod pulse;
-pub mod series;
 mod velocity;
 mod verdict;
 mod wavefront;
 
 pub use curves::Curves;
 pub use estimator::{BuiltIn, Estimator, EstimatorError};
-pub use gate::{TransportGate, transport_gate};
 pub use goodness::{error_bar, residual};
 pub use hamiltonian::{Cost, HamiltonianFit, HamiltonianOptions, Resampling, ScanPredictor, fit_hamiltonian};
 pub use hamiltonian::{Dephasing, RabiY};
+pub use iontwin_hardware_models::{TransportGate, series, transport_gate};
 pub use lindblad::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions, fit_lindblad, lindblad_bound};
 pub use nuisance::{Nuisances, SetAside, Spoilage};
 pub use pulse::{PulseFit, PulseOptions, fit_pulse, locate_lines};

@@ -1,10 +1,19 @@
 //! Velocity and position from the resonance, with the wavefront's correction.
+//!
+//! The resonance is s(z)·v, with s the beam's phase gradient along the axis, and z = ∫v dt.
 
 use crate::Curves;
 use iontwin_hardware_models::Beam;
 use nalgebra::{Matrix3, Vector3};
 use serde::Serialize;
 use std::f64::consts::TAU;
+
+/// The beam is located by the part of it above this share of its peak, where it is most nearly Gaussian.
+const CORE: f64 = 0.3;
+/// The wavefront's correction is a fraction of a percent, so this many rounds settle position and velocity together.
+const ROUNDS: usize = 3;
+/// In µm. A profile wider than this is flat.
+const WIDEST_BEAM: f64 = 1e5;
 
 /// How the resonance follows from the velocity.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -78,7 +87,7 @@ impl Passage {
         let pick = |values: &[f64]| indices.iter().map(|&i| values[i]).collect::<Vec<f64>>();
         let rabi = pick(&curves.rabi_mhz);
         let peak = crate::series::largest(rabi.iter().copied());
-        let weights = rabi.iter().map(|rabi| ((rabi / peak).powi(2) - 0.09).max(0.0)).collect();
+        let weights = rabi.iter().map(|rabi| ((rabi / peak).powi(2) - CORE * CORE).max(0.0)).collect();
         let passage =
             Self { times: pick(&curves.time_us), resonance: pick(&curves.resonance_mhz), rabi, weights, indices };
         (passage.times.len() >= 3 && peak > 0.0).then_some(passage)
@@ -88,10 +97,9 @@ impl Passage {
         self.path_of(&self.rabi, &self.resonance, beam, model)
     }
 
-    /// The correction is a fraction of a percent, so three rounds settle position and velocity together.
     fn path_of(&self, rabi: &[f64], resonance: &[f64], beam: &Beam, model: DopplerModel) -> Path {
         let mut path = Path { position: vec![beam.centre; rabi.len()], velocity: Vec::new(), radius: None };
-        for _ in 0..3 {
+        for _ in 0..ROUNDS {
             path.velocity = resonance
                 .iter()
                 .zip(&path.position)
@@ -124,7 +132,9 @@ impl Passage {
             .map(|factor| factor.solve(&rhs))
             .map(|parabola| (-parabola.y / (2.0 * parabola.z), (-parabola.z).sqrt().recip()));
         match peak {
-            Some((offset, radius)) if offset.abs() < radius && radius < 1e5 => (centroid + offset, Some(radius)),
+            Some((offset, radius)) if offset.abs() < radius && radius < WIDEST_BEAM => {
+                (centroid + offset, Some(radius))
+            }
             _ => (centroid, None),
         }
     }

@@ -1,11 +1,18 @@
 //! The circuit from an AWG channel to its electrodes: op-amp, output resistor, filters and in-vacuum RC.
 
+use crate::search::root;
 use nalgebra::{Complex, Matrix4, Matrix5, Vector4};
 use std::f64::consts::TAU;
 
 /// The first capacitor's voltage, the inductor's current times the filter's resistance, the filter's output and
 /// the electrode's voltage. All are in volts, and a state that a circuit lacks stays constant.
 pub type CircuitState = Vector4<f64>;
+
+/// The places of those four in a [`CircuitState`].
+const FIRST_CAPACITOR: usize = 0;
+const COIL: usize = 1;
+const BOARD_OUTPUT: usize = 2;
+const ELECTRODE: usize = 3;
 
 /// One passive low-pass filter.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -120,9 +127,19 @@ impl Electronics {
         Vector4::new(volts, 0.0, volts, volts)
     }
 
+    /// The electrode's part of a `state`, or of its rate.
+    pub fn electrode(state: &CircuitState) -> f64 {
+        state[ELECTRODE]
+    }
+
+    /// The part at the board's output, before the in-vacuum RC.
+    pub fn board_output(state: &CircuitState) -> f64 {
+        state[BOARD_OUTPUT]
+    }
+
     /// The current that the filters ask of the op-amp. It gives no more than its limit.
     pub fn demand(&self, command: f64, state: &CircuitState) -> f64 {
-        (command - state[0]) / self.source_resistance()
+        (command - state[FIRST_CAPACITOR]) / self.source_resistance()
     }
 
     /// The state's rate of change, with the op-amp's limit.
@@ -134,11 +151,18 @@ impl Electronics {
         let each = current / f64::from(self.filters);
         let [first, coil, output] = match self.network {
             Network::Rc { c, .. } => [each / c, 0.0, each / c],
-            Network::Ladder { r, c1, l, c3 } => {
-                [(each - state[1] / r) / c1, (state[0] - state[2]) * r / l, state[1] / (r * c3)]
-            }
+            Network::Ladder { r, c1, l, c3 } => [
+                (each - state[COIL] / r) / c1,
+                (state[FIRST_CAPACITOR] - state[BOARD_OUTPUT]) * r / l,
+                state[COIL] / (r * c3),
+            ],
         };
-        Vector4::new(first, coil, output, self.vacuum_corner.map_or(output, |corner| corner * (state[2] - state[3])))
+        Vector4::new(
+            first,
+            coil,
+            output,
+            self.vacuum_corner.map_or(output, |corner| corner * (state[BOARD_OUTPUT] - state[ELECTRODE])),
+        )
     }
 
     /// a₁, a₂ and a₃ of the board's response 1/(1 + a₁s + a₂s² + a₃s³), output resistor included.
@@ -158,17 +182,33 @@ impl Electronics {
 
     /// The lowest frequency at which the board's response is 3 dB down.
     pub fn board_corner(&self) -> f64 {
-        let passes = |frequency: f64| self.board_response(frequency).norm_sqr() > 0.5;
+        /// Steps this small do not jump over a dip of a ladder's response.
+        const STEP: f64 = 1.05;
+        let above_half_power = |frequency: f64| self.board_response(frequency).norm_sqr() - 0.5;
         let mut high = 0.01 / (self.board_delay() + self.board_polynomial()[1].sqrt());
-        while passes(high) {
-            high *= 1.05;
+        while above_half_power(high) > 0.0 {
+            high *= STEP;
         }
-        let mut low = high / 1.05;
-        for _ in 0..40 {
-            let middle = (low + high) / 2.0;
-            *(if passes(middle) { &mut low } else { &mut high }) = middle;
-        }
-        low
+        root(above_half_power, high / STEP, high).unwrap_or(high)
+    }
+
+    /// The inverse of the small-signal response: the command is c₀·y + c₁·y′ + … + c₄·y⁗ for an electrode voltage y.
+    pub fn command_polynomial(&self) -> [f64; 5] {
+        let [a1, a2, a3] = self.board_polynomial();
+        self.before_the_vacuum([1.0, a1, a2, a3])
+    }
+
+    /// The same for the first capacitor's voltage, which is ahead of the board's output by the coil's.
+    pub fn first_capacitor_polynomial(&self) -> [f64; 5] {
+        let [_, a2, _] = self.board_polynomial();
+        self.before_the_vacuum([1.0, 0.0, a2, 0.0])
+    }
+
+    /// A polynomial in the board's output, as one in the electrode's voltage: times 1 + s/ω of the in-vacuum RC.
+    fn before_the_vacuum(&self, board: [f64; 4]) -> [f64; 5] {
+        let lag = self.vacuum_corner.map_or(0.0, f64::recip);
+        let coefficient = |power: Option<usize>| power.and_then(|power| board.get(power)).copied().unwrap_or(0.0);
+        std::array::from_fn(|power| coefficient(Some(power)) + lag * coefficient(power.checked_sub(1)))
     }
 
     /// The board's delay of a slow signal.
@@ -183,15 +223,12 @@ impl Electronics {
 
     /// The exact small-signal model for commands held for `period`.
     pub fn sampled(&self, period: f64) -> SampledFilter {
-        let linear = |command, state: CircuitState| self.rate_with_current(self.demand(command, &state), &state);
-        let mut generator = Matrix5::zeros();
-        for column in 0..5 {
-            let unit = |index: usize| f64::from(u8::from(index == column));
-            let rate = linear(unit(4), Vector4::from_fn(|row, _| unit(row)));
-            generator.fixed_view_mut::<4, 1>(0, column).copy_from(&(rate * period));
-        }
-        let step = generator.exp();
-        SampledFilter { transition: step.fixed_view::<4, 4>(0, 0).into(), input: step.fixed_view::<4, 1>(0, 4).into() }
+        SampledFilter::exact(period, |command, state| self.rate_with_current(self.demand(command, &state), &state))
+    }
+
+    /// The same while the op-amp is saturated. Its input is then the current, not the command.
+    pub fn sampled_at_a_current(&self, period: f64) -> SampledFilter {
+        SampledFilter::exact(period, |current, state| self.rate_with_current(current, &state))
     }
 }
 
@@ -205,12 +242,30 @@ pub struct SampledFilter {
 }
 
 impl SampledFilter {
+    /// For a `rate` that is linear in an input and the state: the exponential of the matrix that has the input as a
+    /// fifth, constant state.
+    fn exact(period: f64, rate: impl Fn(f64, CircuitState) -> CircuitState) -> Self {
+        let mut generator = Matrix5::zeros();
+        for column in 0..5 {
+            let unit = |index: usize| f64::from(u8::from(index == column));
+            let rate = rate(unit(4), Vector4::from_fn(|row, _| unit(row)));
+            generator.fixed_view_mut::<4, 1>(0, column).copy_from(&(rate * period));
+        }
+        let step = generator.exp();
+        Self { transition: step.fixed_view::<4, 4>(0, 0).into(), input: step.fixed_view::<4, 1>(0, 4).into() }
+    }
+
+    /// The state one period later.
+    pub fn advance(&self, state: &CircuitState, input: f64) -> CircuitState {
+        self.transition * state + self.input * input
+    }
+
     /// The electrode's voltage at the start of each sample, from rest at the first command.
     pub fn respond(&self, commands: &[f64]) -> Vec<f64> {
         let mut state = Electronics::at_rest(commands.first().copied().unwrap_or(0.0));
         let advance = |&command: &f64| {
-            let electrode = state[3];
-            state = self.transition * state + self.input * command;
+            let electrode = state[ELECTRODE];
+            state = self.advance(&state, command);
             electrode
         };
         commands.iter().map(advance).collect()
@@ -254,6 +309,19 @@ mod tests {
         let state = Vector4::new(0.3, 0.1, 0.2, 0.2);
         assert!((low.demand(0.4, &state) / high.demand(0.4, &state) - 10.0).abs() < 1e-12);
         assert!((low.rate(0.4, &state) - high.rate(0.4, &state)).norm() < 1e-14);
+    }
+
+    #[test]
+    fn the_polynomials_give_the_command_and_the_current_of_a_sine() {
+        let (circuit, s) = (Electronics::old_board(), Complex::new(0.0, 0.7));
+        let at = |polynomial: [f64; 5]| polynomial.iter().rev().fold(Complex::new(0.0, 0.0), |sum, c| sum * s + c);
+        let board = s / (TAU * 0.81) + 1.0;
+        assert!((at(circuit.command_polynomial()) * circuit.board_response(0.7) - board).norm() < 1e-12);
+        // The current charges both capacitors of both filters, and the first is ahead by the coil's voltage.
+        let Network::Ladder { c1, l, c3, .. } = circuit.network else { panic!("not a ladder") };
+        let charging = s * 2.0 * (board * c3 + board * (s * s * l * c3 + 1.0) * c1);
+        let across = at(circuit.command_polynomial()) - at(circuit.first_capacitor_polynomial());
+        assert!((across / circuit.source_resistance() - charging).norm() < 1e-12);
     }
 
     #[test]

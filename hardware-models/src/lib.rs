@@ -7,9 +7,14 @@ mod banded;
 mod beam;
 mod detector;
 mod filter;
+mod gate;
 mod ion;
 mod lindbladian;
+mod plan;
+mod potential;
 mod scattering;
+pub mod search;
+pub mod series;
 mod smoothing;
 mod trap;
 mod well;
@@ -19,15 +24,19 @@ pub use banded::{BandCholesky, BandMatrix};
 pub use beam::Beam;
 pub use detector::{Detector, PhotonCounter};
 pub use filter::{CircuitState, Electronics, Network, SampledFilter};
+pub use gate::{TransportGate, transport_gate};
 pub use ion::Ion;
 pub use lindbladian::{BlochGenerator, Jump, Kossakowski, Lindbladian};
+pub use plan::WellPlan;
+pub use potential::{AxialElectrodes, Electrode, Field, Potential};
 pub use scattering::Scattering;
 pub use smoothing::SmoothCurve;
-pub use trap::{Channel, Electrode, Field, Trap};
+pub use trap::Trap;
 pub use well::Well;
 
 /// A transport apparatus: either what the experimenter believes, or what the twin really is.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Apparatus {
     /// The trapped ion.
     pub ion: Ion,
@@ -42,11 +51,19 @@ pub struct Apparatus {
 }
 
 impl Apparatus {
+    /// An apparatus whose channels all have the same `electronics`.
+    pub fn new(ion: Ion, trap: Trap, awg: Awg, electronics: Electronics, beam: Beam) -> Self {
+        Self { ion, electronics: vec![electronics; trap.channels()], trap, awg, beam }
+    }
+
     /// The ETH segmented trap with ⁴⁰Ca⁺, the new filter board and the published beam.
     pub fn eth() -> Self {
-        let trap = Trap::eth();
-        let electronics = vec![Electronics::new_board(); trap.channels.len()];
-        Self { ion: Ion::CALCIUM_40, trap, awg: Awg::ETH, electronics, beam: Beam::eth() }
+        Self::new(Ion::CALCIUM_40, Trap::eth(), Awg::ETH, Electronics::new_board(), Beam::eth())
+    }
+
+    /// The longest time by which a channel's filters hold back a slow waveform.
+    pub fn longest_delay(&self) -> f64 {
+        self.electronics.iter().map(Electronics::delay).fold(0.0, f64::max)
     }
 
     /// The time by which the filters hold back a slow waveform, averaged over channels.

@@ -1,105 +1,29 @@
-//! Electrode potentials along the trap axis.
+//! A trap: its electrodes' potential, how each channel is off, and the stray field.
 
-use crate::SmoothCurve;
+use crate::search::minimum;
+use crate::series::linspace;
+use crate::{AxialElectrodes, Electrode, Field, Potential};
 use std::sync::Arc;
 
-/// A potential and its first two derivatives along the axis.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Field {
-    /// V, or V/V for one channel.
-    pub potential: f64,
-    /// Per µm.
-    pub gradient: f64,
-    /// Per µm².
-    pub curvature: f64,
+/// How one channel differs from its potential.
+#[derive(Clone, Copy, Debug)]
+struct ChannelError {
+    /// Multiplies it.
+    gain: f64,
+    /// Moves it along the axis.
+    shift: f64,
 }
 
-impl Field {
-    fn plus(self, other: Self, times: f64) -> Self {
-        Self {
-            potential: self.potential + times * other.potential,
-            gradient: self.gradient + times * other.gradient,
-            curvature: self.curvature + times * other.curvature,
-        }
-    }
-}
-
-/// The potential that one volt on an electrode gives.
-#[derive(Clone, Debug)]
-pub enum Electrode {
-    /// (`strength`/2)·(tanh((z − `from`)/`softness`) − tanh((z − `to`)/`softness`)).
-    Segment {
-        /// The middle of the gap before it.
-        from: f64,
-        /// The middle of the gap after it.
-        to: f64,
-        /// The potential of an endless segment.
-        strength: f64,
-        /// The length over which its edges are smeared out.
-        softness: f64,
-    },
-    /// A field solver's table.
-    Table(Arc<SmoothCurve>),
-}
-
-impl Electrode {
-    fn at(&self, z: f64) -> Field {
-        match *self {
-            Self::Table(ref curve) => curve.at(z),
-            Self::Segment { from, to, strength, softness } => {
-                let edge = |position: f64| {
-                    let tanh = 1.0 - 2.0 / ((2.0 * (z - position) / softness).exp() + 1.0);
-                    let gradient = (1.0 - tanh * tanh) / softness;
-                    Field { potential: tanh, gradient, curvature: -2.0 * tanh * gradient / softness }
-                };
-                Field::default().plus(edge(from), strength / 2.0).plus(edge(to), -strength / 2.0)
-            }
-        }
-    }
-
-    fn range(&self) -> (f64, f64) {
-        match *self {
-            Self::Table(ref curve) => curve.range(),
-            Self::Segment { from, to, softness, .. } => (from - softness, to + softness),
-        }
-    }
-}
-
-/// The electrodes wired to one AWG channel.
-#[derive(Clone, Debug)]
-pub struct Channel {
-    /// Their potentials add.
-    pub electrodes: Vec<Electrode>,
-    /// Multiplies the potential.
-    pub gain: f64,
-    /// Moves the potential along the axis.
-    pub shift: f64,
-}
-
-impl Channel {
-    /// A channel with no gain error and no misplacement.
-    pub fn new(electrodes: Vec<Electrode>) -> Self {
-        Self { electrodes, gain: 1.0, shift: 0.0 }
-    }
-
-    /// The field of one volt at `z`.
-    pub fn at(&self, z: f64) -> Field {
-        self.electrodes
-            .iter()
-            .fold(Field::default(), |sum, electrode| sum.plus(electrode.at(z - self.shift), self.gain))
-    }
-}
-
-/// A linear segmented trap, seen along its axis.
+/// The energy of an ion for given voltages, along the line that it travels.
 #[derive(Clone, Debug)]
 pub struct Trap {
-    /// The AWG channels.
-    pub channels: Vec<Channel>,
+    potential: Arc<dyn Potential>,
+    errors: Vec<ChannelError>,
+    range: (f64, f64),
     /// The stray potential's gradient at z = 0, in V/µm.
     pub stray_gradient: f64,
     /// The stray potential's curvature, in V/µm².
     pub stray_curvature: f64,
-    range: (f64, f64),
 }
 
 impl Trap {
@@ -113,11 +37,15 @@ impl Trap {
     /// The segment softness that fits them.
     pub const ETH_SOFTNESS: f64 = 194.1;
 
-    /// A trap with no stray field.
-    pub fn new(channels: Vec<Channel>) -> Self {
-        let ranges = channels.iter().flat_map(|channel| &channel.electrodes).map(Electrode::range);
-        let range = ranges.fold((f64::INFINITY, f64::NEG_INFINITY), |a, b| (a.0.min(b.0), a.1.max(b.1)));
-        Self { channels, stray_gradient: 0.0, stray_curvature: 0.0, range }
+    /// A trap that is just `potential`, with no stray field.
+    pub fn new(potential: impl Potential + 'static) -> Self {
+        Self {
+            errors: vec![ChannelError { gain: 1.0, shift: 0.0 }; potential.channels()],
+            range: potential.range(),
+            potential: Arc::new(potential),
+            stray_gradient: 0.0,
+            stray_curvature: 0.0,
+        }
     }
 
     /// A row of segments, centred on z = 0.
@@ -134,7 +62,7 @@ impl Trap {
     /// The 15 electrode pairs of the ETH trap.
     pub fn eth() -> Self {
         let segments = Self::segments(&Self::ETH_WIDTHS, Self::ETH_GAP, Self::ETH_STRENGTH, Self::ETH_SOFTNESS);
-        Self::new(segments.into_iter().map(|segment| Channel::new(vec![segment])).collect())
+        Self::new(AxialElectrodes(segments.into_iter().map(|segment| vec![segment]).collect()))
     }
 
     /// The stretch of the axis that the model describes.
@@ -142,17 +70,38 @@ impl Trap {
         self.range
     }
 
-    /// Where the potential of `channel` peaks, to a 200 000th of the trap's length.
+    /// The number of AWG channels.
+    pub fn channels(&self) -> usize {
+        self.errors.len()
+    }
+
+    /// Multiplies the potential of `channel` by `gain`, and moves it along the axis by `shift`.
+    pub fn alter(&mut self, channel: usize, gain: f64, shift: f64) {
+        self.errors[channel].gain *= gain;
+        self.errors[channel].shift += shift;
+    }
+
+    /// The field of one volt on `channel`, at `z`.
+    pub fn unit_field(&self, channel: usize, z: f64) -> Field {
+        let ChannelError { gain, shift } = self.errors[channel];
+        Field::default().plus(self.potential.unit_field(channel, z - shift), gain)
+    }
+
+    /// That of each channel.
+    pub fn unit_fields(&self, z: f64) -> impl Iterator<Item = Field> {
+        (0..self.channels()).map(move |channel| self.unit_field(channel, z))
+    }
+
+    /// Where the potential of `channel` peaks.
     pub fn middle_of(&self, channel: usize) -> f64 {
-        let peak = |from: f64, step: f64, count: u32| {
-            let potential = |z: &f64| self.channels[channel].at(*z).potential;
-            (0..=count)
-                .map(|i| from + step * f64::from(i))
-                .max_by(|a, b| potential(a).total_cmp(&potential(b)))
-                .unwrap_or(from)
-        };
-        let step = (self.range.1 - self.range.0) / 1000.0;
-        peak(peak(self.range.0, step, 1000) - step, step / 200.0, 400)
+        /// A first look at this many places finds the peak of any electrode that can hold an ion.
+        const PLACES: usize = 1001;
+        let below_peak = |z: f64| -self.unit_field(channel, z).potential;
+        let places = linspace(self.range.0, self.range.1, PLACES);
+        let nearest =
+            places.iter().copied().min_by(|&a, &b| below_peak(a).total_cmp(&below_peak(b))).unwrap_or_default();
+        let step = places[1] - places[0];
+        minimum(below_peak, nearest - step, nearest + step)
     }
 
     /// The total field at `z` with `volts` on the channels.
@@ -162,7 +111,7 @@ impl Trap {
             gradient: self.stray_gradient + self.stray_curvature * z,
             curvature: self.stray_curvature,
         };
-        self.channels.iter().zip(volts).fold(stray, |sum, (channel, &volts)| sum.plus(channel.at(z), volts))
+        volts.iter().zip(self.unit_fields(z)).fold(stray, |sum, (&volts, field)| sum.plus(field, volts))
     }
 }
 
@@ -172,7 +121,7 @@ mod tests {
 
     #[test]
     fn the_central_pair_resembles_the_field_solution() {
-        let centre = Trap::eth().channels[7].at(0.0);
+        let centre = Trap::eth().unit_field(7, 0.0);
         assert!((centre.potential - 0.310).abs() < 0.005);
         assert!((centre.curvature / -8.8e-6 - 1.0).abs() < 0.05);
     }
@@ -180,7 +129,8 @@ mod tests {
     #[test]
     fn derivatives_match_finite_differences() {
         let mut trap = Trap::eth();
-        (trap.stray_gradient, trap.stray_curvature, trap.channels[8].shift) = (1e-5, 2e-7, 3.0);
+        (trap.stray_gradient, trap.stray_curvature) = (1e-5, 2e-7);
+        trap.alter(8, 1.1, 3.0);
         let volts: Vec<f64> = (0..15).map(|i| f64::from(i).sin()).collect();
         for z in [-700.0, -30.0, 255.0] {
             let [before, here, after] = [z - 0.01, z, z + 0.01].map(|z| trap.field(&volts, z));

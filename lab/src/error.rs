@@ -55,7 +55,7 @@ impl Display for InputError {
 impl std::error::Error for InputError {}
 
 /// Quotes the user's text for a message: short, and with no control characters.
-pub(crate) fn quoted(text: &str) -> String {
+pub fn quoted(text: &str) -> String {
     let mut short: String = text.chars().take(60).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect();
     if text.chars().nth(60).is_some() {
         short.push('…');

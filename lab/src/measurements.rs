@@ -24,7 +24,7 @@ pub struct Setting {
 }
 
 /// A setting's rounded times and detuning, its rounded directions, and its shots.
-pub(crate) type SettingKey = ([i64; 3], [i64; 6], u32);
+pub type SettingKey = ([i64; 3], [i64; 6], u32);
 
 impl Setting {
     /// The Bloch vector of |0⟩.
@@ -81,7 +81,8 @@ impl Setting {
     }
 
     /// A key that survives the rounding of unit conversions.
-    pub(crate) fn key(&self) -> SettingKey {
+    #[doc(hidden)]
+    pub fn key(&self) -> SettingKey {
         // An irrational scale keeps round numbers away from the edges between keys.
         let round = |x: f64| (x * std::f64::consts::E * 1e7).round() as i64;
         let [a, b, c] = self.prep;
@@ -193,7 +194,8 @@ impl Measurements {
     }
 
     /// Attaches the line of a text file that each row came from.
-    pub(crate) fn with_lines(self, lines: Vec<usize>) -> Self {
+    #[doc(hidden)]
+    pub fn with_lines(self, lines: Vec<usize>) -> Self {
         Self { lines, ..self }
     }
 

@@ -58,7 +58,8 @@ impl Waveform {
     }
 
     /// Whether `other` is the same but for the rounding of a file.
-    pub(crate) fn matches(&self, other: &Self) -> bool {
+    #[doc(hidden)]
+    pub fn matches(&self, other: &Self) -> bool {
         let close = |a: &f64, b: &f64| (a - b).abs() <= 1e-9;
         (self.channels.len(), self.samples()) == (other.channels.len(), other.samples())
             && close(&self.sample_period, &other.sample_period)

@@ -1,5 +1,6 @@
 """Scenarios, their twins, and runs on any lab."""
 
+import copy
 import json
 import os
 from collections.abc import Mapping, Sequence
@@ -36,7 +37,10 @@ class Twin:
         return to_result(self._native.call("describe", "[]"))
 
     def load_waveform(self, sample_period_us: float, volts: ArrayLike) -> None:
-        """Load a waveform: one row of volts for each channel."""
+        """Load a waveform: one row of volts for each channel.
+
+        Like any lab, the twin knows its limits and nothing of a plan. `Scenario.with_waveform` checks against that.
+        """
         self._native.call("load_waveform", to_json([sample_period_us, volts]))
 
     def measure(self, settings: Sequence[Mapping[str, Any]]) -> Result:
@@ -73,6 +77,21 @@ class Scenario:
     def text(self) -> str:
         """The scenario as TOML."""
         return self._native.text()
+
+    def with_waveform(self, sample_period_us: float, volts: ArrayLike) -> "Scenario":
+        """The same scenario with these `volts`, a row for each channel, in place of its design.
+
+        `design` and `run` check them against its wells, as they would a file, before any lab sees them.
+        """
+        try:
+            rows = np.array(volts, dtype=float, ndmin=2)
+        except (TypeError, ValueError) as error:
+            raise _native.InputError(f"the given waveform: {error}. Give a row of volts for each channel") from error
+        if rows.ndim > 2:
+            raise _native.InputError(f"the given waveform has {rows.ndim} axes. Give a row of volts for each channel")
+        changed = copy.copy(self)
+        changed._native = self._native.with_waveform(sample_period_us, rows.tolist())
+        return changed
 
     def simulate(self) -> list[dict[str, Array]]:
         """The measurements alone: one table, or one for each beam position or velocity profile."""

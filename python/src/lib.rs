@@ -154,10 +154,15 @@ struct Scenario(iontwin::Scenario);
 impl Scenario {
     #[new]
     fn new(source: &str, overrides: Vec<(String, String)>, seed: Option<u64>) -> PyResult<Self> {
-        let scenario =
-            iontwin::Scenario::load(source).and_then(|scenario| scenario.with(&overrides)).map_err(exception)?;
+        let scenario = iontwin::Scenario::load_with(source, &overrides).map_err(exception)?;
         let seed = seed.unwrap_or(scenario.seed());
         Ok(Self(scenario.with_seed(seed)))
+    }
+
+    fn with_waveform(&self, sample_period_us: f64, volts: Vec<Vec<f64>>) -> PyResult<Self> {
+        let waveform = iontwin::Waveform::new(sample_period_us, volts)
+            .map_err(|cause| InputError::new_err(format!("the given waveform: {cause}")))?;
+        Ok(Self(self.0.clone().with_waveform(waveform).map_err(exception)?))
     }
 
     fn text(&self) -> String {

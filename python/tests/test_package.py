@@ -107,3 +107,12 @@ def test_a_campaign_and_the_plotting_example_run(tmp_path):
     picture = tmp_path / "fit.png"
     done = subprocess.run([sys.executable, EXAMPLES / "plot_fit.py", picture], check=True, capture_output=True)
     assert done.stdout.startswith(b"ok") and picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_given_waveform_is_checked_before_any_lab_sees_it():
+    scenario = iontwin.Scenario("long-transport", overrides={"design.samples": 300})
+    volts = scenario.design()["waveform"]["volts"]
+    assert scenario.with_waveform(0.2, volts).design()["solver"] == "file"
+    for unfit, cause in [(volts[:, ::-1], "from its plan"), (volts[:, :9], "9 samples"), ([[1], [1, 2]], "row of")]:
+        with pytest.raises(iontwin.InputError, match=cause):
+            scenario.with_waveform(0.2, unfit).run()

@@ -2,7 +2,8 @@
 
 use crate::config::Gate;
 use crate::{Check, GateResult, Moments, write_json};
-use iontwin_lab::{FORMAT_VERSION, InputError, read_text};
+use iontwin_lab::{FORMAT_VERSION, InputError};
+use iontwin_storage::read_text;
 use serde::{Deserialize, Serialize};
 use statrs::distribution::{ContinuousCDF, StudentsT};
 use std::collections::BTreeMap;

@@ -1,7 +1,8 @@
 //! Another program as the estimator.
 
 use iontwin_estimators::{Curves, Estimator, EstimatorError, HamiltonianFit, LindbladFit, PulseFit};
-use iontwin_lab::{InputError, Measurements, write_measurements};
+use iontwin_lab::{InputError, Measurements};
+use iontwin_storage::write_measurements;
 use serde::de::DeserializeOwned;
 use std::fs::File;
 use std::process::{Command, Stdio};

@@ -1,13 +1,17 @@
 //! A run's output folder, in which lab time is never lost.
 
 use crate::{Run, Scenario};
-use iontwin_lab::{InputError, Journal, Recording, RunInfo, write_atomically, write_waveform};
+use iontwin_lab::InputError;
+use iontwin_storage::{Journal, Recording, RunInfo, write_atomically, write_waveform};
 use serde::Serialize;
 use std::path::{Path, PathBuf};
 
 const JOURNAL: &str = "journal.jsonl";
 const RECORDING: &str = "run.h5";
 const RESULT: &str = "result.json";
+const WAVEFORM: &str = "waveform.csv";
+const REPORT: &str = "report.html";
+const CAMPAIGN: &str = "runs.jsonl";
 
 /// What to do about an earlier run in the same folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +39,15 @@ impl RunFolder {
     /// Whether `path` holds a run's measurements, finished or not.
     pub fn holds_a_run(path: &Path) -> bool {
         path.join(RECORDING).exists() || path.join(JOURNAL).exists()
+    }
+
+    /// Whether the file at `path` is part of a run or a campaign, or a recording wherever it has been moved to.
+    pub fn owns(path: &Path) -> bool {
+        let folder = path.parent().unwrap_or(Path::new(""));
+        let is_named = |name: &&str| path.file_name().is_some_and(|own| own == *name);
+        let is_in_a_run = Self::holds_a_run(folder) || folder.join(CAMPAIGN).exists();
+        let is_its_file = [JOURNAL, RECORDING, RESULT, WAVEFORM, REPORT, CAMPAIGN].iter().any(is_named);
+        path.is_file() && ((is_in_a_run && is_its_file) || Recording::is_stored_in(path))
     }
 
     /// Opens `path` for a run of `scenario` on a `backend` of this kind: `twin`, `replay` or `rpc`.
@@ -95,14 +108,14 @@ impl RunFolder {
     /// Stores the finished run, with its `report`. The journal goes only after all else is on disk.
     pub fn finish(self, run: &Run, report: &str) -> Result<(), InputError> {
         run.recording.write(&self.path.join(RECORDING), &self.info, &serde_json::json!(run.result))?;
-        let waveform_path = self.path.join("waveform.csv");
+        let waveform_path = self.path.join(WAVEFORM);
         match &run.waveform {
             Some(waveform) => write_waveform(&waveform_path, waveform)?,
             // An earlier run's waveform must not pass for this one's.
             None if self.path.join(RESULT).exists() => drop(std::fs::remove_file(waveform_path)),
             None => {}
         }
-        write_atomically(&self.path.join("report.html"), report)?;
+        write_atomically(&self.path.join(REPORT), report)?;
         write_json(&self.path.join(RESULT), &run.result)?;
         // A run that awaits an ion is not finished.
         if run.result.awaits_an_ion() && self.is_live { Ok(()) } else { self.journal.remove() }

@@ -27,13 +27,12 @@ pub use builtin::BUILT_IN;
 pub use campaign::{Campaign, CampaignResult, FailedRun, Moments, Quantity, Summary, Sweep, merge};
 pub use check::{Check, check, check_against};
 pub use digits::{number, significant, with_error};
-pub use experiments::{
-    BoardStudy, Comparison, DesignStudy, FilterStudy, IlcStudy, MethodStudy, Performance, ProfileStudy,
-};
-pub use experiments::{ResponseStudy, ScanStudy, TomographyStudy, TrueCurves, WavefrontStudy, WellTrack};
+pub use experiments::{BoardStudy, Comparison, DesignStudy, FilterStudy, IlcStudy, MethodStudy, ProfileStudy};
+pub use experiments::{ResponseStudy, ScanStudy, TomographyStudy, TrueCurves, WavefrontStudy};
 pub use external::CommandEstimator;
 pub use folder::{Existing, RunFolder, write_json};
 pub use gates::GateResult;
+pub use iontwin_twin::{Performance, WellTrack};
 pub use reference::{scenario_reference, scenario_schema};
 pub use result::{Details, Run, RunError, RunResult, RunVerdict};
 pub use runner::Runner;

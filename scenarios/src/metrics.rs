@@ -1,10 +1,48 @@
 //! The metrics that each kind of scenario gives, and that gates may name.
 
+use crate::campaign::CAMPAIGN_METRICS;
 use crate::config::{File, Gate, Kind};
+use crate::experiments::{consistency, design, filters, ilc, response, scan, tomography};
+use crate::gates::{Metrics, finite};
 use crate::validation::Fault;
 
-/// A name, whether it needs the twin's truth, and its meaning.
-pub(crate) type Metric = (&'static str, bool, &'static str);
+/// A number that a run gives. Each experiment declares its own beside its code, for its own kind of `Study`.
+pub(crate) struct Metric<Study> {
+    pub about: About,
+    value: fn(&Study) -> Option<f64>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct About {
+    pub name: &'static str,
+    pub meaning: &'static str,
+    /// Whether only the twin can give it.
+    pub needs_truth: bool,
+}
+
+impl<Study> Metric<Study> {
+    pub const fn new(name: &'static str, meaning: &'static str, value: fn(&Study) -> Option<f64>) -> Self {
+        Self { about: About { name, meaning, needs_truth: false }, value }
+    }
+
+    pub const fn of_truth(name: &'static str, meaning: &'static str, value: fn(&Study) -> Option<f64>) -> Self {
+        Self { about: About { name, meaning, needs_truth: true }, value }
+    }
+
+    pub fn of(&self, study: &Study) -> Option<f64> {
+        (self.value)(study)
+    }
+}
+
+pub(crate) fn evaluate<Study>(metrics: &[Metric<Study>], study: &Study) -> Metrics {
+    finite(metrics.iter().map(|metric| (metric.about.name, metric.of(study))))
+}
+
+/// What any run has, whatever its experiment.
+pub(crate) struct Totals {
+    pub lab_time_s: f64,
+    pub pull_rms: Option<f64>,
+}
 
 pub(crate) const KINDS: [(Kind, &str, &str); 9] = [
     (
@@ -46,121 +84,42 @@ pub(crate) const KINDS: [(Kind, &str, &str); 9] = [
     (Kind::Tomography, "tomography", "Takes `[tomography]` of the qubit and fits its Lindbladian."),
 ];
 
-const PULLS: Metric = ("pull_rms", true, "The RMS of the main estimate's errors, in units of its error bars");
+const PULLS: Metric<Totals> =
+    Metric::of_truth("pull_rms", "The RMS of the main estimate's errors, in units of its error bars", |totals| {
+        totals.pull_rms
+    });
+const LAB_TIME: Metric<Totals> = Metric::new("lab_time_s", "The lab time spent", |totals| Some(totals.lab_time_s));
 
-const LAB_TIME: Metric = ("lab_time_s", false, "The lab time spent");
-
-const DESIGN: &[Metric] = &[
-    ("position_error_um", false, "The well's largest distance from its plan, net of the best pure delay"),
-    ("frequency_error", false, "Its largest fractional frequency error"),
-    ("min_depth_ev", false, "Its least depth"),
-    ("final_quanta", false, "The motional excitation left at the end"),
-    ("max_voltage_v", false, "The largest AWG voltage"),
-    ("max_slew_v_per_us", false, "The largest slew at an electrode, from sample to sample"),
-    ("current_over_limit", false, "The largest current asked of an op-amp, over its limit"),
-    ("precompensation_gain", false, "With `precompensate`: the position error without it, over that with it"),
-];
-const SCAN: &[Metric] = &[
-    ("chi2_reduced", false, "The fit's reduced χ²"),
-    ("resonance_error_mhz", true, "The RMS error of the resonance"),
-    ("rabi_error_mhz", true, "The RMS error of Ω/2π"),
-    ("velocity_error_m_s", true, "The RMS error of the velocity"),
-    ("velocity_pull_rms", true, "The same in units of its error bars"),
-    ("observable_fraction", true, "The share of that time that is observable"),
-    ("crossing_error_us", true, "With `probe.centre_channel`: the size of the error in the time of passing it"),
-    LAB_TIME,
-    PULLS,
-];
-const ILC: &[Metric] = &[
-    ("iterations", false, "The corrections tried"),
-    ("shots", false, "The shots spent"),
-    LAB_TIME,
-    ("measured_velocity_rms_m_s", false, "The best waveform's measured RMS deviation from the target"),
-    ("true_velocity_rms_m_s", true, "Its true RMS deviation"),
-    ("true_velocity_max_m_s", true, "Its true largest deviation"),
-    ("initial_max_m_s", true, "The designed waveform's true largest deviation"),
-    ("max_after_3_m_s", true, "The true largest deviation of the best waveform after three corrections"),
-    ("rms_after_5_m_s", true, "The true RMS deviation of the best waveform after five"),
-    ("improvement", true, "The true RMS deviation before, over that after"),
-    ("gate_infidelity", true, "The best waveform's true transport-gate infidelity"),
-    PULLS,
-];
-const METHODS: &[Metric] = &[
-    ("voltages_rms_m_s", true, "The true RMS deviation after correcting the voltages"),
-    ("reference_rms_m_s", true, "The same after moving the reference"),
-    PULLS,
-];
-const WAVEFRONT: &[Metric] = &[
-    ("focus_distance_mm", false, "The fitted distance from the waist"),
-    ("focus_distance_err_mm", false, "Its error bar"),
-    ("chi2_reduced", false, "The disagreement of the corrected velocities"),
-    PULLS,
-];
-const PROFILES: &[Metric] = &[
-    ("rabi_disagreement", false, "The RMS difference of the two Ω(z), in units of its error bars"),
-    ("rabi_difference_mhz", false, "The same in MHz"),
-    PULLS,
-];
-const RESPONSE: &[Metric] = &[
-    ("min_gain", false, "The smallest of the channels' measured responses over the model's"),
-    ("max_gain", false, "The largest"),
-    ("max_gain_err", false, "The largest error bar of those"),
-];
-const FILTERS: &[Metric] = &[
-    ("old_slew_v_per_us", false, "The old board's slew from 20% to 80% of an 18 V step"),
-    ("new_slew_v_per_us", false, "The new board's"),
-    ("old_corner_mhz", false, "The old board's −3 dB frequency"),
-    ("new_delay_us", false, "The new board's delay"),
-    ("old_ion_delay_us", false, "How late the ion passes the beam behind the old board"),
-    (
-        "old_velocity_max_m_s",
-        false,
-        "The largest deviation from the planned velocity in the beam, behind the old board",
-    ),
-    ("new_velocity_max_m_s", false, "The same behind the new"),
-];
-const TOMOGRAPHY: &[Metric] = &[
-    ("chi2_reduced", false, "The fit's reduced χ²"),
-    ("infidelity", false, "The RMS difference of measured and fitted probabilities"),
-    ("infidelity_over_limit", false, "That over 0.5/√M"),
-    ("decay_ratio", false, "The decay rate of coherence over that of population"),
-    ("mode_decay_ratio", false, "The fastest eigenmode's decay rate over the slowest's"),
-    ("frobenius_error_per_us", true, "The Frobenius error of the generator's twelve entries"),
-    ("error_over_limit", true, "That over its Cramér-Rao bound"),
-    PULLS,
-];
-
-pub(crate) const CAMPAIGN_METRICS: [(&str, &str); 7] = [
-    ("failure_fraction", "The share of runs with a bad verdict, a failed gate or an error"),
-    (
-        "confidently_wrong",
-        "The number of runs called `ok` that the truth contradicts. Unless it has a gate, it must be 0",
-    ),
-    ("coverage_68", "The share of the main estimate's errors within one error bar"),
-    ("coverage_95", "The share within 1.96"),
-    ("error_over_limit", "The RMS over runs of the error over its Cramér-Rao bound"),
-    ("pull_mean", "The mean error, in error bars"),
-    ("pull_rms", "The RMS error, in error bars"),
-];
-
-pub(crate) fn metrics_of(kind: Kind) -> &'static [Metric] {
+pub(crate) fn totals_of(kind: Kind) -> &'static [Metric<Totals>] {
     match kind {
-        Kind::Design => DESIGN,
-        Kind::Scan => SCAN,
-        Kind::Ilc => ILC,
-        Kind::IlcMethods => METHODS,
-        Kind::Wavefront => WAVEFRONT,
-        Kind::VelocityProfiles => PROFILES,
-        Kind::ElectrodeResponse => RESPONSE,
-        Kind::FilterComparison => FILTERS,
-        Kind::Tomography => TOMOGRAPHY,
+        Kind::Scan | Kind::Ilc => &[LAB_TIME, PULLS],
+        Kind::IlcMethods | Kind::Wavefront | Kind::VelocityProfiles | Kind::Tomography => &[PULLS],
+        Kind::Design | Kind::ElectrodeResponse | Kind::FilterComparison => &[],
     }
+}
+
+pub(crate) fn metrics_of(kind: Kind) -> Vec<About> {
+    fn about<Study>(metrics: &[Metric<Study>]) -> Vec<About> {
+        metrics.iter().map(|metric| metric.about).collect()
+    }
+    let own = match kind {
+        Kind::Design => about(design::METRICS),
+        Kind::Scan => about(scan::METRICS),
+        Kind::Ilc => about(ilc::METRICS),
+        Kind::IlcMethods => about(ilc::METHOD_METRICS),
+        Kind::Wavefront => about(consistency::WAVEFRONT_METRICS),
+        Kind::VelocityProfiles => about(consistency::PROFILE_METRICS),
+        Kind::ElectrodeResponse => about(response::METRICS),
+        Kind::FilterComparison => filters::FIGURES.iter().map(|figure| figure.metric.about).collect(),
+        Kind::Tomography => about(tomography::METRICS),
+    };
+    [own, about(totals_of(kind))].concat()
 }
 
 /// Refuses a gate that names no metric, or that could never fail or never pass.
 pub(crate) fn check_gates(file: &File, kind: Kind) -> Result<(), Fault> {
-    let of_run: Vec<&str> = metrics_of(kind).iter().map(|metric| metric.0).collect();
-    let of_campaign = CAMPAIGN_METRICS.map(|metric| metric.0);
+    let of_run: Vec<&str> = metrics_of(kind).iter().map(|metric| metric.name).collect();
+    let of_campaign: Vec<&str> = CAMPAIGN_METRICS.iter().map(|metric| metric.about.name).collect();
     let check = |list: &str, gates: &[Gate], knows: &dyn Fn(&str) -> bool, choices: String| {
         gates.iter().enumerate().try_for_each(|(index, gate)| match (gate.min, gate.max) {
             _ if !knows(&gate.metric) => Err(Fault::new(

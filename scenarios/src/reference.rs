@@ -1,7 +1,8 @@
 //! The scenario format's JSON Schema and reference page, generated from its types.
 
+use crate::campaign::CAMPAIGN_METRICS;
 use crate::config::File;
-use crate::metrics::{CAMPAIGN_METRICS, KINDS, metrics_of};
+use crate::metrics::{About, KINDS, metrics_of};
 use crate::validation::{plain, required};
 use schemars::generate::SchemaSettings;
 use serde_json::Value;
@@ -41,12 +42,12 @@ pub fn scenario_reference() -> String {
     page += "\n## Kinds and their metrics\n\nA metric marked † needs the twin's truth. On another backend its gates are skipped.\n";
     for (kind, name, about) in KINDS {
         let _ = write!(page, "\n### `{name}`\n\n{about}\n\n| metric | meaning |\n| --- | --- |\n");
-        for (metric, needs_truth, meaning) in metrics_of(kind) {
-            let _ = writeln!(page, "| `{metric}`{} | {meaning} |", if *needs_truth { " †" } else { "" });
+        for About { name: metric, needs_truth, meaning } in metrics_of(kind) {
+            let _ = writeln!(page, "| `{metric}`{} | {meaning} |", if needs_truth { " †" } else { "" });
         }
     }
     page += "\n### Campaigns\n\n`mean.M`, `min.M` and `max.M` are also metrics, for each metric M of the kind.\n\n| metric | meaning |\n| --- | --- |\n";
-    for (metric, meaning) in CAMPAIGN_METRICS {
+    for About { name: metric, meaning, .. } in CAMPAIGN_METRICS.iter().map(|metric| metric.about) {
         let _ = writeln!(page, "| `{metric}` | {meaning} |");
     }
     page += "\n## Keys\n";

@@ -8,7 +8,8 @@ use crate::gates::GateResult;
 use crate::score::Score;
 use iontwin_control::{ControlError, DesignError, Fit};
 use iontwin_estimators::{EstimatorError, Verdict};
-use iontwin_lab::{BackendError, InputError, Recording, Waveform};
+use iontwin_lab::{BackendError, InputError, Waveform};
+use iontwin_storage::Recording;
 use serde::Serialize;
 use std::collections::BTreeMap;
 
@@ -36,6 +37,7 @@ impl From<ControlError> for RunError {
             ControlError::Backend(error) => error.into(),
             ControlError::Estimator(error) => error.into(),
             ControlError::Design(error) => error.into(),
+            other => DesignError::Invalid(other.to_string()).into(),
         }
     }
 }

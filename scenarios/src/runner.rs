@@ -3,10 +3,12 @@
 use crate::config::Kind;
 use crate::experiments::{self, Bench, Findings};
 use crate::gates::GateResult;
-use crate::metrics::metrics_of;
+use crate::metrics::{Totals, evaluate, metrics_of, totals_of};
+use crate::validation::Fault;
 use crate::{Details, Run, RunError, RunFolder, RunResult, RunVerdict, Scenario};
 use iontwin_estimators::{BuiltIn, Estimator};
-use iontwin_lab::{Backend, BackendError, FORMAT_VERSION, Measurements, Recorder, Recording, Timing};
+use iontwin_lab::{Backend, BackendError, FORMAT_VERSION, Measurements, Timing};
+use iontwin_storage::{Recorder, Recording};
 use iontwin_twin::{Truth, Twin};
 
 /// How to run a scenario. By default: on the twin, with our estimators, in silence, and with nothing on disk.
@@ -35,23 +37,26 @@ impl Runner<'_> {
     }
 
     fn conduct(self, scenario: &Scenario, kind: Kind) -> Result<Run, RunError> {
-        // A design and a filter study ask nothing of a backend, so they are always the twin's.
-        let given = self.lab.filter(|_| !matches!(kind, Kind::Design | Kind::FilterComparison));
+        if kind == Kind::FilterComparison && self.lab.is_some() {
+            let cause = "a filter comparison swaps the boards, which only the twin can do";
+            return Err(scenario.locate(Fault::new("kind", cause, "Leave out `--backend`")).into());
+        }
         let (mut truth, mut twin) = (None, None);
-        let lab: &mut dyn Backend = match given {
+        let lab: &mut dyn Backend = match self.lab {
             Some(lab) => lab,
             None => twin.insert(Twin::new(truth.insert(scenario.truth()?).clone())),
         };
         let (journal, past) = self.folder.map(RunFolder::journal_and_past).unzip();
         let mut bench = Bench {
             scenario,
+            kind,
             lab: Recorder::new(lab, journal).resuming(past.unwrap_or_default()),
             truth: truth.as_ref(),
             estimator: self.estimator,
             progress: self.progress,
             warnings: Vec::new(),
         };
-        let findings = match experiments::conduct(&mut bench, kind) {
+        let findings = match experiments::conduct(&mut bench) {
             Err(RunError::Backend(lost @ BackendError::IonLost { time_us, position_um })) => {
                 let reason = format!("In the real lab {lost}. Move more slowly, or make the well stiffer or deeper.");
                 Findings::new(
@@ -67,24 +72,23 @@ impl Runner<'_> {
             findings => findings?,
         };
         let contradiction = findings.contradiction(kind);
-        let (warnings, simulated, mut metrics) = (bench.warnings, truth.is_some(), findings.metrics);
+        let simulated = truth.is_some();
+        let mut metrics = findings.metrics;
+        let mut warnings = bench.warnings;
+        if !self.estimator.reports_the_limit()
+            && matches!(kind, Kind::Design | Kind::FilterComparison | Kind::ElectrodeResponse)
+        {
+            warnings.push("This kind of scenario has no use for another estimator, so it was not called.".into());
+        }
         let usage = bench.lab.usage();
         let recording = bench.lab.finish();
         let lab_time_s = timing(scenario, truth.as_ref(), &recording).seconds(usage);
+        let totals = Totals { lab_time_s, pull_rms: findings.scores.first().and_then(|score| score.pull_rms()) };
+        metrics.extend(evaluate(totals_of(kind), &totals));
         let known = metrics_of(kind);
-        if let Some(pull) = findings
-            .scores
-            .first()
-            .and_then(|score| score.pull_rms())
-            .filter(|_| known.iter().any(|metric| metric.0 == "pull_rms"))
-        {
-            metrics.insert("pull_rms".into(), pull);
-        }
-        if known.iter().any(|metric| metric.0 == "lab_time_s") {
-            metrics.insert("lab_time_s".into(), lab_time_s);
-        }
         let applies = |name: &str| {
-            kind == scenario.kind && known.iter().any(|metric| metric.0 == name && (simulated || !metric.1))
+            kind == scenario.kind
+                && known.iter().any(|metric| metric.name == name && (simulated || !metric.needs_truth))
         };
         let result = RunResult {
             format_version: FORMAT_VERSION,
@@ -92,7 +96,8 @@ impl Runner<'_> {
             scenario: scenario.name().into(),
             description: scenario.description().into(),
             seed: scenario.seed(),
-            simulated,
+            // A design's figures are predictions, whichever lab gave its limits.
+            simulated: simulated || kind == Kind::Design,
             verdict: findings.verdict,
             reason: findings.reason,
             contradiction,
@@ -145,6 +150,7 @@ impl Scenario {
         let (mut twin, progress) = (self.twin()?, &|_: &str| ());
         experiments::measure_only(&mut Bench {
             scenario: self,
+            kind: self.kind,
             lab: Recorder::new(&mut *twin, None),
             truth: None,
             estimator: &BuiltIn,

@@ -3,8 +3,10 @@
 use crate::config::{File, Kind, Lab};
 use crate::validation::{Fault, line_at, line_of, out_of_range, schema_of};
 use crate::{BUILT_IN, metrics, scenario_schema};
-use iontwin_lab::{InputError, read_text};
+use iontwin_lab::{InputError, Waveform};
+use iontwin_storage::read_text;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use toml::{Table, Value};
 
 const MOST_BYTES: usize = 16 << 20;
@@ -25,13 +27,24 @@ pub struct Scenario {
     pub(crate) kind: Kind,
     /// The nominal lab with the truth's keys put in.
     pub(crate) real_lab: Lab,
+    /// A waveform from a program, in place of a design or a file.
+    pub(crate) given_waveform: Option<Arc<Waveform>>,
 }
 
 impl Scenario {
     /// Reads the built-in scenario of this name, or else the TOML file at this path.
     pub fn load(name_or_path: &str) -> Result<Self, InputError> {
+        Self::read(name_or_path)?.checked()
+    }
+
+    /// The same with `changes`, as in [`Scenario::with`]. They come before the checks, so they can mend the file.
+    pub fn load_with(name_or_path: &str, changes: &[(impl AsRef<str>, impl AsRef<str>)]) -> Result<Self, InputError> {
+        Self::read(name_or_path)?.with(changes)
+    }
+
+    fn read(name_or_path: &str) -> Result<Self, InputError> {
         if let Some((name, text)) = BUILT_IN.iter().find(|(name, _)| *name == name_or_path) {
-            return Self::parse(name, text);
+            return Self::from_text(name, Path::new(""), text);
         }
         let path = Path::new(name_or_path);
         if !path.exists() {
@@ -47,9 +60,10 @@ impl Scenario {
 
     /// Reads TOML. Errors call it `name`, and paths in it start from the current folder.
     pub fn parse(name: &str, text: &str) -> Result<Self, InputError> {
-        Self::from_text(name, Path::new(""), text)
+        Self::from_text(name, Path::new(""), text)?.checked()
     }
 
+    /// Its values are not checked yet.
     fn from_text(source: &str, folder: &Path, text: &str) -> Result<Self, InputError> {
         if text.len() > MOST_BYTES {
             return Err(InputError::new(
@@ -75,7 +89,7 @@ impl Scenario {
         };
         let (table, file) = (text.parse().map_err(at_its_line)?, toml::from_str(text).map_err(at_its_line)?);
         let (source, folder, written) = (source.into(), folder.into(), text.into());
-        Self {
+        Ok(Self {
             source,
             folder,
             written,
@@ -84,8 +98,8 @@ impl Scenario {
             file,
             kind: Kind::Design,
             real_lab: Lab::default(),
-        }
-        .checked()
+            given_waveform: None,
+        })
     }
 
     /// Checks the values, and works out what follows from `table` and `file`.
@@ -136,6 +150,15 @@ impl Scenario {
             changed.file.seed = self.file.seed;
         }
         Self { table: root.as_table().cloned().unwrap_or_default(), ..changed }.checked()
+    }
+
+    /// The same scenario with `waveform` in place of its design. It must pass the same check as one from a file.
+    pub fn with_waveform(self, waveform: Waveform) -> Result<Self, InputError> {
+        Self { given_waveform: Some(Arc::new(waveform)), ..self }.checked()
+    }
+
+    pub(crate) fn is_given_a_waveform(&self) -> bool {
+        self.given_waveform.is_some() || self.file.design.waveform.is_some()
     }
 
     /// The same scenario with another seed.

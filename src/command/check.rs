@@ -1,11 +1,12 @@
 //! `iontwin check`.
 
-use super::flags::EstimatorFlags;
+use super::flags::{EstimatorFlags, protect_file};
 use super::{Failure, Outcome, Output, summary};
 use iontwin::{Check, InputError, Scenario, run_report};
-use iontwin_lab::{FORMAT_VERSION, write_atomically};
+use iontwin_lab::FORMAT_VERSION;
 use iontwin_reports::{campaign_report, check_index, junit};
 use iontwin_scenarios::{BUILT_IN, Baseline};
+use iontwin_storage::write_atomically;
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -30,6 +31,9 @@ pub struct Arguments {
     /// Save each metric's mean and scatter over seeds here
     #[arg(long, value_name = "FILE")]
     save_baseline: Option<PathBuf>,
+    /// Write even if one of those files belongs to a recorded run
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     estimator: EstimatorFlags,
 }
@@ -55,6 +59,7 @@ fn expand(name: &str) -> Result<Vec<String>, InputError> {
 }
 
 pub fn run(arguments: Arguments, output: &Output) -> Outcome {
+    arguments.junit.iter().chain(&arguments.save_baseline).try_for_each(|path| protect_file(path, arguments.force))?;
     let named = arguments.scenarios.iter().map(|name| expand(name)).collect::<Result<Vec<_>, _>>()?.concat();
     let names = if named.is_empty() { BUILT_IN.map(|(name, _)| name.to_owned()).to_vec() } else { named };
     // Every file is read first, so that a typing error does not wait for the runs before it.

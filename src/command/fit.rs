@@ -10,7 +10,7 @@ use iontwin::{
     Cost, Fit, HamiltonianOptions, InputError, LindbladCost, LindbladOptions, Measurements, PulseOptions, Resampling,
     Velocity,
 };
-use iontwin_lab::{Cell, columns_to_csv, write_atomically};
+use iontwin_storage::{Cell, columns_to_csv, write_atomically};
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]

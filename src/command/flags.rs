@@ -25,7 +25,7 @@ pub fn seconds(text: &str) -> Result<Duration, String> {
 pub struct ScenarioFlags {
     /// A built-in name, or a TOML file
     scenario: String,
-    /// The seed, in place of the scenario's. A seed gives the same counts at any thread count, batch size or shard
+    /// The seed, in place of the scenario's. A seed gives the same counts at any thread count or shard
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
     /// Override a key, as in scan.shots=50. May be repeated
@@ -43,7 +43,7 @@ impl ScenarioFlags {
             let path = std::path::absolute(path).map_err(|error| InputError::unreadable(path, error))?;
             overrides.push(("design.waveform".into(), serde_json::json!(path.to_string_lossy()).to_string()));
         }
-        let scenario = Scenario::load(&self.scenario)?.with(&overrides)?;
+        let scenario = Scenario::load_with(&self.scenario, &overrides)?;
         Ok(match self.seed {
             Some(seed) => scenario.with_seed(seed),
             None => scenario,
@@ -87,8 +87,17 @@ pub fn protect(folder: &Path, force: bool) -> Result<(), InputError> {
     std::fs::create_dir_all(folder).map_err(|error| InputError::unwritable(folder, error))
 }
 
+/// The same for one file.
+pub fn protect_file(path: &Path, force: bool) -> Result<(), InputError> {
+    if !force && RunFolder::owns(path) {
+        let mend = "Choose another file, or replace it with `--force`";
+        return Err(InputError::new(path.display(), "it holds the result of a run or a campaign", mend));
+    }
+    Ok(())
+}
+
 /// Writes `result.json` and `report.html`.
 pub fn write_result(folder: &Path, result: &impl serde::Serialize, report: &str) -> Result<(), InputError> {
-    iontwin_lab::write_atomically(&folder.join("report.html"), report)?;
+    iontwin_storage::write_atomically(&folder.join("report.html"), report)?;
     iontwin_scenarios::write_json(&folder.join("result.json"), result)
 }

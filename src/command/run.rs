@@ -20,7 +20,7 @@ pub struct Arguments {
     /// The folder to write to [default: out/NAME, or the next free out/NAME-2]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
-    /// The lab: twin, replay:FILE or rpc://HOST:PORT/TARGET
+    /// The lab: twin, replay:FILE or rpc://HOST:PORT/TARGET. A design takes only its limits from it
     #[arg(long, default_value = "twin", value_parser = lab)]
     backend: Lab,
     /// Continue the run in DIR. Nothing that it measured is measured again

@@ -45,5 +45,5 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
         &serde_json::json!({ "format_version": iontwin_lab::FORMAT_VERSION, "url": url, "port": address.port() }),
         || format!("serving {url}"),
     );
-    iontwin_lab::serve(listener, twin)
+    iontwin_rpc::serve(listener, twin)
 }

@@ -1,6 +1,6 @@
 //! `iontwin simulate`.
 
-use super::flags::ScenarioFlags;
+use super::flags::{ScenarioFlags, protect_file};
 use super::{Outcome, Output};
 use iontwin::write_measurements;
 use std::path::PathBuf;
@@ -16,21 +16,22 @@ pub struct Arguments {
     /// The file to write: HDF5 if it ends in .h5, and otherwise CSV. Further scans go to FILE-2 and so on
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
+    /// Write even if FILE belongs to a recorded run
+    #[arg(long)]
+    force: bool,
 }
 
 pub fn run(arguments: Arguments, output: &Output) -> Outcome {
     let tables = arguments.scenario.load()?.simulate().map_err(|error| arguments.scenario.failure(error))?;
-    let (first, mut files) = (&arguments.out, Vec::new());
-    for (table, number) in tables.iter().zip(1..) {
-        let numbered = || {
-            first
-                .with_file_name(format!("{}-{number}", first.file_stem().unwrap_or_default().display()))
-                .with_added_extension(first.extension().unwrap_or_default())
-        };
-        let path = if number == 1 { first.clone() } else { numbered() };
-        write_measurements(&path, table)?;
-        files.push(path.display().to_string());
-    }
+    let first = &arguments.out;
+    let numbered = |number: usize| {
+        let stem = format!("{}-{number}", first.file_stem().unwrap_or_default().display());
+        first.with_file_name(stem).with_added_extension(first.extension().unwrap_or_default())
+    };
+    let paths: Vec<PathBuf> = [first.clone()].into_iter().chain((2..=tables.len()).map(numbered)).collect();
+    paths.iter().try_for_each(|path| protect_file(path, arguments.force))?;
+    paths.iter().zip(&tables).try_for_each(|(path, table)| write_measurements(path, table))?;
+    let files: Vec<String> = paths.iter().map(|path| path.display().to_string()).collect();
     let rows: usize = tables.iter().map(|table| table.rows().len()).sum();
     let result = serde_json::json!({ "format_version": iontwin_lab::FORMAT_VERSION, "files": files, "rows": rows });
     output.result(&result, || format!("wrote {rows} rows to {}", files.join(" and ")));

@@ -134,3 +134,33 @@ fn another_program_is_scored_like_our_own_estimator() {
         assert!(failed.code == 3 && failed.err.contains(cause), "{}", failed.err);
     }
 }
+
+#[test]
+fn no_command_writes_over_a_recorded_run_unless_forced() {
+    let desk = Desk::new();
+    desk.json("run amplitude-damping --out run", 0);
+    std::fs::copy(desk.path("run/run.h5"), desk.path("moved.h5")).unwrap();
+    let recorded = std::fs::read(desk.path("moved.h5")).unwrap();
+    for command in [
+        "simulate amplitude-damping --out run/run.h5",
+        "simulate amplitude-damping --out moved.h5",
+        "simulate amplitude-damping --out run/result.json",
+        "check amplitude-damping --junit run/run.h5",
+        "check amplitude-damping --save-baseline run/result.json",
+    ] {
+        let ran = desk.run(command);
+        assert!(ran.code == 2 && ran.err.contains("--force"), "{command}: {}", ran.err);
+    }
+    assert!(["run/run.h5", "moved.h5"].iter().all(|name| std::fs::read(desk.path(name)).unwrap() == recorded));
+    for command in ["simulate amplitude-damping --out moved.h5 --force", "simulate amplitude-damping --out moved.h5"] {
+        desk.json(command, 0);
+    }
+}
+
+#[test]
+fn an_override_can_mend_a_file() {
+    let desk = Desk::new();
+    desk.write("short.toml", "kind = 'design'\ndesign.wells = [{ from_um = 0, to_um = 10, speed_m_s = 2 }]");
+    assert!(desk.run("design short.toml --out short").err.contains("ramps are longer"));
+    desk.json("design short.toml --out short --set design.wells.0.ramp_us=4", 0);
+}

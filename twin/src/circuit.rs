@@ -21,6 +21,8 @@ pub struct Voltages {
     pub volts: Vec<Vec<f64>>,
     /// Its rate of change.
     pub slews: Vec<Vec<f64>>,
+    /// That rate just before the node. Behind a first-order filter it jumps with each sample.
+    pub(crate) arriving_slews: Vec<Vec<f64>>,
     /// For each node, the current asked of each op-amp just after it. Above the limit, the op-amp saturates.
     pub demands: Vec<Vec<f64>>,
 }
@@ -59,7 +61,7 @@ impl Voltages {
         let period = waveform.sample_period();
         let nodes_each = ((period / NODE_SPACING - 1e-9).ceil() as usize).max(2);
         let spacing = period / nodes_each as f64;
-        let slowest = apparatus.electronics.iter().map(Electronics::delay).fold(0.0, f64::max);
+        let slowest = apparatus.longest_delay();
         let fastest = apparatus.electronics.iter().map(fastest_rate).fold(spacing.recip(), f64::max);
         let duration = waveform.duration() + SETTLING_DELAYS * slowest;
         if duration * fastest > MOST_WORK {
@@ -77,21 +79,25 @@ impl Voltages {
         };
         let channels =
             apparatus.electronics.par_iter().zip(waveform.channels()).map(channel).collect::<Result<Vec<_>, _>>()?;
-        let by_node = |value: fn(&Electronics, f64, &CircuitState) -> f64| {
+        // With `back` = 1, `value` gets the command that was held until the node.
+        let by_node = |back: usize, value: fn(&Electronics, f64, &CircuitState) -> f64| {
             let at = |node: usize| {
-                channels
-                    .iter()
-                    .zip(&apparatus.electronics)
-                    .map(|(nodes, circuit)| value(circuit, nodes[node].0, &nodes[node].1))
+                let circuits = channels.iter().zip(&apparatus.electronics);
+                circuits
+                    .map(|(nodes, circuit)| value(circuit, nodes[node.saturating_sub(back)].0, &nodes[node].1))
                     .collect()
             };
             (0..samples * nodes_each).map(at).collect()
         };
+        let slew = |circuit: &Electronics, command, state: &CircuitState| {
+            Electronics::electrode(&circuit.rate(command, state))
+        };
         Ok(Self {
             spacing,
-            volts: by_node(|_, _, state| state[3]),
-            slews: by_node(|circuit, command, state| circuit.rate(command, state)[3]),
-            demands: by_node(Electronics::demand),
+            volts: by_node(0, |_, _, state| Electronics::electrode(state)),
+            slews: by_node(0, slew),
+            arriving_slews: by_node(1, slew),
+            demands: by_node(0, Electronics::demand),
         })
     }
 }
@@ -113,7 +119,8 @@ pub fn step_response(circuit: &Electronics, amplitude: f64, duration: f64) -> Re
     let spacing = duration / NODES as f64;
     let mut commands = vec![amplitude; NODES + 2];
     commands[0] = -amplitude;
-    let volts: Vec<f64> = play(circuit, &commands, 1, spacing)?[1..].iter().map(|node| node.1[2]).collect();
+    let volts: Vec<f64> =
+        play(circuit, &commands, 1, spacing)?[1..].iter().map(|(_, state)| Electronics::board_output(state)).collect();
     let crossing = |level: f64| {
         let index = volts.windows(2).position(|pair| pair[1] >= level)?;
         Some((index as f64 + (level - volts[index]) / (volts[index + 1] - volts[index])) * spacing)

@@ -2,6 +2,7 @@
 
 use crate::Motion;
 use iontwin_hardware_models::Beam;
+use iontwin_hardware_models::series::cubic_through;
 
 /// Ω(t) and r(t) as cubics between evenly spaced nodes from t = 0. Outside them the end values hold.
 #[derive(Clone, Debug)]
@@ -57,17 +58,6 @@ impl Drive {
         self.pieces[node].map(|[a, b, c, d]| a + x * (b + x * (c + x * d)))
     }
 
-    /// The cubic through evenly spaced `samples`, at a fractional `index`. Outside them the end values hold.
-    pub fn sample(samples: &[f64], index: f64) -> f64 {
-        let index = index.clamp(0.0, (samples.len() - 1) as f64);
-        let (node, x) = (index as usize, index.fract());
-        if samples.len() < 4 || x == 0.0 {
-            return samples[node];
-        }
-        let [a, b, c, d] = cubic_through(samples, node);
-        a + x * (b + x * (c + x * d))
-    }
-
     /// A step that cannot miss a feature of the curves.
     pub(crate) fn longest_step(&self) -> f64 {
         self.longest_step
@@ -92,18 +82,4 @@ impl Drive {
         self.resonances = self.resonances.map(|resonance| resonance - offset);
         self
     }
-}
-
-/// The cubic through the four samples around the interval that starts at `node`.
-fn cubic_through(samples: &[f64], node: usize) -> [f64; 4] {
-    let first = node.saturating_sub(1).min(samples.len() - 4);
-    let [y0, y1, y2, y3] = [0, 1, 2, 3].map(|i| samples[first + i]);
-    let (d1, d2, d3) = (y1 - y0, y2 - 2.0 * y1 + y0, y3 - 3.0 * y2 + 3.0 * y1 - y0);
-    let s = (node - first) as f64;
-    [
-        samples[node],
-        d1 + d2 * (s - 0.5) + d3 * (3.0 * s * s - 6.0 * s + 2.0) / 6.0,
-        (d2 + d3 * (s - 1.0)) / 2.0,
-        d3 / 6.0,
-    ]
 }

@@ -26,12 +26,10 @@ pub(crate) fn normals(seed: u64, purpose: &str, index: u64) -> impl FnMut() -> f
 impl Imperfections {
     /// Gives `apparatus` the errors of `seed`. `scale` multiplies those of the trap.
     pub fn apply(&self, apparatus: &mut Apparatus, seed: u64, scale: f64) {
-        for (index, (channel, circuit)) in
-            apparatus.trap.channels.iter_mut().zip(&mut apparatus.electronics).enumerate()
-        {
-            let mut normal = normals(seed, "electrode errors", index as u64);
-            channel.gain *= 1.0 + scale * self.gain * normal();
-            channel.shift += scale * self.position * normal();
+        for (channel, circuit) in apparatus.electronics.iter_mut().enumerate() {
+            let mut normal = normals(seed, "electrode errors", channel as u64);
+            let gain = 1.0 + scale * self.gain * normal();
+            apparatus.trap.alter(channel, gain, scale * self.position * normal());
             circuit.network = circuit.network.scaled([(); 4].map(|()| 1.0 + self.components * normal()));
         }
         apparatus.trap.stray_gradient += scale * self.stray_field * normals(seed, "stray field", 0)();
@@ -75,7 +73,8 @@ impl Drift {
                 apparatus.trap.stray_gradient += step.stray_field * normal();
                 offset += step.laser_frequency * normal();
                 log_power += step.laser_power * normal();
-                apparatus.trap.channels.iter_mut().for_each(|channel| channel.gain *= (step.gain * normal()).exp());
+                (0..apparatus.trap.channels())
+                    .for_each(|channel| apparatus.trap.alter(channel, (step.gain * normal()).exp(), 0.0));
             }
         }
         ((log_power / 2.0).exp(), offset)

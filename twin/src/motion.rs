@@ -2,9 +2,11 @@
 
 use crate::Voltages;
 use crate::ode::Problem;
+use iontwin_hardware_models::series::{mean, sample};
 use iontwin_hardware_models::{Apparatus, Well};
 use iontwin_lab::BackendError;
 use nalgebra::Vector2;
+use std::f64::consts::TAU;
 
 /// How the ion follows its well.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,6 +27,9 @@ pub struct Motion {
     pub position: Vec<f64>,
     /// How fast it moves.
     pub velocity: Vec<f64>,
+    /// The same without the DAC's ripple, where that is faster than the ion can follow. Empty unless the ion is
+    /// taken to sit at the minimum of its well, which does follow it.
+    pub(crate) secular_velocity: Vec<f64>,
     /// Its well. Empty for a prescribed motion.
     pub wells: Vec<Well>,
     /// The excitation left at the end, under Newton's equation.
@@ -32,6 +37,37 @@ pub struct Motion {
 }
 
 impl Motion {
+    /// A motion that is given on nodes `spacing` apart.
+    pub fn given(spacing: f64, position: Vec<f64>, velocity: Vec<f64>) -> Self {
+        Self { spacing, position, velocity, ..Self::default() }
+    }
+
+    /// The velocity that a real ion would have.
+    pub fn true_velocity(&self) -> &[f64] {
+        if self.secular_velocity.is_empty() { &self.velocity } else { &self.secular_velocity }
+    }
+
+    /// The mean velocity over one `sample_period` and over one `oscillation` of the ion.
+    ///
+    /// Behind a first-order filter the well jerks forward at each sample. The nodes all lie at the same few places in
+    /// that sawtooth, so the well's own velocity there is biased, by percents.
+    fn without_ripple(&self, sample_period: f64, oscillation: f64) -> Vec<f64> {
+        let mean_speed = |node: usize| {
+            let [before, after] =
+                [-0.5, 0.5].map(|side| sample(&self.position, node as f64 + side * oscillation / self.spacing));
+            (after - before) / oscillation
+        };
+        let speeds: Vec<f64> = (0..self.position.len()).map(mean_speed).collect();
+        let each = (sample_period / self.spacing).round() as usize;
+        // Two runs of one sample each, so that together they are centred on the node.
+        let over_a_sample = |node: usize| {
+            let firsts = [each / 2, (each - 1) / 2].map(|back| node as isize - back as isize);
+            let nodes = firsts.into_iter().flat_map(|first| first..first + each as isize);
+            mean(nodes.map(|node| speeds[node.clamp(0, speeds.len() as isize - 1) as usize]))
+        };
+        (0..speeds.len()).map(over_a_sample).collect()
+    }
+
     /// The time of each node.
     pub fn times(&self) -> Vec<f64> {
         (0..self.position.len()).map(|node| node as f64 * self.spacing).collect()
@@ -51,8 +87,7 @@ impl Motion {
         for (node, (volts, slews)) in voltages.volts.iter().zip(&voltages.slews).enumerate() {
             let last_seen = motion.position.last().copied().unwrap_or(guess);
             let well = trap.well_around(volts, guess).ok_or_else(|| lost(node, last_seen))?;
-            let push: f64 =
-                trap.channels.iter().zip(slews).map(|(channel, slew)| channel.at(well.position).gradient * slew).sum();
+            let push: f64 = trap.unit_fields(well.position).zip(slews).map(|(field, slew)| field.gradient * slew).sum();
             let velocity = -push / well.curvature;
             guess = well.position + (velocity * spacing).clamp(-20.0, 20.0);
             motion.position.push(well.position);
@@ -60,6 +95,12 @@ impl Motion {
             motion.wells.push(well);
         }
         if dynamics == Dynamics::Adiabatic {
+            let frequency = apparatus.ion.frequency(mean(motion.wells.iter().map(|well| well.curvature)));
+            let period = apparatus.awg.sample_period;
+            // An ion does follow steps that are slower than itself.
+            if frequency * period < TAU {
+                motion.secular_velocity = motion.without_ripple(period, TAU / frequency);
+            }
             return Ok(motion);
         }
 
@@ -69,10 +110,10 @@ impl Motion {
             let (x, y) = (fraction, 1.0 - fraction);
             let (a, b, c, d) =
                 (y * y * (1.0 + 2.0 * x), x * x * (1.0 + 2.0 * y), x * y * y * spacing, -x * x * y * spacing);
-            let (v, s) = (&voltages.volts[node..], &voltages.slews[node..]);
-            let channels = trap.channels.iter().enumerate();
+            let (v, s) = (&voltages.volts[node..], [&voltages.slews[node], &voltages.arriving_slews[node + 1]]);
+            let channels = trap.unit_fields(z).enumerate();
             let gradient: f64 = channels
-                .map(|(i, channel)| channel.at(z).gradient * (a * v[0][i] + b * v[1][i] + c * s[0][i] + d * s[1][i]))
+                .map(|(i, field)| field.gradient * (a * v[0][i] + b * v[1][i] + c * s[0][i] + d * s[1][i]))
                 .sum();
             -apparatus.ion.charge_to_mass() * (gradient + trap.field(&[], z).gradient)
         };

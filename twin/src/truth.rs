@@ -160,7 +160,13 @@ impl Truth {
         let faults = &self.faults;
         let laser = Laser::mean(faults, self.seed, self.timing.seconds(from), self.timing.seconds(to));
         let (drive, times) = (scene.drive_pointed(laser.pointing), scene.motion.times());
-        let nodes: Vec<[f64; 2]> = times.iter().map(|&time| drive.at(time)).collect();
+        let Motion { position, velocity, .. } = &scene.motion;
+        let without_ripple = |node: usize| {
+            let [rabi, resonance] = drive.at(times[node]);
+            let ripple = velocity[node] - scene.motion.true_velocity()[node];
+            [rabi, resonance - scene.beam.map_or(0.0, |beam| beam.doppler_slope(position[node]) * ripple)]
+        };
+        let nodes: Vec<[f64; 2]> = (0..times.len()).map(without_ripple).collect();
         let power: f64 = nodes.iter().map(|[rabi, _]| rabi * rabi).sum();
         let mean_resonance =
             nodes.iter().map(|[rabi, resonance]| rabi * rabi * resonance).sum::<f64>() / power.max(1e-300);

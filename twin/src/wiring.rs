@@ -33,13 +33,14 @@ impl Wiring {
             for (node, (volts, slew)) in delayed.into_iter().enumerate() {
                 voltages.volts[node][channel] = volts;
                 voltages.slews[node][channel] = slew;
+                voltages.arriving_slews[node][channel] = slew;
             }
         }
         for volts in &mut voltages.volts {
             volts.iter_mut().zip(&self.offsets).for_each(|(volts, offset)| *volts += offset);
         }
         if self.crosstalk != 0.0 {
-            for channels in voltages.volts.iter_mut().chain(&mut voltages.slews) {
+            for channels in voltages.volts.iter_mut().chain(&mut voltages.slews).chain(&mut voltages.arriving_slews) {
                 let own = channels.clone();
                 for first in 0..own.len() - 1 {
                     channels[first] += self.crosstalk * own[first + 1];
@@ -73,7 +74,13 @@ mod tests {
     #[test]
     fn a_sine_is_delayed_offset_and_shared_with_its_neighbour() {
         let wave = |of: fn(f64) -> f64| (0..100).map(|node| vec![of(0.1 * f64::from(node)), 0.0, 0.0]).collect();
-        let voltages = Voltages { spacing: 0.1, volts: wave(f64::sin), slews: wave(f64::cos), demands: Vec::new() };
+        let voltages = Voltages {
+            spacing: 0.1,
+            volts: wave(f64::sin),
+            slews: wave(f64::cos),
+            arriving_slews: wave(f64::cos),
+            demands: Vec::new(),
+        };
         let wiring = Wiring { crosstalk: 0.01, offsets: vec![0.2, 0.0, 0.0], skews: vec![0.237, 0.0, 0.0] };
         let wired = wiring.apply(voltages);
         let expected = (5.0f64 - 0.237).sin() + 0.2;

@@ -1,7 +1,7 @@
 //! The twin against closed forms and a circuit simulator.
 
 use iontwin_hardware_models::{
-    Apparatus, Awg, Channel, Detector, Electrode, Electronics, PhotonCounter, SmoothCurve, Trap,
+    Apparatus, Awg, AxialElectrodes, Detector, Electrode, Electronics, PhotonCounter, SmoothCurve, Trap,
 };
 use iontwin_lab::{Backend, BackendError, Row, Setting, Waveform};
 use iontwin_twin::{Drift, DriftStep, Drive, Dynamics, Motion, Qubit, Scene, Source, Transport, Truth, Twin};
@@ -33,10 +33,10 @@ fn rigid_well(frequency: f64) -> Apparatus {
         (eth.ion.curvature(frequency), (-50..=50).map(|i| 4.0 * f64::from(i)).collect::<Vec<_>>());
     let channel = |shape: &dyn Fn(f64) -> f64| {
         let values: Vec<f64> = positions.iter().map(|&z| shape(z)).collect();
-        Channel::new(vec![Electrode::Table(Arc::new(SmoothCurve::fit(&positions, &values).unwrap()))])
+        vec![Electrode::Table(Arc::new(SmoothCurve::fit(&positions, &values).unwrap()))]
     };
-    let trap = Trap::new(vec![channel(&|z| 0.5 * curvature * z * z), channel(&|z| -curvature * z)]);
-    Apparatus { trap, awg: Awg { bits: 32, ..Awg::ETH }, electronics: vec![Electronics::new_board(); 2], ..eth }
+    let trap = Trap::new(AxialElectrodes(vec![channel(&|z| 0.5 * curvature * z * z), channel(&|z| -curvature * z)]));
+    Apparatus::new(eth.ion, trap, Awg { bits: 32, ..Awg::ETH }, Electronics::new_board(), eth.beam)
 }
 
 fn butterworth_and_rc(mhz: f64) -> f64 {
@@ -73,6 +73,17 @@ fn newton_in_a_rigid_well_matches_the_closed_form() {
         distance * butterworth_and_rc(mhz) * (f64::from(steps) * phase).sin() / (f64::from(steps) * phase.sin());
     let expected = 39.962 * 1.660_539e-27 * TAU * mhz * 1e6 * (amplitude * 1e-6).powi(2) / (2.0 * 1.054_572e-34);
     assert!((quanta / expected - 1.0).abs() < 2e-3, "{quanta} against {expected}");
+}
+
+#[test]
+fn the_ripple_behind_an_rc_filter_is_no_part_of_the_true_velocity() {
+    let mut apparatus = rigid_well(TAU * 0.7);
+    let network = iontwin_hardware_models::Network::rc(TAU * 0.05, 190.0);
+    apparatus.electronics.fill(Electronics { network, vacuum_corner: None, ..Electronics::new_board() });
+    let ramp: Vec<f64> = (0..400).map(|k| 0.02 * f64::from(k)).collect();
+    let voltages = Voltages::play(&apparatus, &Waveform::new(0.2, vec![vec![1.0; 400], ramp]).unwrap()).unwrap();
+    let motion = Motion::follow(&apparatus, &voltages, 0.0, Dynamics::Adiabatic).unwrap();
+    assert!(motion.velocity[600] > 0.103 && (600..700).all(|node| (motion.true_velocity()[node] - 0.1).abs() < 1e-6));
 }
 
 #[test]

@@ -1,98 +1,41 @@
-//! Transport waveforms by quadratic programming (thesis, chapter 3).
+//! Transport waveforms by quadratic programming. `cost.rs` has the cost.
 
 mod cost;
+mod electrode_spline;
+mod plain;
 mod precompensate;
-mod solve;
+mod request;
+mod shortfall;
 mod trajectory;
-mod verify;
 
 pub use cost::Weights;
-pub use trajectory::{Trajectory, WellPlan};
+pub use request::Request;
+pub use trajectory::Trajectory;
 
-use crate::model::{inner_limits, playable};
-use iontwin_estimators::series::largest;
+use crate::check::{Check, CheckedWaveform, Flaw, Origin, Rejection};
 use iontwin_hardware_models::Apparatus;
 use iontwin_lab::{Limits, Waveform};
 
-/// What a waveform should do.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Request {
-    /// The wells, all with the same number of samples. The ion of interest is in the first.
-    pub wells: Vec<WellPlan>,
-    /// The cost's weights.
-    pub weights: Weights,
-    /// The half-width of the window in which the potential should be a parabola.
-    pub window: f64,
-    /// What each channel does when it has no part in a well.
-    pub default_volts: Vec<f64>,
-    /// The first sample, if it is pinned.
-    pub start_volts: Option<Vec<f64>>,
-    /// The last sample, if it is pinned.
-    pub end_volts: Option<Vec<f64>>,
-    /// Whether to invert the filters, rather than take them for a delay.
-    pub precompensate: bool,
-    /// How far a well may be from its place.
-    pub position_tolerance: f64,
-    /// By what fraction its frequency may be off.
-    pub frequency_tolerance: f64,
-    /// How shallow it may be, in eV.
-    pub least_depth: f64,
-}
+/// If the wells miss their tolerances, the weights on them are multiplied by each of these in turn. The default
+/// weights suit electrodes of about 200 µm and trap frequencies of about 1 MHz.
+const STIFFER_WELLS: [f64; 2] = [1e2, 1e4];
 
-impl Request {
-    /// A request for `wells` with the default weights and tolerances, on `channels` that idle at 2 V.
-    pub fn new(wells: Vec<WellPlan>, channels: usize) -> Self {
-        Self {
-            wells,
-            weights: Weights::default(),
-            window: 50.0,
-            default_volts: vec![2.0; channels],
-            start_volts: None,
-            end_volts: None,
-            precompensate: false,
-            position_tolerance: 1.0,
-            frequency_tolerance: 0.05,
-            least_depth: 0.05,
-        }
-    }
-
-    /// The length of the plan.
-    pub fn samples(&self) -> usize {
-        self.wells.first().map_or(0, |well| well.position.len())
-    }
-
-    /// Where each well begins.
-    pub fn starts(&self) -> Vec<f64> {
-        self.wells.iter().map(|well| well.position[0]).collect()
-    }
-
-    /// The first well's planned velocity where it is nearest to `z`, with samples `period` apart.
-    pub fn speed_at(&self, z: f64, period: f64) -> f64 {
-        let plan = &self.wells[0].position;
-        let nearest = (1..plan.len() - 1).min_by(|&a, &b| (plan[a] - z).abs().total_cmp(&(plan[b] - z).abs()));
-        nearest.map_or(0.0, |k| (plan[k + 1] - plan[k - 1]) / (2.0 * period))
-    }
-
-    /// The index and the value of each pinned voltage, in a waveform of `samples`.
-    fn pins(&self, samples: usize) -> Vec<(usize, f64)> {
-        let ends = [(0, &self.start_volts), ((samples - 1) * self.default_volts.len(), &self.end_volts)];
-        ends.into_iter().flat_map(|(first, volts)| (first..).zip(volts.iter().flatten().copied())).collect()
-    }
-}
-
-/// A waveform that meets its request in the nominal model.
+/// A checked waveform, and what it was checked against.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Design {
-    /// What to play: within the limits, and on the DAC's codes.
-    pub waveform: Waveform,
-    /// Each channel's voltages before they were put on those codes. Corrections are added to these.
-    pub ideal: Vec<Vec<f64>>,
+    /// What the lab is believed to be.
+    pub apparatus: Apparatus,
+    /// What it allows.
+    pub limits: Limits,
+    /// What the waveform should do.
+    pub request: Request,
+    /// What to play.
+    pub checked: CheckedWaveform,
     /// The time by which the wells lag the plan.
     pub delay: f64,
-    /// Whether Clarabel was needed, because a limit binds or the filters are inverted.
+    /// Whether Clarabel was needed, because a limit binds.
     pub used_clarabel: bool,
-    /// What the electronics will do to it.
-    pub warnings: Vec<String>,
 }
 
 /// Why there is no waveform.
@@ -107,78 +50,161 @@ pub enum DesignError {
     #[error("the request is impossible: at {time_us:.2} µs, {shortfall}. {cause}")]
     Impossible { time_us: f64, shortfall: String, cause: String },
     /// The nominal model loses a well.
-    #[error("the waveform loses the well at {time_us:.2} µs, near z = {position_um:.1} µm")]
-    WellLost { time_us: f64, position_um: f64 },
-    /// Clarabel gave up.
     #[error(
-        "no waveform meets the voltage, slew and current limits together with the pinned ends (the solver says {0})"
+        "the waveform loses the well at {time_us:.2} µs, near z = {position_um:.1} µm. Check that it suits `nominal.trap` and `design.wells`, or move more slowly"
+    )]
+    WellLost { time_us: f64, position_um: f64 },
+    /// Played through the nominal circuit, the waveform fails the check.
+    #[error("the waveform fails its check: at {time_us:.2} µs, {cause}. {mend}")]
+    Unsafe { time_us: f64, cause: String, mend: String },
+    /// Clarabel gave up, which says nothing about the request.
+    #[error(
+        "the solver gave up ({0}), though the request may be possible. Bring `design.weights` closer together, or ease the limit that binds (`nominal.awg`)"
     )]
     Solver(String),
 }
 
+/// What a solver found.
+struct Solution {
+    /// Each channel's AWG voltages.
+    commands: Vec<Vec<f64>>,
+    /// The samples by which the electrodes are made to lag the plan, if the filters are inverted.
+    lag: Option<usize>,
+    used_clarabel: bool,
+}
+
 impl Design {
-    /// Takes a waveform that was designed elsewhere for `request`. It must keep to the limits and keep the wells.
+    /// Takes a waveform that was made elsewhere for `request`, if it passes the check.
     pub fn adopt(
         apparatus: &Apparatus,
         limits: &Limits,
         request: &Request,
         waveform: Waveform,
     ) -> Result<Self, DesignError> {
-        limits.check_waveform(&waveform).map_err(|refusal| DesignError::Invalid(refusal.to_string()))?;
-        let (ideal, delay) = (waveform.channels().to_vec(), apparatus.delay());
-        let warnings = verify::electronics(apparatus, request, &waveform, delay)?;
-        Ok(Self { waveform, ideal, delay, used_clarabel: false, warnings })
+        request.validate(apparatus, limits)?;
+        let check = Check { apparatus, limits, request, origin: Origin::Corrected, delay: apparatus.delay() };
+        let checked = check.waveform(waveform)?;
+        let (plan, period) = (&request.wells[0], apparatus.awg.sample_period);
+        // A longer one may be pre-compensated, or wait before it moves.
+        let delay = if checked.waveform().samples() > request.samples() {
+            let positions: Vec<f64> = checked.wells().iter().map(|well| well.position).collect();
+            let longest = plan.longest_delay(checked.waveform().duration(), period, check.delay);
+            plan.best_delay(&positions, period, period, check.delay, longest)
+        } else {
+            check.delay
+        };
+        Ok(Self::new(&Check { delay, ..check }, checked, false))
+    }
+
+    fn new(check: &Check, checked: CheckedWaveform, used_clarabel: bool) -> Self {
+        Self {
+            apparatus: check.apparatus.clone(),
+            limits: check.limits.clone(),
+            request: check.request.clone(),
+            checked,
+            delay: check.delay,
+            used_clarabel,
+        }
+    }
+
+    /// What is played.
+    pub fn waveform(&self) -> &Waveform {
+        self.checked.waveform()
+    }
+
+    /// Checks other voltages, such as a correction of these, against the same plan. They come channel by channel.
+    pub fn check_corrected(&self, voltages: Vec<Vec<f64>>) -> Result<CheckedWaveform, DesignError> {
+        self.check_making_up_for(voltages, 0.0)
+    }
+
+    /// The same where the ion was measured to be out of place. Unless the request sets its own limit, a correction may
+    /// then take the nominal well further from its plan by this `room`.
+    pub(crate) fn check_making_up_for(
+        &self,
+        voltages: Vec<Vec<f64>>,
+        room: f64,
+    ) -> Result<CheckedWaveform, DesignError> {
+        let Self { apparatus, limits, delay, .. } = self;
+        let mut request = self.request.clone();
+        request.validate(apparatus, limits)?;
+        request.correction = request.correction.or(Some(request.largest_correction() + room));
+        Ok(Check { apparatus, limits, request: &request, origin: Origin::Corrected, delay: *delay }
+            .voltages(voltages)?)
+    }
+
+    /// The voltages for the same request with the first well on another `path`. They are not checked yet.
+    pub(crate) fn voltages_along(&self, path: Vec<f64>) -> Result<Vec<Vec<f64>>, DesignError> {
+        let mut request = self.request.clone();
+        request.wells[0].position = path;
+        request.validate(&self.apparatus, &self.limits)?;
+        Ok(solve(&self.apparatus, &self.limits, &request)?.commands)
     }
 }
 
-/// Designs the waveform that makes the requested wells in `apparatus`, within `limits`.
+/// Designs the waveform that makes the requested wells in `apparatus`, within `limits`, and checks it.
 pub fn design(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Design, DesignError> {
-    verify::request(apparatus, limits, request)?;
-    let (period, channels, mut inner) =
-        (apparatus.awg.sample_period, limits.channels.len(), inner_limits(apparatus, limits));
-    let by_channel = |volts: &[f64]| {
-        (0..channels)
-            .map(|channel| volts.iter().skip(channel).step_by(channels).copied().collect())
-            .collect::<Vec<Vec<f64>>>()
+    request.validate(apparatus, limits)?;
+    request.validate_for_solving(apparatus, limits)?;
+    let rejection = match design_with_any_weights(apparatus, limits, request) {
+        Err(rejection) if request.precompensate => rejection,
+        designed => return Ok(designed?),
     };
-    let filtered = |ideal: &[Vec<f64>]| {
-        apparatus
-            .electronics
-            .iter()
-            .zip(ideal)
-            .map(|(circuit, volts)| circuit.sampled(period).respond(volts))
-            .collect::<Vec<_>>()
-    };
+    // Sharper voltages can excite the ion more. The request is not impossible if it can be met without them.
+    let plain = Request { precompensate: false, ..request.clone() };
+    let mut designed = design_with_any_weights(apparatus, limits, &plain).map_err(|_| rejection.error.clone())?;
+    designed
+        .checked
+        .warn(format!("The filters are not inverted, since with `design.precompensate` {}.", rejection.error));
+    Ok(designed)
+}
 
-    let (ideal, electrodes, delay, used_clarabel) = if request.precompensate {
-        let (volts, lag) = precompensate::solve(apparatus, &inner, request)?;
-        let behind = filtered(&by_channel(&volts));
-        let electrodes =
-            (lag..lag + request.samples()).map(|k| behind.iter().map(|volts| volts[k]).collect()).collect();
-        (by_channel(&volts), electrodes, lag as f64 * period, true)
-    } else {
-        let (mut volts, mut binds) = solve::solve(apparatus, &inner, request)?;
-        // The slew limit is at the electrode too, and a filter that rings overshoots the AWG's slew.
-        for _ in 0..4 {
-            let slew = |volts: &Vec<f64>| largest(volts.windows(2).map(|pair| pair[1] - pair[0])) / period;
-            let overshoots: Vec<f64> = filtered(&by_channel(&volts))
-                .iter()
-                .zip(&limits.channels)
-                .map(|(volts, limits)| slew(volts) / limits.max_slew_v_per_us)
-                .collect();
-            if overshoots.iter().all(|&ratio| ratio <= 1.0) {
-                break;
-            }
-            // Whatever slew one channel gives up, its neighbours take on, so all are tightened together.
-            let factor = 0.97 / largest(overshoots);
-            inner.iter_mut().for_each(|limits| limits.max_slew_v_per_us *= factor);
-            (volts, binds) = solve::solve(apparatus, &inner, request)?;
-        }
-        (by_channel(&volts), volts.chunks(channels).map(<[f64]>::to_vec).collect::<Vec<_>>(), apparatus.delay(), binds)
+fn design_with_any_weights(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Design, Rejection> {
+    let mut rejection = match solve_and_check(apparatus, limits, request) {
+        Ok(designed) => return Ok(designed),
+        Err(rejection) => rejection,
     };
-    verify::Solution { apparatus, limits, request, commands: &ideal, electrodes: &electrodes }.meets_the_request()?;
-    // The check of the electronics follows every well through the filters.
-    let waveform = playable(apparatus, limits, &ideal, &[])?;
-    let warnings = verify::electronics(apparatus, request, &waveform, delay)?;
-    Ok(Design { waveform, ideal, delay, used_clarabel, warnings })
+    for factor in STIFFER_WELLS {
+        if !rejection.flaw.is_some_and(|flaw| may_yield_to_weights(&flaw)) {
+            break;
+        }
+        let mut stiffer = request.clone();
+        stiffer.weights.position *= factor;
+        stiffer.weights.frequency *= factor;
+        match solve_and_check(apparatus, limits, &stiffer) {
+            Ok(mut designed) => {
+                designed.checked.warn(format!(
+                    "The wells met their tolerances only with `design.weights.position` and `frequency` {factor} times larger."
+                ));
+                return Ok(designed);
+            }
+            Err(next) if next.flaw.is_some() => rejection = next,
+            Err(_) => break,
+        }
+    }
+    Err(rejection)
+}
+
+fn may_yield_to_weights(flaw: &Flaw) -> bool {
+    matches!(flaw, Flaw::WellLost { .. } | Flaw::Position { .. } | Flaw::End { .. } | Flaw::Frequency { .. })
+}
+
+fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Solution, DesignError> {
+    if request.precompensate {
+        precompensate::solve(apparatus, limits, request)
+    } else {
+        plain::solve(apparatus, limits, request)
+    }
+}
+
+fn solve_and_check(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Design, Rejection> {
+    let solution = solve(apparatus, limits, request)?;
+    let delay = solution.lag.map_or(apparatus.delay(), |lag| lag as f64 * apparatus.awg.sample_period);
+    let origin = if request.will_be_corrected { Origin::ToBeCorrected } else { Origin::Designed };
+    let check = Check { apparatus, limits, request, origin, delay };
+    let checked = check.voltages(solution.commands.clone());
+    // A fault of the solution itself is the deeper cause, and learning excuses only what the filters add to it.
+    if checked.is_err() || request.will_be_corrected {
+        shortfall::find(&check, &solution)?;
+    }
+    Ok(Design::new(&check, checked?, solution.used_clarabel))
 }

@@ -1,9 +1,11 @@
 //! Where a well should be over time.
 
+use iontwin_hardware_models::series::linspace;
 use std::f64::consts::PI;
 
 /// The course of a move from 0 to 1, as time goes from 0 to 1.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Trajectory {
     /// A constant speed, reached and left smoothly.
     ConstantSpeed {
@@ -15,6 +17,11 @@ pub enum Trajectory {
 }
 
 impl Trajectory {
+    /// The position at each of `samples`, on the way between two places.
+    pub fn positions(self, from: f64, to: f64, samples: usize) -> Vec<f64> {
+        linspace(0.0, 1.0, samples).into_iter().map(|time| from + (to - from) * self.progress(time)).collect()
+    }
+
     /// The share of the way that is done at `time`.
     pub fn progress(self, time: f64) -> f64 {
         let time = time.clamp(0.0, 1.0);
@@ -28,17 +35,6 @@ impl Trajectory {
             Self::ConstantSpeed { ramp } => (time - ramp / 2.0) / (1.0 - ramp),
         }
     }
-}
-
-/// One well's targets, for each sample.
-#[derive(Clone, Debug, PartialEq)]
-pub struct WellPlan {
-    /// Its position.
-    pub position: Vec<f64>,
-    /// Its axial angular frequency.
-    pub frequency: Vec<f64>,
-    /// The potential at its minimum, if that matters.
-    pub offset: Option<Vec<f64>>,
 }
 
 #[cfg(test)]

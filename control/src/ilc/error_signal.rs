@@ -5,6 +5,8 @@ use iontwin_estimators::{Curves, Velocity};
 
 /// The velocity is judged while Ω is above this share of its peak.
 pub(super) const JUDGED: f64 = 0.2;
+/// A correction leaves the ion early or late, and has this many crossing times on either side to make that up gently.
+const RUN_UP: f64 = 1.2;
 
 #[derive(Clone, Debug)]
 pub(super) struct ErrorSignal {
@@ -79,7 +81,7 @@ impl ErrorSignal {
 
     /// The samples that a correction may touch: the beam and as long again on either side, but not the fixed ends.
     pub fn reach(&self, period: f64, samples: usize, fixed: usize) -> std::ops::Range<usize> {
-        let [first, last] = [self.window.0 - 1.2 * self.width(), self.window.1 + 1.2 * self.width()]
+        let [first, last] = [self.window.0 - RUN_UP * self.width(), self.window.1 + RUN_UP * self.width()]
             .map(|time| (time / period).max(0.0) as usize);
         first.max(fixed.max(1))..last.min(samples.saturating_sub(fixed.max(1)))
     }

@@ -7,15 +7,17 @@ use serde::Serialize;
 
 /// How an error becomes a new waveform.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Method {
-    /// Move the reference trajectory and design again (thesis, section 6.2).
+    /// Move the reference trajectory and design again.
     Reference,
-    /// Correct the voltages through the linear model (section 6.3).
+    /// Correct the voltages through the linear model.
     Voltages,
 }
 
 /// What should be achieved in the beam.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Target {
     /// The planned velocity profile.
     Velocity,
@@ -23,18 +25,19 @@ pub enum Target {
     Resonance,
 }
 
-/// The weights of equation C.1, against a weight of 1 on the best-measured velocity error.
+/// The weights of a correction's cost, against a weight of 1 on the best-measured velocity error.
 ///
 /// A voltage counts as the velocity that it would cause if it changed in a tenth of the beam's crossing time.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct IlcWeights {
-    /// r₀, on the change itself.
+    /// On the change itself.
     pub change: f64,
-    /// r₁, on its first difference. It sets the share of the error that is corrected.
+    /// On its first difference. It sets the share of the error that is corrected.
     pub slope: f64,
-    /// r₂, on its second difference.
+    /// On its second difference.
     pub bend: f64,
-    /// r_off, on the change of the well's offset.
+    /// On the change of the well's offset.
     pub offset: f64,
     /// What these are multiplied by outside the beam.
     pub outside: f64,
@@ -42,6 +45,7 @@ pub struct IlcWeights {
 
 /// Options of the learning loop.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct IlcOptions {
     /// How to correct.
     pub method: Method,

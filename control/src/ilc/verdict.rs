@@ -1,6 +1,9 @@
 //! Whether the best waveform is known to meet the goal, and what it would take if not.
 
-use super::error_signal::ErrorSignal;
+use super::error_signal::{ErrorSignal, JUDGED};
+use super::{Best, History, IlcOutcome, IlcStatus, Iteration, Learner, Stop};
+use iontwin_estimators::series::{above_fraction_of_peak, mean, rms};
+use std::f64::consts::TAU;
 
 /// At the noise floor the measured error is up to √2 error bars, so the expected one is up to √3 of them.
 const FLOOR_OVER_NOISE: f64 = 1.732;
@@ -8,6 +11,8 @@ const FLOOR_OVER_NOISE: f64 = 1.732;
 const ERROR_PER_SHOTS: f64 = -0.43;
 /// The share of the beam in which the velocity must have been observable.
 const LEAST_SEEN: f64 = 0.9;
+/// A random walk's variance from end to end, over its variance about its mean.
+const WALK_VARIANCE: f64 = 6.0;
 
 /// The goal, and all that stands between a measurement and it.
 pub(super) struct Standing<'a> {
@@ -57,10 +62,85 @@ impl Standing<'_> {
 }
 
 /// The shots of each setting that would reach `goal`, if `shots` gave too large an error bar, `noise`, for that.
-pub(super) fn shots_needed(shots: u32, noise: f64, goal: f64) -> Option<u64> {
+fn shots_needed(shots: u32, noise: f64, goal: f64) -> Option<u64> {
     let too_large_by = FLOOR_OVER_NOISE * noise / goal;
     let needed = f64::from(shots) * too_large_by.powf(-1.0 / ERROR_PER_SHOTS);
     // Two digits are more than the estimate is good for.
     let unit = 10f64.powf((needed.log10().floor() - 1.0).max(0.0));
     (too_large_by > 1.0 && needed < 1e15).then(|| ((needed / unit).ceil() * unit) as u64)
+}
+
+impl Learner<'_> {
+    /// The velocity that shifts the resonance by one MHz.
+    fn speed_per_mhz(&self) -> f64 {
+        TAU / self.design.apparatus.beam.plane_wave_slope().abs()
+    }
+
+    /// An offset of the laser looks like one of the velocity, so its drift since the start counts against the goal.
+    ///
+    /// A random walk whose RMS about its mean over one scan is d has a variance of 6·d² after each scan's time. What it
+    /// does within the last scan is in that scan's error bars.
+    pub(super) fn standing<'b>(&self, best: &'b Best, iterations: &[Iteration]) -> Standing<'b> {
+        let seen = |iteration: &Iteration| iteration.fit.nuisances().resonance_drift_mhz.unwrap_or_default().powi(2);
+        let variance = WALK_VARIANCE * mean(iterations.iter().map(seen)) * best.iteration as f64;
+        Standing { signal: &best.signal, drift: variance.sqrt() * self.speed_per_mhz(), goal: self.options.goal }
+    }
+
+    pub(super) fn conclude(
+        &self,
+        Stop { status, why }: Stop,
+        history: History,
+        channels: &[usize],
+        repeated_rows: usize,
+    ) -> IlcOutcome {
+        let History { iterations, best, .. } = history;
+        let standing = best.as_ref().map(|best| self.standing(best, &iterations));
+        let succeeded = status != IlcStatus::IonLost && standing.as_ref().is_some_and(Standing::is_met);
+        let mut reason = why + ".";
+        if let Some((best, standing)) = best.as_ref().zip(standing.as_ref()) {
+            reason += &format!(" Iteration {} is best: {}", best.iteration, standing.in_words());
+            if best.checked.strays() > self.design.request.largest_correction() {
+                let needed = best.checked.strays().ceil();
+                reason += &format!(
+                    " The lab is far from its model, so to play this waveform from a file, set `design.correction_um = {needed}`."
+                );
+            }
+        }
+        // One fit's error bar can be small by luck, where its curve happens to be smooth.
+        let error_bars = || iterations.iter().filter_map(|iteration| iteration.velocity_err_m_s);
+        let noise = match &best {
+            Some(best) => Some(rms(error_bars()).max(best.signal.noise)),
+            None => iterations.first().and_then(|first| self.noise_of_an_unusable_fit(first)),
+        };
+        let shots_needed = noise
+            .filter(|_| !succeeded && status != IlcStatus::IonLost)
+            .and_then(|noise| shots_needed(self.options.scan.shots, noise, self.options.goal));
+        if let Some(needed) = shots_needed {
+            reason += &format!(
+                " There were too few shots for the goal: it needs about {needed} for each setting (`scan.shots`), not {}.",
+                self.options.scan.shots
+            );
+        }
+        IlcOutcome {
+            status,
+            reason,
+            succeeded,
+            best_iteration: best.as_ref().map_or(0, |best| best.iteration),
+            expected_velocity_rms_m_s: standing.map(|standing| standing.expected()),
+            shots_needed,
+            repeated_rows,
+            channels: channels.iter().map(|channel| channel + 1).collect(),
+            iterations,
+        }
+    }
+
+    /// The velocity's error bar, if the model explains the rows and they are only too noisy to fix it.
+    fn noise_of_an_unusable_fit(&self, iteration: &Iteration) -> Option<f64> {
+        /// A right model's p-value is below this once in a thousand fits.
+        const EXPLAINED: f64 = 1e-3;
+        let (assessment, curves) = (iteration.fit.assessment(), iteration.fit.curves());
+        let bright = above_fraction_of_peak(&curves.rabi_mhz, JUDGED);
+        (assessment.p_value > EXPLAINED && !bright.is_empty())
+            .then(|| self.speed_per_mhz() * rms(bright.into_iter().map(|i| curves.resonance_err_mhz[i])))
+    }
 }

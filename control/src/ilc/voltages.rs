@@ -1,18 +1,40 @@
-//! The norm-optimal correction of the voltages: the thesis's equations C.1 to C.3.
+//! The norm-optimal correction of the voltages.
 //!
-//! The correction is a cubic spline, finer than anything the measurement resolves. That keeps the program small and
-//! dense, and leaves the fixed ends untouched by construction.
+//! With e the measured velocity error, w its relative inverse variance and δv = G·δu the linear model's answer to a
+//! change δu of the voltages, the correction minimises
+//!
+//! ```text
+//!   Σₜ w·(step·e + δv)²
+//! + Σₜ ρ·(change·δu² + slope·(τ·δu̇)² + bend·(τ²·δü)² + offset·δV²)
+//! ```
+//!
+//! within the AWG's limits, and without changing when the ion passes the beam's centre. δV is the change of the well's
+//! offset, τ a tenth of the beam's crossing time, and √ρ the velocity that one volt gives if it changes within τ.
+//!
+//! δu is a cubic spline, finer than anything the measurement resolves. That keeps the program small and dense, and
+//! leaves the fixed ends untouched by construction.
 
+use super::IlcOptions;
 use super::error_signal::ErrorSignal;
-use super::{IlcOptions, Proposal};
+use super::proposal::{Proposal, VelocityChange};
 use crate::DesignError;
 use crate::model::{LinearModel, derivative};
 use crate::qp::Qp;
 use iontwin_estimators::series::rms;
 use iontwin_lab::ChannelLimits;
-use nalgebra::{DMatrix, DVector};
+use nalgebra::{DMatrix, DVector, RowDVector};
+use std::ops::Range;
 
+/// A fit resolves about ten values across the beam, and the spline should not be what limits a correction.
 const KNOTS_ACROSS_THE_BEAM: f64 = 24.0;
+/// Knots closer than this many samples would make wiggles that the samples cannot hold.
+const CLOSEST_KNOTS: f64 = 2.0;
+/// A cubic B-spline is four intervals wide, so these hold three of them.
+const FEWEST_INTERVALS: usize = 6;
+/// τ, over the beam's crossing time.
+const UNIT_TIME: f64 = 0.1;
+/// The filters pass a correction on for a while after it ends. It is followed for this share of its length.
+const TAIL: f64 = 0.25;
 
 pub(super) struct Correction<'a> {
     pub model: &'a LinearModel,
@@ -26,138 +48,212 @@ pub(super) struct Correction<'a> {
     pub ideal: &'a [Vec<f64>],
 }
 
+/// The spline that one channel's correction is made of.
+struct Basis {
+    /// The samples that may change.
+    reach: Range<usize>,
+    /// The samples that are looked at: from just before those until the filters have passed the change on.
+    samples: Range<usize>,
+    /// The time of each of those.
+    times: Vec<f64>,
+    /// A row for each of them, and a column for each B-spline.
+    bumps: DMatrix<f64>,
+}
+
+/// What one volt of each unknown does, as a column. The unknowns go channel by channel, then B-spline by B-spline.
+struct Responses {
+    position: DMatrix<f64>,
+    velocity: DMatrix<f64>,
+    offset: DMatrix<f64>,
+}
+
+/// Minimise ½xᵀ·`hessian`·x + `gradient`ᵀx, with `anchor`ᵀx = 0.
+struct Program {
+    hessian: DMatrix<f64>,
+    gradient: DVector<f64>,
+    anchor: DVector<f64>,
+}
+
+/// `low` ≤ Σ coefficient·unknown ≤ `high`.
+struct Bound {
+    form: Vec<(usize, f64)>,
+    low: f64,
+    high: f64,
+}
+
 /// The cubic B-spline on knots at the integers, centred on 0.
 fn bump(x: f64) -> f64 {
     ((2.0 - x.abs()).max(0.0).powi(3) - 4.0 * (1.0 - x.abs()).max(0.0).powi(3)) / 6.0
 }
 
+impl Basis {
+    /// Mᵀ·W, where W is diagonal and holds the `weight` of each row's time.
+    fn weighted_transpose(&self, matrix: &DMatrix<f64>, weight: impl Fn(f64) -> f64) -> DMatrix<f64> {
+        DMatrix::from_fn(matrix.ncols(), matrix.nrows(), |column, row| matrix[(row, column)] * weight(self.times[row]))
+    }
+}
+
 impl Correction<'_> {
     /// The voltages that remove the share `step` of the measured error.
     pub fn propose(&self, step: f64) -> Result<Proposal, DesignError> {
-        let (samples, signal) = (self.ideal[0].len(), self.signal);
-        let reach = signal.reach(self.period, samples, self.options.fixed_samples);
-        let intervals = (reach.len() as f64 / (signal.width() / self.period / KNOTS_ACROSS_THE_BEAM).max(2.0)) as usize;
-        if intervals < 6 {
-            return Err(DesignError::Invalid(
-                "too few samples lie between the fixed ends; use a longer waveform".into(),
-            ));
-        }
-        // Rows run from the first sample that may change until the filters have passed it on.
-        let rows = reach.start - 1..(reach.end + reach.len() / 4).min(samples);
-        let (count, spacing) = (intervals - 3, reach.len() as f64 / intervals as f64);
-        let basis = DMatrix::from_fn(rows.len(), count, |row, j| bump((row as f64 - 1.0) / spacing - 2.0 - j as f64));
-        let times: Vec<f64> = rows.clone().map(|k| k as f64 * self.period).collect();
-
-        let size = count * self.channels.len();
-        let (mut moves, mut speeds, mut offsets) =
-            (DMatrix::zeros(rows.len(), size), DMatrix::zeros(rows.len(), size), DMatrix::zeros(rows.len(), size));
-        for (column, (which, j)) in (0..size).map(|column| (column, (column / count, column % count))) {
-            let change: Vec<f64> =
-                std::iter::repeat_n(0.0, rows.start).chain(basis.column(j).iter().copied()).collect();
-            let moved: Vec<f64> = self.model.position_change(self.channels[which], &change)[rows.start..]
-                .iter()
-                .map(|shift| shift * self.gains[which])
-                .collect();
-            speeds.set_column(column, &derivative(&moved, self.period).into());
-            moves.set_column(column, &moved.into());
-            offsets.set_column(
-                column,
-                &DVector::from_fn(rows.len(), |row, _| {
-                    basis[(row, j)] * self.model.offsets[self.channels[which]][rows.start + row]
-                }),
-            );
-        }
-
-        let weighted = |matrix: &DMatrix<f64>, weight: &dyn Fn(f64) -> f64| {
-            DMatrix::from_fn(matrix.nrows(), matrix.ncols(), |row, column| matrix[(row, column)] * weight(times[row]))
-                .transpose()
-        };
-        let trusted = weighted(&speeds, &|time| signal.weight_at(time));
-        let mut hessian = &trusted * &speeds;
-        let gradient =
-            &trusted * DVector::from_iterator(rows.len(), times.iter().map(|&time| step * signal.error_at(time)));
-
-        let (weights, unit_time) = (&self.options.weights, signal.width() / 10.0);
-        let middle = (signal.middle / self.period) as usize;
-        let per_volt =
-            rms(self.channels.iter().flat_map(|&channel| self.model.shifts[channel][reach.clone()].iter().copied()))
-                / unit_time;
-        let effort = |time: f64| {
-            per_volt
-                * per_volt
-                * if (signal.window.0..=signal.window.1).contains(&time) { 1.0 } else { weights.outside }
-        };
-        hessian += weighted(&offsets, &effort) * &offsets * weights.offset;
-        let mut difference = basis.clone();
-        for weight in [weights.change, weights.slope, weights.bend] {
-            let penalty = weighted(&difference, &effort) * &difference * weight;
-            (0..self.channels.len()).for_each(|which| {
-                hessian
-                    .view_mut((which * count, which * count), (count, count))
-                    .zip_apply(&penalty, |sum, entry| *sum += entry)
-            });
-            let next = difference.rows(1, difference.nrows() - 1) - difference.rows(0, difference.nrows() - 1);
-            difference = next * (unit_time / self.period);
-        }
-        // The ion passes the beam's centre when it did before (C.3).
-        let anchor = moves.row(middle.clamp(rows.start, rows.end - 1) - rows.start).transpose();
-
-        let solution = self.solve(&hessian, &gradient, &anchor, &basis, rows.start)?;
-        let mut proposal = Proposal { ideal: self.ideal.to_vec(), reference: None, predicted: Vec::new() };
-        for (which, &channel) in self.channels.iter().enumerate() {
-            let own = solution.rows(which * count, count);
-            proposal.ideal[channel][rows.clone()]
-                .iter_mut()
-                .zip(&(&basis * own))
-                .for_each(|(volts, change)| *volts += change);
-            let predicted = speeds.columns(which * count, count) * own / self.gains[which];
-            proposal.predicted.push((times.clone(), predicted.as_slice().to_vec()));
-        }
-        Ok(proposal)
+        let basis = self.basis()?;
+        let responses = self.responses(&basis);
+        let program = self.program(&basis, &responses, step);
+        let solution = program.solve(&self.bounds(&basis))?;
+        Ok(self.apply(&basis, &responses, &solution))
     }
 
-    /// One linear solve if no limit is in the way, and Clarabel if one is.
-    fn solve(
-        &self,
-        hessian: &DMatrix<f64>,
-        gradient: &DVector<f64>,
-        anchor: &DVector<f64>,
-        basis: &DMatrix<f64>,
-        first: usize,
-    ) -> Result<DVector<f64>, DesignError> {
-        let no_authority =
-            || DesignError::Invalid("the chosen electrodes cannot move the ion in the beam; choose nearer ones".into());
-        let factor = hessian.clone().cholesky().ok_or_else(no_authority)?;
-        let (free, pushed) = (-factor.solve(gradient), factor.solve(anchor));
-        let solution =
-            if anchor.norm() > 0.0 { &free - &pushed * (anchor.dot(&free) / anchor.dot(&pushed)) } else { free };
+    fn basis(&self) -> Result<Basis, DesignError> {
+        let length = self.ideal[0].len();
+        let reach = self.signal.reach(self.period, length, self.options.fixed_samples);
+        let wanted_spacing = (self.signal.width() / self.period / KNOTS_ACROSS_THE_BEAM).max(CLOSEST_KNOTS);
+        let intervals = (reach.len() as f64 / wanted_spacing) as usize;
+        if intervals < FEWEST_INTERVALS {
+            return Err(DesignError::Invalid(
+                "too few samples lie between the fixed ends; use a longer waveform, or lower `ilc.fixed_samples`"
+                    .into(),
+            ));
+        }
+        let spacing = reach.len() as f64 / intervals as f64;
+        let samples = reach.start - 1..(reach.end + (TAIL * reach.len() as f64) as usize).min(length);
+        // The first B-spline begins at the second row, so its centre is two knots later.
+        let value = |row: usize, column: usize| bump((row as f64 - 1.0) / spacing - 2.0 - column as f64);
+        Ok(Basis {
+            times: samples.clone().map(|sample| sample as f64 * self.period).collect(),
+            bumps: DMatrix::from_fn(samples.len(), intervals - 3, value),
+            reach,
+            samples,
+        })
+    }
 
-        let (count, mut qp, mut is_broken) = (basis.ncols(), Qp::new(solution.len()), false);
-        qp.equal(&anchor.iter().copied().enumerate().collect::<Vec<_>>(), 0.0);
-        for (which, &channel) in self.channels.iter().enumerate() {
-            let (limits, volts) = (&self.limits[channel], &self.ideal[channel][first..]);
-            let most = limits.max_slew_v_per_us * self.period;
-            for row in 1..basis.nrows() {
-                let level = (basis.row(row).into_owned(), volts[row], limits.min_v, limits.max_v);
-                let slew = (basis.row(row) - basis.row(row - 1), volts[row] - volts[row - 1], -most, most);
-                for (coefficients, now, low, high) in [level, slew] {
-                    let form: Vec<(usize, f64)> =
-                        (which * count..).zip(coefficients.iter().copied()).filter(|entry| entry.1 != 0.0).collect();
-                    // A waveform that already touches a limit may stay there.
-                    let (low, high) = ((low - now).min(0.0), (high - now).max(0.0));
-                    is_broken |= !(low..=high)
-                        .contains(&form.iter().map(|&(unknown, coefficient)| coefficient * solution[unknown]).sum());
-                    if !form.is_empty() {
-                        qp.between(&form, low, high);
-                    }
-                }
+    fn responses(&self, basis: &Basis) -> Responses {
+        let (first, per_channel) = (basis.samples.start, basis.bumps.ncols());
+        let zeros = DMatrix::zeros(basis.samples.len(), per_channel * self.channels.len());
+        let mut responses = Responses { position: zeros.clone(), velocity: zeros.clone(), offset: zeros };
+        for (which, (&channel, gain)) in self.channels.iter().zip(self.gains).enumerate() {
+            for (index, bump) in basis.bumps.column_iter().enumerate() {
+                let change: Vec<f64> = std::iter::repeat_n(0.0, first).chain(bump.iter().copied()).collect();
+                let position =
+                    DVector::from_column_slice(&self.model.position_change(channel, &change)[first..]) * *gain;
+                let per_volt = DVector::from_column_slice(&self.model.offsets[channel][basis.samples.clone()]);
+                let column = which * per_channel + index;
+                responses.velocity.set_column(column, &derivative(position.as_slice(), self.period).into());
+                responses.position.set_column(column, &position);
+                responses.offset.set_column(column, &bump.component_mul(&per_volt));
             }
         }
-        if !is_broken {
-            return Ok(solution);
+        responses
+    }
+
+    fn program(&self, basis: &Basis, responses: &Responses, step: f64) -> Program {
+        let trusted = basis.weighted_transpose(&responses.velocity, |time| self.signal.weight_at(time));
+        let errors =
+            DVector::from_iterator(basis.times.len(), basis.times.iter().map(|&time| self.signal.error_at(time)));
+        let in_the_middle =
+            ((self.signal.middle / self.period) as usize).clamp(basis.samples.start, basis.samples.end - 1);
+        Program {
+            hessian: &trusted * &responses.velocity + self.effort(basis, responses),
+            gradient: &trusted * (errors * step),
+            anchor: responses.position.row(in_the_middle - basis.samples.start).transpose(),
         }
-        qp.linear = gradient.as_slice().to_vec();
-        (0..solution.len()).for_each(|i| (0..=i).for_each(|j| qp.add_quadratic(i, j, hessian[(i, j)])));
+    }
+
+    /// The matrix of the cost's second line.
+    fn effort(&self, basis: &Basis, responses: &Responses) -> DMatrix<f64> {
+        let (weights, window) = (&self.options.weights, self.signal.window);
+        let unit_time = UNIT_TIME * self.signal.width();
+        let shifts = self.channels.iter().flat_map(|&channel| &self.model.shifts[channel][basis.reach.clone()]);
+        let speed_per_volt = rms(shifts.copied()) / unit_time;
+        let rho = |time: f64| {
+            speed_per_volt.powi(2) * if (window.0..=window.1).contains(&time) { 1.0 } else { weights.outside }
+        };
+
+        let mut effort = basis.weighted_transpose(&responses.offset, rho) * &responses.offset * weights.offset;
+        let mut derivative = basis.bumps.clone();
+        for weight in [weights.change, weights.slope, weights.bend] {
+            let of_one_channel = basis.weighted_transpose(&derivative, rho) * &derivative * weight;
+            for first in (0..effort.nrows()).step_by(of_one_channel.nrows()) {
+                let mut block = effort.view_mut((first, first), of_one_channel.shape());
+                block += &of_one_channel;
+            }
+            let rows = derivative.nrows() - 1;
+            derivative = (derivative.rows(1, rows) - derivative.rows(0, rows)) * (unit_time / self.period);
+        }
+        effort
+    }
+
+    /// The limits on each voltage and each step, as limits on the correction.
+    fn bounds(&self, basis: &Basis) -> Vec<Bound> {
+        let (bumps, mut bounds) = (&basis.bumps, Vec::new());
+        for (which, &channel) in self.channels.iter().enumerate() {
+            let (limits, volts) = (&self.limits[channel], &self.ideal[channel][basis.samples.clone()]);
+            let largest_step = limits.max_slew_v_per_us * self.period;
+            let mut within = |coefficients: RowDVector<f64>, now: f64, low: f64, high: f64| {
+                let terms = (which * bumps.ncols()..).zip(coefficients.iter().copied());
+                let form: Vec<(usize, f64)> = terms.filter(|(_, coefficient)| *coefficient != 0.0).collect();
+                // A waveform that already touches a limit may stay there.
+                bounds.extend((!form.is_empty()).then(|| Bound {
+                    form,
+                    low: (low - now).min(0.0),
+                    high: (high - now).max(0.0),
+                }));
+            };
+            for row in 1..bumps.nrows() {
+                within(bumps.row(row).into_owned(), volts[row], limits.min_v, limits.max_v);
+                within(bumps.row(row) - bumps.row(row - 1), volts[row] - volts[row - 1], -largest_step, largest_step);
+            }
+        }
+        bounds
+    }
+
+    fn apply(&self, basis: &Basis, responses: &Responses, solution: &DVector<f64>) -> Proposal {
+        let count = basis.bumps.ncols();
+        let mut proposal = Proposal { voltages: self.ideal.to_vec(), reference: None, predicted: Vec::new() };
+        for (which, (&channel, gain)) in self.channels.iter().zip(self.gains).enumerate() {
+            let own = solution.rows(which * count, count);
+            let volts = &mut proposal.voltages[channel][basis.samples.clone()];
+            volts.iter_mut().zip(&(&basis.bumps * own)).for_each(|(volts, change)| *volts += change);
+            let at_a_gain_of_one = responses.velocity.columns(which * count, count) * own / *gain;
+            proposal
+                .predicted
+                .push(VelocityChange { times: basis.times.clone(), change: at_a_gain_of_one.as_slice().to_vec() });
+        }
+        proposal
+    }
+}
+
+impl Program {
+    /// One linear solve if no limit is in the way, and Clarabel if one is.
+    fn solve(&self, bounds: &[Bound]) -> Result<DVector<f64>, DesignError> {
+        let anchored = self.without_limits()?;
+        let is_kept = |bound: &Bound| {
+            let value: f64 = bound.form.iter().map(|&(unknown, coefficient)| coefficient * anchored[unknown]).sum();
+            (bound.low..=bound.high).contains(&value)
+        };
+        if bounds.iter().all(is_kept) {
+            return Ok(anchored);
+        }
+        let mut qp = Qp::new(anchored.len());
+        qp.linear = self.gradient.as_slice().to_vec();
+        (0..anchored.len()).for_each(|i| (0..=i).for_each(|j| qp.add_quadratic(i, j, self.hessian[(i, j)])));
+        qp.equal(&self.anchor.iter().copied().enumerate().collect::<Vec<_>>(), 0.0);
+        bounds.iter().for_each(|bound| qp.between(&bound.form, bound.low, bound.high));
         Ok(qp.solve().map_err(DesignError::Solver)?.into())
+    }
+
+    /// x = x₀ − H⁻¹a·(aᵀx₀)/(aᵀH⁻¹a), with x₀ = −H⁻¹g the free minimum and a the anchor.
+    fn without_limits(&self) -> Result<DVector<f64>, DesignError> {
+        let no_authority = || {
+            DesignError::Invalid(
+                "the chosen electrodes cannot move the ion in the beam; choose nearer ones in `ilc.channels`".into(),
+            )
+        };
+        let factor = self.hessian.clone().cholesky().ok_or_else(no_authority)?;
+        let free = -factor.solve(&self.gradient);
+        if self.anchor.norm() == 0.0 {
+            return Ok(free);
+        }
+        let pushed = factor.solve(&self.anchor);
+        Ok(&free - &pushed * (self.anchor.dot(&free) / self.anchor.dot(&pushed)))
     }
 }

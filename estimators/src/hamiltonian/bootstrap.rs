@@ -1,4 +1,4 @@
-//! Error bars by resampling, with the outlier rejection of the paper's supplement E.
+//! Error bars by resampling, leaving out refits that end in a much worse optimum, as de Clercq et al. do.
 
 use super::engine::Engine;
 use super::posterior::{Effort, Fit};

@@ -36,6 +36,21 @@ const CLASSES: usize = 4;
 /// The tolerance of the spreads during a search. Few rows come near the fastest oscillation, so it is loose.
 const SEARCH_TOLERANCE: f64 = 0.03;
 
+/// The angle of a step during a search. Magnus steps that long still give populations to about a percent.
+const SEARCH_ANGLE: f64 = 2.5;
+/// However slowly the qubit turns, an angle of 1 takes at most one part in this many of the scan.
+const FEWEST_STEPS: f64 = 20.0;
+/// Steps are kept while they are within these factors of the best length.
+const STILL_SUITS: std::ops::Range<f64> = 0.7..1.15;
+/// The spreads' tolerance over that of the steps. It is for the fastest oscillation, which few rows come near.
+const SPREAD_SLACK: f64 = 5.0;
+/// A step's error is found against steps this many times shorter, in up to this many rounds.
+const FINER: f64 = 3.0;
+const MOST_SHORTENINGS: usize = 3;
+/// Each round aims a little below the tolerance, and shortens the step by a factor in this range.
+const SAFETY: f64 = 0.9;
+const SHORTENING: (f64, f64) = (0.2, 0.8);
+
 #[derive(Debug)]
 struct Plan {
     splines: Vec<Spline>,
@@ -94,7 +109,7 @@ impl<'a> Engine<'a> {
     pub fn new(scan: &'a Scan) -> Self {
         Self::stepping(
             scan,
-            Stepping { angle: 2.5, spread_tolerance: SEARCH_TOLERANCE, is_forgiving: false, plan: None },
+            Stepping { angle: SEARCH_ANGLE, spread_tolerance: SEARCH_TOLERANCE, is_forgiving: false, plan: None },
         )
     }
 
@@ -127,13 +142,14 @@ impl<'a> Engine<'a> {
         let (scan, angle) = (self.scan, self.stepping.angle);
         self.spent += self.stepping.plan.as_ref().map_or(0, |plan| plan.work);
         (self.spent < BUDGET.0 + BUDGET.1 * scan.points.len()).then_some(())?;
-        let longest =
-            self.fastest(model, horizon).map(|rate| angle * rate.recip().min((scan.span.1 - scan.span.0) / 20.0));
+        let longest = self
+            .fastest(model, horizon)
+            .map(|rate| angle * rate.recip().min((scan.span.1 - scan.span.0) / FEWEST_STEPS));
         let by_rows = model.nuisances.is_some() || scan.blocks.is_empty();
         let suits = |plan: &Arc<Plan>| {
             plan.splines == model.splines
                 && matches!(plan.route, Route::Rows(_)) == by_rows
-                && plan.longest.iter().zip(longest).all(|(old, new)| (0.7..1.15).contains(&(old / new)))
+                && plan.longest.iter().zip(longest).all(|(old, new)| STILL_SUITS.contains(&(old / new)))
         };
         if self.stepping.plan.as_ref().is_some_and(suits) {
             return Some(false);
@@ -310,17 +326,17 @@ impl<'a> Engine<'a> {
     pub fn reach(&mut self, model: &Model, tolerance: f64) -> Option<()> {
         // The spreads do not change the error of a step, and would only slow the comparison.
         let compared = model.with_nuisances(model.nuisances, &vec![0.0; model.nuisance_values().len()]);
-        self.stepping.spread_tolerance = (5.0 * tolerance).min(self.stepping.spread_tolerance);
-        for _ in 0..3 {
+        self.stepping.spread_tolerance = (SPREAD_SLACK * tolerance).min(self.stepping.spread_tolerance);
+        for _ in 0..MOST_SHORTENINGS {
             let coarse = self.expected(&compared)?;
-            let finer = Stepping { angle: self.stepping.angle / 3.0, ..self.stepping.for_another_scan() };
+            let finer = Stepping { angle: self.stepping.angle / FINER, ..self.stepping.for_another_scan() };
             let fine = Self::stepping(self.scan, finer).expected(&compared)?;
             let error = largest(coarse.iter().zip(&fine).map(|(a, b)| a - b));
             if error <= tolerance {
                 break;
             }
             // The error falls as the fourth power of the step.
-            self.stepping.angle *= (0.9 * (tolerance / error).powf(0.25)).clamp(0.2, 0.8);
+            self.stepping.angle *= (SAFETY * (tolerance / error).powf(0.25)).clamp(SHORTENING.0, SHORTENING.1);
             self.stepping.plan = None;
         }
         self.prepare(model, f64::INFINITY).map(drop)

@@ -1,6 +1,9 @@
-//! Extending Horizon Estimation: de Clercq et al., Nat. Commun. 7, 11218 (2016), supplement D.
+//! Extending Horizon Estimation: fit the rows that end before some time, move that horizon on a little, and refit.
 //!
-//! It departs from the paper in three ways. The likelihood is binomial. The knots cover all times from the start,
+//! Each step starts within reach of the true optimum, where a fit of all rows at once would find an alias. A step is
+//! accepted if the rows that it adds are fitted to within their noise; if not, the fall-backs of `rescue` are tried.
+//!
+//! It departs from de Clercq et al. in three ways. The likelihood is binomial. The knots cover all times from the start,
 //! and a light prior does the extrapolating. And the bound on χ² comes from the noise, not from the user.
 
 use super::engine::Engine;
@@ -9,7 +12,7 @@ use super::posterior::{Effort, Fit, Posterior, beliefs_about};
 use super::prior::Smoothness;
 use super::spline::Spline;
 use super::survey::Survey;
-use crate::series::largest;
+use crate::series::{largest, linspace};
 use std::f64::consts::{PI, TAU};
 
 /// A coarse basis may miss populations by this much while the search is on the right track.
@@ -24,6 +27,52 @@ const MOST_RESCUES_WITH_NUISANCES: usize = 2;
 const WORST_MISS: f64 = 16.0;
 /// Until the peak of Ω has been seen, the nuisances are scaled to this many times Ω at the onset.
 const PEAK_OVER_ONSET: f64 = 5.0;
+
+/// The search's prior lets Ω reach this many times its value at the onset, or this many times the most seen so far.
+const RABI_ROOM: [f64; 2] = [3.0, 1.5];
+/// It lets the resonance vary by a quarter of the scanned range, but by this range of phases over one interval.
+const RESONANCE_PHASES: (f64, f64) = (1.0, 30.0);
+/// It extrapolates both over about this many intervals.
+const EXTRAPOLATED_INTERVALS: f64 = 5.0;
+/// A stride reaches a little further than asked, so that rounding does not drop a time that lies right at its end.
+const STRIDE_SLACK: f64 = 1.1;
+/// A step's misfit may be this many standard deviations above what noise gives.
+const ACCEPTED_SIGMAS: f64 = 4.0;
+/// The variance of a row's squared miss over its mean. It is 2 for a Gaussian, and more for a few counts.
+const MISS_VARIANCE: f64 = 3.0;
+/// A step of very few rows is judged as if its misfit had this variance.
+const LEAST_MISFIT_VARIANCE: f64 = 4.0;
+/// A fall-back must gain this much log-likelihood, which is five error bars' worth.
+const WORTH_A_FALL_BACK: f64 = 12.0;
+/// More splines always help a little. They are the cure only if no more than this share of the misfit is left.
+const CURED: f64 = 0.35;
+/// A rise time, in units of the one seen, that stands for a constant drive.
+const STEADY: f64 = 1e3;
+/// The first guesses' rise times in those units, and the slopes of their resonance in units of 1/rise².
+const GUESSED_RISES: [f64; 3] = [0.6, 1.2, STEADY];
+const GUESSED_SLOPES: [f64; 7] = [0.0, 0.7, -0.7, 2.0, -2.0, 5.0, -5.0];
+/// A chirp this steep needs twice the area for the same loss.
+const HALVING_SLOPE: f64 = 5.0;
+/// A guessed drive stops growing this many rise times after the onset.
+const GROWS_FOR: f64 = 0.7;
+/// Its resonance is at the onset's detuning this many rise times before the onset, where the loss was gathered.
+const RESONANT_BEFORE: f64 = 0.8;
+/// And it slopes only between these numbers of rise times from there.
+const SLOPES_WITHIN: (f64, f64) = (-3.0, 2.0);
+/// Where free precession is seen, this many resonances are guessed, within this share of the Nyquist frequency.
+const GUESSED_RESONANCES: (usize, usize) = (3, 40);
+const BELOW_NYQUIST: f64 = 0.9;
+/// A new start bends the resonance by these many half turns over the last stretch, or multiplies Ω by these factors.
+const NEW_BENDS: [f64; 6] = [1.0, -1.0, 2.5, -2.5, 6.0, -6.0];
+const NEW_FACTORS: [f64; 3] = [-1.0, 0.3, 2.5];
+
+/// The course of a guessed drive up to the onset.
+#[derive(Clone, Copy)]
+struct Shape {
+    rise: f64,
+    area: f64,
+    slope: f64,
+}
 
 /// How boldly to search.
 #[derive(Clone, Copy, Debug)]
@@ -71,7 +120,9 @@ impl Search<'_, '_> {
     pub fn run(mut self) -> Option<(Fit, usize)> {
         self.approach.intervals = self.approach.intervals.min(self.survey.most_intervals(self.engine.scan));
         let mut stage = self.start()?;
-        let (mut steps, mut rescues, mut tolerated) = (0, 0, 0.0);
+        let (mut steps, mut rescues) = (0, 0);
+        // The misfit for each row that no fall-back could remove.
+        let mut tolerated = 0.0;
         let most_rescues = if self.nuisances { MOST_RESCUES_WITH_NUISANCES } else { MOST_RESCUES };
         while self.engine.scan.times.last().is_some_and(|&last| stage.horizon < last) {
             let target = self.next_horizon(&stage, self.approach.stride);
@@ -112,7 +163,7 @@ impl Search<'_, '_> {
     /// The last switch-off time within `stride` intervals, but at least the next one.
     fn next_horizon(&self, stage: &Stage, stride: f64) -> f64 {
         let times = &self.engine.scan.times;
-        let reach = stage.horizon + stride * stage.fit.model().splines[RABI].spacing_at(stage.horizon) * 1.1;
+        let reach = stage.horizon + stride * stage.fit.model().splines[RABI].spacing_at(stage.horizon) * STRIDE_SLACK;
         let [next, last] = [stage.horizon, reach].map(|limit| times.partition_point(|&time| time <= limit));
         times[next.max(last.saturating_sub(1)).min(times.len() - 1)]
     }
@@ -120,11 +171,13 @@ impl Search<'_, '_> {
     /// Gives `model` light priors, scaled to what has been seen up to `horizon`.
     fn with_priors(&self, model: Model, horizon: f64) -> Option<Posterior> {
         let (scan, spacing) = (self.engine.scan, self.spacing());
-        let rabi = (3.0 * self.survey.rabi()).max(1.5 * largest(model.weights_until(RABI, horizon).iter().copied()));
-        let resonance = self.approach.freedom * (0.5 * scan.half_width()).clamp(1.0 / spacing, 30.0 / spacing);
+        let rabi = (RABI_ROOM[0] * self.survey.rabi())
+            .max(RABI_ROOM[1] * largest(model.weights_until(RABI, horizon).iter().copied()));
+        let resonance = self.approach.freedom
+            * (0.5 * scan.half_width()).clamp(RESONANCE_PHASES.0 / spacing, RESONANCE_PHASES.1 / spacing);
         let light = |term: usize| {
             let (mean, amplitude) = if term == RESONANCE { (self.survey.detuning, resonance) } else { (0.0, rabi) };
-            Smoothness::light(&model.splines[term], mean, amplitude, 5.0 * spacing)
+            Smoothness::light(&model.splines[term], mean, amplitude, EXTRAPOLATED_INTERVALS * spacing)
         };
         let smoothness = model.terms().map(light).collect::<Option<_>>()?;
         let beliefs = beliefs_about(scan, self.readout, READOUT_FLOOR);
@@ -146,7 +199,7 @@ impl Search<'_, '_> {
             let scale = 1.0 / (datum.safe_variance(expected) + SLACK * SLACK);
             let share = datum.variance(expected) * scale;
             misfit.excess += ((datum.value - expected).powi(2) * scale).min(worst) - share;
-            misfit.variance += 3.0 * share;
+            misfit.variance += MISS_VARIANCE * share;
             misfit.rows += 1.0;
         })?;
         Some(misfit)
@@ -199,58 +252,66 @@ impl Search<'_, '_> {
             extras,
             false,
         );
-        let driven = (survey.onset - survey.onset_start).max(0.1 * survey.rise);
         let phases: &[f64] = match (scan.sees_phase, self.terms) {
             (false, _) => &[0.0],
             (true, 2) => &[0.0, PI],
             (true, _) => &[0.0, 0.5 * PI, PI, 1.5 * PI],
         };
-        // Each is the rise time in units of the one seen, the area, and the slope in units of 1/rise².
-        let mut shapes = vec![(1e3, TAU - survey.area, 0.0), (1e3, TAU + survey.area, 0.0)];
-        for (rise, slope) in [0.6, 1.2, 1e3]
-            .into_iter()
-            .flat_map(|rise| [0.0, 0.7, -0.7, 2.0, -2.0, 5.0, -5.0].map(|slope| (rise, slope)))
-        {
-            shapes.push((rise, survey.area * (1.0 + f64::abs(slope) / 5.0), slope));
-        }
-        let mut centres = vec![survey.detuning];
-        if scan.sees_phase {
-            // Free precession shows the resonance, wherever the populations put it.
-            let count = ((2.0 * scan.half_width() * driven) as usize).clamp(3, 40);
-            let nyquist = PI * scan.times.len() as f64 / (scan.span.1 - scan.span.0);
-            let grid =
-                crate::series::linspace(-scan.half_width() - 1.0 / driven, scan.half_width() + 1.0 / driven, count);
-            // Beyond the Nyquist frequency lie aliases that fit as well until the drive comes on.
-            centres.extend(grid.into_iter().filter(|centre| (centre - survey.detuning).abs() < 0.9 * nyquist));
+        // A steady drive may already have made a whole turn.
+        let mut shapes =
+            [TAU - survey.area, TAU + survey.area].map(|area| Shape { rise: STEADY, area, slope: 0.0 }).to_vec();
+        for rise in GUESSED_RISES {
+            shapes.extend(GUESSED_SLOPES.map(|slope| Shape {
+                rise,
+                area: survey.area * (1.0 + slope.abs() / HALVING_SLOPE),
+                slope,
+            }));
         }
         let mut guesses = Vec::new();
-        for (index, centre) in centres.into_iter().enumerate() {
-            for (&(rise, area, slope), phase) in shapes
-                .iter()
-                .filter(|shape| index == 0 || shape.2 == 0.0)
-                .flat_map(|shape| phases.iter().map(move |phase| (shape, phase)))
-            {
-                let rise = rise * survey.rise;
-                let at_onset = area / (rise * -(-driven / rise).exp_m1());
-                let rabi = |time: f64| at_onset * ((time - survey.onset) / rise).min(0.7).exp();
-                let mut guess = blank.clone();
-                guess.reshape(RABI, |time, _| rabi(time) * phase.cos());
-                guess.reshape(RESONANCE, |time, _| {
-                    centre + slope / survey.rise * ((time - survey.onset) / survey.rise + 0.8).clamp(-3.0, 2.0)
-                });
-                if self.terms > RABI_Y {
-                    guess.reshape(RABI_Y, |time, _| rabi(time) * phase.sin());
-                }
-                guesses.push(guess);
+        for (index, centre) in self.guessed_resonances().into_iter().enumerate() {
+            for &shape in shapes.iter().filter(|shape| index == 0 || shape.slope == 0.0) {
+                guesses.extend(phases.iter().map(|&phase| self.guess(blank.clone(), shape, centre, phase)));
             }
         }
         guesses
     }
 
-    /// The paper's fall-backs in turn, with dephasing added to them. Returns the best attempt.
+    /// The onset's detuning, and others too if free precession shows the resonance wherever the populations put it.
+    fn guessed_resonances(&self) -> Vec<f64> {
+        let (survey, scan) = (self.survey, self.engine.scan);
+        let mut centres = vec![survey.detuning];
+        if scan.sees_phase {
+            let count = ((2.0 * scan.half_width() * survey.driven()) as usize)
+                .clamp(GUESSED_RESONANCES.0, GUESSED_RESONANCES.1);
+            let reach = scan.half_width() + 1.0 / survey.driven();
+            // Beyond the Nyquist frequency lie aliases that fit as well until the drive comes on.
+            let nyquist = PI * scan.times.len() as f64 / (scan.span.1 - scan.span.0);
+            let grid = linspace(-reach, reach, count).into_iter();
+            centres.extend(grid.filter(|centre| (centre - survey.detuning).abs() < BELOW_NYQUIST * nyquist));
+        }
+        centres
+    }
+
+    /// Ω = Ω₀·exp((t − onset)/rise), with Ω₀ such that its area up to the onset is that of the `shape`.
+    fn guess(&self, mut model: Model, shape: Shape, centre: f64, phase: f64) -> Model {
+        let survey = self.survey;
+        let rise = shape.rise * survey.rise;
+        let at_onset = shape.area / (rise * -(-survey.driven() / rise).exp_m1());
+        let rabi = |time: f64| at_onset * ((time - survey.onset) / rise).min(GROWS_FOR).exp();
+        let rises_since_resonant =
+            |time: f64| ((time - survey.onset) / survey.rise + RESONANT_BEFORE).clamp(SLOPES_WITHIN.0, SLOPES_WITHIN.1);
+        model.reshape(RABI, |time, _| rabi(time) * phase.cos());
+        model.reshape(RESONANCE, |time, _| centre + shape.slope / survey.rise * rises_since_resonant(time));
+        if self.terms > RABI_Y {
+            model.reshape(RABI_Y, |time, _| rabi(time) * phase.sin());
+        }
+        model
+    }
+
+    /// The fall-backs in turn. Returns the best attempt.
     fn rescue(&mut self, from: &Stage, mut best: Stage, tolerated: f64) -> Option<Stage> {
         let target = best.horizon;
-        let helps = |trial: &Stage, best: &Stage| trial.fit.normal.cost < best.fit.normal.cost - 12.0;
+        let helps = |trial: &Stage, best: &Stage| trial.fit.normal.cost < best.fit.normal.cost - WORTH_A_FALL_BACK;
         type FallBack<'a, 'b> = fn(&mut Search<'a, 'b>, &Stage, &Stage) -> Option<Stage>;
         let fall_backs: [(&str, FallBack); 4] = [
             ("took shorter steps", Self::shorter_steps),
@@ -294,8 +355,7 @@ impl Search<'_, '_> {
         self.approach.intervals = intervals;
         let finer = Model { dephases: best.fit.model().dephases, ..from.fit.model().on(self.splines(intervals)) };
         let refined = self.refit(finer, from.horizon)?;
-        // More freedom always helps a little. It is the cure only if most of the misfit goes.
-        let allowed = 0.35 * (best.misfit.excess - from.misfit.excess);
+        let allowed = CURED * (best.misfit.excess - from.misfit.excess);
         self.shorter_steps(&refined, best).filter(|trial| trial.misfit.excess - from.misfit.excess < allowed)
     }
 
@@ -305,29 +365,21 @@ impl Search<'_, '_> {
             Model { dephases: best.fit.model().dephases, ..from.fit.model().on(best.fit.model().splines.clone()) };
         let stretch = (best.horizon - from.horizon).max(self.spacing());
         let progress = |time: f64| ((time - best.horizon) / stretch + 1.5).clamp(0.0, 2.0);
-        let changes = [
-            (1.0, 1.0),
-            (-1.0, 1.0),
-            (2.5, 1.0),
-            (-2.5, 1.0),
-            (6.0, 1.0),
-            (-6.0, 1.0),
-            (0.0, -1.0),
-            (0.0, 0.3),
-            (0.0, 2.5),
-        ];
-        let trials = changes.map(|(bend, factor)| {
+        let changes = NEW_BENDS.map(|bend| (bend, 1.0)).into_iter().chain(NEW_FACTORS.map(|factor| (0.0, factor)));
+        let trials = changes.filter_map(|(bend, factor)| {
             let mut model = base.clone();
             model.reshape(RESONANCE, |time, value| value + bend * PI / stretch * progress(time));
             model.reshape(RABI, |time, value| value * (1.0 + (factor - 1.0) * progress(time).min(1.0)));
             self.refit(model, best.horizon)
         });
-        trials.into_iter().flatten().min_by(|a, b| a.fit.normal.cost.total_cmp(&b.fit.normal.cost))
+        trials.min_by(|a, b| a.fit.normal.cost.total_cmp(&b.fit.normal.cost))
     }
 }
 
 /// Whether the rows that `next` adds are fitted to within noise, and `tolerated` for each.
 fn accepts(last: &Stage, next: &Stage, tolerated: f64) -> bool {
     let (old, new) = (last.misfit, next.misfit);
-    new.excess - old.excess <= 4.0 * (new.variance - old.variance).max(4.0).sqrt() + tolerated * (new.rows - old.rows)
+    new.excess - old.excess
+        <= ACCEPTED_SIGMAS * (new.variance - old.variance).max(LEAST_MISFIT_VARIANCE).sqrt()
+            + tolerated * (new.rows - old.rows)
 }

@@ -1,4 +1,7 @@
 //! A model with its priors, and damped Fisher scoring to the most probable parameters.
+//!
+//! With F and s the data's information and score, and P and p the prior's, a step solves
+//! (F + P + λ·(diag F + P))·δ = s + p. The damping λ rises tenfold when a step fails, and falls when one succeeds.
 
 use super::engine::Engine;
 use super::model::{EXTRAS, Model};
@@ -10,15 +13,24 @@ use crate::nuisance::{Layout, NuisancePrior, RABI_VARIANCE, Scales};
 use nalgebra::{Cholesky, DMatrix, DVector, Dyn};
 use std::ops::Range;
 
+/// A readout error is believed to be below about the first of these, and beyond the second there is no contrast left.
+const USUAL_READOUT_ERROR: f64 = 0.2;
+const LARGEST_READOUT_ERROR: f64 = 0.4;
+/// An analogue signal's levels were only guessed from its range, which may show a small part of a flop.
+const ANALOGUE_LEVEL: Belief = Belief { mean: 0.0, spread: 1.0, bounds: (-20.0, 0.45) };
+/// The most dephasing times in a scan. More would make M⁻¹ overflow the sums' precision.
+const MOST_DEPHASING: f64 = 12.0;
+/// The least damping after a matrix that is not positive, and after a step that went uphill.
+const FIRST_DAMPINGS: [f64; 2] = [1e-6, 1e-5];
+
 /// The beliefs about a scan's extras. Fitted readout errors stay above `floor`.
 pub(super) fn beliefs_about(scan: &Scan, readout: Option<[f64; 2]>, floor: f64) -> [Belief; EXTRAS] {
     let level = |index: usize| match (scan.signal, readout) {
-        (Some(_), _) => Belief { mean: 0.0, spread: 1.0, bounds: (-20.0, 0.45) },
+        (Some(_), _) => ANALOGUE_LEVEL,
         (None, Some(errors)) => Belief::given(errors[index]),
-        (None, None) => Belief { mean: 0.0, spread: 0.2, bounds: (floor, 0.4) },
+        (None, None) => Belief { mean: 0.0, spread: USUAL_READOUT_ERROR, bounds: (floor, LARGEST_READOUT_ERROR) },
     };
-    // Faster dephasing would make M⁻¹ overflow the sums' precision.
-    let fastest = 12.0 / (scan.span.1 - scan.span.0);
+    let fastest = MOST_DEPHASING / (scan.span.1 - scan.span.0);
     [level(0), level(1), Belief { mean: 0.0, spread: fastest, bounds: (0.0, fastest) }]
 }
 
@@ -128,10 +140,13 @@ impl Posterior {
 impl Fit {
     /// Climbs on. The normal equations must be current, but the priors may have changed.
     pub fn climb(mut self, engine: &Engine, horizon: f64, effort: Effort) -> Self {
-        let (mut prior, mut damping, mut reach) = (self.posterior.prior(), 0.0, 1.0);
+        let mut prior = self.posterior.prior();
+        let mut damping = 0.0;
+        // The share of a step that is taken.
+        let mut reach = 1.0;
         for _ in 0..effort.passes {
             let Some((step, gain)) = self.posterior.step(&self.normal, &prior, damping) else {
-                damping = (10.0 * damping).max(1e-6);
+                damping = (10.0 * damping).max(FIRST_DAMPINGS[0]);
                 continue;
             };
             if gain * reach < effort.tolerance {
@@ -145,10 +160,15 @@ impl Fit {
                 .filter(|normal| normal.cost + trial_prior.cost < self.normal.cost + prior.cost)
             {
                 Some(normal) => {
-                    (self, prior, damping, reach) =
-                        (Self { posterior: trial, normal }, trial_prior, damping / 10.0, f64::min(1.0, 2.0 * reach))
+                    self = Self { posterior: trial, normal };
+                    prior = trial_prior;
+                    damping /= 10.0;
+                    reach = f64::min(1.0, 2.0 * reach);
                 }
-                None => (damping, reach) = ((10.0 * damping).max(1e-5), 0.5 * reach),
+                None => {
+                    damping = (10.0 * damping).max(FIRST_DAMPINGS[1]);
+                    reach /= 2.0;
+                }
             }
         }
         self

@@ -8,8 +8,15 @@ use rayon::prelude::*;
 
 /// Keeps smooth covariances invertible.
 const NUGGET: f64 = 1e-9;
+/// The rungs of the ladders of amplitudes and of lengths. Neighbours differ by less than the evidence can resolve.
 const AMPLITUDES: usize = 64;
 const LENGTHS: usize = 10;
+/// The highest amplitude, over the size of the curve's plausible values. A very smooth prior needs that to bend at all.
+const HIGHEST_AMPLITUDE: f64 = 30.0;
+/// A curve's constant part may be this many times the size of its variations.
+const LEVEL_ROOM: f64 = 3.0;
+/// Information below this share of the strongest is rounding.
+const ROUNDING: f64 = 1e-13;
 
 /// Matérn correlations, from once differentiable to smooth.
 #[derive(Clone, Copy, Debug)]
@@ -64,7 +71,7 @@ impl Smoothness {
 
     /// A light prior: variations of `amplitude` over `length`.
     pub fn light(spline: &Spline, mean: f64, amplitude: f64, length: f64) -> Option<Self> {
-        Self::new(Kernel::Medium.matrix(spline, length) * amplitude.powi(2), mean, 3.0 * amplitude)
+        Self::new(Kernel::Medium.matrix(spline, length) * amplitude.powi(2), mean, LEVEL_ROOM * amplitude)
     }
 
     /// The prior that the data call for: every kernel, length and amplitude, averaged by its evidence.
@@ -82,7 +89,7 @@ impl Smoothness {
     ) -> Option<Self> {
         let known = information.diagonal().map(|value| value.max(1e-300));
         let weights = DVector::from_column_slice(weights);
-        let (mean, spread) = (known.dot(&weights) / known.sum(), 3.0 * scale);
+        let (mean, spread) = (known.dot(&weights) / known.sum(), LEVEL_ROOM * scale);
         let mut pull = score + &information * weights.add_scalar(-mean);
         // Integrate out the constant.
         let level = information.column_sum();
@@ -93,7 +100,7 @@ impl Smoothness {
         // The same data as independent observations `seen` of `design`ᵀ·weights, each with unit noise.
         let eigen = information.try_symmetric_eigen(f64::EPSILON, 10_000)?;
         let strongest = eigen.eigenvalues.max().max(scale.powi(-2));
-        let roots = eigen.eigenvalues.map(|value| if value > 1e-13 * strongest { value.sqrt() } else { 0.0 });
+        let roots = eigen.eigenvalues.map(|value| if value > ROUNDING * strongest { value.sqrt() } else { 0.0 });
         let seen =
             eigen.eigenvectors.tr_mul(&pull).zip_map(&roots, |pull, root| if root > 0.0 { pull / root } else { 0.0 });
         let design = eigen.eigenvectors * DMatrix::from_diagonal(&roots);
@@ -103,7 +110,7 @@ impl Smoothness {
             (0..count).map(move |rung| low * (high / low).powf(rung as f64 / (count - 1) as f64))
         };
         // Variations below the first rung could not be seen, so they get no weight of their own.
-        let variances: Vec<f64> = ladder(1.0 / strongest, (30.0 * scale).powi(2), AMPLITUDES).collect();
+        let variances: Vec<f64> = ladder(1.0 / strongest, (HIGHEST_AMPLITUDE * scale).powi(2), AMPLITUDES).collect();
         let kernels = [Kernel::Rough, Kernel::Medium, Kernel::Smooth, Kernel::Gaussian];
         let shapes: Vec<_> =
             ladder(lengths.0, lengths.1, LENGTHS).flat_map(|length| kernels.map(|kernel| (kernel, length))).collect();

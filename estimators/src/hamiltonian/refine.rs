@@ -1,5 +1,5 @@
 //! From a fit that is on the right track to the best one: smoothness, knots and optional terms by evidence, then
-//! the paper's checks on the spline count and on perturbed restarts.
+//! checks on the spline count and on perturbed restarts.
 
 use super::engine::Engine;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
@@ -18,7 +18,38 @@ use std::f64::consts::{PI, TAU};
 pub(super) const EVERYTHING: f64 = f64::INFINITY;
 /// Odds of 400 to 1: what it takes to add a term, to flip the drive's sign, or to dismiss a rival.
 const DECISIVE: f64 = 6.0;
+/// Refits from this many points, each this many error bars from the optimum in every direction.
 const RESTARTS: u64 = 2;
+const RESTART_SIGMAS: f64 = 3.0;
+/// A restart climbs to within about the first of these, in log-probability, and within the second it has come back.
+const RESTART_TOLERANCE: f64 = 1.5;
+const SAME_OPTIMUM: f64 = 2.0;
+/// A readout error stays above this, so that its logarithm is finite.
+const READOUT_FLOOR: f64 = 1e-7;
+/// The integration error is kept to this share of the smallest projection noise, within these bounds.
+const INTEGRATION_SHARE: f64 = 0.02;
+const INTEGRATION_ERRORS: (f64, f64) = (1e-6, 1e-3);
+/// No small move will mend a fit that lacks this much log-likelihood for each row.
+const HOPELESS_MISFIT: f64 = 0.25;
+/// A misfit counts only beyond this many standard deviations of what noise gives.
+const MISFIT_SIGMAS: f64 = 5.0;
+/// Knots that remove less than this share of a misfit are chasing something that the model lacks.
+const CURING_SHARE: f64 = 0.25;
+/// A term has enough knots once more of them move it by less than this many error bars.
+const SETTLED_SHIFT: f64 = 0.5;
+/// Until its smoothness is chosen, a respaced term is correlated over one part in this many of the window.
+const CORRELATED_PARTS: f64 = 5.0;
+/// The drive is strong above this share of its peak, and has a gap where it is below the next.
+const STRONG: f64 = 0.2;
+const GAP: f64 = 0.15;
+/// Each gap takes four refits, so only the first few are tried.
+const MOST_GAPS: usize = 4;
+/// Another phase across a gap replaces the present one only if its log-evidence is this much higher.
+const CLEARLY_BETTER: f64 = 0.5;
+/// The points at which a curve is looked at over the window: for its mean, its shift and its gaps.
+const MEAN_POINTS: usize = 200;
+const SHIFT_POINTS: usize = 300;
+const GAP_POINTS: usize = 400;
 
 pub(super) struct Refiner<'a, 'b> {
     pub engine: &'a mut Engine<'b>,
@@ -47,7 +78,7 @@ pub(super) fn peak_rabi(model: &Model) -> f64 {
 
 /// The mean resonance, weighted by the drive's intensity.
 pub(super) fn mean_resonance(model: &Model, survey: &Survey) -> f64 {
-    let times = linspace(survey.window.0, survey.window.1, 200);
+    let times = linspace(survey.window.0, survey.window.1, MEAN_POINTS);
     let intensity = |time: f64| {
         model.terms().filter(|&term| term != RESONANCE).map(|term| model.curve(term, time).powi(2)).sum::<f64>()
     };
@@ -58,11 +89,11 @@ pub(super) fn mean_resonance(model: &Model, survey: &Survey) -> f64 {
 impl Refiner<'_, '_> {
     pub fn run(&mut self, found: Fit, readout: Option<[f64; 2]>, keep_y: bool) -> Option<(Fit, Vec<Rival>)> {
         let mut posterior = found.posterior;
-        posterior.beliefs = beliefs_about(self.engine.scan, readout, 1e-7);
-        // The integration error is kept to a fiftieth of the smallest projection noise.
+        posterior.beliefs = beliefs_about(self.engine.scan, readout, READOUT_FLOOR);
         let noise =
             self.engine.scan.points.iter().map(|point| point.datum.variance(0.5)).fold(f64::INFINITY, f64::min).sqrt();
-        self.engine.reach(&posterior.model, (0.02 * noise).clamp(1e-6, 1e-3))?;
+        self.engine
+            .reach(&posterior.model, (INTEGRATION_SHARE * noise).clamp(INTEGRATION_ERRORS.0, INTEGRATION_ERRORS.1))?;
         let mut fit = self.rescale_nuisances(posterior).climb(self.engine, EVERYTHING, Effort::LOOSE)?;
         fit = self.smooth(fit)?;
         if fit.model().nuisances.is_some() {
@@ -74,8 +105,7 @@ impl Refiner<'_, '_> {
         }
         let smoothed = fit.normal.cost;
         fit = self.choose_dephasing(fit)?;
-        if self.misfit(&fit)? > 0.25 * self.engine.scan.points.len() as f64 {
-            // No small move will mend this one.
+        if self.misfit(&fit)? > HOPELESS_MISFIT * self.engine.scan.points.len() as f64 {
             return Some((fit, Vec::new()));
         }
         fit = self.restart(fit)?;
@@ -172,7 +202,7 @@ impl Refiner<'_, '_> {
         let scale = peak_rabi(&model).max(self.engine.scan.half_width());
         let keep = |term: usize| match &fit.posterior.smoothness[term] {
             old if model.splines[term] == fit.model().splines[term] => Some(old.clone()),
-            old => Smoothness::light(&model.splines[term], old.mean, scale, self.width() / 5.0),
+            old => Smoothness::light(&model.splines[term], old.mean, scale, self.width() / CORRELATED_PARTS),
         };
         let smoothness = model.terms().map(keep).collect::<Option<_>>()?;
         self.intervals = intervals;
@@ -214,9 +244,8 @@ impl Refiner<'_, '_> {
                 self.intervals = coarse;
                 break;
             }
-            // Knots that remove only a small part of a misfit are chasing something that the model lacks.
-            let is_cure = gain > 1f64.max(0.25 * self.misfit(&trial)?);
-            unsettled = shifts.iter().map(|&shift| shift > 0.5 && is_cure).collect();
+            let is_cure = gain > 1f64.max(CURING_SHARE * self.misfit(&trial)?);
+            unsettled = shifts.iter().map(|&shift| shift > SETTLED_SHIFT && is_cure).collect();
             fit = trial;
         }
         Some(fit)
@@ -224,7 +253,7 @@ impl Refiner<'_, '_> {
 
     /// The log-likelihood that is still missing, beyond anything that noise could explain.
     fn misfit(&mut self, fit: &Fit) -> Option<f64> {
-        Some(self.pearson(fit)?.excess(5.0) / 2.0)
+        Some(self.pearson(fit)?.excess(MISFIT_SIGMAS) / 2.0)
     }
 
     fn pearson(&mut self, fit: &Fit) -> Option<Pearson> {
@@ -237,11 +266,11 @@ impl Refiner<'_, '_> {
     /// For each term, the RMS distance of `other` from `fit` where the drive is strong, in error bars.
     fn shifts(&self, fit: &Fit, other: &Model) -> Option<Vec<f64>> {
         let (model, modes) = (fit.model(), fit.modes()?);
-        let level = 0.2 * peak_rabi(model);
+        let level = STRONG * peak_rabi(model);
         let is_bright =
             |time: &f64| model.terms().any(|term| term != RESONANCE && model.curve(term, *time).abs() >= level);
         let times: Vec<f64> =
-            linspace(self.survey.window.0, self.survey.window.1, 300).into_iter().filter(is_bright).collect();
+            linspace(self.survey.window.0, self.survey.window.1, SHIFT_POINTS).into_iter().filter(is_bright).collect();
         let shift = |term: usize| {
             let (spline, range) = (&model.splines[term], model.range(term));
             rms(times.iter().map(|&time| {
@@ -292,17 +321,19 @@ impl Refiner<'_, '_> {
             let mut stream = random_stream(0, "restart", restart);
             let kick = &modes
                 * DVector::from_fn(modes.ncols(), |_, _| {
-                    3.0 * Distribution::<f64>::sample(&StandardNormal, &mut stream)
+                    RESTART_SIGMAS * Distribution::<f64>::sample(&StandardNormal, &mut stream)
                 });
             let mut start = fit.posterior.clone();
             start.take(&DVector::from_fn(kick.len(), |index, _| {
                 if index < fit.model().first_extra() { kick[index] } else { 0.0 }
             }));
-            let Some(trial) = start.climb(self.engine, EVERYTHING, Effort { tolerance: 1.5, ..Effort::LOOSE }) else {
+            let Some(trial) =
+                start.climb(self.engine, EVERYTHING, Effort { tolerance: RESTART_TOLERANCE, ..Effort::LOOSE })
+            else {
                 continue;
             };
-            returned += u64::from((trial.cost() - fit.cost()).abs() < 2.0);
-            if trial.cost() < fit.cost() - 2.0 {
+            returned += u64::from((trial.cost() - fit.cost()).abs() < SAME_OPTIMUM);
+            if trial.cost() < fit.cost() - SAME_OPTIMUM {
                 fit = trial;
             }
         }
@@ -317,7 +348,7 @@ impl Refiner<'_, '_> {
         for (time, width) in self.gaps(fit.model()) {
             let flips = |model: &Model| {
                 let side = |from: f64, to: f64| {
-                    mean(linspace(from, to, 40).into_iter().map(|time| model.curve(RABI, time).powi(3)))
+                    mean(linspace(from, to, MEAN_POINTS / 5).into_iter().map(|time| model.curve(RABI, time).powi(3)))
                 };
                 side(self.survey.window.0, time) * side(time, self.survey.window.1) < 0.0
             };
@@ -335,7 +366,7 @@ impl Refiner<'_, '_> {
                     trial = self.smooth(trial)?;
                 }
                 let standing = |fit: &Fit| Some(fit.ln_evidence()? + fit.cost() - handicapped(fit));
-                if standing(&trial)? > standing(&fit)? + 0.5 {
+                if standing(&trial)? > standing(&fit)? + CLEARLY_BETTER {
                     self.path.push("chose another phase across a gap in the drive".into());
                     std::mem::swap(&mut trial, &mut fit);
                 }
@@ -355,13 +386,15 @@ impl Refiner<'_, '_> {
 
     /// The middle and the half-width of each stretch in which |Ω| is small between two larger parts.
     fn gaps(&self, model: &Model) -> Vec<(f64, f64)> {
-        let times = linspace(self.survey.window.0, self.survey.window.1, 400);
-        let spacing = model.splines[RESONANCE].spacing_at(times[200]);
-        let level = 0.15 * peak_rabi(model);
+        let times = linspace(self.survey.window.0, self.survey.window.1, GAP_POINTS);
+        let spacing = model.splines[RESONANCE].spacing_at(times[GAP_POINTS / 2]);
+        let level = GAP * peak_rabi(model);
         let is_dark = |time: &f64| model.curve(RABI, *time).abs() < level;
-        let inner = |run: &&[f64]| is_dark(&run[0]) && run[0] > times[0] && run[run.len() - 1] < times[399];
+        let inner = |run: &&[f64]| is_dark(&run[0]) && run[0] > times[0] && run[run.len() - 1] < times[GAP_POINTS - 1];
         let runs =
             times.chunk_by(|a, b| is_dark(a) == is_dark(b)).filter(inner).filter(|_| model.splines.len() <= RABI_Y);
-        runs.take(4).map(|run| (run[run.len() / 2], ((run[run.len() - 1] - run[0]) / 2.0).max(spacing))).collect()
+        runs.take(MOST_GAPS)
+            .map(|run| (run[run.len() / 2], ((run[run.len() - 1] - run[0]) / 2.0).max(spacing)))
+            .collect()
     }
 }

@@ -11,7 +11,7 @@ pub enum Cost {
     /// Minus the binomial log-likelihood, or the Gaussian one for analogue signals.
     #[default]
     Likelihood,
-    /// The paper's χ² (its equation 17), weighted by the measured fractions. It is biased; use it to compare.
+    /// The χ² of de Clercq et al.: Σ(f − p)²/σ², with σ from the measured fraction f. It is biased; use it to compare.
     MeasuredVariance,
 }
 

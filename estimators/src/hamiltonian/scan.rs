@@ -28,6 +28,16 @@ const FEWEST_ROWS_PER_TRACK: usize = 3;
 /// A scan is not fitted without its spoiled rows if that leaves fewer than this.
 const FEWEST_KEPT_ROWS: usize = 12;
 
+/// A direction is across z if it leans further than this. Less is a rounded or miscalibrated pole.
+const LEAST_TILT: f64 = 0.05;
+/// A scan is one of switch-on times if it has this many of them for each switch-off time.
+const STARTS_PER_STOP: usize = 3;
+/// The share of the rows that are too short for the drive to have done anything.
+pub(super) const SHORTEST_ROWS: f64 = 0.04;
+/// An analogue signal's range is taken without this share of outliers at each end, and less this much noise.
+const OUTLIERS: f64 = 0.002;
+const NOISE_IN_THE_RANGE: f64 = 4.0;
+
 /// Marks a lane that has no row in a slot.
 pub(super) const EMPTY: u32 = u32::MAX;
 
@@ -86,7 +96,7 @@ pub(super) struct Scan {
 
 /// Whether a direction has a part across z, and so sees the qubit's phase.
 pub(super) fn is_transverse(direction: [f64; 3]) -> bool {
-    direction[0].hypot(direction[1]) > 0.05
+    direction[0].hypot(direction[1]) > LEAST_TILT
 }
 
 /// What the rows of a track share. Adding zero makes −0 and +0 one key.
@@ -101,7 +111,7 @@ impl Scan {
         let (low, high) = extent(rows.iter().map(|row| row.setting.detuning));
         let centre = (low + high) / 2.0;
         let times = distinct(rows.iter().map(|row| row.setting.time));
-        let is_reversed = distinct(rows.iter().map(|row| row.setting.start)).len() > 3 * times.len();
+        let is_reversed = distinct(rows.iter().map(|row| row.setting.start)).len() > STARTS_PER_STOP * times.len();
         let moments = moments(measurements);
         let mut points: Vec<Point> = (rows.iter().zip(0..))
             .map(|(row, index)| {
@@ -278,13 +288,14 @@ impl Block {
 fn normalise(points: &mut [Point]) -> (f64, f64) {
     let duration = |point: &Point| point.setting.time - point.setting.start;
     let (average, shortest) =
-        (mean(points.iter().map(|point| point.datum.value)), quantile(points.iter().map(duration), 0.04));
+        (mean(points.iter().map(|point| point.datum.value)), quantile(points.iter().map(duration), SHORTEST_ROWS));
     // Little has happened in the shortest rows, so they show whether +1 is the bright or the dark outcome.
     let early = points.iter().filter(|point| duration(point) <= shortest);
     let lean = mean(early.map(|point| (point.datum.value - average) * point.setting.prep[2] * point.setting.basis[2]));
-    let [low, high] = [0.002, 0.998].map(|fraction| quantile(points.iter().map(|point| point.datum.value), fraction));
+    let [low, high] =
+        [OUTLIERS, 1.0 - OUTLIERS].map(|fraction| quantile(points.iter().map(|point| point.datum.value), fraction));
     let noise = quantile(points.iter().map(|point| point.datum.weight.powf(-0.5)), 0.5);
-    let range = (high - low - 4.0 * noise).max(0.5 * (high - low)).max(noise);
+    let range = (high - low - NOISE_IN_THE_RANGE * noise).max(0.5 * (high - low)).max(noise);
     let scale = range.copysign(lean);
     let offset = (low + high - scale) / 2.0;
     for point in points {

@@ -9,16 +9,58 @@ use super::scan::is_transverse;
 use super::spline::combine;
 use super::survey::Survey;
 use super::{Dephasing, HamiltonianFit, RabiY};
-use crate::series::{distinct, linspace, mean, quantile};
+use crate::series::{distinct, largest, linspace, mean, quantile};
 use crate::{Assessment, Curves, Nuisances};
 use nalgebra::DMatrix;
 use std::f64::consts::TAU;
 
 /// Beyond this many Rabi cycles between switch-off times, a whole cycle could go unseen.
 const MOST_CYCLES_PER_SAMPLE: f64 = 0.9;
+/// The step that is then advised, in Rabi cycles.
+const ADVISED_CYCLES_PER_SAMPLE: f64 = 0.4;
+/// From this share of the peak Ω down to the next, the resonance's band widens to what the data alone allow.
+const BRIGHT: f64 = 0.2;
+const FAINT: f64 = 0.04;
+/// The curves are given at this many points for each of the finest spline intervals, so straight lines can join them.
+const POINTS_PER_INTERVAL: f64 = 5.0;
+/// The points come in blocks, which keeps the times round, and there are at most this many blocks.
+const POINTS_PER_BLOCK: usize = 500;
+const MOST_BLOCKS: usize = 10;
+/// The drive is on where Ω is above this many of its error bars, and above this share of its peak.
+const DRIVEN_SIGMAS: f64 = 3.0;
+const DRIVEN_SHARE: f64 = 0.03;
+/// The resonance is observable where its error is below this share of the linewidth. The fit is still linear there.
+const OBSERVABLE_ERROR: f64 = 0.15;
+/// The resonance is outside the scan once it is this share of the peak Ω beyond its edge.
+const BEYOND_THE_EDGE: f64 = 0.02;
+/// A scan is of no use if it is outside for more than this share of ∫Ω²dt.
+const MOST_POWER_OUTSIDE: f64 = 0.4;
+/// Or if it is observable for less than this share of the bright time.
+const LEAST_OBSERVABLE: f64 = 0.5;
+/// Keeps a quotient finite.
+const TINY: f64 = 1e-300;
 
-/// Between these shares of the peak Ω, the resonance's band widens to what the data alone allow.
-const WINGS: (f64, f64) = (0.2, 0.04);
+/// The fitted curves at the result's times, in rad/µs.
+struct Sampled {
+    times: Vec<f64>,
+    rabi: Vec<f64>,
+    rabi_y: Option<Vec<f64>>,
+    /// The magnitude of both together.
+    strength: Vec<f64>,
+    resonance: Vec<f64>,
+    /// What makes Ω's peak positive, where the data leave its sign free.
+    sign: f64,
+}
+
+/// Their uncertainty. Each mode is an independent 1σ deviation, in MHz.
+struct Bands {
+    rabi_modes: Vec<Vec<f64>>,
+    resonance_modes: Vec<Vec<f64>>,
+    rabi_err_mhz: Vec<f64>,
+    resonance_err_mhz: Vec<f64>,
+    /// The resonance's error in rad/µs, with no help from the chosen smoothness.
+    freedom: Vec<f64>,
+}
 
 /// For each of `columns`, the curve that its weights for `term` give at `times`.
 fn curves_of(model: &Model, term: usize, columns: &DMatrix<f64>, times: &[f64]) -> Vec<Vec<f64>> {
@@ -32,7 +74,7 @@ fn curves_of(model: &Model, term: usize, columns: &DMatrix<f64>, times: &[f64]) 
 
 fn spread(modes: &[Vec<f64>]) -> Vec<f64> {
     (0..modes[0].len())
-        .map(|index| modes.iter().map(|mode| mode[index].powi(2)).sum::<f64>().sqrt().max(1e-300))
+        .map(|index| modes.iter().map(|mode| mode[index].powi(2)).sum::<f64>().sqrt().max(TINY))
         .collect()
 }
 
@@ -49,91 +91,128 @@ pub(super) struct Summary<'a, 'b> {
 }
 
 impl Summary<'_, '_> {
-    pub fn finish(self, mut assessment: Assessment) -> Option<HamiltonianFit> {
+    pub fn finish(self, assessment: Assessment) -> Option<HamiltonianFit> {
+        let modes = &self.modes * (self.widening / TAU);
+        let sampled = self.sample();
+        let bands = self.bands(&sampled, &modes)?;
+        let mut observable = self.observable(&sampled.strength, &bands);
+        let assessment = self.judge(assessment, &sampled, &mut observable);
+        let y_term = self.y_term(&sampled, &modes);
+        let curves = self.curves(sampled, bands, observable);
+        Some(HamiltonianFit { assessment, curves, y_term, nuisances: self.nuisances(), ..self.readout(&modes) })
+    }
+
+    fn sample(&self) -> Sampled {
         let (scan, model) = (self.engine.scan, self.fit.model());
-        let finest = model
-            .splines
-            .iter()
-            .flat_map(|spline| spline.breaks().windows(2))
-            .map(|ends| ends[1] - ends[0])
-            .fold(f64::INFINITY, f64::min);
-        let points = (5.0 * (scan.span.1 - scan.span.0) / finest / 500.0).ceil().clamp(1.0, 10.0) as usize * 500 + 1;
-        let mut times = linspace(scan.span.0, scan.span.1, points);
+        let intervals = model.splines.iter().flat_map(|spline| spline.breaks().windows(2));
+        let finest = intervals.map(|ends| ends[1] - ends[0]).fold(f64::INFINITY, f64::min);
+        let wanted = POINTS_PER_INTERVAL * (scan.span.1 - scan.span.0) / finest;
+        let blocks = ((wanted / POINTS_PER_BLOCK as f64).ceil() as usize).clamp(1, MOST_BLOCKS);
+        let mut times = linspace(scan.span.0, scan.span.1, blocks * POINTS_PER_BLOCK + 1);
         if scan.is_reversed {
             times.reverse();
         }
         let curve = |term: usize| times.iter().map(|&time| model.curve(term, time)).collect::<Vec<f64>>();
-        let (mut rabi, resonance) = (curve(RABI), curve(RESONANCE));
+        let rabi = curve(RABI);
         let rabi_y = (model.splines.len() > RABI_Y).then(|| curve(RABI_Y));
-        let strength: Vec<f64> =
-            rabi.iter().enumerate().map(|(i, x)| x.hypot(rabi_y.as_ref().map_or(0.0, |y| y[i]))).collect();
-
-        let modes = &self.modes * (self.widening / TAU);
-        let [mut rabi_modes, mut resonance_modes] =
-            [RABI, RESONANCE].map(|term| curves_of(model, term, &modes, &times));
-        let unassuming = self.unassuming_modes(&times)?;
-        let freedom = spread(&unassuming);
-        if !scan.sees_phase {
-            // The smoothness was learned where the beam is bright, and need not hold in its wings.
-            let peak = peak_rabi(model).max(1e-300);
-            let doubt = |(deviation, strength): (f64, &f64)| {
-                deviation / TAU * ((WINGS.0 - strength / peak) / (WINGS.0 - WINGS.1)).clamp(0.0, 1.0)
-            };
-            resonance_modes
-                .extend(unassuming.into_iter().map(|mode| mode.into_iter().zip(&strength).map(doubt).collect()));
-            rabi_modes.resize(resonance_modes.len(), vec![0.0; times.len()]);
-        }
-        let (rabi_err_mhz, resonance_err_mhz) = (spread(&rabi_modes), spread(&resonance_modes));
-        let mut observable = self.observable(&strength, &freedom, &rabi_err_mhz, &resonance_err_mhz);
-        let mut is_usable = !self.is_gross;
-        if is_usable && let Some(reason) = self.gap_in_the_data(&times, &strength, &resonance, &observable) {
-            (assessment, is_usable) = (assessment.undetermined(reason), false);
-        }
-        observable.iter_mut().for_each(|flag| *flag &= is_usable);
-        if is_usable && !assessment.is_ok() {
-            assessment.reason += " The misfit is slight, so the curves are given, with bands that allow for it.";
-        }
-
+        let strength = rabi.iter().enumerate().map(|(i, x)| x.hypot(rabi_y.as_ref().map_or(0.0, |y| y[i]))).collect();
+        // Only a row between a pole and the equator tells Ω from −Ω.
         let sign_is_free =
             !scan.points.iter().any(|point| is_transverse(point.setting.prep) != is_transverse(point.setting.basis));
         let peak =
             rabi.iter().copied().fold(0.0, |peak: f64, value| if value.abs() > peak.abs() { value } else { peak });
         let sign = if sign_is_free && peak < 0.0 { -1.0 } else { 1.0 };
-        rabi.iter_mut().chain(rabi_modes.iter_mut().flatten()).for_each(|value| *value *= sign);
-        let mirror = if scan.is_reversed { -1.0 } else { 1.0 };
+        Sampled { resonance: curve(RESONANCE), times, rabi, rabi_y, strength, sign }
+    }
 
-        let (extras, extra_err) = (model.extras(), |extra: usize| TAU * modes.row(model.first_extra() + extra).norm());
+    fn bands(&self, sampled: &Sampled, modes: &DMatrix<f64>) -> Option<Bands> {
+        let [mut rabi_modes, mut resonance_modes] =
+            [RABI, RESONANCE].map(|term| curves_of(self.fit.model(), term, modes, &sampled.times));
+        let unassuming = self.unassuming_modes(&sampled.times)?;
+        let freedom = spread(&unassuming);
+        if !self.engine.scan.sees_phase {
+            // The smoothness was learned where the beam is bright, and need not hold in its wings.
+            let peak = peak_rabi(self.fit.model()).max(TINY);
+            let doubt = |(deviation, strength): (f64, &f64)| {
+                deviation / TAU * ((BRIGHT - strength / peak) / (BRIGHT - FAINT)).clamp(0.0, 1.0)
+            };
+            resonance_modes.extend(
+                unassuming.into_iter().map(|mode| mode.into_iter().zip(&sampled.strength).map(doubt).collect()),
+            );
+            rabi_modes.resize(resonance_modes.len(), vec![0.0; sampled.times.len()]);
+        }
+        Some(Bands {
+            rabi_err_mhz: spread(&rabi_modes),
+            resonance_err_mhz: spread(&resonance_modes),
+            rabi_modes,
+            resonance_modes,
+            freedom,
+        })
+    }
+
+    /// Adds what the curves show to the assessment. If they are of no use, nothing is left `observable`.
+    fn judge(&self, mut assessment: Assessment, sampled: &Sampled, observable: &mut [bool]) -> Assessment {
+        if self.is_gross {
+            observable.fill(false);
+        } else if let Some(reason) = self.gap_in_the_data(sampled, observable) {
+            observable.fill(false);
+            assessment = assessment.undetermined(reason);
+        } else if !assessment.is_ok() {
+            assessment.reason += " The misfit is slight, so the curves are given, with bands that allow for it.";
+        }
+        assessment
+    }
+
+    /// −1 if the scan was fitted backwards in time.
+    fn mirror(&self) -> f64 {
+        if self.engine.scan.is_reversed { -1.0 } else { 1.0 }
+    }
+
+    fn curves(&self, sampled: Sampled, mut bands: Bands, observable: Vec<bool>) -> Curves {
+        bands.rabi_modes.iter_mut().flatten().for_each(|deviation| *deviation *= sampled.sign);
+        Curves {
+            // Adding zero turns −0 into 0.
+            time_us: sampled.times.iter().map(|time| self.mirror() * time + 0.0).collect(),
+            rabi_mhz: sampled.rabi.iter().map(|value| sampled.sign * value / TAU).collect(),
+            rabi_err_mhz: bands.rabi_err_mhz,
+            resonance_mhz: sampled.resonance.iter().map(|value| (value + self.engine.scan.centre) / TAU).collect(),
+            resonance_err_mhz: bands.resonance_err_mhz,
+            observable,
+            modes: bands.rabi_modes.into_iter().zip(bands.resonance_modes).map(Into::into).collect(),
+            zero_err_mhz: self.fit.posterior.nuisances.as_ref().map_or(0.0, |prior| prior.zero_error() / TAU),
+        }
+    }
+
+    fn y_term(&self, sampled: &Sampled, modes: &DMatrix<f64>) -> Option<RabiY> {
+        sampled.rabi_y.as_ref().map(|values| RabiY {
+            rabi_y_mhz: values.iter().map(|value| self.mirror() * sampled.sign * value / TAU).collect(),
+            rabi_y_err_mhz: spread(&curves_of(self.fit.model(), RABI_Y, modes, &sampled.times)),
+        })
+    }
+
+    /// A result that has only the readout and the dephasing.
+    fn readout(&self, modes: &DMatrix<f64>) -> HamiltonianFit {
+        /// An error below this is that of a parameter that was held.
+        const HELD: f64 = 1e-20;
+        let (scan, model) = (self.engine.scan, self.fit.model());
+        let [bright_error, dark_error, dephasing] =
+            [0, 1, 2].map(|extra| model.extras().get(extra).copied().unwrap_or_default());
+        let error_of = |extra: usize| TAU * modes.row(model.first_extra() + extra).norm();
         // The information about a readout error is infinite at zero, though one count in all the shots could move it.
         let one_count = 1.0 / scan.points.iter().map(|point| point.datum.weight).sum::<f64>();
         let readout_err =
-            [0, 1].map(|extra| if extra_err(extra) < 1e-20 { 0.0 } else { extra_err(extra).hypot(one_count) });
-        Some(HamiltonianFit {
-            assessment,
-            curves: Curves {
-                time_us: times.iter().map(|time| mirror * time + 0.0).collect(),
-                rabi_mhz: rabi.iter().map(|value| value / TAU).collect(),
-                rabi_err_mhz,
-                resonance_mhz: resonance.iter().map(|value| (value + scan.centre) / TAU).collect(),
-                resonance_err_mhz,
-                observable,
-                modes: rabi_modes.into_iter().zip(resonance_modes).map(Into::into).collect(),
-                zero_err_mhz: self.fit.posterior.nuisances.as_ref().map_or(0.0, |prior| prior.zero_error() / TAU),
-            },
-            y_term: rabi_y.map(|values| RabiY {
-                rabi_y_mhz: values.iter().map(|value| mirror * sign * value / TAU).collect(),
-                rabi_y_err_mhz: spread(&curves_of(model, RABI_Y, &modes, &times)),
-            }),
-            readout_error: scan.signal.is_none().then_some([extras[0], extras[1]]),
+            [0, 1].map(|extra| if error_of(extra) < HELD { 0.0 } else { error_of(extra).hypot(one_count) });
+        HamiltonianFit {
+            readout_error: scan.signal.is_none().then_some([bright_error, dark_error]),
             readout_error_err: scan.signal.is_none().then_some(readout_err),
             signal_levels: scan
                 .signal
-                .map(|(offset, scale)| [offset + scale * (1.0 - extras[0]), offset + scale * extras[1]]),
+                .map(|(offset, scale)| [offset + scale * (1.0 - bright_error), offset + scale * dark_error]),
             dephasing: model
                 .dephases
-                .then(|| Dephasing { dephasing_per_us: extras[2], dephasing_err_per_us: extra_err(2) }),
-            nuisances: self.nuisances(),
+                .then(|| Dephasing { dephasing_per_us: dephasing, dephasing_err_per_us: error_of(2) }),
             ..HamiltonianFit::default()
-        })
+        }
     }
 
     fn nuisances(&self) -> Nuisances {
@@ -164,66 +243,61 @@ impl Summary<'_, '_> {
         Some(curves_of(model, RESONANCE, &(unassuming.modes()? * self.widening), times))
     }
 
-    /// Where the data alone fix the resonance to a small part of the linewidth. `freedom` is what they leave it.
-    fn observable(
-        &self,
-        strength: &[f64],
-        freedom: &[f64],
-        rabi_err_mhz: &[f64],
-        resonance_err_mhz: &[f64],
-    ) -> Vec<bool> {
-        let (sees_phase, peak, linewidth) =
-            (self.engine.scan.sees_phase, peak_rabi(self.fit.model()), self.linewidth());
+    /// Where the data alone fix the resonance to a small part of the linewidth.
+    fn observable(&self, strength: &[f64], bands: &Bands) -> Vec<bool> {
+        let peak = peak_rabi(self.fit.model());
+        let largest_error = OBSERVABLE_ERROR * self.linewidth();
         let is_fixed = |i: usize| {
-            let is_driven = strength[i] > (3.0 * TAU * rabi_err_mhz[i]).max(0.03 * peak);
-            (is_driven || sees_phase) && freedom[i].max(TAU * resonance_err_mhz[i]) < 0.15 * linewidth
+            let is_driven = strength[i] > (DRIVEN_SIGMAS * TAU * bands.rabi_err_mhz[i]).max(DRIVEN_SHARE * peak);
+            (is_driven || self.engine.scan.sees_phase)
+                && bands.freedom[i].max(TAU * bands.resonance_err_mhz[i]) < largest_error
         };
         (0..strength.len()).map(is_fixed).collect()
     }
 
     /// Why the scan cannot fix the curves, however well they fit, if so.
-    fn gap_in_the_data(
-        &self,
-        times: &[f64],
-        strength: &[f64],
-        resonance: &[f64],
-        observable: &[bool],
-    ) -> Option<String> {
-        let scan = self.engine.scan;
-        let peak = strength.iter().copied().fold(0.0, f64::max);
-        let bright: Vec<usize> = (0..times.len()).filter(|&i| strength[i] >= 0.2 * peak).collect();
-        let power: f64 = strength.iter().map(|value| value * value).sum();
-        let outside: Vec<usize> =
-            (0..times.len()).filter(|&i| resonance[i].abs() > scan.half_width() + 0.02 * peak).collect();
-        let sees_phase = scan.points.iter().any(|point| is_transverse(point.setting.basis));
-        if !sees_phase && outside.iter().map(|&i| strength[i].powi(2)).sum::<f64>() > 0.4 * power {
-            let side = if mean(outside.iter().map(|&i| resonance[i] * strength[i].powi(2))) > 0.0 {
-                "higher"
-            } else {
-                "lower"
-            };
-            let [low, high] = [-1.0, 1.0].map(|edge| (scan.centre + edge * scan.half_width()) / TAU);
-            return Some(format!(
-                "The resonance seems to lie outside the scanned {low:.4} to {high:.4} MHz. Extend the scan to {side} detunings."
-            ));
-        }
+    fn gap_in_the_data(&self, sampled: &Sampled, observable: &[bool]) -> Option<String> {
+        let peak = largest(sampled.strength.iter().copied());
+        let bright = (0..observable.len()).filter(|&i| sampled.strength[i] >= BRIGHT * peak);
+        let share = mean(bright.map(|i| f64::from(observable[i])));
+        self.resonance_outside(sampled, peak).or_else(|| self.times_too_coarse(sampled, peak)).or_else(|| {
+            (share < LEAST_OBSERVABLE).then(|| {
+                format!("The resonance is fixed for only {:.0}% of the time that the drive is on. Take more shots, more power, or finer steps near the resonance.", 100.0 * share)
+            })
+        })
+    }
 
-        let edges = distinct(scan.points.iter().flat_map(|point| [point.setting.start, point.setting.time]));
+    fn resonance_outside(&self, Sampled { strength, resonance, .. }: &Sampled, peak: f64) -> Option<String> {
+        let scan = self.engine.scan;
+        let power = |i: usize| strength[i].powi(2);
+        let outside = (0..strength.len()).filter(|&i| resonance[i].abs() > scan.half_width() + BEYOND_THE_EDGE * peak);
+        let sees_phase = scan.points.iter().any(|point| is_transverse(point.setting.basis));
+        if sees_phase
+            || outside.clone().map(power).sum::<f64>()
+                <= MOST_POWER_OUTSIDE * (0..strength.len()).map(power).sum::<f64>()
+        {
+            return None;
+        }
+        let side = if mean(outside.map(|i| resonance[i] * power(i))) > 0.0 { "higher" } else { "lower" };
+        let [low, high] = [-1.0, 1.0].map(|edge| (scan.centre + edge * scan.half_width()) / TAU);
+        Some(format!(
+            "The resonance seems to lie outside the scanned {low:.4} to {high:.4} MHz. Extend the scan to {side} detunings."
+        ))
+    }
+
+    fn times_too_coarse(&self, Sampled { times, strength, .. }: &Sampled, peak: f64) -> Option<String> {
+        let edges =
+            distinct(self.engine.scan.points.iter().flat_map(|point| [point.setting.start, point.setting.time]));
         let gap_at = |time: f64| {
             let after = edges.partition_point(|&edge| edge <= time).clamp(1, edges.len() - 1);
             edges[after] - edges[after - 1]
         };
+        // Fine steps through a quarter of the beam's brighter half are enough to count its cycles.
         let strongest = (0..times.len()).filter(|&i| strength[i] >= 0.5 * peak);
         let cycles = peak / TAU * quantile(strongest.map(|i| gap_at(times[i])), 0.25);
-        if cycles > MOST_CYCLES_PER_SAMPLE {
-            let step = 0.4 * TAU / peak;
-            return Some(format!(
-                "The switch-off times are {cycles:.1} Rabi cycles apart, so whole cycles could go unseen. Use steps below {step:.2e} µs."
-            ));
-        }
-        let share = mean(bright.iter().map(|&i| f64::from(observable[i])));
-        (share < 0.5).then(|| {
-            format!("The resonance is fixed for only {:.0}% of the time that the drive is on. Take more shots, more power, or finer steps near the resonance.", 100.0 * share)
+        let step = ADVISED_CYCLES_PER_SAMPLE * TAU / peak;
+        (cycles > MOST_CYCLES_PER_SAMPLE).then(|| {
+            format!("The switch-off times are {cycles:.1} Rabi cycles apart, so whole cycles could go unseen. Use steps below {step:.2e} µs.")
         })
     }
 }

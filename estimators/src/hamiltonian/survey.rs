@@ -1,8 +1,52 @@
 //! A first look at the data, which gives every scale that the search needs. No model is fitted here.
 
-use super::scan::{Point, Scan, is_transverse};
+use super::scan::{Point, SHORTEST_ROWS, Scan, is_transverse};
 use crate::nuisance::Scales;
 use crate::series::{mean, quantile, rms};
+
+/// A row is polar if its undriven value is further than this from ½.
+const POLAR_CONTRAST: f64 = 0.4;
+/// Polar rows are the easiest to read, so they alone are used if there is one in this many.
+const ROWS_PER_POLAR_ROW: usize = 20;
+/// Fewer rows than this show no onset.
+const FEWEST_ROWS: usize = 8;
+/// The rows are split into about this many runs, of which this share is taken to be far from resonance.
+const BASELINE_RUNS: usize = 64;
+const QUIETEST_RUNS: f64 = 0.15;
+/// The noise to which cells are averaged: first for a full flop, and then for losses three and nine times fainter.
+const CELL_NOISES: [f64; 3] = [0.07, 0.025, 0.008];
+/// Among 10⁴ cells of pure noise, one this far out comes once in 5000 scans.
+const SIGNAL_SIGMAS: f64 = 5.5;
+/// Once there is a signal, its onset needs a little less.
+const ONSET_SIGMAS: f64 = 4.5;
+/// The onset is at this share of the deepest loss, where the first flop is steepest, and well before that turns over.
+const ONSET_SHARE: f64 = 0.55;
+const HIGHEST_ONSET: f64 = 0.4;
+/// A larger baseline is not the readout's alone.
+const WORST_READOUT: f64 = 0.3;
+/// Near a whole loss the area is too sensitive to noise.
+const LARGEST_LOSS: f64 = 0.95;
+/// The readout error to start from where no row shows it.
+const USUAL_READOUT: f64 = 0.01;
+/// The area to start from, in radians, where the fit must begin before the drive is seen.
+const AREA_BEFORE_THE_ONSET: f64 = 0.5;
+/// The shortest rise that is believed, as a share of the scan.
+const FASTEST_RISE: f64 = 1e-3;
+/// The dynamics begin this many rise times before the onset, and a Gaussian passage lasts at least this many after it.
+const RISES_BEFORE: f64 = 2.0;
+const RISES_AFTER: f64 = 6.0;
+/// The window goes this share of its length further each way, for the beam's wings.
+const WINDOW_MARGIN: f64 = 0.3;
+/// An edge of the scan within this many margins is taken in, so that no sliver of an interval is left.
+const NEAR_AN_EDGE: f64 = 1.5;
+/// With nothing to go by, the fit starts on one part in this many of the scan.
+const BLIND_PARTS: f64 = 12.0;
+/// A spline needs the first to follow a passage. The second keeps a fit within seconds.
+const INTERVALS: (usize, usize) = (8, 160);
+/// A weak drive's line is about this phase over the window wide, since the beam fills a third of that.
+const FOURIER_WIDTH: f64 = 20.0;
+/// The drive has been on for at least this share of a rise time at the onset.
+const SHORTEST_DRIVE: f64 = 0.1;
 
 /// Where the qubit first does something, and for how long.
 #[derive(Clone, Debug)]
@@ -39,84 +83,118 @@ fn undriven(point: &Point) -> Option<f64> {
     (!is_transverse(prep) || !is_transverse(basis)).then_some(0.5 + 0.5 * prep[2] * basis[2])
 }
 
-impl Survey {
-    /// `None` if no row departs from an undriven qubit by more than noise.
-    pub fn new(scan: &Scan) -> Option<Self> {
-        let polar: Vec<&Point> =
-            scan.points.iter().filter(|point| undriven(point).is_some_and(|value| (value - 0.5).abs() > 0.4)).collect();
-        let has_polar = polar.len() * 20 >= scan.points.len();
-        let rows =
-            if has_polar { polar } else { scan.points.iter().filter(|point| undriven(point).is_some()).collect() };
-        if rows.len() < 8 {
-            return Some(Self::blind(scan));
-        }
-        let departure = |point: &Point| {
-            let undriven = undriven(point).unwrap_or(0.5);
-            if has_polar {
-                (undriven - point.datum.value) * (undriven - 0.5).signum()
-            } else {
-                (undriven - point.datum.value).abs()
-            }
-        };
-        let duration = |point: &Point| point.setting.time - point.setting.start;
-        let shortest = quantile(rows.iter().map(|point| duration(point)), 0.04);
-        let early = mean(rows.iter().filter(|point| duration(point) <= shortest).map(|point| departure(point)));
-        // Runs of rows, because a single row of a few shots has a median of zero.
-        let usual =
-            quantile(rows.chunks(1 + rows.len() / 64).map(|run| mean(run.iter().map(|point| departure(point)))), 0.15);
-        let baseline = early.min(usual);
+/// The rows whose undriven value is known, so that a departure from it shows the drive.
+struct Telling<'a> {
+    rows: Vec<&'a Point>,
+    /// Whether they start and end near a pole. The drive can then only take population away.
+    are_polar: bool,
+}
 
+/// Where a loss first passes the level that counts.
+struct Onset {
+    cell: Cell,
+    /// The last time before it at which that detuning had lost under a quarter as much.
+    quiet: f64,
+}
+
+impl<'a> Telling<'a> {
+    fn new(scan: &'a Scan) -> Self {
+        let is_polar = |point: &&Point| undriven(point).is_some_and(|value| (value - 0.5).abs() > POLAR_CONTRAST);
+        let polar: Vec<&Point> = scan.points.iter().filter(is_polar).collect();
+        if polar.len() * ROWS_PER_POLAR_ROW >= scan.points.len() {
+            return Self { rows: polar, are_polar: true };
+        }
+        Self { rows: scan.points.iter().filter(|point| undriven(point).is_some()).collect(), are_polar: false }
+    }
+
+    fn departure(&self, point: &Point) -> f64 {
+        let undriven = undriven(point).unwrap_or(0.5);
+        let difference = undriven - point.datum.value;
+        if self.are_polar { difference * (undriven - 0.5).signum() } else { difference.abs() }
+    }
+
+    /// The departure with no drive, which is the readout's error: that of the shortest rows, or of the quietest.
+    fn baseline(&self) -> f64 {
+        let duration = |point: &&Point| point.setting.time - point.setting.start;
+        let shortest = quantile(self.rows.iter().map(duration), SHORTEST_ROWS);
+        let short_rows = self.rows.iter().filter(|point| duration(point) <= shortest);
+        // Runs of rows, because a single row of a few shots has a median of zero.
+        let runs = self.rows.chunks(1 + self.rows.len() / BASELINE_RUNS);
+        let quiet = quantile(runs.map(|run| mean(run.iter().map(|point| self.departure(point)))), QUIETEST_RUNS);
+        mean(short_rows.map(|point| self.departure(point))).min(quiet)
+    }
+
+    fn onset(&self, baseline: f64) -> Option<Onset> {
         // A faint signal shows only in longer averages, which blur a strong one.
-        let (columns, deepest) = [0.07, 0.025, 0.008].into_iter().find_map(|noise| {
-            let columns = columns(rows.clone(), |point| departure(point) - baseline, baseline, noise);
-            let significant = columns.iter().flatten().filter(|cell| cell.loss > 5.5 * cell.noise);
+        let (columns, deepest) = CELL_NOISES.into_iter().find_map(|noise| {
+            let columns = columns(self.rows.clone(), |point| self.departure(point) - baseline, baseline, noise);
+            let significant = columns.iter().flatten().filter(|cell| cell.loss > SIGNAL_SIGMAS * cell.noise);
             let deepest = significant.map(|cell| cell.loss - cell.noise).reduce(f64::max)?;
             Some((columns, deepest))
         })?;
-        let level = (0.55 * deepest).min(0.4);
-        let is_past = |cell: &Cell| cell.loss > level.max(4.5 * cell.noise);
-        let firsts = columns.iter().filter_map(|column| Some((column, column.iter().position(is_past)?)));
-        let order = |(column, index): &(&Vec<Cell>, usize)| [column[*index].time, -column[*index].loss];
-        let (column, index) =
-            firsts.min_by(|a, b| order(a).partial_cmp(&order(b)).unwrap_or(std::cmp::Ordering::Equal))?;
-
-        let cell = column[index];
-        let quiet = column[..index]
+        let level = (ONSET_SHARE * deepest).min(HIGHEST_ONSET);
+        let onset_in = |column: &Vec<Cell>| {
+            let index = column.iter().position(|cell| cell.loss > level.max(ONSET_SIGMAS * cell.noise))?;
+            let cell = column[index];
+            let quiet = column[..index].iter().rfind(|earlier| earlier.loss < cell.loss / 4.0);
+            Some(Onset { cell, quiet: quiet.map_or(cell.start, |earlier| earlier.time) })
+        };
+        // The earliest, and of those the deepest.
+        columns
             .iter()
-            .rev()
-            .find(|earlier| earlier.loss < cell.loss / 4.0)
-            .map_or(cell.start, |earlier| earlier.time);
-        let rise = ((cell.time - quiet) / std::f64::consts::LN_2).max(1e-3 * (scan.span.1 - scan.span.0));
-        let share = (cell.loss / (1.0 - 2.0 * baseline.clamp(0.0, 0.3))).min(0.95);
-        let area = if has_polar { 2.0 * share.sqrt().asin() } else { (2.0 * share).min(1.0).asin() };
-        let (first, last) = (cell.time - 2.0 * rise, last_change(scan).max(cell.time + 6.0 * rise));
-        let margin = 0.3 * (last - first);
-        // An edge that is nearly reached is taken in, so that no sliver of an interval is left.
-        let widen =
-            |from: f64, to: f64, sign: f64| if sign * (to - from) < 1.5 * margin { to } else { from + sign * margin };
-        let window = (widen(first, scan.span.0, -1.0), widen(last, scan.span.1, 1.0));
-        if scan.points.iter().any(|point| undriven(point).is_none()) {
-            // Free precession shows the resonance from the very start, and must be followed from there.
-            let blind = Self::blind(scan);
-            if blind.onset < cell.time {
-                return Some(Self { area: 0.5, detuning: cell.detuning, ..blind });
-            }
+            .filter_map(onset_in)
+            .min_by(|a, b| a.cell.time.total_cmp(&b.cell.time).then(b.cell.loss.total_cmp(&a.cell.loss)))
+    }
+
+    /// The pulse area θ that gives this `loss`: sin²(θ/2) from a pole, and ½·sin θ to or from the equator.
+    fn area(&self, loss: f64, baseline: f64) -> f64 {
+        let contrast = 1.0 - 2.0 * baseline.clamp(0.0, WORST_READOUT);
+        let share = (loss / contrast).min(LARGEST_LOSS);
+        if self.are_polar { 2.0 * share.sqrt().asin() } else { (2.0 * share).min(1.0).asin() }
+    }
+}
+
+/// From well before the `onset` until the populations are steady, within the scan.
+fn window_around(scan: &Scan, onset: f64, rise: f64) -> (f64, f64) {
+    let first = onset - RISES_BEFORE * rise;
+    let last = last_change(scan).max(onset + RISES_AFTER * rise);
+    let margin = WINDOW_MARGIN * (last - first);
+    let widen = |from: f64, edge: f64, side: f64| {
+        if side * (edge - from) < NEAR_AN_EDGE * margin { edge } else { from + side * margin }
+    };
+    (widen(first, scan.span.0, -1.0), widen(last, scan.span.1, 1.0))
+}
+
+impl Survey {
+    /// `None` if no row departs from an undriven qubit by more than noise.
+    pub fn new(scan: &Scan) -> Option<Self> {
+        let telling = Telling::new(scan);
+        if telling.rows.len() < FEWEST_ROWS {
+            return Some(Self::blind(scan));
         }
-        let window = if scan.sees_phase { scan.span } else { window };
+        let baseline = telling.baseline();
+        let Onset { cell, quiet } = telling.onset(baseline)?;
+        // Free precession shows the resonance from the very start, and must be followed from there.
+        let precesses = scan.points.iter().any(|point| undriven(point).is_none());
+        if precesses && Self::blind(scan).onset < cell.time {
+            return Some(Self { area: AREA_BEFORE_THE_ONSET, detuning: cell.detuning, ..Self::blind(scan) });
+        }
+        // A small loss goes as the area squared, so the area has doubled since it was a quarter.
+        let rise = ((cell.time - quiet) / std::f64::consts::LN_2).max(FASTEST_RISE * (scan.span.1 - scan.span.0));
         Some(Self {
             onset: cell.time,
             onset_start: cell.start,
             detuning: cell.detuning,
-            area,
+            area: telling.area(cell.loss, baseline),
             rise,
-            window,
-            readout_error: if has_polar { baseline } else { 0.01 },
+            window: if scan.sees_phase { scan.span } else { window_around(scan, cell.time, rise) },
+            readout_error: if telling.are_polar { baseline } else { USUAL_READOUT },
         })
     }
 
     /// For data that precess freely with or without a drive.
     fn blind(scan: &Scan) -> Self {
-        let rise = (scan.span.1 - scan.span.0) / 12.0;
+        let rise = (scan.span.1 - scan.span.0) / BLIND_PARTS;
         Self {
             onset: scan.span.0 + rise,
             onset_start: scan.span.0,
@@ -124,18 +202,22 @@ impl Survey {
             area: 1.0,
             rise,
             window: scan.span,
-            readout_error: 0.01,
+            readout_error: USUAL_READOUT,
         }
     }
 
     /// The most spline intervals over the window. Detail between two switch-off times would only fit their errors.
     pub fn most_intervals(&self, scan: &Scan) -> usize {
-        scan.times.iter().filter(|time| (self.window.0..=self.window.1).contains(time)).count().clamp(8, 160)
+        scan.times
+            .iter()
+            .filter(|time| (self.window.0..=self.window.1).contains(time))
+            .count()
+            .clamp(INTERVALS.0, INTERVALS.1)
     }
 
     /// The width of the line, for a drive with this peak.
     pub fn linewidth(&self, peak_rabi: f64) -> f64 {
-        peak_rabi.max(20.0 / (self.window.1 - self.window.0))
+        peak_rabi.max(FOURIER_WIDTH / (self.window.1 - self.window.0))
     }
 
     pub fn scales(&self, scan: &Scan, peak_rabi: f64) -> Scales {
@@ -144,13 +226,21 @@ impl Survey {
 
     /// The Rabi frequency at the onset, roughly.
     pub fn rabi(&self) -> f64 {
-        self.area / self.rise.min(self.onset - self.onset_start).max(0.1 * self.rise)
+        self.area / self.rise.min(self.driven())
+    }
+
+    /// How long the drive had been on at the onset.
+    pub fn driven(&self) -> f64 {
+        (self.onset - self.onset_start).max(SHORTEST_DRIVE * self.rise)
     }
 }
 
 /// Groups the rows by detuning, and averages along time until the noise is small enough to see a loss.
 fn columns(mut rows: Vec<&Point>, loss: impl Fn(&Point) -> f64, baseline: f64, wanted_noise: f64) -> Vec<Vec<Cell>> {
+    /// More would only resolve the same line more often.
     const MOST_COLUMNS: usize = 400;
+    /// However noisy the rows, a column keeps about this many cells, or it would show no onset.
+    const FEWEST_CELLS: usize = 10;
     rows.sort_by(|a, b| a.setting.detuning.total_cmp(&b.setting.detuning));
     let least = (rows.len() / MOST_COLUMNS).max((rows.len() as f64).sqrt() as usize / 2).max(1);
     let mut groups: Vec<Vec<&Point>> = Vec::new();
@@ -164,7 +254,7 @@ fn columns(mut rows: Vec<&Point>, loss: impl Fn(&Point) -> f64, baseline: f64, w
     let column = |mut group: Vec<&Point>| {
         group.sort_by(|a, b| a.setting.time.total_cmp(&b.setting.time));
         let worst = mean(group.iter().map(|point| point.datum.variance(0.5)));
-        let pooled = ((worst / wanted_noise.powi(2)).ceil() as usize).clamp(1, 1 + group.len() / 10);
+        let pooled = ((worst / wanted_noise.powi(2)).ceil() as usize).clamp(1, 1 + group.len() / FEWEST_CELLS);
         let cell = |run: &[&Point]| {
             let (middle, loss) = (run[run.len() / 2].setting, mean(run.iter().map(|point| loss(point))));
             let variance = mean(run.iter().map(|point| point.datum.safe_variance((baseline + loss / 2.0).min(0.5))));
@@ -184,9 +274,16 @@ fn columns(mut rows: Vec<&Point>, loss: impl Fn(&Point) -> f64, baseline: f64, w
 /// The last time at which the populations still differ from their final values.
 fn last_change(scan: &Scan) -> f64 {
     const BINS: usize = 60;
+    /// The final values are the means over this last share of the scan.
+    const TAIL: f64 = 0.12;
+    /// A bin differs if its excess variance is this share of the largest, and this many errors beyond that.
+    const LEAST_EXCESS: f64 = 0.01;
+    const SIGMAS: f64 = 4.0;
     let (begin, end) = scan.span;
-    let settled = end - 0.12 * (end - begin);
-    let (mut bins, mut noise, mut covered) = (vec![Vec::new(); BINS], Vec::new(), 0);
+    let settled = end - TAIL * (end - begin);
+    let mut bins = vec![Vec::new(); BINS];
+    let mut noise = Vec::new();
+    let mut covered = 0;
     for track in scan.points.chunk_by(|a, b| a.track == b.track) {
         let tail = &track[track.partition_point(|point| point.setting.time < settled)..];
         if tail.len() < 2 {
@@ -207,6 +304,7 @@ fn last_change(scan: &Scan) -> f64 {
     let (excess, noise): (Vec<f64>, f64) =
         (bins.iter().map(|bin| mean(bin.iter().copied())).collect(), 2.0 * rms(noise));
     let largest = excess.iter().copied().fold(0.0, f64::max);
-    let differs = |bin: &usize| excess[*bin] > 0.01 * largest + 4.0 * noise / (bins[*bin].len().max(1) as f64).sqrt();
+    let differs =
+        |bin: &usize| excess[*bin] > LEAST_EXCESS * largest + SIGMAS * noise / (bins[*bin].len().max(1) as f64).sqrt();
     (0..BINS).rfind(differs).map_or(end, |bin| begin + (end - begin) * (bin + 1) as f64 / BINS as f64)
 }

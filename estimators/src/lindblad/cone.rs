@@ -10,8 +10,13 @@ use iontwin_hardware_models::Kossakowski;
 const LARGEST_READOUT_ERROR: f64 = 0.45;
 /// The last leaves the cost within 1e-4 of the constrained minimum.
 const BARRIER_WEIGHTS: [f64; 5] = [1.0, 0.05, 3e-3, 2e-4, 1e-5];
-
+/// The weight that keeps the minimum about one error bar inside the cone.
 const CENTRING_WEIGHT: f64 = 0.5;
+/// Newton's step is cut by this factor until it gains the next share of what it promised, as in Armijo's rule.
+const CUT: f64 = 0.6;
+const SUFFICIENT_GAIN: f64 = 0.2;
+/// A point is near enough to the barrier's minimum once Newton's decrement is below this share of the weight.
+const CENTRED: f64 = 0.3;
 
 pub(super) struct Cone {
     /// The Kossakowski matrix of each unit entry.
@@ -114,14 +119,15 @@ impl Cone {
                 let Some(factor) = (information + hessian * weight).cholesky() else { return Some(y) };
                 let (step, here) = (factor.solve(&downhill), value(&y)?);
                 let decrement = step.dot(&downhill);
-                let mut lengths = (0..60).map(|cuts| 0.6f64.powi(cuts));
+                let mut lengths = (0..60).map(|cuts| CUT.powi(cuts));
                 let Some(length) = lengths.find(|length| {
-                    value(&(y + step * *length)).is_some_and(|there| there < here - 0.2 * length * decrement)
+                    value(&(y + step * *length))
+                        .is_some_and(|there| there < here - SUFFICIENT_GAIN * length * decrement)
                 }) else {
                     break;
                 };
                 y += step * length;
-                if decrement < 0.3 * weight {
+                if decrement < CENTRED * weight {
                     break;
                 }
             }

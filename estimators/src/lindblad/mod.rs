@@ -1,6 +1,6 @@
-//! Reconstruction of a qubit's Lindbladian: Ben Av et al., Phys. Rev. A 101, 062305 (2020).
+//! Reconstruction of a qubit's Lindbladian. The Bloch vector obeys ṡ = M·s + b, and each row reads ½(1 + basis·s).
 //!
-//! It departs from the paper in maximising the likelihood, and in fitting the readout errors.
+//! It departs from Ben Av et al. (see docs/physics.md) in maximising the likelihood, and in fitting the readout errors.
 
 mod cone;
 mod problem;
@@ -19,11 +19,13 @@ use iontwin_lab::Measurements;
 use nalgebra::{Matrix3, Vector3};
 use problem::{Loss, PARAMETERS, Parameters, Problem, Square, generator_of, parameters_of};
 use propagator::ENTRIES;
-use search::{Breadth, plainest, polish, search, with_prep_error};
+use search::{Breadth, Found, plainest, polish, search, with_prep_error};
 use std::f64::consts::{PI, TAU};
 
 /// Rotations above this share of the Nyquist frequency are flagged.
 const NEAR_NYQUIST: f64 = 0.9;
+/// A quick search whose p-value is below this is followed by a thorough one. Chance does that once in 100 fits.
+const SUSPICIOUS: f64 = 0.01;
 
 /// Fits all twelve parameters of a completely positive generator. It needs no starting guess.
 ///
@@ -42,24 +44,26 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
     let mut found = search(&problem, Breadth::QUICK);
     let mut prep_error = 0.0;
     if let Some(better) = found.and_then(|found| with_prep_error(&problem, found)) {
-        (prep_error, problem, found) = (better.0, better.1, Some(better.2));
+        prep_error = better.prep_error;
+        problem = better.problem;
+        found = Some(better.found);
     }
-    let mut assessment = found.map(|found| assess(&problem, &found.0));
+    let mut assessment = found.map(|found| assess(&problem, &found.x));
     let is_near_nyquist =
         |x: &Parameters| generator_of(x).hamiltonian().norm() * problem.sampling_step() > NEAR_NYQUIST * PI;
-    if assessment.as_ref().is_none_or(|assessment| assessment.p_value < 0.01)
-        || found.is_some_and(|found| is_near_nyquist(&found.0))
+    if assessment.as_ref().is_none_or(|assessment| assessment.p_value < SUSPICIOUS)
+        || found.is_some_and(|found| is_near_nyquist(&found.x))
     {
         found = plainest(found.into_iter().chain(search(&problem, Breadth::THOROUGH)));
-        assessment = found.map(|found| assess(&problem, &found.0));
+        assessment = found.map(|found| assess(&problem, &found.x));
     }
-    let (Some((mut x, _)), Some(mut assessment)) = (found, assessment) else {
+    let (Some(Found { mut x, .. }), Some(mut assessment)) = (found, assessment) else {
         return unfitted("No generator could be fitted. Check the units of the times and detunings.");
     };
     if options.cost == LindbladCost::KullbackLeibler {
         // Each divergence is about 1/2M, so this scale makes the cost's steps comparable with the likelihood's.
         x = polish(&problem, x, Loss::Divergence(mean(problem.points.iter().map(|point| point.datum.weight)).powi(2)))
-            .0;
+            .x;
         assessment
             .warnings
             .push("The error bars are those of the likelihood. The Kullback-Leibler cost scatters more.".into());

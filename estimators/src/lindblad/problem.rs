@@ -33,7 +33,7 @@ pub(super) enum Loss {
     Likelihood,
     /// The likelihood's curvature with a floor on the variance, for error bars.
     Information,
-    /// The paper's squared Kullback-Leibler divergence (its equation 4), times this scale.
+    /// The square of each row's Kullback-Leibler divergence, f·ln(f/p) + (1 − f)·ln((1 − f)/(1 − p)), times this scale.
     Divergence(f64),
 }
 

@@ -9,6 +9,32 @@ use std::f64::consts::PI;
 /// A faster rotation must fit this much better than a slower one to be preferred.
 const DECISIVE: f64 = 6.0;
 
+/// A descent ends once a step would gain under a quarter in log-likelihood, or after this many.
+const DESCENT_TOLERANCE: f64 = 0.5;
+const MOST_DESCENT_STEPS: usize = 30;
+/// Its damping is divided by the first of these after a good step. After a bad one it is multiplied by the second.
+const DAMPING_FACTORS: [f64; 2] = [5.0, 6.0];
+const FIRST_DAMPING: f64 = 0.01;
+/// Polishing ends within a twentieth of an error bar of the optimum, or after this many steps.
+const POLISH_TOLERANCE: f64 = 1e-3;
+const MOST_POLISH_STEPS: usize = 60;
+/// A step that has been halved this often, and still does not help, points nowhere.
+const MOST_HALVINGS: i32 = 20;
+/// Preparation errors are tried from the first of these to the second, each this many times the last.
+const PREP_ERRORS: (f64, f64) = (0.002, 0.4);
+const PREP_ERROR_STEP: f64 = 1.15;
+/// They are tried until one gains less log-likelihood than the first of these. The least within the second is taken.
+const PREP_GAINS: [f64; 2] = [0.02, 0.5];
+/// The first horizon has at least two rows for each parameter.
+const FIRST_ROWS: f64 = 24.0;
+/// The most speeds of rotation that are tried.
+const MOST_SPEEDS: f64 = 40.0;
+/// A guess decays by this share within the first horizon, and has this readout error: small, but off the cone's edge.
+const GUESSED_DECAY: f64 = 0.2;
+const GUESSED_READOUT: f64 = 0.02;
+/// Two starts whose rotations differ by less than this angle at the first horizon are the same one.
+const SAME_START: f64 = 0.3;
+
 /// How widely to look.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Breadth {
@@ -17,34 +43,48 @@ pub(super) struct Breadth {
     angle_step: f64,
     /// The fastest of them, in units of the Nyquist frequency.
     fastest: f64,
-    /// How many are fitted on the first horizon, and how many of those are followed to the end.
-    kept: (usize, usize),
+    /// How many are fitted on the first horizon.
+    fitted: usize,
+    /// How many of those are followed to the end.
+    followed: usize,
 }
 
 impl Breadth {
-    pub const QUICK: Self = Self { directions: 12, angle_step: 1.2, fastest: 1.0, kept: (3, 1) };
-    pub const THOROUGH: Self = Self { directions: 40, angle_step: 0.7, fastest: 3.0, kept: (40, 12) };
+    pub const QUICK: Self = Self { directions: 12, angle_step: 1.2, fastest: 1.0, fitted: 3, followed: 1 };
+    pub const THOROUGH: Self = Self { directions: 40, angle_step: 0.7, fastest: 3.0, fitted: 40, followed: 12 };
 }
 
-/// Parameters, and their cost.
-pub(super) type Found = (Parameters, f64);
+#[derive(Clone, Copy)]
+pub(super) struct Found {
+    pub x: Parameters,
+    pub cost: f64,
+}
 
-/// Levenberg-Marquardt on the rows up to `horizon`, with no constraint.
+/// A fit in which the opposite state is sometimes prepared.
+pub(super) struct Impure {
+    pub prep_error: f64,
+    pub problem: Problem,
+    pub found: Found,
+}
+
+/// Levenberg-Marquardt on the rows up to `horizon`, with no constraint: (F + λ·diag F)·δ = score.
 fn descend(problem: &Problem, mut x: Parameters, horizon: f64) -> (Parameters, Quadratic) {
     let (mut here, mut damping) = (problem.quadratic(&x, horizon, Loss::Squares), 0.0);
-    for _ in 0..30 {
+    for _ in 0..MOST_DESCENT_STEPS {
         let mut damped = here.information;
         damped.set_diagonal(&(damped.diagonal() * (1.0 + damping)));
-        let Some(step) =
-            damped.cholesky().map(|factor| factor.solve(&here.score)).filter(|step| step.dot(&here.score) > 0.5)
+        let Some(step) = damped
+            .cholesky()
+            .map(|factor| factor.solve(&here.score))
+            .filter(|step| step.dot(&here.score) > DESCENT_TOLERANCE)
         else {
             break;
         };
         let there = problem.quadratic(&(x + step), horizon, Loss::Squares);
         if there.cost < here.cost {
-            (x, here, damping) = (x + step, there, damping / 5.0);
+            (x, here, damping) = (x + step, there, damping / DAMPING_FACTORS[0]);
         } else {
-            damping = (damping * 6.0).max(0.01);
+            damping = (damping * DAMPING_FACTORS[1]).max(FIRST_DAMPING);
         }
     }
     (x, here)
@@ -53,46 +93,50 @@ fn descend(problem: &Problem, mut x: Parameters, horizon: f64) -> (Parameters, Q
 /// Minimises `loss` over physical generators, from the physical `x`.
 pub(super) fn polish(problem: &Problem, mut x: Parameters, loss: Loss) -> Found {
     let (cone, mut here) = (Cone::new(problem), problem.quadratic(&x, f64::INFINITY, loss));
-    for _ in 0..60 {
+    for _ in 0..MOST_POLISH_STEPS {
         let Some(step) = cone.minimise(&x, &here).map(|target| target - x) else { break };
-        if step.dot(&(here.score - here.information * step * 0.5)) < 1e-3 {
+        if step.dot(&(here.score - here.information * step * 0.5)) < POLISH_TOLERANCE {
             break;
         }
         // The cone is convex, so every point along the step is physical.
-        let trials = (0..20)
+        let trials = (0..MOST_HALVINGS)
             .map(|halvings| x + step * 0.5f64.powi(halvings))
             .map(|trial| (trial, problem.quadratic(&trial, f64::INFINITY, loss)));
         let Some(better) = trials.into_iter().find(|trial| trial.1.cost < here.cost) else { break };
         (x, here) = better;
     }
-    (x, here.cost)
+    Found { x, cost: here.cost }
 }
 
 /// The least preparation error that lets the generator be physical, with the problem and the fit under it.
 ///
 /// Preparation error mostly passes for readout error. But under optical pumping it makes the steady state look purer
 /// than pure, and the constraint would turn that into a poor fit. `None` if the data do not call for any.
-pub(super) fn with_prep_error(problem: &Problem, found: Found) -> Option<(f64, Problem, Found)> {
+pub(super) fn with_prep_error(problem: &Problem, found: Found) -> Option<Impure> {
+    /// In log-likelihood: nearly three error bars.
     const WORTHWHILE: f64 = 4.0;
-    let here = problem.quadratic(&found.0, f64::INFINITY, Loss::Likelihood);
+    let here = problem.quadratic(&found.x, f64::INFINITY, Loss::Likelihood);
     let cost_of_the_constraint = 0.5 * here.score.dot(&here.information.cholesky()?.solve(&here.score));
     (cost_of_the_constraint > WORTHWHILE).then_some(())?;
-    let mut ladder: Vec<(f64, Problem, Found)> = Vec::new();
-    let least = |ladder: &[(f64, Problem, Found)]| ladder.iter().map(|rung| rung.2.1).fold(found.1, f64::min);
-    for error in (0..40).map(|rung| 0.002 * 1.15f64.powi(rung)).take_while(|error| *error < 0.4) {
+    let mut ladder: Vec<Impure> = Vec::new();
+    let mut best = found;
+    let errors = (0..).map(|rung| PREP_ERRORS.0 * PREP_ERROR_STEP.powi(rung));
+    for prep_error in errors.take_while(|error| *error < PREP_ERRORS.1) {
         let mut impure = problem.clone();
-        impure
-            .points
-            .iter_mut()
-            .for_each(|point| point.setting.prep = point.setting.prep.map(|part| part * (1.0 - 2.0 * error)));
-        let refit = polish(&impure, ladder.last().map_or(found.0, |rung| rung.2.0), Loss::Likelihood);
-        if refit.1 > least(&ladder) - 0.02 {
+        for point in &mut impure.points {
+            point.setting.prep = point.setting.prep.map(|part| part * (1.0 - 2.0 * prep_error));
+        }
+        let refit = polish(&impure, best.x, Loss::Likelihood);
+        if refit.cost > best.cost - PREP_GAINS[0] {
             break;
         }
-        ladder.push((error, impure, refit));
+        best = refit;
+        ladder.push(Impure { prep_error, problem: impure, found: refit });
     }
-    let least = least(&ladder);
-    ladder.into_iter().find(|rung| rung.2.1 < least + 0.5).filter(|_| least < found.1 - WORTHWHILE)
+    ladder
+        .into_iter()
+        .find(|rung| rung.found.cost < best.cost + PREP_GAINS[1])
+        .filter(|_| best.cost < found.cost - WORTHWHILE)
 }
 
 /// Evenly spread unit vectors, on a Fibonacci spiral.
@@ -109,9 +153,9 @@ fn speed(x: &Parameters) -> f64 {
 
 /// The slowest rotation among those that fit about best.
 pub(super) fn plainest(found: impl IntoIterator<Item = Found>) -> Option<Found> {
-    let found: Vec<Found> = found.into_iter().filter(|found| found.1.is_finite()).collect();
-    let least = found.iter().map(|found| found.1).fold(f64::INFINITY, f64::min);
-    found.into_iter().filter(|found| found.1 < least + DECISIVE).min_by(|a, b| speed(&a.0).total_cmp(&speed(&b.0)))
+    let found: Vec<Found> = found.into_iter().filter(|found| found.cost.is_finite()).collect();
+    let least = found.iter().map(|found| found.cost).fold(f64::INFINITY, f64::min);
+    found.into_iter().filter(|found| found.cost < least + DECISIVE).min_by(|a, b| speed(&a.x).total_cmp(&speed(&b.x)))
 }
 
 /// The most likely physical generator.
@@ -120,36 +164,37 @@ pub(super) fn search(problem: &Problem, breadth: Breadth) -> Option<Found> {
     // Scattered times give few rows each, so the first horizon also waits for enough rows.
     let enough = crate::series::quantile(
         problem.points.iter().map(|point| point.setting.time),
-        (24.0 / problem.points.len() as f64).min(1.0),
+        (FIRST_ROWS / problem.points.len() as f64).min(1.0),
     );
     let first_horizon = times[1.min(times.len() - 1)].max(enough);
-    let speed_step = (breadth.angle_step / (0.5 * first_horizon).max(times[0])).max(breadth.fastest * nyquist / 40.0);
+    let speed_step =
+        (breadth.angle_step / (0.5 * first_horizon).max(times[0])).max(breadth.fastest * nyquist / MOST_SPEEDS);
     let speeds = (1..).map(|rung| f64::from(rung) * speed_step).take_while(|speed| *speed < breadth.fastest * nyquist);
     let rotations = speeds.flat_map(|speed| directions(breadth.directions).map(move |direction| direction * speed));
     // The rows' own detuning is as likely a centre as zero.
     let centre = -Vector3::z() * crate::series::mean(problem.points.iter().map(|point| point.setting.detuning));
     let guess = |rotation: Vector3<f64>| {
-        let matrix = (centre + rotation).cross_matrix() - Matrix3::identity() * (0.2 / first_horizon);
+        let matrix = (centre + rotation).cross_matrix() - Matrix3::identity() * (GUESSED_DECAY / first_horizon);
         let x = parameters_of(
             &BlochGenerator { matrix, offset: Vector3::zeros() },
-            problem.given_readout.unwrap_or([0.02; 2]),
+            problem.given_readout.unwrap_or([GUESSED_READOUT; 2]),
         );
-        (x, problem.quadratic(&x, first_horizon, Loss::Squares).cost)
+        Found { x, cost: problem.quadratic(&x, first_horizon, Loss::Squares).cost }
     };
     let mut guesses: Vec<Found> = rotations.map(guess).collect();
-    guesses.sort_by(|a, b| a.1.total_cmp(&b.1));
+    guesses.sort_by(|a, b| a.cost.total_cmp(&b.cost));
     guesses.insert(0, guess(Vector3::zeros()));
 
     let mut starts: Vec<Found> = guesses
         .iter()
-        .take(breadth.kept.0)
-        .map(|guess| descend(problem, guess.0, first_horizon))
-        .map(|(x, here)| (x, here.cost))
+        .take(breadth.fitted)
+        .map(|guess| descend(problem, guess.x, first_horizon))
+        .map(|(x, here)| Found { x, cost: here.cost })
         .collect();
     let (cone, mut ends) = (Cone::new(problem), Vec::new());
-    while let Some((mut x, _)) = plainest(starts.iter().copied()).filter(|_| ends.len() < breadth.kept.1) {
+    while let Some(Found { mut x, .. }) = plainest(starts.iter().copied()).filter(|_| ends.len() < breadth.followed) {
         let from = generator_of(&x).hamiltonian();
-        starts.retain(|other| (generator_of(&other.0).hamiltonian() - from).norm() > 0.3 / first_horizon);
+        starts.retain(|other| (generator_of(&other.x).hamiltonian() - from).norm() > SAME_START / first_horizon);
         let mut horizon = first_horizon;
         let last = loop {
             horizon = (2.0 * horizon)

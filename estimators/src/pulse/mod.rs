@@ -1,4 +1,4 @@
-//! The short-probe method: each pulse is taken to see a constant Hamiltonian (transport thesis, section 4.2).
+//! The short-probe method: each pulse is taken to see a constant Hamiltonian.
 
 mod joint;
 mod lineshape;

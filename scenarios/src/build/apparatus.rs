@@ -1,10 +1,12 @@
 //! The hardware. `side` is `nominal` or `truth`, and says where a fault is to be found.
 
+use super::filters::electronics;
 use crate::Scenario;
-use crate::config::{self, Board, ElectrodeName, Lab, Shape};
+use crate::config::{self, ElectrodeName, Lab};
 use crate::validation::Fault;
-use iontwin_hardware_models::{Apparatus, Awg, Beam, Channel, Electrode, Electronics, Ion, Network, SmoothCurve, Trap};
-use iontwin_lab::{ChannelLimits, InputError, Limits, MAX_CHANNELS, read_potentials};
+use iontwin_hardware_models::{Apparatus, Awg, AxialElectrodes, Beam, Electrode, Electronics, Ion, SmoothCurve, Trap};
+use iontwin_lab::{ChannelLimits, InputError, Limits, MAX_CHANNELS};
+use iontwin_storage::read_potentials;
 use rayon::prelude::*;
 use std::f64::consts::TAU;
 use std::sync::Arc;
@@ -12,7 +14,6 @@ use std::sync::Arc;
 /// The checks that need no file.
 pub(super) fn check(lab: &Lab, side: &str) -> Result<(), Fault> {
     ion(lab, side)?;
-    electronics(&lab.filter, side)?;
     if lab.qubit.scattering.as_ref().is_some_and(|light| light.polarisation == [0.0; 3]) {
         return Err(Fault::new(
             format!("{side}.qubit.scattering.polarisation"),
@@ -26,7 +27,9 @@ pub(super) fn check(lab: &Lab, side: &str) -> Result<(), Fault> {
             "Lower it",
         ));
     } else if lab.trap.potentials.is_none() {
-        limits(lab, side, trap(&lab.trap, side, segments(&lab.trap))?.channels.len())?;
+        let channels = trap(&lab.trap, side, segments(&lab.trap))?.channels();
+        limits(lab, side, channels)?;
+        electronics(&lab.filter, side, channels)?;
     }
     Ok(())
 }
@@ -38,17 +41,11 @@ pub(crate) fn apparatus(scenario: &Scenario, lab: &Lab, side: &str) -> Result<(A
         None => (segments(&lab.trap), Vec::new()),
     };
     let build = || {
-        let (trap, awg) = (
-            trap(&lab.trap, side, electrodes)?,
-            Awg { sample_period: lab.awg.sample_period_us, range: lab.awg.range_v, bits: lab.awg.bits },
-        );
-        Ok(Apparatus {
-            ion: ion(lab, side)?,
-            electronics: vec![electronics(&lab.filter, side)?; trap.channels.len()],
-            trap,
-            awg,
-            beam: beam(lab),
-        })
+        let trap = trap(&lab.trap, side, electrodes)?;
+        let awg = Awg { sample_period: lab.awg.sample_period_us, range: lab.awg.range_v, bits: lab.awg.bits };
+        let mut apparatus = Apparatus::new(ion(lab, side)?, trap, awg, Electronics::new_board(), beam(lab));
+        apparatus.electronics = electronics(&lab.filter, side, apparatus.trap.channels())?;
+        Ok(apparatus)
     };
     Ok((build().map_err(|fault| scenario.locate(fault))?, warnings))
 }
@@ -73,38 +70,6 @@ pub(crate) fn beam(lab: &Lab) -> Beam {
         pedestal_fraction: beam.pedestal_fraction,
         pedestal_width: beam.pedestal_width,
     }
-}
-
-pub(crate) fn board(board: Board) -> Electronics {
-    if board == Board::Old { Electronics::old_board() } else { Electronics::new_board() }
-}
-
-fn electronics(filter: &config::Filter, side: &str) -> Result<Electronics, Fault> {
-    let preset = board(filter.board);
-    let (corner, r) = (TAU * filter.corner_mhz, filter.resistance_ohm.unwrap_or(preset.network.resistance()));
-    let network = match (filter.shape, filter.c1_nf, filter.inductance_uh, filter.c3_nf) {
-        (Shape::Butterworth, None, None, None) => Network::butterworth(corner, r),
-        (Shape::Bessel, None, None, None) => Network::bessel(corner, r),
-        (Shape::Rc, None, None, None) => Network::rc(corner, r),
-        (Shape::Rc, Some(c), None, None) => Network::Rc { r, c: c / 1e3 },
-        (Shape::Butterworth | Shape::Bessel, Some(c1), Some(l), Some(c3)) => {
-            Network::Ladder { r, c1: c1 / 1e3, l, c3: c3 / 1e3 }
-        }
-        _ => {
-            return Err(Fault::new(
-                format!("{side}.filter.c1_nf"),
-                "the components do not make the filter's shape",
-                "Give `c1_nf` alone for an RC, and with `inductance_uh` and `c3_nf` for a ladder",
-            ));
-        }
-    };
-    Ok(Electronics {
-        current_limit: filter.current_limit_ma.map_or(preset.current_limit, |limit| limit / 1e3),
-        output_resistance: filter.output_resistance_ohm.unwrap_or(preset.output_resistance),
-        filters: filter.filters_per_channel,
-        network: network.with_impedance_times(filter.impedance_scale),
-        vacuum_corner: (filter.vacuum_corner_mhz > 0.0).then_some(TAU * filter.vacuum_corner_mhz),
-    })
 }
 
 /// Electrodes with their names.
@@ -171,14 +136,16 @@ fn trap(config: &config::Trap, side: &str, electrodes: Named) -> Result<Trap, Fa
             Ok(electrodes[index].1.clone())
         }
     };
-    let wired = config.channels.iter().enumerate().map(|(channel, names)| {
-        names.iter().map(|name| wire(channel, name)).collect::<Result<_, _>>().map(Channel::new)
-    });
-    let mut channels: Vec<Channel> = wired.collect::<Result<_, _>>()?;
+    let wired = config
+        .channels
+        .iter()
+        .enumerate()
+        .map(|(channel, names)| names.iter().map(|name| wire(channel, name)).collect::<Result<_, _>>());
+    let mut channels: Vec<Vec<Electrode>> = wired.collect::<Result<_, _>>()?;
     if config.channels.is_empty() {
-        channels = electrodes.into_iter().map(|(_, electrode)| Channel::new(vec![electrode])).collect();
+        channels = electrodes.into_iter().map(|(_, electrode)| vec![electrode]).collect();
     }
-    if !(1..=MAX_CHANNELS).contains(&channels.len()) || channels.iter().any(|channel| channel.electrodes.is_empty()) {
+    if !(1..=MAX_CHANNELS).contains(&channels.len()) || channels.iter().any(Vec::is_empty) {
         return Err(Fault::new(
             format!("{side}.trap"),
             "a channel has no electrode, or there are no channels or too many",
@@ -194,9 +161,9 @@ fn trap(config: &config::Trap, side: &str, electrodes: Named) -> Result<Trap, Fa
             ));
         }
     }
-    channels.iter_mut().zip(&config.gains).for_each(|(channel, &gain)| channel.gain = gain);
-    channels.iter_mut().zip(&config.shifts_um).for_each(|(channel, &shift)| channel.shift = shift);
-    let mut trap = Trap::new(channels);
+    let mut trap = Trap::new(AxialElectrodes(channels));
+    config.gains.iter().enumerate().for_each(|(channel, &gain)| trap.alter(channel, gain, 0.0));
+    config.shifts_um.iter().enumerate().for_each(|(channel, &shift)| trap.alter(channel, 1.0, shift));
     // A field along +z is a potential that falls along it.
     (trap.stray_gradient, trap.stray_curvature) =
         (-config.stray_field_v_per_m * 1e-6, -config.stray_gradient_v_per_m2 * 1e-12);

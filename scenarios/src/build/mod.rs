@@ -2,16 +2,18 @@
 
 mod apparatus;
 mod faults;
+mod filters;
 mod plan;
 mod truth;
 
-pub(crate) use apparatus::{apparatus, beam, board, limits};
+pub(crate) use apparatus::{apparatus, beam, limits};
 pub(crate) use faults::timing;
+pub(crate) use filters::board;
 
 use crate::Scenario;
 use crate::config::{Doppler, IlcMethod, IlcTarget, Kind, ScanMethod};
 use crate::validation::{Fault, schema_of};
-use iontwin_control::{IlcOptions, IlcWeights, Method, ScanPlan, Target, Velocimetry};
+use iontwin_control::{IlcOptions, Method, ScanPlan, Target, Velocimetry};
 use iontwin_estimators::DopplerModel;
 use iontwin_hardware_models::{Apparatus, Beam};
 use iontwin_lab::{InputError, MAX_ROWS, Setting};
@@ -70,9 +72,15 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
     let redesigns = matches!(scenario.kind, Kind::IlcMethods | Kind::VelocityProfiles)
         || (scenario.kind == Kind::Ilc && file.ilc.method == IlcMethod::Reference);
     refuse(
-        redesigns && file.design.waveform.is_some(),
+        redesigns && scenario.is_given_a_waveform(),
         "design.waveform",
         "this experiment designs its own waveforms",
+        "Remove it",
+    )?;
+    refuse(
+        !needs_waveform && scenario.is_given_a_waveform(),
+        "design.waveform",
+        "this experiment plays no waveform",
         "Remove it",
     )?;
     refuse(
@@ -132,24 +140,22 @@ impl Scenario {
 
     pub(crate) fn ilc_options(&self) -> IlcOptions {
         let (ilc, weights) = (&self.file.ilc, &self.file.ilc.weights);
-        IlcOptions {
-            method: if ilc.method == IlcMethod::Reference { Method::Reference } else { Method::Voltages },
-            target: if ilc.target == IlcTarget::Resonance { Target::Resonance } else { Target::Velocity },
-            iterations: ilc.iterations,
-            channels: ilc.channels.iter().map(|channel| channel - 1).collect(),
-            scan: self.scan_plan(),
-            doppler: self.doppler_model(),
-            weights: IlcWeights {
-                change: weights.change,
-                slope: weights.slope,
-                bend: weights.bend,
-                offset: weights.offset,
-                outside: weights.outside,
-            },
-            fixed_samples: ilc.fixed_samples,
-            learn_gain: ilc.learn_gain,
-            goal: ilc.goal_m_s,
-        }
+        let mut options = IlcOptions::default();
+        options.method = if ilc.method == IlcMethod::Reference { Method::Reference } else { Method::Voltages };
+        options.target = if ilc.target == IlcTarget::Resonance { Target::Resonance } else { Target::Velocity };
+        options.iterations = ilc.iterations;
+        options.channels = ilc.channels.iter().map(|channel| channel - 1).collect();
+        options.scan = self.scan_plan();
+        options.doppler = self.doppler_model();
+        options.weights.change = weights.change;
+        options.weights.slope = weights.slope;
+        options.weights.bend = weights.bend;
+        options.weights.offset = weights.offset;
+        options.weights.outside = weights.outside;
+        options.fixed_samples = ilc.fixed_samples;
+        options.learn_gain = ilc.learn_gain;
+        options.goal = ilc.goal_m_s;
+        options
     }
 
     /// Each pair of a preparation and a basis.

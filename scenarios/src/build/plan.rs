@@ -3,9 +3,10 @@
 use crate::config::{Course, File, Well};
 use crate::validation::Fault;
 use crate::{RunError, Scenario};
-use iontwin_control::{Design, Request, Trajectory, Weights, WellPlan, design};
-use iontwin_hardware_models::Apparatus;
-use iontwin_lab::{Limits, MAX_SAMPLES, read_waveform};
+use iontwin_control::{Design, Request, Trajectory, design};
+use iontwin_hardware_models::{Apparatus, WellPlan};
+use iontwin_lab::{InputError, Limits, MAX_SAMPLES, Waveform};
+use iontwin_storage::read_waveform;
 use std::f64::consts::TAU;
 
 /// The time that a well needs, if it says so itself.
@@ -110,15 +111,12 @@ fn plan(well: &Well, times: &[f64]) -> WellPlan {
     let moved = || {
         times.iter().map(|time| well.from_um + (well.to_um - well.from_um) * course.progress(time / duration)).collect()
     };
-    WellPlan {
-        position: listed(&well.positions_um).unwrap_or_else(moved),
-        frequency: listed(&well.frequencies_mhz)
-            .unwrap_or_else(|| vec![well.frequency_mhz; times.len()])
-            .iter()
-            .map(|mhz| TAU * mhz)
-            .collect(),
-        offset: listed(&well.offsets_v).or(well.offset_v.map(|offset| vec![offset; times.len()])),
+    let mut plan = WellPlan::new(listed(&well.positions_um).unwrap_or_else(moved), TAU * well.frequency_mhz);
+    if let Some(frequencies) = listed(&well.frequencies_mhz) {
+        plan.frequency = frequencies.iter().map(|mhz| TAU * mhz).collect();
     }
+    plan.offset = listed(&well.offsets_v).or(well.offset_v.map(|offset| vec![offset; times.len()]));
+    plan
 }
 
 impl Scenario {
@@ -147,42 +145,41 @@ impl Scenario {
         }
         let samples = samples(&self.file).map_err(|fault| self.locate(fault))?;
         let times: Vec<f64> = (0..samples).map(|k| k as f64 * self.file.nominal.awg.sample_period_us).collect();
-        Ok(Request {
-            wells: design.wells.iter().map(|well| plan(well, &times)).collect(),
-            weights: Weights {
-                position: weights.position,
-                frequency: weights.frequency,
-                offset: weights.offset,
-                window: weights.window,
-                default: weights.default,
-                slope: weights.slope,
-                bend: weights.bend,
-            },
-            window: design.window_um,
-            default_volts: design.defaults_v.clone().unwrap_or_else(|| vec![design.default_v; channels]),
-            start_volts: design.start_v.clone(),
-            end_volts: design.end_v.clone(),
-            precompensate: design.precompensate,
-            position_tolerance: design.position_tolerance_um,
-            frequency_tolerance: design.frequency_tolerance,
-            least_depth: design.min_depth_ev,
-        })
+        let mut request = Request::new(design.wells.iter().map(|well| plan(well, &times)).collect(), channels);
+        request.weights.position = weights.position;
+        request.weights.frequency = weights.frequency;
+        request.weights.offset = weights.offset;
+        request.weights.window = weights.window;
+        request.weights.default = weights.default;
+        request.weights.slope = weights.slope;
+        request.weights.bend = weights.bend;
+        request.window = design.window_um;
+        request.default_volts = design.defaults_v.clone().unwrap_or_else(|| vec![design.default_v; channels]);
+        request.start_volts = design.start_v.clone();
+        request.end_volts = design.end_v.clone();
+        request.precompensate = design.precompensate;
+        request.position_tolerance = design.position_tolerance_um;
+        request.frequency_tolerance = design.frequency_tolerance;
+        request.least_depth = design.min_depth_ev;
+        request.most_quanta = design.max_quanta;
+        request.correction = design.correction_um;
+        Ok(request)
     }
 
-    /// The waveform for `request`: designed, or read from the file that the scenario names.
+    /// The checked waveform for `request`: the one that the scenario is given or names, or else a design.
     pub(crate) fn waveform_for(
         &self,
         apparatus: &Apparatus,
         limits: &Limits,
         request: &Request,
     ) -> Result<Design, RunError> {
-        let Some(path) = self.file.design.waveform.as_ref().map(|path| self.path_to(path)) else {
-            return Ok(design(apparatus, limits, request)?);
+        let (name, waveform) = match (&self.given_waveform, &self.file.design.waveform) {
+            (Some(given), _) => ("the given waveform".into(), Waveform::clone(given)),
+            (None, Some(path)) => (self.path_to(path).display().to_string(), read_waveform(&self.path_to(path))?),
+            (None, None) => return Ok(design(apparatus, limits, request)?),
         };
-        let unfit = |error| {
-            iontwin_lab::InputError::new(path.display(), error, "Give a waveform for this trap, within its limits")
-        };
-        Ok(Design::adopt(apparatus, limits, request, read_waveform(&path)?).map_err(unfit)?)
+        let unfit = |error| InputError::new(name, error, "Give a waveform that was made for this trap and these wells");
+        Ok(Design::adopt(apparatus, limits, request, waveform).map_err(unfit)?)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::{apparatus, beam, faults, limits};
 use crate::config::{self, Dynamics, Kind, Lab, Passage};
+use crate::experiments::JUDGED;
 use crate::{RunError, Scenario};
 use iontwin_control::design;
 use iontwin_estimators::series::{above_fraction_of_peak, largest};
@@ -14,6 +15,13 @@ use rand::RngExt;
 use rand_distr::StandardNormal;
 use std::f64::consts::{PI, TAU};
 
+/// Errors are sized from this share of their stated size, at which their effect is linear and the ion is safe.
+const FIRST_SCALE: f64 = 0.1;
+/// Their effect is so nearly proportional to their size that this many rounds settle it to a percent.
+const SIZING_ROUNDS: usize = 3;
+/// Beyond this many times their stated size, the errors would be another lab's.
+const LARGEST_SCALE: f64 = 5.0;
+
 impl Scenario {
     /// The real lab.
     pub(crate) fn truth(&self) -> Result<Truth, RunError> {
@@ -23,7 +31,7 @@ impl Scenario {
             Some(passage) => Source::Fixed(Scene::moving(beam(lab), self.passage_motion(passage))),
             None => Source::Transport(Box::new(self.real_transport()?)),
         };
-        let channels = if let Source::Transport(real) = &source { real.apparatus.trap.channels.len() } else { 0 };
+        let channels = if let Source::Transport(real) = &source { real.apparatus.trap.channels() } else { 0 };
         Ok(Truth {
             source,
             qubit: Qubit {
@@ -51,7 +59,7 @@ impl Scenario {
         let apparatus = self.real_apparatus()?;
         let config::Faults { crosstalk, offset_v, skew_us, .. } = truth.faults;
         Ok(Transport {
-            wiring: Wiring::drawn(self.seed(), apparatus.trap.channels.len(), crosstalk, offset_v, skew_us),
+            wiring: Wiring::drawn(self.seed(), apparatus.trap.channels(), crosstalk, offset_v, skew_us),
             apparatus,
             drift: Drift {
                 per_iteration: step(&truth.drift.per_iteration),
@@ -89,34 +97,31 @@ impl Scenario {
         let Some(wanted) = errors.sized_to_m_s else { return Ok(with_errors(1.0)) };
 
         let (nominal, _) = self.nominal_apparatus()?;
-        let (channels, allowed) =
-            (nominal.trap.channels.len(), limits(&self.file.nominal, "nominal", nominal.trap.channels.len()));
-        let request = self.request(channels)?;
-        let allowed = allowed.map_err(|fault| self.locate(fault))?;
+        let channels = nominal.trap.channels();
+        let allowed = limits(&self.file.nominal, "nominal", channels).map_err(|fault| self.locate(fault))?;
+        let mut request = self.request(channels)?;
+        request.will_be_corrected = true;
         // The lab must not depend on what is played in it, so it is sized for the design even if a file takes its place.
-        let waveform = match design(&nominal, &allowed, &request) {
-            Err(_) if self.file.design.waveform.is_some() => return Ok(with_errors(1.0)),
-            designed => designed?.waveform,
-        };
-        if flawless.trap.channels.len() != channels {
+        // If there is no such design, it is for the run to say so.
+        let Ok(designed) = design(&nominal, &allowed, &request) else { return Ok(with_errors(1.0)) };
+        if flawless.trap.channels() != channels {
             return Ok(flawless);
         }
         // Only the trap's errors are scaled, so the voltages are the same at every scale.
-        let voltages = Voltages::play(&with_errors(0.0), &waveform)?;
+        let voltages = Voltages::play(&with_errors(0.0), designed.waveform())?;
         let follow = |scale: f64| {
             Motion::follow(&with_errors(scale), &voltages, request.starts()[0], iontwin_twin::Dynamics::Adiabatic)
         };
-        let (Ok(plain), mut scale) = (follow(0.0), 0.1) else { return Ok(flawless) };
-        for _ in 0..3 {
+        let (Ok(plain), mut scale) = (follow(0.0), FIRST_SCALE) else { return Ok(flawless) };
+        for _ in 0..SIZING_ROUNDS {
             let Ok(motion) = follow(scale) else { break };
             let lit = above_fraction_of_peak(
                 &motion.position.iter().map(|&z| Beam { peak_rabi: 1.0, ..flawless.beam }.rabi(z)).collect::<Vec<_>>(),
-                0.2,
+                JUDGED,
             );
-            // Beyond five times their stated size, the errors would be another lab's.
             scale = (scale * wanted
                 / largest(lit.into_iter().map(|node| motion.velocity[node] - plain.velocity[node])))
-            .min(5.0);
+            .min(LARGEST_SCALE);
         }
         Ok(with_errors(scale))
     }
@@ -133,15 +138,9 @@ impl Scenario {
             waves.iter().map(|(rate, phase)| (phase.cos() - (rate * time + phase).cos()) / rate).sum::<f64>()
         };
         let size = passage.wobble_m_s / largest(times.iter().map(wobble));
-        Motion {
-            spacing,
-            position: times
-                .iter()
-                .map(|time| self.file.nominal.beam.centre_um + passage.speed_m_s * time + size * moved(time))
-                .collect(),
-            velocity: times.iter().map(|time| passage.speed_m_s + size * wobble(time)).collect(),
-            ..Motion::default()
-        }
+        let position = |time: &f64| self.file.nominal.beam.centre_um + passage.speed_m_s * time + size * moved(time);
+        let velocity = |time: &f64| passage.speed_m_s + size * wobble(time);
+        Motion::given(spacing, times.iter().map(position).collect(), times.iter().map(velocity).collect())
     }
 
     fn lindbladian(&self) -> Lindbladian {

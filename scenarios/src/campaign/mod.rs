@@ -4,6 +4,7 @@ mod shards;
 mod statistics;
 
 pub use shards::merge;
+pub(crate) use statistics::CAMPAIGN_METRICS;
 pub use statistics::{Moments, Quantity, Summary};
 
 use crate::config::Gate;

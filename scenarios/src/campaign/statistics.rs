@@ -1,6 +1,7 @@
 //! Running statistics of a campaign. Memory does not grow with the runs, and the order of adding fixes every bit.
 
 use crate::gates::Metrics;
+use crate::metrics::{Metric, evaluate};
 use crate::score::{PULL_BINS, Score, WRONG_PULL};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -106,9 +107,47 @@ pub struct Quantity {
 struct QuantityTally {
     name: String,
     points: u64,
-    /// The bias, the RMS, the error over the limit, the pulls' mean and RMS, and the two coverages.
-    moments: [Moments; 7],
+    bias: Moments,
+    rms: Moments,
+    over_limit: Moments,
+    pull_mean: Moments,
+    pull_rms: Moments,
+    coverage_68: Moments,
+    coverage_95: Moments,
     histogram: [u64; PULL_BINS],
+}
+
+impl QuantityTally {
+    fn add(&mut self, score: &Score) {
+        self.points += score.points as u64;
+        self.bias.add(score.bias);
+        self.rms.add(score.rms);
+        score.over_limit.into_iter().for_each(|ratio| self.over_limit.add(ratio));
+        let Some(pulls) = &score.pulls else { return };
+        let [within_68, within_95] = pulls.covered;
+        self.pull_mean.add(pulls.mean);
+        self.pull_rms.add(pulls.rms);
+        self.coverage_68.add(within_68);
+        self.coverage_95.add(within_95);
+        self.histogram.iter_mut().zip(pulls.histogram).for_each(|(total, count)| *total += count);
+    }
+
+    fn summary(&self) -> Quantity {
+        Quantity {
+            name: self.name.clone(),
+            bias: self.bias.mean,
+            bias_err: self.bias.sd / (self.bias.runs as f64).sqrt(),
+            rms_error: self.rms.rms().unwrap_or_default(),
+            error_over_limit: self.over_limit.rms(),
+            pull_mean: self.pull_mean.mean_if_any(),
+            pull_rms: self.pull_rms.rms(),
+            coverage_68: self.coverage_68.mean_if_any(),
+            coverage_68_interval: self.coverage_68.binomial_interval(self.points),
+            coverage_95: self.coverage_95.mean_if_any(),
+            coverage_95_interval: self.coverage_95.binomial_interval(self.points),
+            pull_histogram: self.histogram.to_vec(),
+        }
+    }
 }
 
 /// The statistics of some runs. The coverage and the error over the limit are those of the main quantity.
@@ -133,24 +172,34 @@ pub struct Summary {
     pub metrics: BTreeMap<String, Moments>,
 }
 
+pub(crate) const CAMPAIGN_METRICS: &[Metric<Summary>] = &[
+    Metric::new("failure_fraction", "The share of runs with a bad verdict, a failed gate or an error", |summary| {
+        Some(summary.failures as f64 / summary.runs as f64)
+    }),
+    Metric::new(
+        "confidently_wrong",
+        "The number of runs called `ok` that the truth contradicts. Unless it has a gate, it must be 0",
+        |summary| Some(summary.confidently_wrong as f64),
+    ),
+    Metric::new("coverage_68", "The share of the main estimate's errors within one error bar", |summary| {
+        summary.coverage_68
+    }),
+    Metric::new("coverage_95", "The share within 1.96", |summary| summary.coverage_95),
+    Metric::new("error_over_limit", "The RMS over runs of the error over its Cramér-Rao bound", |summary| {
+        summary.error_over_limit
+    }),
+    Metric::new("pull_mean", "The mean error, in error bars", |summary| summary.quantities.first()?.pull_mean),
+    Metric::new("pull_rms", "The RMS error, in error bars", |summary| summary.quantities.first()?.pull_rms),
+];
+
 impl Summary {
     /// The metrics that a campaign's gates may name.
     pub(super) fn gated_metrics(&self) -> Metrics {
-        let main = self.quantities.first();
-        let own = [
-            ("failure_fraction", Some(self.failures as f64 / self.runs as f64)),
-            ("confidently_wrong", Some(self.confidently_wrong as f64)),
-            ("coverage_68", self.coverage_68),
-            ("coverage_95", self.coverage_95),
-            ("error_over_limit", self.error_over_limit),
-            ("pull_mean", main.and_then(|main| main.pull_mean)),
-            ("pull_rms", main.and_then(|main| main.pull_rms)),
-        ];
         let of_runs = self.metrics.iter().flat_map(|(name, m)| {
             [("mean", m.mean), ("min", m.min), ("max", m.max)]
                 .map(|(statistic, value)| (format!("{statistic}.{name}"), value))
         });
-        crate::gates::finite(own).into_iter().chain(of_runs).collect()
+        evaluate(CAMPAIGN_METRICS, self).into_iter().chain(of_runs).collect()
     }
 }
 
@@ -171,57 +220,15 @@ impl Tally {
         self.confidently_wrong += u64::from(record.is_contradicted.unwrap_or(record.is_ok && has_wrong_pulls));
         record.metrics.iter().for_each(|(name, &value)| self.metrics.entry(name.clone()).or_default().add(value));
         for score in record.scores.iter().filter(|_| record.is_ok || record.is_usable) {
-            let index =
-                self.quantities.iter().position(|known| known.name == score.quantity).unwrap_or(self.quantities.len());
-            self.quantities.extend(
-                (index == self.quantities.len())
-                    .then(|| QuantityTally { name: score.quantity.clone(), ..QuantityTally::default() }),
-            );
-            let (tally, pulls) = (&mut self.quantities[index], score.pulls.as_ref());
-            let values = [
-                Some(score.bias),
-                Some(score.rms),
-                score.over_limit,
-                pulls.map(|p| p.mean),
-                pulls.map(|p| p.rms),
-                pulls.map(|p| p.covered[0]),
-                pulls.map(|p| p.covered[1]),
-            ];
-            tally
-                .moments
-                .iter_mut()
-                .zip(values)
-                .for_each(|(moments, value)| value.into_iter().for_each(|value| moments.add(value)));
-            tally
-                .histogram
-                .iter_mut()
-                .zip(pulls.into_iter().flat_map(|pulls| pulls.histogram))
-                .for_each(|(total, count)| *total += count);
-            tally.points += score.points as u64;
+            if self.quantities.iter().all(|known| known.name != score.quantity) {
+                self.quantities.push(QuantityTally { name: score.quantity.clone(), ..QuantityTally::default() });
+            }
+            self.quantities.iter_mut().filter(|known| known.name == score.quantity).for_each(|tally| tally.add(score));
         }
     }
 
     pub fn summary(&self) -> Summary {
-        let quantity = |QuantityTally {
-                            name,
-                            points,
-                            moments: [bias, rms, over_limit, pull_mean, pull_rms, within_68, within_95],
-                            histogram,
-                        }: &QuantityTally| Quantity {
-            name: name.clone(),
-            bias: bias.mean,
-            bias_err: bias.sd / (bias.runs as f64).sqrt(),
-            rms_error: rms.rms().unwrap_or_default(),
-            error_over_limit: over_limit.rms(),
-            pull_mean: pull_mean.mean_if_any(),
-            pull_rms: pull_rms.rms(),
-            coverage_68: within_68.mean_if_any(),
-            coverage_68_interval: within_68.binomial_interval(*points),
-            coverage_95: within_95.mean_if_any(),
-            coverage_95_interval: within_95.binomial_interval(*points),
-            pull_histogram: histogram.to_vec(),
-        };
-        let quantities: Vec<Quantity> = self.quantities.iter().map(quantity).collect();
+        let quantities: Vec<Quantity> = self.quantities.iter().map(QuantityTally::summary).collect();
         let main = |of: fn(&Quantity) -> Option<f64>| quantities.first().and_then(of);
         Summary {
             runs: self.runs,

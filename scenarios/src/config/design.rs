@@ -24,12 +24,16 @@ section! {
         end_v: Option<Vec<f64>> = None;
         /// The half-width of the window in which the potential should be a parabola.
         window_um: f64 = 50.0, in 0.1..=1e4;
-        /// A well further than this from its place makes the request impossible.
+        /// A waveform is refused if a well is further than this from its place, behind the nominal filters.
         position_tolerance_um: f64 = 1.0, in 1e-4..=1e4;
-        /// So does a frequency that is off by this fraction.
+        /// Or if its frequency is off by this fraction.
         frequency_tolerance: f64 = 0.05, in 1e-6..=10;
-        /// So does a well shallower than this.
+        /// Or if it is shallower than this.
         min_depth_ev: f64 = 0.05, in 0..=1e4;
+        /// Or if it leaves its ion with more quanta than this. Raise it for a diabatic move.
+        max_quanta: f64 = 10.0, in 0..=1e15;
+        /// A learned or given waveform may make up for errors that the nominal lab lacks, so between its ends a well may be this far from its place. By default a tenth of the move, and at most half of `window_um`.
+        correction_um: Option<f64> = None, in 0..=1e6;
         /// The weight of each squared term of the cost.
         weights: Weights = Weights::default();
     }

@@ -1,5 +1,6 @@
 //! The lab's hardware.
 
+use super::PerChannel;
 use iontwin_hardware_models::Trap as Model;
 
 choice!(Board { New, Old });
@@ -14,7 +15,7 @@ section! {
         trap: Trap = Trap::default();
         /// The waveform generator, and the lab's limits.
         awg: Awg = Awg::default();
-        /// The op-amp and the filters of each channel.
+        /// The op-amp and the filters of each channel. Each number but `filters_per_channel` may be a list, with one for each channel.
         filter: Filter = Filter::default();
         /// The laser beam.
         beam: Beam = Beam::default();
@@ -120,25 +121,25 @@ section! {
         /// A third-order ladder of either kind, or one RC. The boards have a Butterworth.
         shape: Shape = Shape::Butterworth;
         /// Where the filter alone is 3 dB down.
-        corner_mhz: f64 = 0.25, in 1e-4..=100;
+        corner_mhz: PerChannel = PerChannel::All(0.25), in 1e-4..=100, each 1e-4..=100;
         /// Its series resistor: 190 Ω on the new board, 19 Ω on the old.
-        resistance_ohm: Option<f64> = None, in 0.01..=1e7;
+        resistance_ohm: Option<PerChannel> = None, in 0.01..=1e7, each 0.01..=1e7;
         /// Its first capacitor. Component values replace the corner.
-        c1_nf: Option<f64> = None, in 1e-4..=1e6;
+        c1_nf: Option<PerChannel> = None, in 1e-4..=1e6, each 1e-4..=1e6;
         /// A ladder's inductor.
-        inductance_uh: Option<f64> = None, in 1e-3..=1e7;
+        inductance_uh: Option<PerChannel> = None, in 1e-3..=1e7, each 1e-3..=1e7;
         /// A ladder's output capacitor.
-        c3_nf: Option<f64> = None, in 1e-4..=1e6;
+        c3_nf: Option<PerChannel> = None, in 1e-4..=1e6, each 1e-4..=1e6;
         /// A factor on every impedance of the filter.
-        impedance_scale: f64 = 1.0, in 1e-3..=1e3;
+        impedance_scale: PerChannel = PerChannel::All(1.0), in 1e-3..=1e3, each 1e-3..=1e3;
         /// The op-amp's output resistor: 0 Ω on the new board, 50 Ω on the old.
-        output_resistance_ohm: Option<f64> = None, in 0..=1e6;
+        output_resistance_ohm: Option<PerChannel> = None, in 0..=1e6, each 0..=1e6;
         /// The op-amp's current limit: 62.7 mA on the new board, 101.5 mA on the old.
-        current_limit_ma: Option<f64> = None, in 1e-3..=1e6;
+        current_limit_ma: Option<PerChannel> = None, in 1e-3..=1e6, each 1e-3..=1e6;
         /// How many filters each op-amp drives.
         filters_per_channel: u32 = 2, in 1..=64;
         /// The corner of the in-vacuum RC, or 0 for none.
-        vacuum_corner_mhz: f64 = 0.81, in 0..=100;
+        vacuum_corner_mhz: PerChannel = PerChannel::All(0.81), in 0..=100, each 0..=100;
     }
 }
 

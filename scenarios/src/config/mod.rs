@@ -38,10 +38,11 @@ macro_rules! choice {
 mod design;
 mod experiment;
 mod lab;
+mod per_channel;
 mod testing;
 mod truth;
 
-pub(crate) use {design::*, experiment::*, lab::*, testing::*, truth::*};
+pub(crate) use {design::*, experiment::*, lab::*, per_channel::PerChannel, testing::*, truth::*};
 
 choice!(Kind {
     Design,

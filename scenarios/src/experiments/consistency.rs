@@ -1,12 +1,12 @@
 //! The paper's two consistency checks: one waveform at two beam positions, and two waveforms at one.
 
 use super::scan::{ScanStudy, scored_times, study};
-use super::{Bench, Findings, Transport};
+use super::{Bench, Findings, JUDGED};
 use crate::config::Kind;
-use crate::gates::finite;
+use crate::metrics::{Metric, evaluate};
 use crate::score::{Miss, Score};
 use crate::{Details, RunError, RunVerdict};
-use iontwin_control::design;
+use iontwin_control::{Design, design};
 use iontwin_estimators::series::{extent, interpolate, linspace, rms};
 use iontwin_estimators::{Velocity, WavefrontFit, fit_wavefront};
 use serde::Serialize;
@@ -33,45 +33,63 @@ pub struct ProfileStudy {
     pub scans: Vec<ScanStudy>,
 }
 
-/// The transport of each scan.
-pub(super) fn transports(bench: &mut Bench) -> Result<Vec<Transport>, RunError> {
-    let (steady, settings) = (bench.transport()?, &bench.scenario.file.consistency);
+pub(crate) const WAVEFRONT_METRICS: &[Metric<WavefrontFit>] = &[
+    Metric::new("focus_distance_mm", "The fitted distance from the waist", |fit| Some(fit.best.focus_distance_mm)),
+    Metric::new("focus_distance_err_mm", "Its error bar", |fit| Some(fit.best.focus_distance_err_mm)),
+    Metric::new("chi2_reduced", "The disagreement of the corrected velocities", |fit| {
+        Some(fit.assessment.chi2_reduced)
+    }),
+];
+
+/// The RMS difference of two Ω(z).
+pub(crate) struct Disagreement {
+    error_bars: f64,
+    mhz: f64,
+}
+
+pub(crate) const PROFILE_METRICS: &[Metric<Disagreement>] = &[
+    Metric::new("rabi_disagreement", "The RMS difference of the two Ω(z), in units of its error bars", |found| {
+        Some(found.error_bars)
+    }),
+    Metric::new("rabi_difference_mhz", "The same in MHz", |found| Some(found.mhz)),
+];
+
+/// The design of each scan.
+pub(super) fn designs(bench: &mut Bench) -> Result<Vec<Design>, RunError> {
+    let (steady, settings) = (bench.design()?, &bench.scenario.file.consistency);
     if bench.scenario.kind == Kind::Wavefront {
         return Ok(vec![steady; settings.beam_shifts_um.len()]);
     }
     // The same path on a clock that runs fast and slow, and is right at both ends.
-    let mut swinging = steady.clone();
-    let (times, rate) = (&steady.design.waveform.times()[..steady.request.samples()], TAU / settings.swing_period_us);
+    let mut request = steady.request.clone();
+    let times = &steady.waveform().times()[..request.samples()];
+    let rate = TAU / settings.swing_period_us;
     let clock = |time: f64| {
         time + settings.swing / rate * (rate * time).sin() * (PI * time / times[times.len() - 1]).sin().powi(2)
     };
-    swinging.request.wells[0].position =
+    request.wells[0].position =
         times.iter().map(|&time| interpolate(times, &steady.request.wells[0].position, clock(time))).collect();
-    swinging.design = design(&steady.apparatus, &steady.limits, &swinging.request)?;
+    let swinging = design(&steady.apparatus, &steady.limits, &request)?;
     Ok(vec![steady, swinging])
 }
 
-/// The scan of each transport, and the first waveform.
+/// The scan of each design, and the first waveform.
 fn scan_all(bench: &mut Bench) -> Result<(Vec<ScanStudy>, iontwin_lab::Waveform), RunError> {
-    let mut transports = transports(bench)?;
-    let scans = transports.iter().enumerate().map(|(load, transport)| study(bench, Some(transport), load));
-    Ok((scans.collect::<Result<_, _>>()?, transports.swap_remove(0).design.waveform))
+    let designs = designs(bench)?;
+    let scans = designs.iter().enumerate().map(|(load, design)| study(bench, Some(design), load));
+    Ok((scans.collect::<Result<_, _>>()?, designs[0].waveform().clone()))
 }
 
 pub(super) fn wavefront(bench: &mut Bench) -> Result<Findings, RunError> {
     let ((scans, waveform), scenario) = (scan_all(bench)?, bench.scenario);
     let fit = fit_wavefront(
-        &scans.iter().map(|scan| (scan.fit.parts().0, scan.fit.parts().1)).collect::<Vec<_>>(),
+        &scans.iter().map(|scan| (scan.fit.assessment(), scan.fit.curves())).collect::<Vec<_>>(),
         &scenario.nominal_beam(),
         scenario.doppler_model(),
     );
     let (verdict, reason) = (fit.assessment.verdict.into(), fit.assessment.reason.clone());
     let (distance, error_bar) = (fit.best.focus_distance_mm, Some(fit.best.focus_distance_err_mm));
-    let metrics = finite([
-        ("focus_distance_mm", Some(distance)),
-        ("focus_distance_err_mm", error_bar),
-        ("chi2_reduced", Some(fit.assessment.chi2_reduced)),
-    ]);
+    let metrics = evaluate(WAVEFRONT_METRICS, &fit);
     let miss = Miss {
         error: distance - scenario.real_lab.beam.focus_distance_mm,
         error_bar,
@@ -88,7 +106,7 @@ pub(super) fn wavefront(bench: &mut Bench) -> Result<Findings, RunError> {
 
 pub(super) fn profiles(bench: &mut Bench) -> Result<Findings, RunError> {
     let (scans, waveform) = scan_all(bench)?;
-    let bad = scans.iter().map(|scan| scan.fit.parts().0).zip(1..).find(|(assessment, _)| !assessment.is_ok());
+    let bad = scans.iter().map(|scan| scan.fit.assessment()).zip(1..).find(|(assessment, _)| !assessment.is_ok());
     let bad =
         bad.map(|(assessment, number)| (assessment.verdict.into(), format!("Scan {number}: {}", assessment.reason)));
     let compared = scans[0]
@@ -96,17 +114,19 @@ pub(super) fn profiles(bench: &mut Bench) -> Result<Findings, RunError> {
         .as_ref()
         .zip(scans[1].velocity.as_ref())
         .map(|(steady, swinging)| disagreement(steady, swinging));
-    let (verdict, reason) = bad.unwrap_or(match compared {
-        Some((pull, _)) if pull <= DISAGREEMENT => (RunVerdict::Ok, format!("Both profiles give the same Ω against position, to {pull:.2} error bars RMS.")),
-        Some((pull, _)) => (RunVerdict::PoorFit, format!("The profiles' Ω against position differ by {pull:.1} error bars RMS. The beam may have moved or changed power.")),
+    let (verdict, reason) = bad.unwrap_or_else(|| match compared.as_ref().map(|found| found.error_bars) {
+        Some(pull) if pull <= DISAGREEMENT => {
+            (RunVerdict::Ok, format!("Both profiles give the same Ω against position, to {pull:.2} error bars RMS."))
+        }
+        Some(pull) => {
+            let found = format!("The profiles' Ω against position differ by {pull:.1} error bars RMS.");
+            (RunVerdict::PoorFit, found + " The beam may have moved or changed power.")
+        }
         None => (RunVerdict::Undetermined, "A scan has too few observable times to give positions.".into()),
     });
-    let metrics = finite([
-        ("rabi_disagreement", compared.map(|found| found.0)),
-        ("rabi_difference_mhz", compared.map(|found| found.1)),
-    ]);
+    let metrics = compared.map(|found| evaluate(PROFILE_METRICS, &found)).unwrap_or_default();
     let misses = scans.iter().flat_map(|scan| {
-        let (curves, truth) = (scan.fit.parts().1, scan.truth.as_ref()?);
+        let (curves, truth) = (scan.fit.curves(), scan.truth.as_ref()?);
         let [rabi, _] = truth.misses(
             curves,
             Some(curves).filter(|_| bench.estimator.reports_the_limit()),
@@ -123,21 +143,30 @@ pub(super) fn profiles(bench: &mut Bench) -> Result<Findings, RunError> {
     })
 }
 
-/// The RMS difference of two Ω(z), in error bars and in MHz.
-fn disagreement(first: &Velocity, second: &Velocity) -> (f64, f64) {
-    let at = |scan: &Velocity, z: f64| {
-        let sign = (scan.position_um[scan.position_um.len() - 1] - scan.position_um[0]).signum();
-        let along: Vec<f64> = scan.position_um.iter().map(|z| z * sign).collect();
-        let value = |values: &[f64], z: f64| interpolate(&along, values, z * sign);
-        let blur = value(&scan.position_err_um, z);
-        (
-            value(&scan.rabi_mhz, z),
-            value(&scan.rabi_err_mhz, z)
-                .hypot((value(&scan.rabi_mhz, z + blur) - value(&scan.rabi_mhz, z - blur)) / 2.0),
-        )
-    };
-    let [a, b] = [first, second].map(|scan| extent(scan.bright(0.2).into_iter().map(|i| scan.position_um[i])));
-    let pairs: Vec<_> =
-        linspace(a.0.max(b.0), a.1.min(b.1), 40).into_iter().map(|z| (at(first, z), at(second, z))).collect();
-    (rms(pairs.iter().map(|(a, b)| (a.0 - b.0) / a.1.hypot(b.1))), rms(pairs.iter().map(|(a, b)| a.0 - b.0)))
+/// One scan's Ω at one place.
+struct Rabi {
+    mhz: f64,
+    /// With what the error of the position adds.
+    error: f64,
+}
+
+fn rabi_at(scan: &Velocity, z: f64) -> Rabi {
+    let direction = (scan.position_um[scan.position_um.len() - 1] - scan.position_um[0]).signum();
+    let along: Vec<f64> = scan.position_um.iter().map(|z| z * direction).collect();
+    let at = |values: &[f64], z: f64| interpolate(&along, values, z * direction);
+    let blur = at(&scan.position_err_um, z);
+    let from_the_blur = (at(&scan.rabi_mhz, z + blur) - at(&scan.rabi_mhz, z - blur)) / 2.0;
+    Rabi { mhz: at(&scan.rabi_mhz, z), error: at(&scan.rabi_err_mhz, z).hypot(from_the_blur) }
+}
+
+fn disagreement(first: &Velocity, second: &Velocity) -> Disagreement {
+    /// Several for each value that a fit resolves.
+    const PLACES: usize = 40;
+    let [a, b] = [first, second].map(|scan| extent(scan.bright(JUDGED).into_iter().map(|i| scan.position_um[i])));
+    let places = linspace(a.0.max(b.0), a.1.min(b.1), PLACES);
+    let pairs: Vec<[Rabi; 2]> = places.into_iter().map(|z| [rabi_at(first, z), rabi_at(second, z)]).collect();
+    Disagreement {
+        error_bars: rms(pairs.iter().map(|[a, b]| (a.mhz - b.mhz) / a.error.hypot(b.error))),
+        mhz: rms(pairs.iter().map(|[a, b]| a.mhz - b.mhz)),
+    }
 }

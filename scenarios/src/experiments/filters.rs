@@ -1,9 +1,11 @@
-//! The thesis's chapter 5: the old filter board against the new.
+//! The thesis's old filter board against its new one.
 
-use super::{Bench, Findings, Transport, TrueCurves};
+use super::{Bench, Findings, TrueCurves};
 use crate::config::Board;
 use crate::gates::finite;
+use crate::metrics::Metric;
 use crate::{Details, RunError, RunVerdict};
+use iontwin_control::Design;
 use iontwin_estimators::series::{largest, linspace};
 use iontwin_hardware_models::{Apparatus, Electronics};
 use iontwin_twin::{Drive, Dynamics, Motion, Source, Voltages, step_response};
@@ -63,28 +65,99 @@ pub struct FilterStudy {
     pub comparisons: Vec<Comparison>,
 }
 
-fn study(
-    board: &'static str,
-    circuit: Electronics,
-    transport: &Transport,
-    real: &Apparatus,
-) -> Result<BoardStudy, RunError> {
-    const STEP: (f64, f64) = (9.0, 50.0);
+pub(crate) struct Boards {
+    old: BoardStudy,
+    new: BoardStudy,
+}
+
+/// A metric that has a published value.
+pub(crate) struct Figure {
+    pub metric: Metric<Boards>,
+    label: &'static str,
+    published: f64,
+    note: &'static str,
+}
+
+const CALIBRATED: &str = "No component values survive, so the current limit is calibrated to this figure.";
+
+pub(crate) const FIGURES: &[Figure] = &[
+    Figure {
+        metric: Metric::new("old_slew_v_per_us", "The old board's slew from 20% to 80% of an 18 V step", |boards| {
+            boards.old.slew_v_per_us
+        }),
+        label: "old board: slew (V/µs)",
+        published: 0.7,
+        note: CALIBRATED,
+    },
+    Figure {
+        metric: Metric::new("new_slew_v_per_us", "The new board's", |boards| boards.new.slew_v_per_us),
+        label: "new board: slew (V/µs)",
+        published: 4.0,
+        note: CALIBRATED,
+    },
+    Figure {
+        metric: Metric::new("old_corner_mhz", "The old board's −3 dB frequency", |boards| {
+            Some(boards.old.corner_mhz)
+        }),
+        label: "old board: corner (MHz)",
+        published: 0.02,
+        note: "The assumed 19 Ω ladder and 50 Ω output resistor are chosen to give this.",
+    },
+    Figure {
+        metric: Metric::new("new_delay_us", "The new board's delay", |boards| Some(boards.new.delay_us)),
+        label: "new board: delay (µs)",
+        published: 1.25,
+        note: "A third-order Butterworth at 250 kHz delays by 2/ω. The thesis rounds it.",
+    },
+    Figure {
+        metric: Metric::new("old_ion_delay_us", "How late the ion passes the beam behind the old board", |boards| {
+            boards.old.ion_delay_us
+        }),
+        label: "old board: delay of the ion (µs)",
+        published: 14.0,
+        note: "Ours is the linear delay. The thesis's waveform was steep enough to saturate the op-amp, which adds to it.",
+    },
+    Figure {
+        metric: Metric::new(
+            "old_velocity_max_m_s",
+            "The largest deviation from the planned velocity in the beam, behind the old board",
+            |boards| Some(boards.old.velocity_max_m_s),
+        ),
+        label: "old board: velocity fluctuation (m/s)",
+        published: 1.0,
+        note: "The thesis's waveform saturated the op-amp, and is not published. Ours is gentler.",
+    },
+    Figure {
+        metric: Metric::new("new_velocity_max_m_s", "The same behind the new", |boards| {
+            Some(boards.new.velocity_max_m_s)
+        }),
+        label: "new board: velocity fluctuation (m/s)",
+        published: 0.1,
+        note: "This comes from the electrodes' errors, which the scenario sizes to match. The filter adds little.",
+    },
+];
+
+fn study(board: &'static str, circuit: Electronics, design: &Design, real: &Apparatus) -> Result<BoardStudy, RunError> {
+    /// The step spans the AWG's range, in volts either way, and is followed for this many µs.
+    const STEP_VOLTS: f64 = 9.0;
+    const STEP_DURATION: f64 = 50.0;
     let (limited, linear) = (
-        step_response(&circuit, STEP.0, STEP.1)?,
-        step_response(&Electronics { current_limit: f64::INFINITY, ..circuit }, STEP.0, STEP.1)?,
+        step_response(&circuit, STEP_VOLTS, STEP_DURATION)?,
+        step_response(&Electronics { current_limit: f64::INFINITY, ..circuit }, STEP_VOLTS, STEP_DURATION)?,
     );
     let frequencies: Vec<f64> = linspace(-3.0, 0.3, 200).into_iter().map(|decade| 10f64.powf(decade)).collect();
     let response = |mhz: &f64| circuit.board_response(TAU * mhz);
     // A low-pass filter only ever lags.
     let phase = |mhz: &f64| -(-response(mhz).arg()).rem_euclid(TAU).to_degrees();
 
-    let (Transport { apparatus, request, design, .. }, period) = (transport, transport.apparatus.awg.sample_period);
+    let Design { apparatus, request, .. } = design;
+    let period = apparatus.awg.sample_period;
     let play = |apparatus: &Apparatus| -> Result<TrueCurves, RunError> {
-        let apparatus = Apparatus { electronics: vec![circuit; apparatus.electronics.len()], ..apparatus.clone() };
+        let mut apparatus = apparatus.clone();
+        apparatus.electronics.fill(circuit);
         let motion = Motion::follow(
             &apparatus,
-            &Voltages::play(&apparatus, &design.waveform)?,
+            &Voltages::play(&apparatus, design.waveform())?,
             request.starts()[0],
             Dynamics::Adiabatic,
         )?;
@@ -100,7 +173,7 @@ fn study(
         )
     };
     let plan = TrueCurves {
-        time_us: design.waveform.times(),
+        time_us: design.waveform().times(),
         position_um: request.wells[0].position.clone(),
         ..TrueCurves::default()
     };
@@ -127,59 +200,25 @@ fn study(
 }
 
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
-    let transport = bench.transport()?;
+    let design = bench.design()?;
     let real = match bench.truth.map(|truth| &truth.source) {
         Some(Source::Transport(real)) => &real.apparatus,
-        _ => &transport.apparatus,
+        _ => &design.apparatus,
     };
     let (old, new) = (
-        study("old", crate::build::board(Board::Old), &transport, real)?,
-        study("new", crate::build::board(Board::New), &transport, real)?,
+        study("old", crate::build::board(Board::Old), &design, real)?,
+        study("new", crate::build::board(Board::New), &design, real)?,
     );
-    let calibrated = "No component values survive, so the current limit is calibrated to this figure.";
-    let figures = [
-        ("old_slew_v_per_us", "old board: slew (V/µs)", 0.7, old.slew_v_per_us, calibrated),
-        ("new_slew_v_per_us", "new board: slew (V/µs)", 4.0, new.slew_v_per_us, calibrated),
-        (
-            "old_corner_mhz",
-            "old board: corner (MHz)",
-            0.02,
-            Some(old.corner_mhz),
-            "The assumed 19 Ω ladder and 50 Ω output resistor are chosen to give this.",
-        ),
-        (
-            "new_delay_us",
-            "new board: delay (µs)",
-            1.25,
-            Some(new.delay_us),
-            "A third-order Butterworth at 250 kHz delays by 2/ω. The thesis rounds it.",
-        ),
-        (
-            "old_ion_delay_us",
-            "old board: delay of the ion (µs)",
-            14.0,
-            old.ion_delay_us,
-            "Ours is the linear delay. The thesis's waveform was steep enough to saturate the op-amp, which adds to it.",
-        ),
-        (
-            "old_velocity_max_m_s",
-            "old board: velocity fluctuation (m/s)",
-            1.0,
-            Some(old.velocity_max_m_s),
-            "The thesis's waveform saturated the op-amp, and is not published. Ours is gentler.",
-        ),
-        (
-            "new_velocity_max_m_s",
-            "new board: velocity fluctuation (m/s)",
-            0.1,
-            Some(new.velocity_max_m_s),
-            "This comes from the electrodes' errors, which the scenario sizes to match. The filter adds little.",
-        ),
-    ];
-    let metrics = finite(figures.map(|(metric, _, _, simulated, _)| (metric, simulated)));
-    let comparisons = figures
-        .map(|(_, figure, published, simulated, note)| Comparison { figure, published, simulated, note })
-        .to_vec();
+    let boards = Boards { old, new };
+    let metrics = finite(FIGURES.iter().map(|figure| (figure.metric.about.name, figure.metric.of(&boards))));
+    let compare = |figure: &Figure| Comparison {
+        figure: figure.label,
+        published: figure.published,
+        simulated: figure.metric.of(&boards),
+        note: figure.note,
+    };
+    let comparisons = FIGURES.iter().map(compare).collect();
+    let Boards { old, new } = boards;
     let reason = format!(
         "With flawless electrodes, the old board bends the velocity by {:.3} m/s and the new one by {:.3} m/s.",
         old.filter_velocity_max_m_s, new.filter_velocity_max_m_s
@@ -187,7 +226,7 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let details = Details::Filters(Box::new(FilterStudy { boards: [old, new], comparisons }));
     Ok(Findings {
         metrics,
-        waveform: Some(transport.design.waveform),
+        waveform: Some(design.waveform().clone()),
         ..Findings::new(RunVerdict::Ok, reason, details)
     })
 }

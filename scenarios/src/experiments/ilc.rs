@@ -1,10 +1,10 @@
 //! Learning a transport flat.
 
-use super::{Bench, Findings, RELOAD, Transport, TrueCurves};
-use crate::gates::finite;
+use super::{Bench, Findings, RELOAD, TrueCurves};
+use crate::metrics::{Metric, evaluate};
 use crate::score::{Miss, Score, WRONG_PULL};
 use crate::{Details, RunError, RunVerdict};
-use iontwin_control::{IlcOptions, IlcOutcome, IlcStatus, Iteration, Learner, Method};
+use iontwin_control::{Design, IlcOptions, IlcOutcome, IlcStatus, Iteration, Learner, Method};
 use iontwin_estimators::series::{largest, rms};
 use iontwin_estimators::transport_gate;
 use serde::Serialize;
@@ -32,11 +32,57 @@ pub struct MethodStudy {
     pub reference_method: IlcStudy,
 }
 
+pub(crate) const METRICS: &[Metric<IlcStudy>] = &[
+    Metric::new("iterations", "The corrections tried", |study| {
+        Some(study.outcome.iterations.len().saturating_sub(1) as f64)
+    }),
+    Metric::new("shots", "The shots spent", |study| {
+        Some(study.outcome.iterations.iter().map(|iteration| iteration.shots as f64).sum())
+    }),
+    Metric::new("measured_velocity_rms_m_s", "The best waveform's measured RMS deviation from the target", |study| {
+        study.best()?.measured_velocity_rms_m_s
+    }),
+    Metric::of_truth("true_velocity_rms_m_s", "Its true RMS deviation", |study| study.best()?.true_velocity_rms_m_s),
+    Metric::of_truth("true_velocity_max_m_s", "Its true largest deviation", |study| {
+        study.best()?.true_velocity_max_m_s
+    }),
+    Metric::of_truth("initial_max_m_s", "The designed waveform's true largest deviation", |study| {
+        study.best_after(0)?.true_velocity_max_m_s
+    }),
+    Metric::of_truth(
+        "max_after_3_m_s",
+        "The true largest deviation of the best waveform after three corrections",
+        |study| study.best_after(3)?.true_velocity_max_m_s,
+    ),
+    Metric::of_truth("rms_after_5_m_s", "The true RMS deviation of the best waveform after five", |study| {
+        study.best_after(5)?.true_velocity_rms_m_s
+    }),
+    Metric::of_truth("improvement", "The true RMS deviation before, over that after", |study| {
+        Some(study.best_after(0)?.true_velocity_rms_m_s? / study.best()?.true_velocity_rms_m_s?)
+    }),
+    Metric::of_truth("gate_infidelity", "The best waveform's true transport-gate infidelity", |study| {
+        Some(study.best()?.true_gate?.infidelity)
+    }),
+];
+
+pub(crate) const METHOD_METRICS: &[Metric<MethodStudy>] = &[
+    Metric::of_truth("voltages_rms_m_s", "The true RMS deviation after correcting the voltages", |study| {
+        study.voltages.best()?.true_velocity_rms_m_s
+    }),
+    Metric::of_truth("reference_rms_m_s", "The same after moving the reference", |study| {
+        study.reference_method.best()?.true_velocity_rms_m_s
+    }),
+];
+
 impl IlcStudy {
     /// The iteration whose waveform would be kept after `corrections`.
     pub fn best_after(&self, corrections: usize) -> Option<&Iteration> {
         let mut tried = self.outcome.iterations.iter().take(corrections.saturating_add(1));
         tried.rfind(|iteration| iteration.accepted || iteration.iteration == 0)
+    }
+
+    fn best(&self) -> Option<&Iteration> {
+        self.best_after(usize::MAX)
     }
 
     fn verdict(&self) -> RunVerdict {
@@ -55,7 +101,7 @@ impl IlcStudy {
 
     /// How the best waveform's true error is beyond both the `goal` and what its error bar allows, if it is.
     fn missed_goal(&self, goal: f64) -> Option<String> {
-        let best = self.best_after(usize::MAX)?;
+        let best = self.best()?;
         let (error, error_bar) = (best.true_velocity_rms_m_s?, best.velocity_err_m_s?);
         (error > goal.max(WRONG_PULL * error_bar)).then(|| {
             format!(
@@ -67,8 +113,9 @@ impl IlcStudy {
 
     /// What the user should know of the fits that were learned from, and of the ion.
     fn warnings(&self) -> Vec<String> {
-        let best = self.best_after(usize::MAX).filter(|best| best.accepted && !best.fit.parts().0.is_ok());
-        let poor = best.map(|best| format!("The fit of iteration {}: {}", best.iteration, best.fit.parts().0.reason));
+        let best = self.best().filter(|best| best.accepted && !best.fit.assessment().is_ok());
+        let poor =
+            best.map(|best| format!("The fit of iteration {}: {}", best.iteration, best.fit.assessment().reason));
         let repeated = self.outcome.repeated_rows;
         let dark = (repeated > 0 && self.outcome.status != IlcStatus::IonLost)
             .then(|| format!("The ion went dark at times, so {repeated} rows were measured again."));
@@ -79,14 +126,14 @@ impl IlcStudy {
 /// Runs the loop and scores it. `loads` is how many waveforms the run has loaded before.
 fn learn(
     bench: &mut Bench,
-    transport: &Transport,
+    design: &Design,
     options: &IlcOptions,
     loads: usize,
     misses: &mut Vec<Miss>,
 ) -> Result<IlcStudy, RunError> {
-    let Transport { apparatus, limits, request, design } = transport;
-    let (learner, progress) =
-        (Learner { apparatus, limits, request, design, options, estimator: bench.estimator }, bench.progress);
+    let mut learner = Learner::new(design, options);
+    learner.estimator = bench.estimator;
+    let progress = bench.progress;
     progress("looking for the ion, then scanning");
     let mut outcome = learner.learn(&mut bench.lab, &mut |iteration| {
         let measured = iteration
@@ -124,24 +171,10 @@ fn learn(
 }
 
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
-    let (transport, mut misses) = (bench.transport()?, Vec::new());
-    let study = learn(bench, &transport, &bench.scenario.ilc_options(), 0, &mut misses)?;
-    let (first, best) = (study.best_after(0), study.best_after(usize::MAX));
-    let true_rms = |iteration: Option<&Iteration>| iteration?.true_velocity_rms_m_s;
-    let true_max = |iteration: Option<&Iteration>| iteration?.true_velocity_max_m_s;
-    let metrics = finite([
-        ("iterations", Some(study.outcome.iterations.len().saturating_sub(1) as f64)),
-        ("shots", Some(study.outcome.iterations.iter().map(|iteration| iteration.shots as f64).sum())),
-        ("measured_velocity_rms_m_s", best.and_then(|best| best.measured_velocity_rms_m_s)),
-        ("true_velocity_rms_m_s", true_rms(best)),
-        ("true_velocity_max_m_s", true_max(best)),
-        ("initial_max_m_s", true_max(first)),
-        ("max_after_3_m_s", true_max(study.best_after(3))),
-        ("rms_after_5_m_s", true_rms(study.best_after(5))),
-        ("improvement", true_rms(first).zip(true_rms(best)).map(|(before, after)| before / after)),
-        ("gate_infidelity", best.and_then(|best| best.true_gate).map(|gate| gate.infidelity)),
-    ]);
-    let waveform = Some(best.map_or(transport.design.waveform, |best| best.waveform.clone()));
+    let (design, mut misses) = (bench.design()?, Vec::new());
+    let study = learn(bench, &design, &bench.scenario.ilc_options(), 0, &mut misses)?;
+    let metrics = evaluate(METRICS, &study);
+    let waveform = Some(study.best().map_or(design.waveform(), |best| &best.waveform).clone());
     let scores = Vec::from_iter(Score::new("velocity_m_s", &misses));
     Ok(Findings {
         metrics,
@@ -154,22 +187,20 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
 }
 
 pub(super) fn compare_methods(bench: &mut Bench) -> Result<Findings, RunError> {
-    let (transport, mut misses, options) = (bench.transport()?, Vec::new(), bench.scenario.ilc_options());
-    let voltages =
-        learn(bench, &transport, &IlcOptions { method: Method::Voltages, ..options.clone() }, 0, &mut misses)?;
+    let (design, mut misses) = (bench.design()?, Vec::new());
+    let mut options = bench.scenario.ilc_options();
+    options.method = Method::Voltages;
+    let voltages = learn(bench, &design, &options, 0, &mut misses)?;
     if voltages.outcome.status == IlcStatus::IonLost {
         return Ok(Findings::new(voltages.verdict(), voltages.reason(), Details::Ilc(Box::new(voltages))));
     }
     let loads = bench.lab.usage().loads as usize;
-    let reference =
-        learn(bench, &transport, &IlcOptions { method: Method::Reference, ..options.clone() }, loads, &mut misses)?;
-    let bests = [&voltages, &reference].map(|study| study.best_after(usize::MAX));
-    let metrics = finite(
-        ["voltages_rms_m_s", "reference_rms_m_s"].into_iter().zip(bests.map(|best| best?.true_velocity_rms_m_s)),
-    );
+    options.method = Method::Reference;
+    let reference = learn(bench, &design, &options, loads, &mut misses)?;
+    let bests = [voltages.best(), reference.best()];
     let measured = |iteration: &Iteration| iteration.measured_velocity_rms_m_s.unwrap_or(f64::INFINITY);
     let winner = bests.into_iter().flatten().min_by(|a, b| measured(a).total_cmp(&measured(b)));
-    let waveform = Some(winner.map_or(transport.design.waveform, |best| best.waveform.clone()));
+    let waveform = Some(winner.map_or(design.waveform(), |best| &best.waveform).clone());
     let missed_goal = [&voltages, &reference].into_iter().find_map(|study| study.missed_goal(options.goal));
     let verdict = if voltages.verdict() == RunVerdict::Ok || reference.verdict() == RunVerdict::IonLost {
         reference.verdict()
@@ -177,13 +208,13 @@ pub(super) fn compare_methods(bench: &mut Bench) -> Result<Findings, RunError> {
         voltages.verdict()
     };
     let reason = format!("Correcting the voltages: {} Moving the reference: {}", voltages.reason(), reference.reason());
-    let details = Details::Methods(Box::new(MethodStudy { voltages, reference_method: reference }));
+    let study = MethodStudy { voltages, reference_method: reference };
     Ok(Findings {
-        metrics,
+        metrics: evaluate(METHOD_METRICS, &study),
         scores: Vec::from_iter(Score::new("velocity_m_s", &misses)),
         waveform,
         is_usable: !misses.is_empty(),
         missed_goal,
-        ..Findings::new(verdict, reason, details)
+        ..Findings::new(verdict, reason, Details::Methods(Box::new(study)))
     })
 }

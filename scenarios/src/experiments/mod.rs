@@ -1,21 +1,22 @@
 //! The experiment of each kind of scenario. Each measures through a backend, and only then looks at the truth.
 
-mod consistency;
-mod design;
-mod filters;
-mod ilc;
-mod response;
-mod scan;
-mod tomography;
+pub(crate) mod consistency;
+pub(crate) mod design;
+pub(crate) mod filters;
+pub(crate) mod ilc;
+pub(crate) mod response;
+pub(crate) mod scan;
+pub(crate) mod tomography;
 mod true_curves;
 
 pub use consistency::{ProfileStudy, WavefrontStudy};
-pub use design::{DesignStudy, Performance, WellTrack};
+pub use design::DesignStudy;
 pub use filters::{BoardStudy, Comparison, FilterStudy};
 pub use ilc::{IlcStudy, MethodStudy};
 pub use response::ResponseStudy;
 pub use scan::ScanStudy;
 pub use tomography::TomographyStudy;
+pub(crate) use true_curves::JUDGED;
 pub use true_curves::TrueCurves;
 
 use crate::config::Kind;
@@ -23,10 +24,10 @@ use crate::gates::Metrics;
 use crate::score::{Score, WRONG_PULL};
 use crate::validation::Fault;
 use crate::{Details, RunError, RunVerdict, Scenario};
-use iontwin_control::{Design, Prober, Request};
+use iontwin_control::{Design, Prober};
 use iontwin_estimators::Estimator;
-use iontwin_hardware_models::Apparatus;
-use iontwin_lab::{Backend, BackendError, ChannelLimits, Limits, Measurements, Recorder, Waveform};
+use iontwin_lab::{Backend, BackendError, ChannelLimits, Limits, Measurements, Waveform};
+use iontwin_storage::Recorder;
 use iontwin_twin::{Scene, Truth};
 
 /// What to do when the ion is gone.
@@ -35,6 +36,8 @@ pub(crate) const RELOAD: &str = "Load another ion, and repeat the command with `
 /// What an experiment has to work with.
 pub(crate) struct Bench<'a> {
     pub scenario: &'a Scenario,
+    /// The experiment, which is not the scenario's own when only its design is asked for.
+    pub kind: Kind,
     pub lab: Recorder<'a>,
     /// `None` unless the lab is the scenario's own twin.
     pub truth: Option<&'a Truth>,
@@ -87,8 +90,8 @@ impl Findings {
     }
 }
 
-pub(crate) fn conduct(bench: &mut Bench, kind: Kind) -> Result<Findings, RunError> {
-    match kind {
+pub(crate) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
+    match bench.kind {
         Kind::Design => design::conduct(bench),
         Kind::Scan => scan::conduct(bench),
         Kind::Ilc => ilc::conduct(bench),
@@ -106,41 +109,44 @@ pub(crate) fn measure_only(bench: &mut Bench) -> Result<Vec<Measurements>, RunEr
     match bench.scenario.kind {
         Kind::Tomography => Ok(vec![tomography::measure(bench)?]),
         Kind::Wavefront | Kind::VelocityProfiles => {
-            consistency::transports(bench)?.iter().map(|transport| scan::measure(bench, Some(transport))).collect()
+            consistency::designs(bench)?.iter().map(|design| scan::measure(bench, Some(design))).collect()
         }
         _ => {
-            let transport = bench.transport_if_any()?;
-            Ok(vec![scan::measure(bench, transport.as_ref())?])
+            let design = bench.design_if_any()?;
+            Ok(vec![scan::measure(bench, design.as_ref())?])
         }
     }
 }
 
-/// A designed transport, and what it was designed for.
-#[derive(Clone)]
-pub(crate) struct Transport {
-    pub apparatus: Apparatus,
-    pub limits: Limits,
-    pub request: Request,
-    pub design: Design,
-}
-
 impl Bench<'_> {
-    /// Designs the scenario's transport within both its own limits and those that the lab reports.
-    fn transport(&mut self) -> Result<Transport, RunError> {
-        let scenario = self.scenario;
-        let (apparatus, warnings) = scenario.nominal_apparatus()?;
-        let channels = apparatus.trap.channels.len();
-        let (request, own) = (
-            scenario.request(channels)?,
-            crate::build::limits(&scenario.file.nominal, "nominal", channels)
-                .map_err(|fault| scenario.locate(fault))?,
-        );
+    /// The scenario's checked waveform, within both its own limits and those that the lab reports.
+    fn design(&mut self) -> Result<Design, RunError> {
+        let (apparatus, warnings) = self.scenario.nominal_apparatus()?;
+        let mut request = self.scenario.request(apparatus.trap.channels())?;
+        request.will_be_corrected = matches!(self.kind, Kind::Ilc | Kind::IlcMethods);
+        let limits = self.limits(apparatus.trap.channels())?;
+        (self.progress)("designing the waveform");
+        let design = self.scenario.waveform_for(&apparatus, &limits, &request)?;
+        self.warnings.extend(warnings);
+        self.warnings.extend_from_slice(design.checked.warnings());
+        Ok(design)
+    }
+
+    fn design_if_any(&mut self) -> Result<Option<Design>, RunError> {
+        self.scenario.file.passage.is_none().then(|| self.design()).transpose()
+    }
+
+    /// The tighter of the scenario's limits and the lab's.
+    fn limits(&mut self, channels: usize) -> Result<Limits, RunError> {
+        let own = crate::build::limits(&self.scenario.file.nominal, "nominal", channels)
+            .map_err(|fault| self.scenario.locate(fault))?;
         let mut limits = self.lab.limits()?;
         if limits.channels.len() != channels || (limits.sample_period_us / own.sample_period_us - 1.0).abs() > 1e-6 {
-            let (lab, ours) = ((limits.channels.len(), limits.sample_period_us), (channels, own.sample_period_us));
             let cause = format!(
-                "it has {} channels at {} µs a sample, and the scenario has {} at {} µs. Correct `[nominal.trap]` or `[nominal.awg]`",
-                lab.0, lab.1, ours.0, ours.1
+                "it has {} channels at {} µs a sample, and the scenario has {channels} at {} µs. Correct `[nominal.trap]` or `[nominal.awg]`",
+                limits.channels.len(),
+                limits.sample_period_us,
+                own.sample_period_us
             );
             return Err(BackendError::Refused(cause).into());
         }
@@ -151,41 +157,18 @@ impl Bench<'_> {
                 max_slew_v_per_us: lab.max_slew_v_per_us.min(own.max_slew_v_per_us),
             };
         }
-        (self.progress)("designing the waveform");
-        let design = scenario.waveform_for(&apparatus, &limits, &request)?;
-        self.warnings.extend(warnings.into_iter().chain(design.warnings.clone()));
-        Ok(Transport { apparatus, limits, request, design })
+        Ok(limits)
     }
 
-    fn transport_if_any(&mut self) -> Result<Option<Transport>, RunError> {
-        self.scenario.file.passage.is_none().then(|| self.transport()).transpose()
-    }
-
-    /// A prober of `transport`, once `channels`, from 1, are found to exist. `key` is where they were named.
-    fn prober<'a>(
-        &'a mut self,
-        transport: &'a Transport,
-        key: &str,
-        channels: &[usize],
-    ) -> Result<Prober<'a>, RunError> {
-        let (scan, count) = (&self.scenario.file.scan, transport.apparatus.trap.channels.len());
+    /// A prober of `design`, once `channels`, from 1, are found to exist. `key` is where they were named.
+    fn prober<'a>(&'a mut self, design: &'a Design, key: &str, channels: &[usize]) -> Result<Prober<'a>, RunError> {
+        let count = design.apparatus.trap.channels();
         if let Some(channel) = channels.iter().find(|&&channel| channel > count) {
-            return Err(self
-                .scenario
-                .locate(Fault::new(key, format!("there is no channel {channel}"), format!("Choose from 1 to {count}")))
-                .into());
+            let fault = Fault::new(key, format!("there is no channel {channel}"), format!("Choose from 1 to {count}"));
+            return Err(self.scenario.locate(fault).into());
         }
-        let Transport { apparatus, limits, request, design } = transport;
-        Ok(Prober {
-            lab: &mut self.lab,
-            apparatus,
-            limits,
-            design,
-            start: request.starts()[0],
-            pulse: scan.pulse_us,
-            detunings: scan.detunings,
-            shots: scan.shots,
-        })
+        let scan = &self.scenario.file.scan;
+        Ok(Prober { lab: &mut self.lab, design, pulse: scan.pulse_us, detunings: scan.detunings, shots: scan.shots })
     }
 
     /// What really happened under `waveform`, as the run's load number `load`, if the truth is known.

@@ -1,7 +1,7 @@
 //! The measured check of the linear model.
 
 use super::{Bench, Findings};
-use crate::gates::finite;
+use crate::metrics::{Metric, evaluate};
 use crate::{Details, RunError, RunVerdict};
 use iontwin_control::ElectrodeResponse;
 use iontwin_estimators::series::extent;
@@ -15,9 +15,26 @@ pub struct ResponseStudy {
     pub electrodes: Vec<ElectrodeResponse>,
 }
 
+pub(crate) const METRICS: &[Metric<ResponseStudy>] = &[
+    Metric::new("min_gain", "The smallest of the channels' measured responses over the model's", |study| {
+        Some(study.extent_of(|electrode| electrode.gain)?.0)
+    }),
+    Metric::new("max_gain", "The largest", |study| Some(study.extent_of(|electrode| electrode.gain)?.1)),
+    Metric::new("max_gain_err", "The largest error bar of those", |study| {
+        Some(study.extent_of(|electrode| electrode.gain_err)?.1)
+    }),
+];
+
+impl ResponseStudy {
+    /// The least and the greatest of a figure, if every electrode has it.
+    fn extent_of(&self, figure: fn(&ElectrodeResponse) -> Option<f64>) -> Option<(f64, f64)> {
+        self.electrodes.iter().map(figure).collect::<Option<Vec<f64>>>().map(extent)
+    }
+}
+
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
-    let (transport, probe, progress) = (bench.transport()?, &bench.scenario.file.probe, bench.progress);
-    let mut prober = bench.prober(&transport, "probe.channels", &probe.channels)?;
+    let (design, probe, progress) = (bench.design()?, &bench.scenario.file.probe, bench.progress);
+    let mut prober = bench.prober(&design, "probe.channels", &probe.channels)?;
     let respond = |&channel: &usize| {
         progress(&format!("ramping electrode {channel}"));
         prober.electrode_response(channel - 1, probe.slew_v_per_us, probe.places)
@@ -32,13 +49,10 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
         }
         _ => (RunVerdict::Undetermined, "An electrode's response was not measured. Check that the ion crosses the beam, and that the ramp is not zero.".into()),
     };
-    let gains = gains.unwrap_or_default();
-    let ((least, most), (_, worst)) =
-        (extent(gains.iter().map(|gain| gain.0)), extent(gains.iter().map(|gain| gain.1)));
-    let metrics = finite([("min_gain", Some(least)), ("max_gain", Some(most)), ("max_gain_err", Some(worst))]);
+    let study = ResponseStudy { electrodes };
     Ok(Findings {
-        metrics,
-        waveform: Some(transport.design.waveform),
-        ..Findings::new(verdict, reason, Details::Response(ResponseStudy { electrodes }))
+        metrics: evaluate(METRICS, &study),
+        waveform: Some(design.waveform().clone()),
+        ..Findings::new(verdict, reason, Details::Response(study))
     })
 }

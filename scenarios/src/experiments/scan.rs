@@ -1,16 +1,19 @@
 //! One scan and its fit.
 
-use super::{Bench, Findings, Transport, TrueCurves};
-use crate::gates::finite;
+use super::{Bench, Findings, TrueCurves};
+use crate::metrics::{Metric, evaluate};
 use crate::score::{Miss, Score};
 use crate::{Details, RunError, RunVerdict};
-use iontwin_control::{CentreCrossing, Fit, Region, Velocimetry, Watched, find_ion};
+use iontwin_control::{CentreCrossing, Design, Fit, Grid, Region, Watched, find_ion, measure_planned};
 use iontwin_estimators::series::{extent, interpolate, mean};
-use iontwin_estimators::{BuiltIn, Velocity, velocity};
+use iontwin_estimators::{BuiltIn, Curves, Velocity, velocity};
 use iontwin_lab::{Backend, Measurements};
 use iontwin_twin::{Source, Truth};
 use serde::Serialize;
 use std::f64::consts::TAU;
+
+/// If the search does not see the ion, the scan allows for its speed being off by this share.
+const UNSEEN_SPEED_ERROR: f64 = 0.3;
 
 /// A scan, its fit and the velocity that follows.
 #[derive(Clone, Debug, Serialize)]
@@ -32,13 +35,13 @@ pub struct ScanStudy {
 }
 
 /// Loads the transport, if there is one, and takes the scenario's scan of it.
-pub(super) fn measure(bench: &mut Bench, transport: Option<&Transport>) -> Result<Measurements, RunError> {
+pub(super) fn measure(bench: &mut Bench, design: Option<&Design>) -> Result<Measurements, RunError> {
     let (file, beam, plan) = (&bench.scenario.file, bench.scenario.nominal_beam(), bench.scenario.scan_plan());
-    let (speed, wobble, duration) = match (transport, &file.passage) {
-        (Some(transport), _) => {
-            bench.lab.load(&transport.design.waveform)?;
-            let speed = transport.request.speed_at(beam.centre, transport.apparatus.awg.sample_period);
-            (speed, 0.3 * speed.abs(), transport.design.waveform.duration())
+    let (speed, wobble, duration) = match (design, &file.passage) {
+        (Some(design), _) => {
+            design.checked.load(&mut bench.lab)?;
+            let speed = design.request.speed_at(beam.centre, design.apparatus.awg.sample_period);
+            (speed, UNSEEN_SPEED_ERROR * speed.abs(), design.waveform().duration())
         }
         (None, passage) => passage
             .as_ref()
@@ -57,30 +60,30 @@ pub(super) fn measure(bench: &mut Bench, transport: Option<&Transport>) -> Resul
     } else {
         &mut bench.lab
     };
-    if transport.is_some() && (times.is_none() || detunings.is_none()) {
+    if design.is_some() && (times.is_none() || detunings.is_none()) {
         (bench.progress)("looking for the ion");
         region = find_ion(lab, &beam, speed, duration)?.unwrap_or(region);
     }
     (bench.progress)("scanning");
     let settings = match (times, detunings) {
-        (None, None) if transport.is_some() => plan.settings(&region),
+        (None, None) if design.is_some() => plan.settings(&region),
         _ => plan.grid(times.unwrap_or(region.times), detunings.unwrap_or_else(|| plan.detunings_for(&region))),
     };
-    Ok(lab.measure(&settings)?)
+    Ok(measure_planned(lab, &mut Grid(settings))?)
 }
 
 /// Measures and fits. `load` is how many waveforms the run has loaded before.
-pub(super) fn study(bench: &mut Bench, transport: Option<&Transport>, load: usize) -> Result<ScanStudy, RunError> {
-    let (measurements, scenario) = (measure(bench, transport)?, bench.scenario);
+pub(super) fn study(bench: &mut Bench, design: Option<&Design>, load: usize) -> Result<ScanStudy, RunError> {
+    let (measurements, scenario) = (measure(bench, design)?, bench.scenario);
     (bench.progress)("fitting");
     let fit = scenario.scan_plan().method.fit(bench.estimator, &measurements)?;
-    bench.warnings.extend(fit.parts().0.warnings.clone());
-    let truth = match (transport, bench.truth) {
-        (Some(transport), _) => bench.true_curves(&transport.design.waveform, load)?,
+    bench.warnings.extend(fit.assessment().warnings.clone());
+    let truth = match (design, bench.truth) {
+        (Some(design), _) => bench.true_curves(design.waveform(), load)?,
         (None, Some(truth @ Truth { source: Source::Fixed(scene), .. })) => Some(bench.true_curves_in(truth, scene, 0)),
         _ => None,
     };
-    let velocity = velocity(fit.parts().1, &scenario.nominal_beam(), scenario.doppler_model());
+    let velocity = velocity(fit.curves(), &scenario.nominal_beam(), scenario.doppler_model());
     Ok(ScanStudy { fit, velocity, centre_crossing: None, measurements, truth })
 }
 
@@ -100,94 +103,109 @@ pub(super) fn scored_times(fit: &Fit, measurements: &Measurements, truth: &TrueC
     }
 }
 
+/// A fit, and how it compares with the truth where that is known.
+#[derive(Default)]
+pub(crate) struct Scored {
+    chi2_reduced: f64,
+    resonance: Option<Score>,
+    rabi: Option<Score>,
+    velocity: Option<Score>,
+    observable_fraction: Option<f64>,
+    crossing: Option<Score>,
+}
+
+pub(crate) const METRICS: &[Metric<Scored>] = &[
+    Metric::new("chi2_reduced", "The fit's reduced χ²", |scan| Some(scan.chi2_reduced)),
+    Metric::of_truth("resonance_error_mhz", "The RMS error of the resonance", |scan| {
+        Some(scan.resonance.as_ref()?.rms)
+    }),
+    Metric::of_truth("rabi_error_mhz", "The RMS error of Ω/2π", |scan| Some(scan.rabi.as_ref()?.rms)),
+    Metric::of_truth("velocity_error_m_s", "The RMS error of the velocity", |scan| Some(scan.velocity.as_ref()?.rms)),
+    Metric::of_truth("velocity_pull_rms", "The same in units of its error bars", |scan| {
+        scan.velocity.as_ref()?.pull_rms()
+    }),
+    Metric::of_truth("observable_fraction", "The share of that time that is observable", |scan| {
+        scan.observable_fraction
+    }),
+    Metric::of_truth(
+        "crossing_error_us",
+        "With `probe.centre_channel`: the size of the error in the time of passing it",
+        |scan| Some(scan.crossing.as_ref()?.rms),
+    ),
+];
+
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
-    let transport = bench.transport_if_any()?;
-    let mut study = study(bench, transport.as_ref(), 0)?;
-    let (assessment, curves, _) = study.fit.parts();
-    let (mut verdict, mut reason) = (RunVerdict::from(assessment.verdict), assessment.reason.clone());
-    let (mut metrics, mut scores) = (finite([("chi2_reduced", Some(assessment.chi2_reduced))]), Vec::new());
-
-    if let Some(truth) = &study.truth {
-        let method: Velocimetry = bench.scenario.scan_plan().method;
-        let own = if bench.estimator.reports_the_limit() {
-            study.fit.clone()
-        } else {
-            method.fit(&BuiltIn, &study.measurements)?
-        };
-        let times = scored_times(&study.fit, &study.measurements, truth);
-        let [rabi, resonance] = truth.misses(curves, Some(own.parts().1).filter(|_| own.is_usable()), &times);
-        let speed = study.velocity.as_ref().map_or_else(Vec::new, |velocity| {
-            truth.velocity_misses(velocity, bench.estimator.reports_the_limit(), &times)
-        });
-        let [resonance, rabi, speed] = [("resonance_mhz", resonance), ("rabi_mhz", rabi), ("velocity_m_s", speed)]
-            .map(|(name, misses)| Score::new(name, &misses));
-        let flags: Vec<f64> = curves.observable.iter().map(|&seen| f64::from(seen)).collect();
-        let [resonance_rms, rabi_rms, speed_rms] =
-            [&resonance, &rabi, &speed].map(|score| score.as_ref().map(|score| score.rms));
-        metrics.extend(finite([
-            ("resonance_error_mhz", resonance_rms),
-            ("rabi_error_mhz", rabi_rms),
-            ("velocity_error_m_s", speed_rms),
-            ("velocity_pull_rms", speed.as_ref().and_then(Score::pull_rms)),
-            (
-                "observable_fraction",
-                Some(mean(
-                    truth
-                        .scored_times(extent(curves.time_us.iter().copied()))
-                        .iter()
-                        .map(|&time| interpolate(&curves.time_us, &flags, time)),
-                )),
-            ),
-        ]));
-        scores.extend([resonance, rabi, speed].into_iter().flatten());
-    }
-
+    let design = bench.design_if_any()?;
+    let mut study = study(bench, design.as_ref(), 0)?;
     let probe = &bench.scenario.file.probe;
-    if let Some((channel, transport)) = probe.centre_channel.zip(transport.as_ref()) {
+    if let Some((channel, design)) = probe.centre_channel.zip(design.as_ref()) {
         (bench.progress)("stepping an electrode to find when the ion passes it");
-        study.centre_crossing = bench.prober(transport, "probe.centre_channel", &[channel])?.centre_crossing(
-            channel - 1,
-            probe.step_v,
-            probe.step_us,
-        )?;
-        match &study.centre_crossing {
-            Some(found) => {
-                reason += &format!(
-                    " The ion passes electrode {channel} at {:.2} ± {:.2} µs, {:.2} µs after the unfiltered plan.",
-                    found.crossing_us,
-                    found.crossing_err_us,
-                    found.crossing_us - found.planned_crossing_us
-                );
-                if let (Some(truth), Some(Source::Transport(real))) =
-                    (&study.truth, bench.truth.map(|truth| &truth.source))
-                {
-                    let error =
-                        truth.time_at(real.apparatus.trap.middle_of(channel - 1)).map(|time| found.crossing_us - time);
-                    metrics.extend(finite([("crossing_error_us", error.map(f64::abs))]));
-                    scores.extend(error.and_then(|error| {
-                        Score::new(
-                            "crossing_us",
-                            &[Miss { error, error_bar: Some(found.crossing_err_us), limit: None }],
-                        )
-                    }));
-                }
-            }
-            None if verdict == RunVerdict::Ok => {
-                (verdict, reason) = (
-                    RunVerdict::Undetermined,
-                    format!(
-                        "The step on electrode {channel} was not seen. It must lie under the beam; or use a larger step."
-                    ),
-                )
-            }
-            None => {}
-        }
+        let mut prober = bench.prober(design, "probe.centre_channel", &[channel])?;
+        study.centre_crossing = prober.centre_crossing(channel - 1, probe.step_v, probe.step_us)?;
     }
+    let scored = score(bench, &study)?;
+    let (verdict, reason) = judge(&study, probe.centre_channel);
     Ok(Findings {
-        metrics,
-        scores,
+        metrics: evaluate(METRICS, &scored),
+        scores: [scored.resonance, scored.rabi, scored.velocity, scored.crossing].into_iter().flatten().collect(),
         is_usable: study.fit.is_usable(),
-        waveform: transport.map(|transport| transport.design.waveform),
+        waveform: design.map(|design| design.waveform().clone()),
         ..Findings::new(verdict, reason, Details::Scan(Box::new(study)))
     })
+}
+
+/// The fit's verdict, unless the channel that was `probed` showed nothing.
+fn judge(study: &ScanStudy, probed: Option<usize>) -> (RunVerdict, String) {
+    let assessment = study.fit.assessment();
+    let reason = &assessment.reason;
+    match (probed, &study.centre_crossing) {
+        (Some(channel), Some(found)) => (
+            assessment.verdict.into(),
+            format!(
+                "{reason} The ion passes electrode {channel} at {:.2} ± {:.2} µs, {:.2} µs after the unfiltered plan.",
+                found.crossing_us,
+                found.crossing_err_us,
+                found.crossing_us - found.planned_crossing_us
+            ),
+        ),
+        (Some(channel), None) if assessment.is_ok() => (
+            RunVerdict::Undetermined,
+            format!("The step on electrode {channel} was not seen. It must lie under the beam; or use a larger step."),
+        ),
+        _ => (assessment.verdict.into(), reason.clone()),
+    }
+}
+
+fn score(bench: &Bench, study: &ScanStudy) -> Result<Scored, RunError> {
+    let unscored = Scored { chi2_reduced: study.fit.assessment().chi2_reduced, ..Scored::default() };
+    let Some(truth) = &study.truth else { return Ok(unscored) };
+    let is_own = bench.estimator.reports_the_limit();
+    let own = if is_own {
+        study.fit.clone()
+    } else {
+        bench.scenario.scan_plan().method.fit(&BuiltIn, &study.measurements)?
+    };
+    let times = scored_times(&study.fit, &study.measurements, truth);
+    let [rabi, resonance] = truth.misses(study.fit.curves(), own.is_usable().then(|| own.curves()), &times);
+    let velocity = study.velocity.as_ref().map(|velocity| truth.velocity_misses(velocity, is_own, &times));
+    Ok(Scored {
+        resonance: Score::new("resonance_mhz", &resonance),
+        rabi: Score::new("rabi_mhz", &rabi),
+        velocity: Score::new("velocity_m_s", &velocity.unwrap_or_default()),
+        observable_fraction: Some(observable_fraction(study.fit.curves(), truth)),
+        crossing: study.centre_crossing.as_ref().and_then(|found| score_crossing(bench, found, truth)),
+        ..unscored
+    })
+}
+
+fn observable_fraction(curves: &Curves, truth: &TrueCurves) -> f64 {
+    let flags: Vec<f64> = curves.observable.iter().map(|&seen| f64::from(seen)).collect();
+    let times = truth.scored_times(extent(curves.time_us.iter().copied()));
+    mean(times.iter().map(|&time| interpolate(&curves.time_us, &flags, time)))
+}
+
+fn score_crossing(bench: &Bench, found: &CentreCrossing, truth: &TrueCurves) -> Option<Score> {
+    let Source::Transport(real) = &bench.truth?.source else { return None };
+    let error = found.crossing_us - truth.time_at(real.apparatus.trap.middle_of(found.channel - 1))?;
+    Score::new("crossing_us", &[Miss { error, error_bar: Some(found.crossing_err_us), limit: None }])
 }

@@ -1,7 +1,7 @@
 //! Tomography of a Lindbladian.
 
 use super::{Bench, Findings};
-use crate::gates::finite;
+use crate::metrics::{Metric, evaluate};
 use crate::score::{Miss, Score};
 use crate::{Details, RunError};
 use iontwin_estimators::series::linspace;
@@ -24,6 +24,38 @@ pub struct TomographyStudy {
     pub measurements: Measurements,
 }
 
+/// A fit, and how it compares with the truth where that is known.
+pub(crate) struct Scored {
+    fit: LindbladFit,
+    generator: Option<Score>,
+}
+
+pub(crate) const METRICS: &[Metric<Scored>] = &[
+    Metric::new("chi2_reduced", "The fit's reduced χ²", |Scored { fit, .. }| Some(fit.assessment.chi2_reduced)),
+    // Another estimator may give only the generator.
+    Metric::new("infidelity", "The RMS difference of measured and fitted probabilities", |Scored { fit, .. }| {
+        (fit.derived.infidelity_limit > 0.0).then_some(fit.derived.infidelity)
+    }),
+    Metric::new("infidelity_over_limit", "That over 0.5/√M", |Scored { fit, .. }| {
+        Some(fit.derived.infidelity / fit.derived.infidelity_limit)
+    }),
+    Metric::new("decay_ratio", "The decay rate of coherence over that of population", |Scored { fit, .. }| {
+        let rates = fit.bloch_matrix_per_us;
+        Some((rates[0][0] + rates[1][1]) / (2.0 * rates[2][2]))
+    }),
+    Metric::new(
+        "mode_decay_ratio",
+        "The fastest eigenmode's decay rate over the slowest's",
+        |Scored { fit, .. }| Some(fit.derived.mode_decay_per_us[0] / fit.derived.mode_decay_per_us[2]),
+    ),
+    Metric::of_truth("frobenius_error_per_us", "The Frobenius error of the generator's twelve entries", |scored| {
+        scored.generator.as_ref().map(|score| score.rms * (score.points as f64).sqrt())
+    }),
+    Metric::of_truth("error_over_limit", "That over its Cramér-Rao bound", |scored| {
+        scored.generator.as_ref()?.over_limit
+    }),
+];
+
 pub(super) fn measure(bench: &mut Bench) -> Result<Measurements, RunError> {
     let (scenario, tomography) = (bench.scenario, &bench.scenario.file.tomography);
     let (pairs, times) = (
@@ -39,7 +71,7 @@ pub(super) fn measure(bench: &mut Bench) -> Result<Measurements, RunError> {
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let measurements = measure(bench)?;
     let (fit, truth) = (bench.estimator.lindblad(&measurements)?, bench.truth);
-    let (assessment, derived) = (&fit.assessment, &fit.derived);
+    let assessment = &fit.assessment;
     bench.warnings.extend(assessment.warnings.clone());
 
     let score = truth.and_then(|truth| {
@@ -60,29 +92,19 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
             &(0..9).map(|entry| in_matrix((entry / 3, entry % 3))).chain((0..3).map(in_offset)).collect::<Vec<_>>(),
         )
     });
-    // Worked out here, since another estimator gives only the generator.
-    let rates = fit.bloch_matrix_per_us;
-    let has_derived = derived.infidelity_limit > 0.0;
-    let metrics = finite([
-        ("chi2_reduced", Some(assessment.chi2_reduced)),
-        ("infidelity", has_derived.then_some(derived.infidelity)),
-        ("infidelity_over_limit", Some(derived.infidelity / derived.infidelity_limit)),
-        ("decay_ratio", Some((rates[0][0] + rates[1][1]) / (2.0 * rates[2][2]))),
-        ("mode_decay_ratio", Some(derived.mode_decay_per_us[0] / derived.mode_decay_per_us[2])),
-        ("frobenius_error_per_us", score.as_ref().map(|score| score.rms * 12f64.sqrt())),
-        ("error_over_limit", score.as_ref().and_then(|score| score.over_limit)),
-    ]);
-    let (verdict, reason, generator) =
-        (assessment.verdict.into(), assessment.reason.clone(), truth.map(|truth| truth.qubit.generator));
+    let (verdict, reason) = (assessment.verdict.into(), assessment.reason.clone());
+    let scored = Scored { fit, generator: score };
+    let metrics = evaluate(METRICS, &scored);
+    let generator = truth.map(|truth| truth.qubit.generator);
     let study = TomographyStudy {
-        fit,
+        fit: scored.fit,
         true_bloch_matrix_per_us: generator.map(|generator| generator.matrix.transpose().into()),
         true_bloch_offset_per_us: generator.map(|generator| generator.offset.into()),
         measurements,
     };
     Ok(Findings {
         metrics,
-        scores: Vec::from_iter(score),
+        scores: Vec::from_iter(scored.generator),
         ..Findings::new(verdict, reason, Details::Tomography(Box::new(study)))
     })
 }

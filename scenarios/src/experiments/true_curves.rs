@@ -7,7 +7,7 @@ use iontwin_twin::{Drive, MeanDrive, Motion};
 use std::f64::consts::TAU;
 
 /// Estimates are judged while the true Ω is above this share of its peak.
-const JUDGED: f64 = 0.2;
+pub(crate) const JUDGED: f64 = 0.2;
 const SCORED_POINTS: usize = 40;
 
 /// The twin's motion and drive, on its own nodes.
@@ -30,7 +30,7 @@ impl TrueCurves {
         Self {
             time_us,
             position_um: motion.position.clone(),
-            velocity_m_s: motion.velocity.clone(),
+            velocity_m_s: motion.true_velocity().to_vec(),
             rabi_mhz,
             resonance_mhz,
         }
@@ -42,7 +42,7 @@ impl TrueCurves {
         Self {
             time_us: drive.time,
             position_um: motion.position.clone(),
-            velocity_m_s: motion.velocity.clone(),
+            velocity_m_s: motion.true_velocity().to_vec(),
             rabi_mhz: in_mhz(drive.rabi),
             resonance_mhz: in_mhz(drive.resonance),
         }

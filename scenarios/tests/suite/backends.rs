@@ -1,9 +1,9 @@
 //! One conformance suite for every backend, and the ways in which a link can fail.
 
 use crate::scenario;
-use iontwin_lab::{
-    Backend, BackendError, Measurements, Recorder, Recording, Replay, RpcClient, RunInfo, Setting, Waveform, serve,
-};
+use iontwin_lab::{Backend, BackendError, Measurements, Setting, Waveform};
+use iontwin_rpc::{RpcClient, serve};
+use iontwin_storage::{Recorder, Recording, Replay, RunInfo};
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;

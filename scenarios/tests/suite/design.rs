@@ -97,7 +97,7 @@ fn a_noisy_table_with_a_channel_map_gives_a_waveform_that_suits_the_exact_trap()
     (0..30).for_each(|column| write!(text, ",E{column}").unwrap());
     for z in (-300..=300).map(|i| 5.0 * f64::from(i)) {
         write!(text, "\n{}", z / 1e3).unwrap();
-        (0..30).for_each(|column| write!(text, ",{:.5}", trap.channels[column % 15].at(z).potential / 2.0).unwrap());
+        (0..30).for_each(|column| write!(text, ",{:.5}", trap.unit_field(column % 15, z).potential / 2.0).unwrap());
     }
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, text).unwrap();
@@ -108,7 +108,7 @@ fn a_noisy_table_with_a_channel_map_gives_a_waveform_that_suits_the_exact_trap()
     )
     .waveform;
     let played = file.path().with_extension("csv");
-    iontwin_lab::write_waveform(&played, &tabulated).unwrap();
+    iontwin_storage::write_waveform(&played, &tabulated).unwrap();
     let in_exact_trap = study("long-transport", &[&format!("design.waveform={played:?}")]);
     std::fs::remove_file(played).unwrap();
     assert_eq!(in_exact_trap.solver, "file");
@@ -137,7 +137,14 @@ fn distortion_and_saturation_are_warned_of_and_precompensation_removes_them() {
     let warnings = |overrides: &[&str]| run("fast-transport", overrides).warnings.join(" ");
     assert_eq!(warnings(&[]), "");
     assert!(warnings(&["design.precompensate=false"]).contains("do more than delay"));
-    assert!(warnings(&["design.precompensate=false", "nominal.filter.current_limit_ma=15"]).contains("saturates"));
+    let saturating = [
+        "design.precompensate=false",
+        "nominal.filter.current_limit_ma=15",
+        "design.position_tolerance_um=20",
+        "design.frequency_tolerance=0.3",
+        "design.max_quanta=1e4",
+    ];
+    assert!(warnings(&saturating).contains("saturates"));
     let designed = study("fast-transport", &[]);
     assert!(
         designed.without_precompensation.unwrap().position_error_um() > 10.0 * designed.predicted.position_error_um()

@@ -1,7 +1,7 @@
 //! The learning loop.
 
 use crate::{run, scenario};
-use iontwin_control::{IlcStatus, LinearModel, Prediction};
+use iontwin_control::{IlcStatus, LinearModel};
 use iontwin_estimators::series::largest;
 use iontwin_estimators::{BuiltIn, Estimator, EstimatorError, HamiltonianFit, Verdict};
 use iontwin_hardware_models::Apparatus;
@@ -20,7 +20,11 @@ fn the_linear_model_matches_finite_differences_of_the_twin() {
     let (mut apparatus, waveform) =
         (Apparatus::eth(), scenario("ideal-transport-ilc", &[]).design().unwrap().waveform.unwrap());
     apparatus.awg.bits = 32;
-    let model = LinearModel::new(&apparatus, &Prediction::new(&apparatus, &waveform, -200.0).unwrap(), |_, z| z);
+    let played =
+        Motion::follow(&apparatus, &Voltages::play(&apparatus, &waveform).unwrap(), -200.0, Dynamics::Adiabatic)
+            .unwrap();
+    let wells: Vec<_> = played.wells.into_iter().step_by(2).collect();
+    let model = LinearModel::new(&apparatus, &wells, |_, z| z);
     let change: Vec<f64> =
         waveform.times().iter().map(|t| 1e-3 * (t / 2.0).sin() * (-((t - 80.0) / 25.0).powi(2)).exp()).collect();
     for channel in [6, 7, 8] {

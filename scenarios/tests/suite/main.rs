@@ -1,7 +1,9 @@
 //! The estimators and the control code against the twin. They cannot depend on it, so these tests live here.
 
 mod backends;
+mod checked;
 mod design;
+mod design_sweep;
 mod gates;
 mod hamiltonian;
 mod ilc;

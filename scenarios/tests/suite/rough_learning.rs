@@ -4,8 +4,9 @@ use crate::ilc::study;
 use crate::{run, scenario};
 use iontwin_control::{IlcStatus, Watched};
 use iontwin_estimators::BuiltIn;
-use iontwin_lab::{Backend, BackendError, Limits, Measurements, Outcome, Setting, Timing, Waveform, write_waveform};
+use iontwin_lab::{Backend, BackendError, Limits, Measurements, Outcome, Setting, Timing, Waveform};
 use iontwin_scenarios::{Campaign, Details, Existing, RunFolder, RunVerdict, Runner, check};
+use iontwin_storage::write_waveform;
 use std::ops::Range;
 
 /// A lab whose ion reads its detuning's share of +1, and is dark for some of its shots.
@@ -107,7 +108,7 @@ fn a_lost_ion_stops_the_run_until_it_is_resumed() {
     assert_eq!(resumed.result.verdict, RunVerdict::Ok, "{}", resumed.result.reason);
     assert!(resumed.recording.scans().next() == stopped.recording.scans().next());
 
-    let mut replay = iontwin_lab::Replay::new(resumed.recording);
+    let mut replay = iontwin_storage::Replay::new(resumed.recording);
     let mut runner = Runner::default();
     runner.lab = Some(&mut replay);
     assert_eq!(runner.run(&lab).unwrap().waveform, resumed.waveform);

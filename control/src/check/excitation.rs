@@ -1,0 +1,48 @@
+//! How much a moving well excites its ion, in the harmonic approximation.
+//!
+//! With x the ion's distance from the well's minimum z₀, ẍ + ω²x = −z̈₀. Between nodes z₀ is taken to be straight, so
+//! x turns freely, and at each node ẋ takes the opposite of the jump in ż₀.
+
+use iontwin_hardware_models::{Ion, Well};
+
+/// The quanta at each node of `track`, which are `spacing` apart, for an ion that starts at rest.
+pub(super) fn quanta(ion: Ion, track: &[Well], spacing: f64) -> Vec<f64> {
+    let mut quanta = vec![0.0];
+    let (mut distance, mut velocity, mut well_speed) = (0.0, 0.0, 0.0);
+    for pair in track.windows(2) {
+        let frequency = ion.frequency((pair[0].curvature + pair[1].curvature) / 2.0);
+        let turn = frequency * spacing;
+        let (sin, cos) = turn.sin_cos();
+        // Straight pieces have sinc²(turn/2) of a smooth path's content at ω. Where the path really has
+        // kinks, behind a first-order filter, making up for that errs on the safe side, by under 10% of the quanta.
+        let content = 2.0 * (1.0 - cos) / (turn * turn);
+        let speed = (pair[1].position - pair[0].position) / spacing;
+        velocity -= (speed - well_speed) / if turn > SMALL_TURN { content } else { 1.0 };
+        well_speed = speed;
+        (distance, velocity) =
+            (distance * cos + velocity * sin / frequency, velocity * cos - distance * frequency * sin);
+        quanta.push(ion.quanta(frequency, distance, velocity));
+    }
+    quanta
+}
+
+/// Below this angle the sinc is 1, and its formula is all rounding.
+const SMALL_TURN: f64 = 1e-4;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::f64::consts::PI;
+
+    #[test]
+    fn a_sine_squared_move_leaves_the_amplitude_of_the_closed_form() {
+        let (ion, frequency, length, duration, spacing) = (Ion::CALCIUM_40, 5.0, 100.0, 12.0, 0.1);
+        let well = |node: u32| {
+            let position = length * (PI / 2.0 * (f64::from(node) * spacing / duration).min(1.0)).sin().powi(2);
+            Well { position, curvature: ion.curvature(frequency), offset: 0.0 }
+        };
+        let found = quanta(ion, &(0..200).map(well).collect::<Vec<_>>(), spacing);
+        let amplitude = length * (frequency * duration / 2.0).cos() / ((frequency * duration / PI).powi(2) - 1.0);
+        assert!((found[199] / ion.quanta(frequency, amplitude, 0.0) - 1.0).abs() < 0.01);
+    }
+}

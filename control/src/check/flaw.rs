@@ -1,0 +1,142 @@
+//! What the check can find wrong, and how it says so: the cause, the time and the key to change.
+
+use super::playback::PeakLoad;
+use super::{Check, Origin};
+use crate::DesignError;
+use std::f64::consts::TAU;
+
+/// The DAC's steps are blamed for an excitation if the trap is within this share of the sample rate of one of its
+/// multiples. A move of thirty samples has a spectrum about that wide.
+const NEAR_A_HARMONIC: f64 = 0.1;
+
+/// Wells and channels count from 0.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Flaw {
+    WellLost { position: f64 },
+    Position { well: usize, distance: f64, allowed: f64 },
+    End { well: usize, distance: f64 },
+    Frequency { well: usize, fraction: f64, allowed: f64 },
+    Depth { well: usize, depth: f64 },
+    Escape { well: usize, energy: f64, depth: f64 },
+    Excitation { well: usize, quanta: f64, frequency: f64 },
+    ElectrodeSlew { channel: usize, slew: f64 },
+}
+
+/// Why a waveform did not pass.
+#[derive(Clone, Debug)]
+pub(crate) struct Rejection {
+    /// `None` if it could not even be played.
+    pub flaw: Option<Flaw>,
+    pub error: DesignError,
+}
+
+impl From<DesignError> for Rejection {
+    fn from(error: DesignError) -> Self {
+        Self { flaw: None, error }
+    }
+}
+
+impl From<Rejection> for DesignError {
+    fn from(rejection: Rejection) -> Self {
+        rejection.error
+    }
+}
+
+impl PeakLoad {
+    pub fn saturation(&self) -> Option<String> {
+        let Self { over_limit, channel, time } = *self;
+        (over_limit > 1.0).then(|| {
+            format!(
+                "The op-amp of channel {} saturates: at {time:.2} µs it is asked for {over_limit:.1} times its current limit, `nominal.filter.current_limit_ma`",
+                channel + 1
+            )
+        })
+    }
+}
+
+impl Flaw {
+    pub(super) fn explain(self, time_us: f64, check: &Check, load: &PeakLoad) -> Rejection {
+        let error = match (self, load.saturation()) {
+            (Self::WellLost { position }, None) => DesignError::WellLost { time_us, position_um: position },
+            (_, saturation) => {
+                let mend = saturation.map_or(String::new(), |saturation| saturation + ". ") + &self.mend(check);
+                DesignError::Unsafe { time_us, cause: self.cause(check), mend }
+            }
+        };
+        Rejection { flaw: Some(self), error }
+    }
+
+    pub fn cause(self, check: &Check) -> String {
+        let request = check.request;
+        match self {
+            Self::WellLost { position } => format!("the well near {position:.1} µm is lost"),
+            Self::Position { well, distance, allowed } => {
+                format!("well {} is {distance:.2} µm from its plan, where {allowed:.2} µm are allowed", well + 1)
+            }
+            Self::End { well, distance } => format!("well {} rests {distance:.2} µm from its planned place", well + 1),
+            Self::Frequency { well, fraction, allowed } => format!(
+                "the frequency of well {} is {:.1}% off, where {:.1}% are allowed",
+                well + 1,
+                100.0 * fraction,
+                100.0 * allowed
+            ),
+            Self::Depth { well, depth } => {
+                format!("well {} is {depth:.3} eV deep, under the depth limit of {} eV", well + 1, request.least_depth)
+            }
+            Self::Escape { well, energy, depth } => {
+                format!("the ion has {energy:.3} eV, and well {} is only {depth:.3} eV deep", well + 1)
+            }
+            Self::Excitation { well, quanta, .. } => format!(
+                "the ion in well {} passes the excitation limit of {} quanta, and {quanta:.1} are left at the end",
+                well + 1,
+                request.most_quanta
+            ),
+            Self::ElectrodeSlew { channel, slew } => format!(
+                "the electrode of channel {} slews at {slew:.4} V/µs behind its filter, over its slew limit of {} V/µs",
+                channel + 1,
+                check.limits.channels[channel].max_slew_v_per_us
+            ),
+        }
+    }
+
+    fn mend(self, check: &Check) -> String {
+        const SLOWER: &str = "Move more slowly or more gently (`design.wells`, `design.samples`)";
+        let follow_the_plan = match (check.origin, check.request.precompensate) {
+            (Origin::Corrected, _) => "Make `design.wells` say what it does, move more slowly".into(),
+            (_, false) => format!("{SLOWER}, set `design.precompensate = true`"),
+            (_, true) => format!("{SLOWER}, shorten `nominal.awg.sample_period_us`"),
+        };
+        let position_key = match check.origin {
+            Origin::Designed => "design.position_tolerance_um",
+            Origin::ToBeCorrected | Origin::Corrected => "design.correction_um",
+        };
+        match self {
+            Self::WellLost { .. } => SLOWER.into(),
+            Self::Position { .. } => format!("{follow_the_plan}, or raise `{position_key}`"),
+            Self::End { .. } => {
+                "Make `design.wells` start and end where the waveform does, or raise `design.position_tolerance_um`"
+                    .into()
+            }
+            Self::Frequency { .. } => format!("{follow_the_plan}, or raise `design.frequency_tolerance`"),
+            Self::Depth { .. } => "Raise `design.default_v`, or lower `design.min_depth_ev`".into(),
+            Self::Escape { .. } => format!("{SLOWER}, or raise `design.default_v`"),
+            Self::Excitation { frequency, .. } => {
+                let advice = dac_resonance(frequency, check.apparatus.awg.sample_period).unwrap_or(SLOWER.into());
+                format!("{advice}; or raise `design.max_quanta` for a diabatic move")
+            }
+            Self::ElectrodeSlew { .. } => format!("{SLOWER}, or raise `nominal.awg.max_slew_v_per_us`"),
+        }
+    }
+}
+
+/// Advice, if the DAC's steps come in time with an ion of this angular `frequency`.
+fn dac_resonance(frequency: f64, period: f64) -> Option<String> {
+    let turns = frequency * period / TAU;
+    let harmonic = turns.round();
+    (harmonic >= 1.0 && (turns - harmonic).abs() < NEAR_A_HARMONIC).then(|| {
+        format!(
+            "The trap frequency of {:.3} MHz is near {harmonic} times the sample rate, so the DAC's steps drive the ion. Change `nominal.awg.sample_period_us` or the well's `frequency_mhz`",
+            frequency / TAU
+        )
+    })
+}

@@ -1,0 +1,206 @@
+//! Holds a playback against the limits and the plan.
+
+use super::flaw::{Flaw, Rejection};
+use super::playback::Playback;
+use super::{Check, Origin, excitation};
+use iontwin_hardware_models::{Well, WellPlan};
+use rayon::prelude::*;
+
+/// The depth is found at this many samples; each takes a walk over the whole trap.
+const DEPTH_CHECKS: usize = 100;
+/// The filters are worth a warning once they use up this share of the position's tolerance.
+const NOTABLE_DISTORTION: f64 = 0.2;
+
+pub(super) struct Judge<'a> {
+    pub check: &'a Check<'a>,
+    pub playback: &'a Playback,
+    /// Of the waveform.
+    pub duration: f64,
+}
+
+/// The largest magnitude of a quantity, and when it has it.
+#[derive(Clone, Copy, Default)]
+struct Peak {
+    size: f64,
+    time: f64,
+}
+
+impl Judge<'_> {
+    /// The first flaw, in the order in which one causes another; or else how far the wells stray from their plans.
+    pub fn largest_distance(&self) -> Result<f64, Rejection> {
+        if let Some(loss) = self.playback.loss {
+            return Err(self.reject(loss.time, Flaw::WellLost { position: loss.position }));
+        }
+        let mut distortion: f64 = 0.0;
+        for (well, plan) in self.check.request.wells.iter().enumerate() {
+            let (followed, (depths, quanta)) = rayon::join(
+                || self.follows_its_plan(well, plan),
+                || rayon::join(|| self.depths(well), || self.quanta(well)),
+            );
+            distortion = distortion.max(followed?);
+            self.is_deep_enough(well, &depths, &quanta)?;
+            self.is_left_cold(well, &quanta)?;
+        }
+        self.electrodes_keep_their_slew()?;
+        Ok(distortion)
+    }
+
+    pub fn warnings(&self, distance: f64) -> Vec<String> {
+        self.distortion_warning(distance).into_iter().chain(self.saturation_warning()).collect()
+    }
+
+    fn reject(&self, time: f64, flaw: Flaw) -> Rejection {
+        flaw.explain(time, self.check, &self.playback.peak_load)
+    }
+
+    fn period(&self) -> f64 {
+        self.check.apparatus.awg.sample_period
+    }
+
+    /// The peak of `error`, which takes the real well and the plan's fractional sample at `delay`.
+    fn peak(&self, well: usize, delay: f64, error: impl Fn(&Well, f64) -> f64) -> Peak {
+        let mut peak = Peak::default();
+        for (node, real) in self.playback.tracks[well].iter().enumerate() {
+            let time = self.playback.nodes.time(node);
+            let size = error(real, (time - delay) / self.period()).abs();
+            if size > peak.size {
+                peak = Peak { size, time };
+            }
+        }
+        peak
+    }
+
+    /// Returns the well's largest distance from its plan. A pure delay is no error.
+    fn follows_its_plan(&self, well: usize, plan: &WellPlan) -> Result<f64, Rejection> {
+        let (request, ion) = (self.check.request, self.check.apparatus.ion);
+        let (allowed_distance, allowed_fraction) = match self.check.origin {
+            Origin::Designed => (request.position_tolerance, request.frequency_tolerance),
+            Origin::ToBeCorrected | Origin::Corrected => {
+                (request.largest_correction(), request.corrected_frequency_tolerance())
+            }
+        };
+        let distance_at = |delay: f64| self.peak(well, delay, |real, sample| real.position - plan.position_at(sample));
+        let mut delay = self.check.delay;
+        let mut distance = distance_at(delay);
+        if distance.size > NOTABLE_DISTORTION * request.position_tolerance {
+            delay = self.best_delay(well, plan);
+            distance = distance_at(delay);
+        }
+        if distance.size > allowed_distance {
+            return Err(
+                self.reject(distance.time, Flaw::Position { well, distance: distance.size, allowed: allowed_distance })
+            );
+        }
+        self.starts_and_ends_in_place(well, plan)?;
+        let fraction =
+            self.peak(well, delay, |real, sample| ion.frequency(real.curvature) / plan.frequency_at(sample) - 1.0);
+        if fraction.size > allowed_fraction {
+            return Err(self
+                .reject(fraction.time, Flaw::Frequency { well, fraction: fraction.size, allowed: allowed_fraction }));
+        }
+        Ok(distance.size)
+    }
+
+    fn best_delay(&self, well: usize, plan: &WellPlan) -> f64 {
+        let positions: Vec<f64> = self.playback.tracks[well].iter().map(|real| real.position).collect();
+        let longest = plan.longest_delay(self.duration, self.period(), self.check.apparatus.delay());
+        plan.best_delay(&positions, self.playback.nodes.spacing, self.period(), self.check.delay, longest)
+    }
+
+    /// No correction moves the ends, where one waveform hands the ion to the next.
+    fn starts_and_ends_in_place(&self, well: usize, plan: &WellPlan) -> Result<(), Rejection> {
+        let track = &self.playback.tracks[well];
+        for (node, sample) in [(0, 0), (track.len() - 1, plan.position.len() - 1)] {
+            let distance = (track[node].position - plan.position[sample]).abs();
+            if distance > self.check.request.position_tolerance {
+                return Err(
+                    self.reject(self.playback.nodes.time(node).min(self.duration), Flaw::End { well, distance })
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Some samples, and the well's depth at each in eV.
+    fn depths(&self, well: usize) -> Vec<(usize, f64)> {
+        let (apparatus, nodes) = (self.check.apparatus, self.playback.nodes);
+        let last = nodes.samples - 1;
+        let samples: Vec<usize> = (0..last).step_by(last.div_ceil(DEPTH_CHECKS)).chain([last]).collect();
+        let depth_at = |sample: usize| {
+            let real = &self.playback.tracks[well][sample * nodes.per_sample];
+            (sample, apparatus.ion.charge * apparatus.trap.depth(&self.playback.electrodes[sample], real))
+        };
+        samples.into_par_iter().map(depth_at).collect()
+    }
+
+    fn quanta(&self, well: usize) -> Vec<f64> {
+        excitation::quanta(self.check.apparatus.ion, &self.playback.tracks[well], self.playback.nodes.spacing)
+    }
+
+    /// It must be as deep as was asked, and hold its ion however many quanta are allowed.
+    fn is_deep_enough(&self, well: usize, depths: &[(usize, f64)], quanta: &[f64]) -> Result<(), Rejection> {
+        let (ion, nodes) = (self.check.apparatus.ion, self.playback.nodes);
+        let shallowest = depths.iter().min_by(|a, b| a.1.total_cmp(&b.1));
+        if let Some(&(sample, depth)) = shallowest.filter(|(_, depth)| *depth < self.check.request.least_depth) {
+            return Err(self.reject(sample as f64 * self.period(), Flaw::Depth { well, depth }));
+        }
+        for &(sample, depth) in depths {
+            let node = sample * nodes.per_sample;
+            let curvature = self.playback.tracks[well][node].curvature;
+            // The energy is ½·q·V″·a², and the quanta go as the square of the amplitude a.
+            let squared_amplitude = quanta[node] / ion.quanta(ion.frequency(curvature), 1.0, 0.0);
+            let energy = 0.5 * ion.charge * curvature * squared_amplitude;
+            if energy > depth {
+                return Err(self.reject(nodes.time(node), Flaw::Escape { well, energy, depth }));
+            }
+        }
+        Ok(())
+    }
+
+    fn is_left_cold(&self, well: usize, quanta: &[f64]) -> Result<(), Rejection> {
+        let last_cold = quanta.iter().rposition(|&quanta| quanta <= self.check.request.most_quanta).unwrap_or(0);
+        if last_cold + 1 == quanta.len() {
+            return Ok(());
+        }
+        let frequency = self.check.apparatus.ion.frequency(self.playback.tracks[well][last_cold].curvature);
+        let flaw = Flaw::Excitation { well, quanta: quanta[quanta.len() - 1], frequency };
+        Err(self.reject(self.playback.nodes.time(last_cold + 1), flaw))
+    }
+
+    /// A filter that rings can overshoot the AWG's slew.
+    fn electrodes_keep_their_slew(&self) -> Result<(), Rejection> {
+        /// The DAC's rounding adds up to one code to a step that is right at the limit.
+        const CODES: f64 = 1.0;
+        let rounding = CODES * self.check.apparatus.awg.step() / self.period();
+        for (sample, pair) in self.playback.electrodes.windows(2).enumerate() {
+            for (channel, limits) in self.check.limits.channels.iter().enumerate() {
+                let slew = (pair[1][channel] - pair[0][channel]).abs() / self.period();
+                if slew > limits.max_slew_v_per_us + rounding {
+                    return Err(self.reject(sample as f64 * self.period(), Flaw::ElectrodeSlew { channel, slew }));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn distortion_warning(&self, distance: f64) -> Option<String> {
+        let request = self.check.request;
+        match self.check.origin {
+            Origin::Corrected if distance > request.position_tolerance => Some(format!(
+                "In the nominal lab a well strays by up to {distance:.2} µm from its plan. That is beyond `design.position_tolerance_um`, and passes only as a correction, within `design.correction_um`."
+            )),
+            Origin::Designed | Origin::ToBeCorrected
+                if distance > NOTABLE_DISTORTION * request.position_tolerance && !request.precompensate =>
+            {
+                Some(format!(
+                    "The filters do more than delay: they move a well by up to {distance:.2} µm. Move more slowly, or set `precompensate = true`."
+                ))
+            }
+            _ => None,
+        }
+    }
+
+    fn saturation_warning(&self) -> Option<String> {
+        self.playback.peak_load.saturation().map(|saturation| format!("{saturation}. Move more slowly."))
+    }
+}

@@ -1,0 +1,165 @@
+//! The one check that every waveform passes on its way to a backend.
+//!
+//! It knows the nominal apparatus alone, so its verdict is the same on the twin and in a real lab.
+
+mod circuit;
+mod excitation;
+mod flaw;
+mod judge;
+mod playback;
+
+pub(crate) use flaw::{Flaw, Rejection};
+
+use crate::{DesignError, Request};
+use iontwin_hardware_models::{Apparatus, Well};
+use iontwin_lab::{Backend, BackendError, ChannelLimits, Limits, Waveform};
+use judge::Judge;
+use playback::{Nodes, Playback};
+
+/// Following this many wells and nodes takes half a minute and a gigabyte.
+const MOST_NODES: usize = 40_000_000;
+
+/// A waveform that keeps to the limits, and whose wells do as planned in the nominal apparatus.
+///
+/// Only the check makes one, and [`CheckedWaveform::load`] is the only way by which design and learning reach a lab.
+#[derive(Clone, Debug)]
+pub struct CheckedWaveform {
+    waveform: Waveform,
+    ideal: Vec<Vec<f64>>,
+    wells: Vec<Well>,
+    strays: f64,
+    warnings: Vec<String>,
+}
+
+impl CheckedWaveform {
+    /// What is played.
+    pub fn waveform(&self) -> &Waveform {
+        &self.waveform
+    }
+
+    /// Each channel's voltages before they were put on the DAC's codes. Corrections are added to these.
+    pub fn ideal(&self) -> &[Vec<f64>] {
+        &self.ideal
+    }
+
+    /// The first well in the nominal apparatus, at the start of each sample until the filters have settled.
+    pub fn wells(&self) -> &[Well] {
+        &self.wells
+    }
+
+    /// The furthest that any well is from its plan there, net of a pure delay.
+    pub fn strays(&self) -> f64 {
+        self.strays
+    }
+
+    /// What the check let pass, but the user should know.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    pub(crate) fn warn(&mut self, warning: String) {
+        self.warnings.push(warning);
+    }
+
+    /// Loads it, unless the limits that `lab` reports are tighter than those it was checked against.
+    pub fn load(&self, lab: &mut dyn Backend) -> Result<(), BackendError> {
+        lab.limits()?.check_waveform(&self.waveform)?;
+        lab.load(&self.waveform)
+    }
+}
+
+/// Where a waveform comes from, which sets how far its wells may be from the plan.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// From the nominal model, so it must meet the request's tolerances there.
+    Designed,
+    /// The same, but learning starts from it, and will correct what the filters do to it.
+    ToBeCorrected,
+    /// From learning, a probe or a file. It may make up for errors that the nominal model lacks, and so stray there.
+    Corrected,
+}
+
+/// What a waveform is checked against.
+#[derive(Clone, Copy)]
+pub(crate) struct Check<'a> {
+    pub apparatus: &'a Apparatus,
+    pub limits: &'a Limits,
+    pub request: &'a Request,
+    pub origin: Origin,
+    /// The time by which the wells are expected to lag the plan.
+    pub delay: f64,
+}
+
+impl Check<'_> {
+    /// Puts `ideal` on the DAC's codes, and checks that.
+    pub fn voltages(&self, ideal: Vec<Vec<f64>>) -> Result<CheckedWaveform, Rejection> {
+        let build = |channels| Waveform::new(self.apparatus.awg.sample_period, channels).map_err(DesignError::Invalid);
+        let mut shaped = ideal.clone();
+        for (volts, limits) in shaped.iter_mut().zip(&self.limits.channels) {
+            if shapes_noise(self.apparatus, limits) {
+                self.apparatus.awg.shape_noise(volts);
+            }
+        }
+        let shaped = build(shaped)?;
+        // A waveform from elsewhere may run right along a limit, and then has no room for shaping.
+        let waveform = if self.limits.check_waveform(&shaped).is_ok() { shaped } else { build(ideal.clone())? };
+        self.run(waveform, ideal)
+    }
+
+    /// Checks `waveform` just as it is.
+    pub fn waveform(&self, waveform: Waveform) -> Result<CheckedWaveform, Rejection> {
+        let ideal = waveform.channels().to_vec();
+        self.run(waveform, ideal)
+    }
+
+    fn run(&self, waveform: Waveform, ideal: Vec<Vec<f64>>) -> Result<CheckedWaveform, Rejection> {
+        let nodes = Nodes::new(self.apparatus, self.request, &waveform);
+        self.can_be_played(&waveform, nodes)?;
+        let playback = Playback::new(self.apparatus, self.request, &waveform, nodes);
+        let judge = Judge { check: self, playback: &playback, duration: waveform.duration() };
+        let strays = judge.largest_distance()?;
+        let wells = playback.at_samples(0).copied().collect();
+        Ok(CheckedWaveform { waveform, ideal, wells, strays, warnings: judge.warnings(strays) })
+    }
+
+    fn can_be_played(&self, waveform: &Waveform, nodes: Nodes) -> Result<(), DesignError> {
+        let cause = if let Err(refusal) = self.limits.check_waveform(waveform) {
+            format!("{refusal}. The limits are those of the lab and of `nominal.awg`")
+        } else if waveform.samples() < self.request.samples() {
+            format!(
+                "the waveform has {} samples, and its plan has {}. Make `design.wells` and `design.samples` say what it does",
+                waveform.samples(),
+                self.request.samples()
+            )
+        } else if nodes.count().saturating_mul(self.request.wells.len()) > MOST_NODES {
+            format!(
+                "the waveform and the filters' settling last {:.3e} µs, which is too long to follow the ion through. Shorten `design.wells`, or correct `nominal.filter`",
+                nodes.time(nodes.count())
+            )
+        } else {
+            return Ok(());
+        };
+        Err(DesignError::Invalid(cause))
+    }
+}
+
+/// Whether noise shaping is worth the room that it takes under `limits`.
+fn shapes_noise(apparatus: &Apparatus, limits: &ChannelLimits) -> bool {
+    /// Its margin may take up to this share of a channel's range, and of its largest step.
+    const LARGEST_SHARE: f64 = 0.05;
+    let largest_step = limits.max_slew_v_per_us * apparatus.awg.sample_period;
+    apparatus.awg.shaping_margin() < LARGEST_SHARE * largest_step.min(limits.max_v - limits.min_v)
+}
+
+/// The limits that a solver must keep to, so that its tolerance and the noise shaping stay within `limits`.
+pub(crate) fn inner_limits(apparatus: &Apparatus, limits: &Limits) -> Vec<ChannelLimits> {
+    /// In volts: twice what a solver may overstep a limit by.
+    const SOLVER_MARGIN: f64 = 1e-6;
+    let inner = |limits: &ChannelLimits| {
+        let for_shaping = if shapes_noise(apparatus, limits) { apparatus.awg.shaping_margin() } else { 0.0 };
+        let margin = SOLVER_MARGIN + for_shaping;
+        let max_slew_v_per_us = (limits.max_slew_v_per_us - 2.0 * margin / apparatus.awg.sample_period).max(0.0);
+        ChannelLimits { min_v: limits.min_v + margin, max_v: limits.max_v - margin, max_slew_v_per_us }
+    };
+    limits.channels.iter().map(inner).collect()
+}

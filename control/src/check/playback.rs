@@ -1,0 +1,145 @@
+//! What the nominal apparatus does with a waveform, from its first sample until the filters have settled.
+
+use super::circuit::Circuit;
+use crate::Request;
+use iontwin_hardware_models::series::{extent, largest};
+use iontwin_hardware_models::{Apparatus, Electronics, Trap, Well};
+use iontwin_lab::Waveform;
+
+/// The last sample is held for this many filter delays. A ladder's ringing is then below 10⁻⁴ of its start.
+const SETTLING_DELAYS: f64 = 10.0;
+/// The ion turns by at most this angle from node to node, so the DAC's steps excite it as they really do.
+const TURN_PER_NODE: f64 = 0.7;
+/// Behind a fast filter each sample is a step, whose shape this many nodes show well enough.
+const NODES_FOR_A_STEP: f64 = 16.0;
+
+/// When the wells are looked at: several times in each sample.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Nodes {
+    pub per_sample: usize,
+    pub spacing: f64,
+    /// The waveform's samples, and those of the settling.
+    pub samples: usize,
+}
+
+impl Nodes {
+    pub fn new(apparatus: &Apparatus, request: &Request, waveform: &Waveform) -> Self {
+        let period = waveform.sample_period();
+        let fastest = largest(request.wells.iter().flat_map(|well| well.frequency.iter().copied()));
+        let (shortest_delay, _) = extent(apparatus.electronics.iter().map(Electronics::delay));
+        let for_the_ion = fastest * period / TURN_PER_NODE;
+        let for_the_filter = (period / shortest_delay).min(NODES_FOR_A_STEP);
+        let per_sample = for_the_ion.max(for_the_filter).ceil().max(1.0);
+        let settling = (SETTLING_DELAYS * apparatus.longest_delay() / period).ceil() as usize;
+        Self {
+            per_sample: per_sample as usize,
+            spacing: period / per_sample,
+            samples: settling.saturating_add(waveform.samples() + 1),
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.samples.saturating_mul(self.per_sample)
+    }
+
+    pub fn time(&self, node: usize) -> f64 {
+        node as f64 * self.spacing
+    }
+}
+
+/// The largest current asked of any op-amp.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct PeakLoad {
+    pub over_limit: f64,
+    pub channel: usize,
+    pub time: f64,
+}
+
+/// Where a well ceased to exist.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Loss {
+    pub time: f64,
+    pub position: f64,
+}
+
+pub(super) struct Playback {
+    pub nodes: Nodes,
+    /// At the start of each sample, each electrode's voltage.
+    pub electrodes: Vec<Vec<f64>>,
+    /// For each planned well, the real one at each node.
+    pub tracks: Vec<Vec<Well>>,
+    pub peak_load: PeakLoad,
+    /// If there is one, the rest ends there.
+    pub loss: Option<Loss>,
+}
+
+impl Playback {
+    pub fn new(apparatus: &Apparatus, request: &Request, waveform: &Waveform, nodes: Nodes) -> Self {
+        let mut playback = Self {
+            nodes,
+            electrodes: Vec::with_capacity(nodes.samples),
+            tracks: request.wells.iter().map(|_| Vec::with_capacity(nodes.count())).collect(),
+            peak_load: PeakLoad::default(),
+            loss: None,
+        };
+        playback.loss = playback.play(apparatus, &request.starts(), waveform).err();
+        playback
+    }
+
+    fn play(&mut self, apparatus: &Apparatus, starts: &[f64], waveform: &Waveform) -> Result<(), Loss> {
+        let commands_at = |sample: usize| -> Vec<f64> {
+            let held = sample.min(waveform.samples() - 1);
+            waveform.channels().iter().map(|volts| apparatus.awg.output(volts[held])).collect()
+        };
+        let mut volts = commands_at(0);
+        let at_rest =
+            |(&electronics, &volts): (&Electronics, &f64)| Circuit::at_rest(electronics, self.nodes.spacing, volts);
+        let mut circuits: Vec<Circuit> = apparatus.electronics.iter().zip(&volts).map(at_rest).collect();
+
+        for sample in 0..self.nodes.samples {
+            let commands = commands_at(sample);
+            let first_node = sample * self.nodes.per_sample;
+            self.electrodes.push(volts.clone());
+            self.note_the_load(&circuits, &commands, self.nodes.time(first_node));
+            for node in first_node..first_node + self.nodes.per_sample {
+                for (track, &start) in self.tracks.iter_mut().zip(starts) {
+                    let position = track.last().map_or(start, |well| well.position);
+                    let lost = Loss { time: self.nodes.time(node), position };
+                    track.push(next_well(&apparatus.trap, &volts, track, start).ok_or(lost)?);
+                }
+                for ((circuit, &command), volts) in circuits.iter_mut().zip(&commands).zip(&mut volts) {
+                    circuit.hold(command);
+                    *volts = circuit.electrode();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The current peaks as a sample begins.
+    fn note_the_load(&mut self, circuits: &[Circuit], commands: &[f64], time: f64) {
+        for (channel, (circuit, &command)) in circuits.iter().zip(commands).enumerate() {
+            let over_limit = circuit.demand_over_limit(command).abs();
+            if over_limit > self.peak_load.over_limit {
+                self.peak_load = PeakLoad { over_limit, channel, time };
+            }
+        }
+    }
+
+    /// One planned well's real one, at the start of each sample.
+    pub fn at_samples(&self, well: usize) -> impl Iterator<Item = &Well> {
+        self.tracks[well].iter().step_by(self.nodes.per_sample)
+    }
+}
+
+/// The well that continues `track`, or the one at or below `start` if there is no track yet.
+fn next_well(trap: &Trap, volts: &[f64], track: &[Well], start: f64) -> Option<Well> {
+    match track {
+        [] => trap.well_below(volts, start),
+        [only] => trap.well_around(volts, only.position),
+        // At a steady speed the first guess is right, which halves the work.
+        [.., before, last] => trap
+            .well_around(volts, 2.0 * last.position - before.position)
+            .or_else(|| trap.well_around(volts, last.position)),
+    }
+}

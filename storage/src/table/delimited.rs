@@ -1,0 +1,180 @@
+//! Finds the table in a text file: its delimiter, header, decimal mark and shape.
+
+use super::layout::Layout;
+use super::number::{self, DecimalMark, Evidence, Reading, is_number};
+use super::records::{Line, clean, count_numbers, filled, is_comment, records};
+use super::{Cell, Column, Table};
+use csv::StringRecord;
+use iontwin_lab::quoted;
+use iontwin_lab::{InputError, MAX_ROWS};
+
+/// In order of preference. A space stands for any run of blanks.
+const DELIMITERS: [u8; 5] = *b"\t;|, ";
+/// The header and the first rows lie within this many lines.
+const HEAD_LINES: usize = 400;
+const MAX_COLUMNS: usize = 20_000;
+const MAX_CELLS: usize = 12 * MAX_ROWS;
+
+/// A spreadsheet's summary rows begin with one of these.
+const SUMMARIES: [&str; 5] = ["total", "totals", "sum", "mean", "average"];
+
+/// What is known of one column's decimal mark.
+#[derive(Clone, Default)]
+struct Marks {
+    shown: Evidence,
+    /// The row and the value under a decimal comma of each cell that reads both ways.
+    open: Vec<(usize, f64)>,
+    /// The first of those cells that would be doubtful with nothing to go by, and the first of all.
+    examples: [Option<(usize, String)>; 2],
+}
+
+impl Table {
+    /// Parses delimited text. `mark` settles the decimal mark where the file does not.
+    pub(crate) fn from_text(file: &str, text: &str, mark: Option<DecimalMark>) -> Result<Self, InputError> {
+        let mut table = Self::new(file);
+        if let Some(at) = text.find('\0') {
+            let place = format!("line {}", text[..at].matches('\n').count() + 1);
+            let mend = "Export the table as CSV or HDF5, or restore the file if it is damaged";
+            return Err(table.error("this is binary data, not a text table", mend).at(place));
+        }
+        if text.bytes().filter(|&byte| byte == b'\n').count() > MAX_ROWS + HEAD_LINES {
+            return Err(table.error(format!("there are more than {MAX_ROWS} rows"), "Merge repeats, or split the file"));
+        }
+        let head_end = text.match_indices('\n').nth(HEAD_LINES).map_or(text.len(), |(at, _)| at);
+        let head_text = &text[..text.floor_char_boundary(head_end.min(1 << 20))];
+        let numbers = |delimiter| {
+            let lines = records(head_text, delimiter).filter(|line| !is_comment(&line.1));
+            lines.map(|line| count_numbers(&line.1)).filter(|&count| count > 1).sum::<usize>()
+        };
+        let delimiter = DELIMITERS.into_iter().rev().max_by_key(|&delimiter| numbers(delimiter)).unwrap_or(b',');
+        let head: Vec<Line> = records(head_text, delimiter).collect();
+        let layout = Layout::find(&head).ok_or_else(|| {
+            table.error("no row of numbers was found", "Give a header line and, below it, one line for each row")
+        })?;
+        if layout.names.len() > MAX_COLUMNS {
+            return Err(table.error(format!("there are more than {MAX_COLUMNS} columns"), "Give one line for each row"));
+        }
+
+        table.columns = layout.names.iter().map(|name| Column::new(name, Vec::new())).collect();
+        let (mut marks, mut in_file) = (vec![Marks::default(); layout.names.len()], Evidence::default());
+        for (line, record) in records(text, delimiter).filter(|line| line.0 > layout.last_line && !is_comment(&line.1))
+        {
+            if table.takes(line, &record)? {
+                table.add_row(line, &record, delimiter, &mut marks, &mut in_file);
+            }
+        }
+        for reading in layout.names.iter().filter(|_| layout.is_matrix).filter_map(|name| number::read(name)) {
+            in_file.add(if let Reading::Certain(_, shown) = reading { shown } else { None });
+        }
+        table.settle(marks, mark, in_file);
+        Ok(if layout.is_matrix { table.melted(mark.or(in_file.mark().flatten())) } else { table })
+    }
+
+    /// Whether `row` is one of data. One that is too short or too long is an error.
+    fn takes(&mut self, line: usize, row: &StringRecord) -> Result<bool, InputError> {
+        let width = self.columns.len();
+        let is_summary = SUMMARIES
+            .iter()
+            .any(|word| word.eq_ignore_ascii_case(clean(row.get(0).unwrap_or("")).trim_end_matches(':')));
+        let is_text = !row.iter().any(|field| is_number(clean(field)));
+        if is_summary || (is_text && (filled(row) < width.min(2) || self.is_header(row))) {
+            if !self.is_header(row) && row.iter().any(|field| field.contains(char::is_alphanumeric)) {
+                self.warnings.push(format!("{}, line {line}: skipped a line that is not data", self.file));
+            }
+            return Ok(false);
+        }
+        let named = self.columns.iter().rposition(|column| !column.written.is_empty()).map_or(0, |last| last + 1);
+        let surplus = row.iter().skip(width).map(clean).find(|field| !field.is_empty());
+        if row.len() < named || surplus.is_some_and(|field| !field.starts_with('#')) {
+            let cause = format!("the row has {} cells, and the header has {named}", row.len());
+            let mend = "Complete or remove the row; if it is the last one, the file may be truncated";
+            return Err(self.error(cause, mend).at(format!("line {line}")));
+        }
+        if (self.lines.len() + 1) * width > MAX_CELLS {
+            return Err(self.error(format!("there are more than {MAX_CELLS} cells"), "Remove unused columns"));
+        }
+        Ok(true)
+    }
+
+    fn add_row(&mut self, line: usize, row: &StringRecord, delimiter: u8, marks: &mut [Marks], in_file: &mut Evidence) {
+        let width = self.columns.len();
+        for (index, (column, marks)) in self.columns.iter_mut().zip(marks).enumerate() {
+            let field = clean(row.get(index).unwrap_or(""));
+            let field = if index + 1 == width {
+                field.split('#').next().filter(|before| before.ends_with(' ')).unwrap_or(field).trim_end()
+            } else {
+                field
+            };
+            column.cells.push(match number::read(field) {
+                Some(Reading::Certain(value, shown)) => {
+                    marks.shown.add(shown);
+                    in_file.add(shown);
+                    Cell::Number(value)
+                }
+                Some(Reading::Either(point, comma)) => {
+                    marks.open.push((self.lines.len(), comma));
+                    // By itself `1.024` is taken as written, except where semicolons hint at a decimal comma.
+                    for example in &mut marks.examples[usize::from(!field.contains(',') && delimiter != b';')..] {
+                        example.get_or_insert_with(|| (line, field.to_owned()));
+                    }
+                    Cell::Number(point)
+                }
+                None if field.is_empty() => Cell::Empty,
+                None => Cell::Text(field.into()),
+            });
+        }
+        self.lines.push(line);
+    }
+
+    /// Decides the cells that read both ways: by the `given` mark, then by their column, then by the file.
+    fn settle(&mut self, marks: Vec<Marks>, given: Option<DecimalMark>, in_file: Evidence) {
+        for (column, Marks { shown, open, examples: [doubtful, first] }) in self.columns.iter_mut().zip(marks) {
+            let example = match given.map(Some).or(shown.mark()).or(in_file.mark()) {
+                Some(Some(mark)) => {
+                    open.into_iter()
+                        .filter(|_| mark == DecimalMark::Comma)
+                        .for_each(|(row, value)| column.cells[row] = Cell::Number(value));
+                    None
+                }
+                Some(None) => first,
+                None => doubtful,
+            };
+            column.doubt = example.map(|(line, field)| {
+                let cause = format!("{} could have a decimal mark or a thousands separator", quoted(&field));
+                let error = InputError::new(&self.file, cause, "Save the file with no thousands separators and a decimal point, or give `fit` the flag `--decimal`");
+                error.at(format!("line {line}, column {}", quoted(&column.written)))
+            });
+        }
+    }
+
+    /// Joining files repeats the header.
+    fn is_header(&self, row: &StringRecord) -> bool {
+        row.iter().zip(&self.columns).all(|(field, column)| clean(field) == column.written)
+    }
+
+    /// Turns a matrix into the columns `rows`, `columns` and `cells`, renamed by what its corner says.
+    fn melted(mut self, mark: Option<DecimalMark>) -> Self {
+        let matrix = std::mem::take(&mut self.columns);
+        let (side, body) = (&matrix[0], &matrix[1..]);
+        let body: Vec<_> = body.iter().filter(|column| !column.written.is_empty()).collect();
+        let mut melted = ["rows", "columns", "cells"].map(|name| Column::new(name, Vec::new()));
+        for column in &body {
+            let across = number::read(&column.written).map(|reading| match reading {
+                Reading::Either(_, comma) if mark == Some(DecimalMark::Comma) => comma,
+                Reading::Either(value, _) | Reading::Certain(value, _) => value,
+            });
+            melted[0].cells.extend_from_slice(&side.cells);
+            melted[1]
+                .cells
+                .resize(melted[0].cells.len(), across.map_or(Cell::Text(column.written[..].into()), Cell::Number));
+            melted[2].cells.extend_from_slice(&column.cells);
+        }
+        melted[0].doubt = side.doubt.clone();
+        melted[2].doubt = body.iter().find_map(|column| column.doubt.clone());
+        let separator = if side.written.contains('\\') { '\\' } else { '/' };
+        for (column, name) in melted.iter_mut().zip(side.written.split(separator).filter(|name| !name.is_empty())) {
+            column.name = name.trim().to_owned();
+        }
+        Self { columns: melted.into(), lines: self.lines.repeat(body.len()), is_matrix: true, ..self }
+    }
+}

@@ -1,0 +1,211 @@
+//! What a waveform does to its wells and their ions, by Newton's equation.
+
+use crate::{Drive, Dynamics, Motion, Voltages, Wiring};
+use iontwin_hardware_models::series::{extent, interpolate, largest, linspace};
+use iontwin_hardware_models::{Apparatus, TransportGate, WellPlan, transport_gate};
+use iontwin_lab::{BackendError, Waveform};
+use rayon::prelude::*;
+use serde::Serialize;
+use std::f64::consts::TAU;
+
+/// Curves are thinned to about this many points.
+const MOST_POINTS: usize = 600;
+/// The times at which a well's depth is found. Each takes a walk over the whole trap.
+const DEPTH_POINTS: usize = 80;
+/// The times at which the potential is drawn, and the positions of each drawing.
+const SNAPSHOTS: usize = 7;
+const SNAPSHOT_POINTS: usize = 250;
+
+/// One well and its ion.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct WellTrack {
+    /// The pure delay that brings the plan closest to the well.
+    pub delay_us: f64,
+    /// The largest distance left between them.
+    pub position_error_um: f64,
+    /// The largest fractional error of the axial frequency.
+    pub frequency_error: f64,
+    /// The least depth.
+    pub min_depth_ev: f64,
+    /// The excitation left at the end, by Newton's equation.
+    pub final_quanta: f64,
+    /// What crossing the beam does to the qubit.
+    pub gate: TransportGate,
+    /// The times of the next five arrays.
+    pub time_us: Vec<f64>,
+    /// The well's minimum.
+    pub position_um: Vec<f64>,
+    /// That less the delayed plan.
+    pub offset_from_plan_um: Vec<f64>,
+    /// The ion's velocity.
+    pub velocity_m_s: Vec<f64>,
+    /// The axial frequency.
+    pub frequency_mhz: Vec<f64>,
+    /// The well's depth, interpolated between the times at which it was found.
+    pub depth_ev: Vec<f64>,
+}
+
+/// A waveform played in one apparatus.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Performance {
+    /// Each well.
+    pub wells: Vec<WellTrack>,
+    /// The largest AWG voltage.
+    pub max_voltage_v: f64,
+    /// The largest slew at an electrode, from sample to sample.
+    pub max_slew_v_per_us: f64,
+    /// The largest current asked of an op-amp, over its limit.
+    pub current_over_limit: f64,
+    /// That limit, in the first channel.
+    pub current_limit_ma: f64,
+    /// For each channel, the electrode's voltage at the wells' times.
+    #[serde(skip)]
+    pub electrode_volts: Vec<Vec<f64>>,
+    /// The largest current asked of any op-amp around each of those times.
+    #[serde(skip)]
+    pub current_ma: Vec<f64>,
+    /// For a few times: that time, positions, and the potential there.
+    #[serde(skip)]
+    pub potentials: Vec<(f64, Vec<f64>, Vec<f64>)>,
+}
+
+/// A waveform, and what it is meant to do.
+#[derive(Clone, Copy, Debug)]
+pub struct Trial<'a> {
+    /// The waveform.
+    pub waveform: &'a Waveform,
+    /// Its wells.
+    pub plans: &'a [WellPlan],
+    /// The time by which they are expected to lag their plans.
+    pub delay: f64,
+    /// How far beyond the wells the potential is drawn.
+    pub margin: f64,
+}
+
+impl Trial<'_> {
+    /// Plays the waveform in `apparatus`.
+    pub fn play(&self, apparatus: &Apparatus, wiring: &Wiring) -> Result<Performance, BackendError> {
+        let voltages = wiring.apply(Voltages::play(apparatus, self.waveform)?);
+        let (nodes, period) = (voltages.volts.len(), self.waveform.sample_period());
+        let nodes_per_sample = (period / voltages.spacing).round() as usize;
+        let stride = nodes.div_ceil(MOST_POINTS);
+        let track = |plan: &WellPlan| {
+            let motion = Motion::follow(apparatus, &voltages, plan.position[0], Dynamics::Newton)?;
+            Ok(WellTrack::new(apparatus, &voltages, &motion, plan, self.delay, stride))
+        };
+        let wells: Vec<Result<WellTrack, BackendError>> = self.plans.par_iter().map(track).collect();
+        let wells = wells.into_iter().collect::<Result<Vec<_>, _>>()?;
+
+        let samples: Vec<&Vec<f64>> = voltages.volts.iter().step_by(nodes_per_sample).collect();
+        let slews = samples.windows(2).flat_map(|pair| pair[0].iter().zip(pair[1]).map(|(a, b)| (b - a) / period));
+        let loads = voltages.demands.iter().flat_map(|node| node.iter().zip(&apparatus.electronics));
+        let electrode = |channel: usize| voltages.volts.iter().step_by(stride).map(|volts| volts[channel]).collect();
+        // The current peaks as each sample begins, so every point takes in at least one of those.
+        let current_around = |node: usize| {
+            largest(voltages.demands[node..].iter().take(stride.max(nodes_per_sample)).flatten().copied())
+        };
+        Ok(Performance {
+            max_voltage_v: largest(self.waveform.channels().iter().flatten().copied()),
+            max_slew_v_per_us: largest(slews),
+            current_over_limit: largest(loads.map(|(demand, circuit)| demand / circuit.current_limit)),
+            current_limit_ma: 1e3 * apparatus.electronics[0].current_limit,
+            electrode_volts: (0..apparatus.trap.channels()).map(electrode).collect(),
+            current_ma: (0..nodes).step_by(stride).map(|node| 1e3 * current_around(node)).collect(),
+            potentials: self.snapshots(apparatus, &voltages, &wells),
+            wells,
+        })
+    }
+
+    fn snapshots(
+        &self,
+        apparatus: &Apparatus,
+        voltages: &Voltages,
+        wells: &[WellTrack],
+    ) -> Vec<(f64, Vec<f64>, Vec<f64>)> {
+        let trap = &apparatus.trap;
+        let (low, high) = extent(wells.iter().flat_map(|well| well.position_um.iter().copied()));
+        let (first, last) = trap.range();
+        let positions = linspace((low - self.margin).max(first), (high + self.margin).min(last), SNAPSHOT_POINTS);
+        let snapshot = |time: f64| {
+            let volts = &voltages.volts[((time / voltages.spacing) as usize).min(voltages.volts.len() - 1)];
+            (time, positions.clone(), positions.iter().map(|&z| trap.field(volts, z).potential).collect())
+        };
+        linspace(0.0, self.waveform.duration() + self.delay, SNAPSHOTS).into_iter().map(snapshot).collect()
+    }
+}
+
+impl Performance {
+    /// The largest of one figure among the wells.
+    pub fn worst(&self, of: fn(&WellTrack) -> f64) -> f64 {
+        extent(self.wells.iter().map(of)).1
+    }
+
+    /// The worst well's position error.
+    pub fn position_error_um(&self) -> f64 {
+        self.worst(|well| well.position_error_um)
+    }
+
+    /// An ion is also lost if it stays in a well that is not the planned one: further from it than that is wide.
+    #[doc(hidden)]
+    pub fn check_follows(&self, nominal: &Self, apparatus: &Apparatus) -> Result<(), BackendError> {
+        let ion = &apparatus.ion;
+        for (well, nominal) in self.wells.iter().zip(&nominal.wells) {
+            let depth = extent(nominal.depth_ev.iter().copied()).1;
+            let curvature = ion.curvature(TAU * extent(nominal.frequency_mhz.iter().copied()).0);
+            let width = (2.0 * depth / ion.charge / curvature).abs().sqrt();
+            if let Some(i) = well.offset_from_plan_um.iter().position(|offset| offset.abs() > width) {
+                return Err(BackendError::IonLost { time_us: well.time_us[i], position_um: well.position_um[i] });
+            }
+        }
+        Ok(())
+    }
+}
+
+impl WellTrack {
+    fn new(
+        apparatus: &Apparatus,
+        voltages: &Voltages,
+        motion: &Motion,
+        plan: &WellPlan,
+        expected_delay: f64,
+        stride: usize,
+    ) -> Self {
+        let (times, period) = (motion.times(), apparatus.awg.sample_period);
+        let positions: Vec<f64> = motion.wells.iter().map(|well| well.position).collect();
+        let longest_delay = 2.0 * expected_delay.max(apparatus.delay());
+        let delay_us = plan.best_delay(&positions, motion.spacing, period, expected_delay, longest_delay);
+        let sample_at = |time: f64| (time - delay_us) / period;
+        let offsets: Vec<f64> =
+            positions.iter().zip(&times).map(|(z, &time)| z - plan.position_at(sample_at(time))).collect();
+        let frequencies: Vec<f64> = motion.wells.iter().map(|well| apparatus.ion.frequency(well.curvature)).collect();
+        let detunings =
+            frequencies.iter().zip(&times).map(|(found, &time)| found / plan.frequency_at(sample_at(time)) - 1.0);
+
+        let depth_at = |node: f64| {
+            let node = node as usize;
+            (times[node], apparatus.ion.charge * apparatus.trap.depth(&voltages.volts[node], &motion.wells[node]))
+        };
+        let (depth_times, depths): (Vec<f64>, Vec<f64>) =
+            linspace(0.0, (times.len() - 1) as f64, DEPTH_POINTS).into_par_iter().map(depth_at).unzip();
+        let drive = Drive::from_motion(&apparatus.beam, motion);
+        let [rabi_mhz, resonance_mhz]: [Vec<f64>; 2] =
+            [0, 1].map(|term| times.iter().map(|&time| drive.at(time)[term] / TAU).collect());
+        let thinned = |values: &[f64]| values.iter().step_by(stride).copied().collect::<Vec<f64>>();
+        Self {
+            delay_us,
+            position_error_um: largest(offsets.iter().copied()),
+            frequency_error: largest(detunings),
+            min_depth_ev: extent(depths.iter().copied()).0,
+            final_quanta: motion.final_quanta.unwrap_or_default(),
+            gate: transport_gate(&times, &rabi_mhz, &resonance_mhz),
+            time_us: thinned(&times),
+            position_um: thinned(&positions),
+            offset_from_plan_um: thinned(&offsets),
+            velocity_m_s: thinned(&motion.velocity),
+            frequency_mhz: thinned(&frequencies).iter().map(|frequency| frequency / TAU).collect(),
+            depth_ev: thinned(&times).iter().map(|&time| interpolate(&depth_times, &depths, time)).collect(),
+        }
+    }
+}
