@@ -87,9 +87,9 @@
 //! ```
 
 pub use iontwin_control::{
-    CentreCrossing, CheckedWaveform, ControlError, Design, DesignError, ElectrodeResponse, Fit, Grid, IlcOptions,
-    IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Planner, Region, Request, ScanPlan, Target,
-    Trajectory, Velocimetry, Weights, design, measure_planned,
+    Budget, CentreCrossing, CheckedWaveform, ControlError, Design, DesignError, ElectrodeResponse, Fit, Grid,
+    IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Planner, Region, Request, ScanPlan,
+    Target, Trajectory, Velocimetry, Weights, design, measure_planned,
 };
 pub use iontwin_estimators::{
     Assessment, BuiltIn, Cost, Curves, Dephasing, Derived, Distance, DopplerModel, Estimator, EstimatorError,
@@ -102,8 +102,8 @@ pub use iontwin_hardware_models::{
     TransportGate, Trap, Well, WellPlan,
 };
 pub use iontwin_lab::{
-    Backend, BackendError, ChannelLimits, InputError, Limits, Measurements, Outcome, Progress, Row, Setting, Usage,
-    Waveform,
+    Backend, BackendError, ChannelLimits, InputError, Limits, Measurements, Outcome, Progress, Row, Setting, Timing,
+    Usage, Waveform,
 };
 pub use iontwin_reports::run_report;
 pub use iontwin_rpc::RpcClient;

@@ -2,6 +2,7 @@
 //!
 //! Everything here knows the nominal apparatus only. docs/physics.md gives the sources.
 
+mod adaptive;
 mod check;
 mod design;
 mod ilc;
@@ -12,6 +13,7 @@ mod qp;
 mod velocimetry;
 mod watch;
 
+pub use adaptive::{Budget, Surveyed, Surveyor};
 pub use check::CheckedWaveform;
 pub use design::{Design, DesignError, Request, Trajectory, Weights, design};
 pub use ilc::{IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Target};

@@ -2,7 +2,8 @@
 
 use iontwin_estimators::series::{above_fraction_of_peak, extent, largest, linspace};
 use iontwin_estimators::{
-    Assessment, Curves, Estimator, EstimatorError, HamiltonianFit, Nuisances, PulseFit, SetAside, Verdict, locate_lines,
+    Assessment, Curves, Estimator, EstimatorError, HamiltonianFit, Nuisances, PulseFit, SetAside, Tracker, Verdict,
+    locate_lines,
 };
 use iontwin_hardware_models::Beam;
 use iontwin_lab::{Backend, BackendError, Measurements, Setting};
@@ -72,6 +73,24 @@ pub enum Fit {
 }
 
 impl Fit {
+    /// Fits scattered windows, which a `tracker` may have followed.
+    pub(crate) fn of_windows(
+        estimator: &dyn Estimator,
+        measurements: &Measurements,
+        tracker: Option<&Tracker>,
+    ) -> Result<Self, EstimatorError> {
+        let fit = match tracker {
+            Some(tracker) => estimator.hamiltonian_near(measurements, tracker)?,
+            None => estimator.hamiltonian(measurements)?,
+        };
+        Self::Hamiltonian(Box::new(fit)).if_sound()
+    }
+
+    /// Another's estimator may give anything.
+    fn if_sound(self) -> Result<Self, EstimatorError> {
+        self.curves().fault().map_or(Ok(self), |fault| Err(EstimatorError(format!("in its result, {fault}"))))
+    }
+
     /// The verdict, the curves, and the fitted value of each row if the estimator gave those.
     pub fn parts(&self) -> (&Assessment, &Curves, &[f64]) {
         match self {
@@ -117,8 +136,7 @@ impl Velocimetry {
             Self::ShutOff => Fit::Hamiltonian(Box::new(estimator.hamiltonian(measurements)?)),
             Self::Pulse(_) => Fit::Pulse(Box::new(estimator.pulse(measurements)?)),
         };
-        fit.curves().fault().map_or(Ok(()), |fault| Err(EstimatorError(format!("in its result, {fault}"))))?;
-        Ok(fit)
+        fit.if_sound()
     }
 }
 

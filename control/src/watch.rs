@@ -29,6 +29,7 @@ pub struct Watched<'a> {
     lab: &'a mut dyn Backend,
     usage: Usage,
     scans: u64,
+    max_batch: usize,
     /// Whether the next call begins a scan.
     is_new_scan: bool,
     /// The rows that had to be measured again.
@@ -48,7 +49,15 @@ struct Group {
 impl<'a> Watched<'a> {
     /// Watches `lab`.
     pub fn new(lab: &'a mut dyn Backend) -> Self {
-        Self { lab, usage: Usage::default(), scans: 0, is_new_scan: true, repeated: 0, analogue_scale: None }
+        Self {
+            lab,
+            usage: Usage::default(),
+            scans: 0,
+            max_batch: usize::MAX,
+            is_new_scan: true,
+            repeated: 0,
+            analogue_scale: None,
+        }
     }
 
     /// The shots spent so far, with the tests and the repeats.
@@ -56,8 +65,22 @@ impl<'a> Watched<'a> {
         self.usage.shots
     }
 
-    /// One call. Gives its rows, each with an estimate of the lab time at its end.
+    /// All that has been asked of the lab.
+    pub fn usage(&self) -> Usage {
+        self.usage
+    }
+
+    /// Measures `settings` in as few calls as the lab allows.
     fn call(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
+        let mut measured = Measurements::default();
+        for batch in settings.chunks(self.max_batch) {
+            measured.append(self.call_once(batch)?).map_err(BackendError::BadReply)?;
+        }
+        Ok(measured)
+    }
+
+    /// Gives the rows of one call, each with an estimate of the lab time at its end.
+    fn call_once(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
         let is_new_scan = std::mem::take(&mut self.is_new_scan);
         let measured = if is_new_scan { self.lab.measure(settings)? } else { self.lab.measure_more(settings)? };
         self.usage.calls += 1;
@@ -138,6 +161,11 @@ impl Backend for Watched<'_> {
     }
 
     fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
+        self.is_new_scan = true;
+        self.measure_more(settings)
+    }
+
+    fn measure_more(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
         let Some(first) = settings.first() else { return Ok(Measurements::default()) };
         let limits = self.lab.limits()?;
         limits.check_settings(settings)?;
@@ -146,7 +174,7 @@ impl Backend for Watched<'_> {
         order.shuffle(&mut random_stream(0, "order of a scan", self.scans));
         let mut waiting = VecDeque::from(order);
         self.scans += 1;
-        self.is_new_scan = true;
+        self.max_batch = limits.max_batch.max(1);
 
         // Every row that was taken, and for each setting the place of its good one among them.
         let (mut taken, mut places) = (Measurements::default(), vec![0; settings.len()]);

@@ -29,6 +29,12 @@ pub struct Curves {
 }
 
 impl Curves {
+    /// Curves that are known exactly, and so have no error bars.
+    #[doc(hidden)]
+    pub fn exact(time_us: Vec<f64>, rabi_mhz: Vec<f64>, resonance_mhz: Vec<f64>) -> Self {
+        Self { time_us, rabi_mhz, resonance_mhz, ..Self::default() }
+    }
+
     /// Why these are not curves that we can use, if so.
     pub fn fault(&self) -> Option<&'static str> {
         let arrays = [&self.time_us, &self.rabi_mhz, &self.rabi_err_mhz, &self.resonance_mhz, &self.resonance_err_mhz];

@@ -1,6 +1,6 @@
 //! The trait through which anyone's estimator gets our scenarios, campaigns and gates.
 
-use crate::{HamiltonianFit, HamiltonianOptions, LindbladFit, LindbladOptions, PulseFit, PulseOptions};
+use crate::{HamiltonianFit, HamiltonianOptions, LindbladFit, LindbladOptions, PulseFit, PulseOptions, Tracker};
 use iontwin_lab::Measurements;
 
 /// An estimator could not give a result at all. A fit that ran but is not to be believed has a verdict instead.
@@ -25,9 +25,19 @@ pub trait Estimator: Sync {
         Err(EstimatorError("it offers no Lindblad fit".into()))
     }
 
-    /// Whether the error bars are the information limit itself, which spares a campaign a second fit to find it.
+    /// The same as [`Estimator::hamiltonian`], for rows that a planner has followed. Ours starts where that ended.
     #[doc(hidden)]
-    fn reports_the_limit(&self) -> bool {
+    fn hamiltonian_near(
+        &self,
+        measurements: &Measurements,
+        _tracker: &Tracker,
+    ) -> Result<HamiltonianFit, EstimatorError> {
+        self.hamiltonian(measurements)
+    }
+
+    /// Whether it is our own.
+    #[doc(hidden)]
+    fn is_built_in(&self) -> bool {
         false
     }
 }
@@ -49,7 +59,15 @@ impl Estimator for BuiltIn {
         Ok(crate::fit_lindblad(measurements, &LindbladOptions::default()))
     }
 
-    fn reports_the_limit(&self) -> bool {
+    fn hamiltonian_near(
+        &self,
+        measurements: &Measurements,
+        tracker: &Tracker,
+    ) -> Result<HamiltonianFit, EstimatorError> {
+        Ok(crate::hamiltonian::fit_from(measurements, &HamiltonianOptions::default(), Some(tracker)))
+    }
+
+    fn is_built_in(&self) -> bool {
         true
     }
 }

@@ -53,3 +53,13 @@ impl Timing {
             + self.load * usage.loads as f64
     }
 }
+
+/// Seconds, minutes or hours, whichever suits.
+pub fn duration_in_words(seconds: f64) -> String {
+    match seconds {
+        ..120.0 => format!("{seconds:.0} seconds"),
+        ..600.0 => format!("{:.1} minutes", seconds / 60.0),
+        ..7200.0 => format!("{:.0} minutes", seconds / 60.0),
+        _ => format!("{:.1} hours", seconds / 3600.0),
+    }
+}

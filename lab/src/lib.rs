@@ -10,7 +10,7 @@ mod random;
 mod waveform;
 
 pub use backend::{Backend, BackendError, ChannelLimits, Limits, Progress};
-pub use clock::{Timing, Usage};
+pub use clock::{Timing, Usage, duration_in_words};
 pub use error::{InputError, quoted};
 pub use measurements::{MAX_ROWS, MAX_SHOTS, Measurements, Outcome, Row, Setting, SettingKey};
 pub use random::random_stream;

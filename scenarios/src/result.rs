@@ -53,7 +53,7 @@ pub enum RunVerdict {
     PoorFit,
     /// The data do not fix the answer.
     Undetermined,
-    /// Learning is not known to have reached its goal.
+    /// Learning is not known to have reached its goal, or a scan has not reached its precision.
     NotConverged,
     /// The ion left its well, or is gone from the trap.
     IonLost,
@@ -153,11 +153,7 @@ impl RunResult {
 
     /// The shots and the lab time in a sentence, if any were spent.
     pub fn spent_in_words(&self) -> Option<String> {
-        let time = match self.lab_time_s {
-            ..120.0 => format!("{:.0} seconds", self.lab_time_s),
-            ..7200.0 => format!("{:.0} minutes", self.lab_time_s / 60.0),
-            _ => format!("{:.1} hours", self.lab_time_s / 3600.0),
-        };
+        let time = iontwin_lab::duration_in_words(self.lab_time_s);
         (self.shots > 0).then(|| format!("It took {} shots, and {time} of lab time.", self.shots))
     }
 

@@ -55,6 +55,7 @@ impl Runner<'_> {
             estimator: self.estimator,
             progress: self.progress,
             warnings: Vec::new(),
+            imprecision: None,
         };
         let findings = match experiments::conduct(&mut bench) {
             Err(RunError::Backend(lost @ BackendError::IonLost { time_us, position_um })) => {
@@ -75,7 +76,7 @@ impl Runner<'_> {
         let simulated = truth.is_some();
         let mut metrics = findings.metrics;
         let mut warnings = bench.warnings;
-        if !self.estimator.reports_the_limit()
+        if !self.estimator.is_built_in()
             && matches!(kind, Kind::Design | Kind::FilterComparison | Kind::ElectrodeResponse)
         {
             warnings.push("This kind of scenario has no use for another estimator, so it was not called.".into());
@@ -156,6 +157,7 @@ impl Scenario {
             estimator: &BuiltIn,
             progress,
             warnings: Vec::new(),
+            imprecision: None,
         })
     }
 }

@@ -202,6 +202,16 @@ impl Scenario {
         played.is_some() && played == path.canonicalize().ok()
     }
 
+    /// Whether each setting is chosen for what it will tell.
+    pub(crate) fn is_adaptive(&self) -> bool {
+        const GRID_KEYS: [&str; 5] = ["method", "pulse_us", "times", "detunings", "shots"];
+        let scan = &self.file.scan;
+        let is_asked_for = scan.precision_m_s.is_some() || scan.budget_s.is_some() || scan.budget_shots.is_some();
+        let sets_a_grid =
+            self.table.get("scan").is_some_and(|scan| GRID_KEYS.iter().any(|key| scan.get(key).is_some()));
+        is_asked_for || (matches!(self.kind, Kind::Ilc | Kind::IlcMethods) && !sets_a_grid)
+    }
+
     pub(crate) fn is_overridden(&self, key: &str) -> bool {
         self.overrides.iter().any(|(set, _)| set == key)
     }

@@ -14,12 +14,13 @@ mod voltages;
 pub use options::{IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Method, Target};
 
 use crate::model::derivative;
-use crate::{CheckedWaveform, ControlError, Design, DesignError, Region, Watched};
+use crate::{CheckedWaveform, ControlError, Design, DesignError, Region, Surveyor, Watched};
 use error_signal::ErrorSignal;
 use gain::GainEstimate;
 use iontwin_estimators::series::interpolate;
-use iontwin_estimators::{BuiltIn, Estimator};
+use iontwin_estimators::{BuiltIn, Estimator, Tracker};
 use iontwin_lab::{Backend, BackendError};
+use measure::Sighting;
 use proposal::Candidate;
 
 /// The electrodes on either side of the beam are enough to shape the velocity, and leave the rest of the trap alone.
@@ -36,6 +37,8 @@ pub struct Learner<'a> {
     pub options: &'a IlcOptions,
     /// What turns counts into curves.
     pub estimator: &'a dyn Estimator,
+    /// Is told after each planned batch of the lab time spent and left, in a line of words.
+    pub progress: &'a dyn Fn(&str),
 }
 
 /// The best waveform measured so far, which every correction starts from.
@@ -48,15 +51,21 @@ struct Best {
     region: Region,
     /// How far the first measurement allows corrections to move the nominal well, beyond what any waveform may.
     room: f64,
+    /// The planner's fit of it, which the next measurement starts from.
+    tracker: Option<Tracker>,
 }
 
 /// What the loop has measured and learned so far.
-struct History {
+struct History<'a> {
     iterations: Vec<Iteration>,
     best: Option<Best>,
     gains: GainEstimate,
     /// The shots that the iterations account for.
     shots: u64,
+    /// `None` if the scans are grids.
+    surveyor: Option<Surveyor<'a>>,
+    /// Whether the budget cut any measurement short.
+    was_cut_short: bool,
 }
 
 /// Why the loop stopped.
@@ -75,7 +84,7 @@ impl Stop {
 impl<'a> Learner<'a> {
     /// A loop that starts from `design`, with our estimators.
     pub fn new(design: &'a Design, options: &'a IlcOptions) -> Self {
-        Self { design, options, estimator: &BuiltIn }
+        Self { design, options, estimator: &BuiltIn, progress: &|_| () }
     }
 
     /// Runs the loop on `lab`, and shows each iteration to `observe` as it ends.
@@ -86,7 +95,8 @@ impl<'a> Learner<'a> {
     ) -> Result<IlcOutcome, ControlError> {
         let channels = self.channels()?;
         let gains = GainEstimate::new(if self.options.method == Method::Voltages { channels.len() } else { 1 });
-        let mut history = History { iterations: Vec::new(), best: None, gains, shots: 0 };
+        let mut history =
+            History { iterations: Vec::new(), best: None, gains, shots: 0, surveyor: None, was_cut_short: false };
         let mut lab = Watched::new(lab);
         let stop = match self.iterate(&mut lab, &channels, &mut history, observe) {
             Err(ControlError::Backend(gone @ BackendError::IonGone { .. })) => Stop::new(
@@ -102,7 +112,7 @@ impl<'a> Learner<'a> {
         &self,
         lab: &mut Watched,
         channels: &[usize],
-        history: &mut History,
+        history: &mut History<'a>,
         observe: &mut dyn FnMut(&Iteration),
     ) -> Result<Stop, ControlError> {
         self.first_look(lab, history)?;
@@ -110,7 +120,7 @@ impl<'a> Learner<'a> {
         let mut step = 1.0;
         let mut setbacks = 0;
         while let Some(best) = &history.best {
-            if let Some(stop) = self.reason_to_stop(best, history, setbacks) {
+            if let Some(stop) = self.reason_to_stop(lab, best, history, setbacks) {
                 return Ok(stop);
             }
             let candidate = match self.candidate(best, channels, &history.gains.gains(), step) {
@@ -123,8 +133,10 @@ impl<'a> Learner<'a> {
                 }
                 loaded => loaded?,
             }
-            let (iteration, signal) = self.measure(lab, candidate.checked.waveform(), &self.next_region(best))?;
-            let iteration = self.keep_if_better(history, candidate, iteration, signal, lab.shots());
+            let Some(sighting) = self.measure(lab, history, &candidate)? else {
+                return Ok(Stop::new(IlcStatus::BudgetSpent, "The budget is spent"));
+            };
+            let iteration = self.keep_if_better(history, candidate, sighting, lab.shots());
             observe(iteration);
             step = if iteration.accepted { 1.0 } else { iteration.step / 2.0 };
             setbacks = if iteration.accepted { 0 } else { setbacks + 1 };
@@ -137,11 +149,12 @@ impl<'a> Learner<'a> {
         &self,
         history: &'h mut History,
         candidate: Candidate,
-        mut iteration: Iteration,
-        signal: Option<ErrorSignal>,
+        sighting: Sighting,
         shots: u64,
     ) -> &'h Iteration {
         let Candidate { checked, reference, predicted, step } = candidate;
+        let Sighting { mut iteration, signal, tracker, is_cut_short } = sighting;
+        history.was_cut_short |= is_cut_short;
         iteration.iteration = history.iterations.len();
         iteration.step = step;
         if let Some((best, signal)) = history.best.as_mut().zip(signal)
@@ -151,7 +164,8 @@ impl<'a> Learner<'a> {
                 history.gains.update(&best.signal, &signal, &predicted);
             }
             let region = Region::of(iteration.fit.curves(), checked.waveform().duration()).unwrap_or(best.region);
-            *best = Best { iteration: iteration.iteration, checked, reference, signal, region, room: best.room };
+            *best =
+                Best { iteration: iteration.iteration, checked, reference, signal, region, room: best.room, tracker };
             iteration.accepted = true;
         }
         iteration.model_gains = history.gains.gains();
@@ -160,11 +174,16 @@ impl<'a> Learner<'a> {
         &history.iterations[history.iterations.len() - 1]
     }
 
-    fn reason_to_stop(&self, best: &Best, history: &History, setbacks: usize) -> Option<Stop> {
+    fn reason_to_stop(&self, lab: &Watched, best: &Best, history: &History, setbacks: usize) -> Option<Stop> {
         let standing = self.standing(best, &history.iterations);
         // Within the goal there is less to gain from trying again.
         let most_setbacks = MOST_SETBACKS - usize::from(standing.is_met());
-        if standing.is_at_the_floor() {
+        let surveyor = history.surveyor.as_ref();
+        if surveyor.is_some() && standing.is_well_within() {
+            Some(Stop::new(IlcStatus::GoalMet, "The goal is met"))
+        } else if surveyor.is_some_and(|surveyor| !surveyor.can_afford_another(lab)) {
+            Some(Stop::new(IlcStatus::BudgetSpent, "The budget is spent"))
+        } else if standing.is_at_the_floor() {
             Some(Stop::new(IlcStatus::NoiseFloor, "The error is within the measurement's uncertainty"))
         } else if setbacks >= most_setbacks {
             let why = "Smaller steps did not help either, so drift, noise or the model's error sets the floor";
@@ -226,9 +245,7 @@ impl<'a> Learner<'a> {
 
 fn why_nothing_was_learned(first: Option<&Iteration>) -> String {
     match first {
-        None => {
-            "The coarse scan did not see the ion. Check that the beam is on, and that the trajectory crosses it".into()
-        }
+        None => "The search did not see the ion. Check that the beam is on, and that the trajectory crosses it".into(),
         Some(first) => format!(
             "The designed waveform's velocity could not be measured, so nothing was learned. {}",
             first.fit.assessment().reason.trim_end_matches('.')

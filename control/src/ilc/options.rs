@@ -1,6 +1,6 @@
 //! What the learning loop is asked to do, and what it reports.
 
-use crate::{Fit, ScanPlan, Velocimetry};
+use crate::{Budget, Fit, ScanPlan, Velocimetry};
 use iontwin_estimators::{DopplerModel, TransportGate, Velocity};
 use iontwin_lab::{Measurements, Waveform};
 use serde::Serialize;
@@ -55,7 +55,13 @@ pub struct IlcOptions {
     pub iterations: usize,
     /// The channels to correct, from 0. If empty, the two that push hardest at the beam's centre.
     pub channels: Vec<usize>,
-    /// The least size of each scan.
+    /// Whether each setting is chosen for what it will tell. If not, each waveform gets the grid of `scan`.
+    pub adaptive: bool,
+    /// The most that adaptive learning may spend.
+    pub budget: Budget,
+    /// The smallest error bar of the velocity that it measures to. By default the goal sets that.
+    pub precision: Option<f64>,
+    /// The least size of each grid. A lab with an analogue signal always gets one.
     pub scan: ScanPlan,
     /// How the resonance follows from the velocity.
     pub doppler: DopplerModel,
@@ -76,6 +82,9 @@ impl Default for IlcOptions {
             target: Target::Velocity,
             iterations: 6,
             channels: Vec::new(),
+            adaptive: true,
+            budget: Budget::default(),
+            precision: None,
             scan: ScanPlan { method: Velocimetry::ShutOff, times: 80, detunings: 64, shots: 200 },
             doppler: DopplerModel::Gaussian,
             weights: IlcWeights { change: 1e-6, slope: 3e-4, bend: 1e-2, offset: 1e-5, outside: 0.5 },
@@ -93,6 +102,10 @@ impl Default for IlcOptions {
 pub enum IlcStatus {
     /// The error is within the measurement's uncertainty.
     NoiseFloor,
+    /// The error is known to be well within the goal.
+    GoalMet,
+    /// The budget is spent.
+    BudgetSpent,
     /// The allowed iterations are used up.
     IterationLimit,
     /// Smaller steps did not help either.
@@ -115,9 +128,12 @@ pub struct Iteration {
     pub accepted: bool,
     /// The share of the full correction that was applied to get it.
     pub step: f64,
-    /// The RMS deviation from the target, unless the fit was bad.
+    /// The RMS deviation from the target that the scan implies, unless the fit was bad. It is that of the fitted curve
+    /// and its error bar in quadrature, since a fit smooths away what it cannot see.
     pub measured_velocity_rms_m_s: Option<f64>,
-    /// The largest deviation.
+    /// The RMS deviation of the fitted curve alone. Near the noise it flatters.
+    pub fitted_velocity_rms_m_s: Option<f64>,
+    /// The fitted curve's largest deviation.
     pub measured_velocity_max_m_s: Option<f64>,
     /// The RMS error bar of the velocity.
     pub velocity_err_m_s: Option<f64>,
@@ -134,6 +150,8 @@ pub struct Iteration {
     pub true_gate: Option<TransportGate>,
     /// The shots that it took, with the search for the ion, the tests of it and any repeats.
     pub shots: u64,
+    /// The lab time at its end, by the nominal timing.
+    pub lab_time_s: f64,
     /// The model's gain for each corrected channel, or for the reference, after this iteration.
     pub model_gains: Vec<f64>,
     /// The estimate.

@@ -11,6 +11,8 @@ const FLOOR_OVER_NOISE: f64 = 1.732;
 const ERROR_PER_SHOTS: f64 = -0.43;
 /// The share of the beam in which the velocity must have been observable.
 const LEAST_SEEN: f64 = 0.9;
+/// Adaptive learning goes on until the expected error is this share of the goal, since the true one scatters about it.
+pub(super) const WELL_WITHIN: f64 = 0.8;
 /// A random walk's variance from end to end, over its variance about its mean.
 const WALK_VARIANCE: f64 = 6.0;
 
@@ -32,6 +34,10 @@ impl Standing<'_> {
         self.expected() <= self.goal && self.signal.seen >= LEAST_SEEN
     }
 
+    pub fn is_well_within(&self) -> bool {
+        self.is_met() && self.expected() <= WELL_WITHIN * self.goal
+    }
+
     /// Whether no further correction could be seen to help.
     ///
     /// A correction leaves the last measurement's error behind, and the next one adds its own. At that floor, another
@@ -45,7 +51,7 @@ impl Standing<'_> {
     /// The figures, and what keeps them from the goal.
     pub fn in_words(&self) -> String {
         let ErrorSignal { rms, noise, seen, .. } = self.signal;
-        let mut words = format!("{rms:.4} m/s RMS, measured to {noise:.4} m/s");
+        let mut words = format!("its fitted velocity is {rms:.4} m/s RMS off, with an error bar of {noise:.4} m/s");
         if self.drift > 0.0 {
             words += &format!("; the laser's drift since the start may add {:.4} m/s", self.drift);
         }
@@ -93,7 +99,7 @@ impl Learner<'_> {
         channels: &[usize],
         repeated_rows: usize,
     ) -> IlcOutcome {
-        let History { iterations, best, .. } = history;
+        let History { iterations, best, surveyor, was_cut_short, .. } = history;
         let standing = best.as_ref().map(|best| self.standing(best, &iterations));
         let succeeded = status != IlcStatus::IonLost && standing.as_ref().is_some_and(Standing::is_met);
         let mut reason = why + ".";
@@ -113,13 +119,19 @@ impl Learner<'_> {
             None => iterations.first().and_then(|first| self.noise_of_an_unusable_fit(first)),
         };
         let shots_needed = noise
-            .filter(|_| !succeeded && status != IlcStatus::IonLost)
+            .filter(|_| surveyor.is_none() && !succeeded && status != IlcStatus::IonLost)
             .and_then(|noise| shots_needed(self.options.scan.shots, noise, self.options.goal));
         if let Some(needed) = shots_needed {
             reason += &format!(
                 " There were too few shots for the goal: it needs about {needed} for each setting (`scan.shots`), not {}.",
                 self.options.scan.shots
             );
+        }
+        if !succeeded && (was_cut_short || status == IlcStatus::BudgetSpent) {
+            reason += " The budget was too small for the goal: raise `scan.budget_s` or `scan.budget_shots`.";
+        }
+        if self.options.adaptive && surveyor.is_none() && !iterations.is_empty() {
+            reason += " The lab gives an analogue signal, so each scan was a grid, with no budget.";
         }
         IlcOutcome {
             status,

@@ -4,11 +4,16 @@ use super::HamiltonianOptions;
 use super::diagnosis::{Diagnosis, assess, is_hopeless};
 use super::engine::{Engine, Stepping};
 use super::horizon::{Approach, Search};
-use super::posterior::{Effort, Fit};
+use super::model::Model;
+use super::normal::Normal;
+use super::posterior::{Effort, Fit, Posterior, beliefs_about};
+use super::prior::Smoothness;
 use super::refine::{EVERYTHING, Refiner, Rival, mean_resonance, peak_rabi};
 use super::scan::Scan;
+use super::spline::Spline;
 use super::survey::Survey;
-use crate::nuisance::{Scatter, Spoiled, Table};
+use super::tracker::{self, Tracker};
+use crate::nuisance::{SCALARS, Scatter, Spoiled, Table};
 use crate::{Assessment, Verdict};
 use std::borrow::Cow;
 use std::cell::Cell;
@@ -88,6 +93,36 @@ impl<'a> Problem<'a> {
         let stepping = engine.stepping;
         let progress = Progress { spoiled: self.suspects.clone(), scan: self.unsuspected.clone(), stepping, fit };
         self.finish(progress, vec![intervals; terms], path)
+    }
+
+    /// Starts from the curves and the spreads that a `tracker` ended with.
+    pub fn continue_from(&self, tracker: &Tracker, path: &mut Vec<String>) -> Option<Attempt<'a>> {
+        let (scan, known) = (&*self.unsuspected, tracker.model());
+        let spline = Spline::new(scan.span, self.survey.window, tracker::INTERVALS);
+        let rabi = spline.approximate(|time| tracker.rabi_at(time));
+        let resonance = spline.approximate(|time| tracker.resonance_at(time) - scan.centre);
+        let model = Model::new(vec![(spline.clone(), rabi), (spline.clone(), resonance)], known.extras(), false);
+        let (peak, centre, length) =
+            (peak_rabi(&model), mean_resonance(&model, &self.survey), tracker.expectation().half_width());
+        let smoothness = vec![
+            Smoothness::light(&spline, 0.0, peak, length)?,
+            Smoothness::light(&spline, centre, self.survey.linewidth(peak), length)?,
+        ];
+        let plain = Posterior {
+            model,
+            smoothness,
+            beliefs: beliefs_about(scan, self.options.readout_error, 0.0),
+            nuisances: None,
+        };
+        let mut posterior = plain.with_nuisances(scan, self.survey.scales(scan, peak), centre);
+        let first = posterior.model.weight_count();
+        posterior.model.values.rows_mut(first, SCALARS).copy_from_slice(&known.nuisance_values()[..SCALARS]);
+
+        path.push("started from the planner's fit".into());
+        let fit = Fit { normal: Normal::zeros(posterior.model.values.len()), posterior };
+        let stepping = Engine::new(scan).stepping;
+        let progress = Progress { spoiled: self.suspects.clone(), scan: self.unsuspected.clone(), stepping, fit };
+        self.finish(progress, vec![tracker::INTERVALS; 2], path)
     }
 
     /// Adds the nuisances to a `plain` fit that is on the right track.

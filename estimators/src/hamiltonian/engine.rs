@@ -7,7 +7,7 @@ use super::forward;
 use super::lanes::LARGEST_ANGLE;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
 use super::normal::{Accumulator, Normal};
-use super::row_kernel::{Follower, Pass};
+use super::row_kernel::{Follower, Line, Pass};
 use super::scan::{Block, EMPTY, LANES, Lanes, Scan};
 use super::schedule::{self, Step, Sweep, Turn};
 use super::spline::Spline;
@@ -15,6 +15,7 @@ use super::windows::{Bundle, Windows};
 use crate::nuisance::Spreads;
 use crate::series::largest;
 use fearless_simd::{Level, Simd, dispatch};
+use nalgebra::DMatrix;
 use rayon::prelude::*;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -322,6 +323,25 @@ impl<'a> Engine<'a> {
         Some(expected)
     }
 
+    /// The same, and their derivatives: a column for each point. The model must have nuisances.
+    pub fn linearise(&mut self, model: &Model) -> Option<(Vec<f64>, DMatrix<f64>)> {
+        self.prepare(model, f64::INFINITY)?;
+        let Route::Rows(windows) = self.route(model, f64::INFINITY)? else { return None };
+        let parts = self.each_share(
+            windows,
+            model,
+            f64::INFINITY,
+            |pass, bundles| dispatch!(self.level, simd => linearise_rows(simd, pass, bundles)),
+        );
+        let mut expected = vec![0.0; self.scan.points.len()];
+        let mut jacobian = DMatrix::zeros(model.values.len(), expected.len());
+        for line in parts.iter().flatten() {
+            expected[line.point] = line.expected;
+            jacobian.column_mut(line.point).copy_from_slice(&line.slopes);
+        }
+        Some((expected, jacobian))
+    }
+
     /// Shortens the step until the predictions are good to `tolerance`.
     pub fn reach(&mut self, model: &Model, tolerance: f64) -> Option<()> {
         // The spreads do not change the error of a step, and would only slow the comparison.
@@ -381,6 +401,15 @@ fn accumulate_rows<S: Simd>(simd: S, pass: &Pass, bundles: &[&Bundle]) -> Normal
 }
 
 #[inline(always)]
+fn linearise_rows<S: Simd>(simd: S, pass: &Pass, bundles: &[&Bundle]) -> Vec<Line> {
+    let (mut follower, mut lines) = (Follower::new(simd, pass), Vec::new());
+    for bundle in bundles {
+        follower.linearise(bundle, &mut lines);
+    }
+    lines
+}
+
+#[inline(always)]
 fn propagate_rows<S: Simd>(simd: S, pass: &Pass, bundles: &[&Bundle]) -> Vec<(usize, f64)> {
     let (mut follower, mut outcomes) = (Follower::new(simd, pass), Vec::new());
     for bundle in bundles {
@@ -394,7 +423,6 @@ mod tests {
     use super::*;
     use crate::nuisance::Layout;
     use iontwin_lab::{Measurements, Outcome, Setting};
-    use nalgebra::DMatrix;
 
     /// An awkward table: three switch-on times, holes, repeats and several preparations and bases.
     fn scan() -> Scan {
@@ -470,6 +498,10 @@ mod tests {
                 direct.cost += point.datum.cost(p);
                 direct.score += slopes.transpose() * (point.datum.value - p) / point.datum.variance(p);
                 direct.information += slopes.transpose() * slopes / point.datum.variance(p);
+            }
+            if model.nuisances.is_some() {
+                let (_, slopes) = engine.linearise(&model).unwrap();
+                assert!((slopes.transpose() - &jacobian).columns(0, free).norm() < 1e-6 * jacobian.norm());
             }
             let normal = engine.normal(&model, 99.0).unwrap();
             assert!((normal.cost / direct.cost - 1.0).abs() < 1e-11);

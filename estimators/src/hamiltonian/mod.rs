@@ -2,6 +2,7 @@
 
 mod attempt;
 mod bootstrap;
+mod bound;
 mod diagnosis;
 mod engine;
 mod forward;
@@ -20,10 +21,13 @@ mod schedule;
 mod spline;
 mod summary;
 mod survey;
+mod tracker;
 mod windows;
 
+pub use bound::curve_bound;
 pub use predictor::ScanPredictor;
 pub use result::{Cost, Dephasing, HamiltonianFit, HamiltonianOptions, RabiY, Resampling};
+pub use tracker::{Expectation, Forecast, Tracker};
 
 use crate::nuisance::{Spoiled, name_rows, warnings};
 use crate::series::{linspace, mean};
@@ -51,6 +55,15 @@ const SAME_MISFIT: f64 = 0.03;
 /// Data that cannot be fitted give a verdict, not an error. The method is that of de Clercq et al.,
 /// Nat. Commun. 7, 11218 (2016), with a binomial likelihood and with smoothness chosen by evidence.
 pub fn fit_hamiltonian(measurements: &Measurements, options: &HamiltonianOptions) -> HamiltonianFit {
+    fit_from(measurements, options, None)
+}
+
+/// The same, but it first tries from where a `tracker` of these rows ended. That is only a start, and no prior.
+pub(crate) fn fit_from(
+    measurements: &Measurements,
+    options: &HamiltonianOptions,
+    tracker: Option<&Tracker>,
+) -> HamiltonianFit {
     if measurements.rows().is_empty() {
         return HamiltonianFit {
             assessment: Assessment::default().undetermined("There are no rows."),
@@ -62,8 +75,8 @@ pub fn fit_hamiltonian(measurements: &Measurements, options: &HamiltonianOptions
         scan.fill(|point| options.cost.weigh(point.datum));
     }
     // On a pool thread, handing out each pass's parts costs almost nothing.
-    let (mut result, spoiled) =
-        rayon::scope(|_| estimate(&scan, options)).unwrap_or_else(|reason| (unfitted(&scan, reason), Vec::new()));
+    let (mut result, spoiled) = rayon::scope(|_| estimate(&scan, options, tracker))
+        .unwrap_or_else(|reason| (unfitted(&scan, reason), Vec::new()));
     let mut by_row = vec![None; scan.points.len()];
     scan.points.iter().zip(spoiled).for_each(|(point, spoiled)| by_row[point.row as usize] = spoiled);
     result.set_aside = name_rows(&by_row, measurements);
@@ -79,7 +92,11 @@ pub fn fit_hamiltonian(measurements: &Measurements, options: &HamiltonianOptions
 }
 
 /// The fit, with `fitted` in the scan's order, and what became of each point; or why there can be none.
-fn estimate(scan: &Scan, options: &HamiltonianOptions) -> Result<(HamiltonianFit, Spoiled), &'static str> {
+fn estimate(
+    scan: &Scan,
+    options: &HamiltonianOptions,
+    tracker: Option<&Tracker>,
+) -> Result<(HamiltonianFit, Spoiled), &'static str> {
     let measures_phase = scan.points.iter().any(|point| is_transverse(point.setting.basis));
     if options.y_term && !measures_phase {
         return Err(
@@ -98,7 +115,11 @@ fn estimate(scan: &Scan, options: &HamiltonianOptions) -> Result<(HamiltonianFit
     let suspects = table.suspects(scan.points.iter().map(|point| &point.setting));
     let flat = "The data are flat, or so nearly that no onset stands out of the noise. Check that the ion is there and the beam is on, then scan a wider range of detunings or take more shots.";
     let unsuspected = scan.without(&suspects).ok_or(flat)?;
-    let survey = Survey::new(&unsuspected).ok_or(flat)?;
+    let tracker = tracker.filter(|_| !scan.is_reversed);
+    let survey = tracker
+        .map(|tracker| Survey::of(tracker.expectation(), scan))
+        .or_else(|| Survey::new(&unsuspected))
+        .ok_or(flat)?;
     let problem =
         Problem { whole: scan, table: &table, suspects, unsuspected, survey, options, searched: Default::default() };
 
@@ -107,7 +128,11 @@ fn estimate(scan: &Scan, options: &HamiltonianOptions) -> Result<(HamiltonianFit
         [(3, measures_phase), (2, !options.y_term)].into_iter().filter(|plan| plan.1).map(|plan| plan.0).collect();
     let mut path = Vec::new();
     let no_fit = "No drive could be followed through these data. Check the units, and scan a narrower range of detunings or times.";
-    let best = best_attempt(&problem, &term_counts, &mut path).ok_or(no_fit)?;
+    let best = match tracker.and_then(|tracker| problem.continue_from(tracker, &mut path)) {
+        Some(continued) if !continued.is_gross => Some(continued),
+        continued => better(continued, best_attempt(&problem, &term_counts, &mut path)),
+    };
+    let best = best.ok_or(no_fit)?;
     let spoiled = best.spoiled.clone();
     Ok((conclude(best, &problem.survey, options, path).ok_or(no_fit)?, spoiled))
 }

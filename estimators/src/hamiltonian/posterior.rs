@@ -94,6 +94,7 @@ impl Posterior {
         for (term, smoothness) in self.smoothness.iter().enumerate() {
             let range = self.model.range(term);
             prior.information.view_range_mut(range.clone(), range.clone()).copy_from(&smoothness.precision);
+            range.clone().zip(&smoothness.course).for_each(|(index, course)| offsets[index] -= course);
             offsets.rows_range_mut(range).add_scalar_mut(-smoothness.mean);
         }
         if let Some((nuisances, layout)) = self.nuisances.as_ref().zip(self.model.nuisances) {

@@ -54,6 +54,8 @@ impl Kernel {
 #[derive(Clone, Debug)]
 pub(super) struct Smoothness {
     pub mean: f64,
+    /// For each weight, what is added to that mean. Empty if the curve is expected to be flat.
+    pub course: Vec<f64>,
     pub precision: DMatrix<f64>,
     pub ln_determinant: f64,
 }
@@ -66,12 +68,26 @@ impl Smoothness {
         let pull = precision.column_sum();
         let stiffness = pull.sum().max(0.0) * spread * spread;
         precision.ger(-spread * spread / (1.0 + stiffness), &pull, &pull, 1.0);
-        Some(Self { mean, precision, ln_determinant: -factor.ln_determinant() - stiffness.ln_1p() })
+        Some(Self { mean, course: Vec::new(), precision, ln_determinant: -factor.ln_determinant() - stiffness.ln_1p() })
     }
 
     /// A light prior: variations of `amplitude` over `length`.
     pub fn light(spline: &Spline, mean: f64, amplitude: f64, length: f64) -> Option<Self> {
         Self::new(Kernel::Medium.matrix(spline, length) * amplitude.powi(2), mean, LEVEL_ROOM * amplitude)
+    }
+
+    /// Variations over `length` about the weights of a `course`, whose size is the `doubt` at each time.
+    pub fn about(spline: &Spline, course: &[f64], doubt: impl Fn(f64) -> f64, length: f64) -> Option<Self> {
+        let doubts = DVector::from_iterator(spline.size(), spline.centres().map(doubt));
+        let covariance = Kernel::Medium.matrix(spline, length).component_mul(&(&doubts * doubts.transpose()));
+        Some(Self { course: course.to_vec(), ..Self::new(covariance, 0.0, 0.0)? })
+    }
+
+    /// The same prior, with further variations of `amplitude` over `length`.
+    pub fn with_wiggles(&self, spline: &Spline, amplitude: f64, length: f64) -> Option<Self> {
+        let covariance =
+            self.precision.clone().cholesky()?.inverse() + Kernel::Medium.matrix(spline, length) * amplitude.powi(2);
+        Some(Self { course: self.course.clone(), ..Self::new(covariance, self.mean, 0.0)? })
     }
 
     /// The prior that the data call for: every kernel, length and amplitude, averaged by its evidence.

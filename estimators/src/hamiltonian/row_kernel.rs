@@ -73,6 +73,13 @@ struct Projection {
     responses: [Response; LANES],
 }
 
+/// One point's expected value, and its derivative by each parameter.
+pub(super) struct Line {
+    pub point: usize,
+    pub expected: f64,
+    pub slopes: Vec<f64>,
+}
+
 /// Follows bundles. Its buffers are reused from one to the next.
 pub(super) struct Follower<'a, S: Simd> {
     simd: S,
@@ -126,6 +133,26 @@ impl<'a, S: Simd> Follower<'a, S> {
         for lane in 0..LANES {
             if let Some(point) = rows.points[lane] {
                 self.add_row(point, lane, &rows.own_steps[lane], &projection, normal);
+            }
+        }
+    }
+
+    /// Adds the expected value of each of the bundle's rows, and its derivatives by every parameter, to `lines`.
+    #[inline(always)]
+    pub fn linearise(&mut self, bundle: &Bundle, lines: &mut Vec<Line>) {
+        let rows = self.lay_out(bundle);
+        let projection = self.project(&rows);
+        self.spread_over_weights(bundle, &rows);
+        for lane in 0..LANES {
+            if let Some(point) = rows.points[lane] {
+                self.gather_slopes(point, lane, &rows.own_steps[lane], &projection);
+                let mut slopes = vec![0.0; self.pass.model.values.len()];
+                self.indices.iter().zip(&self.slopes).for_each(|(&index, &slope)| slopes[index] = slope);
+                lines.push(Line {
+                    point,
+                    expected: self.pass.model.reading(0.5 + 0.5 * projection.value[lane]),
+                    slopes,
+                });
             }
         }
     }
@@ -316,17 +343,18 @@ impl<'a, S: Simd> Follower<'a, S> {
         }
     }
 
-    /// Adds w·J·Jᵀ to the information and w·(miss)·J to the score, where w is one over the row's variance.
+    /// Fills `indices` and `slopes` for one row. Returns the run of weights that it covers in each term.
     #[inline(always)]
-    fn add_row(&mut self, index: usize, lane: usize, own: &[Step; 2], projection: &Projection, normal: &mut Normal) {
-        let Pass { scan, model, is_forgiving, .. } = self.pass;
-        let (point, datum) = (&scan.points[index], &scan.data[index]);
+    fn gather_slopes(
+        &mut self,
+        index: usize,
+        lane: usize,
+        own: &[Step; 2],
+        projection: &Projection,
+    ) -> [Range<usize>; 3] {
+        let (model, point) = (self.pass.model, &self.pass.scan.points[index]);
         let population = 0.5 + 0.5 * projection.value[lane];
-        let expected = model.reading(population);
         let half_contrast = model.contrast() / 2.0;
-        let (cost, trust) = if *is_forgiving { forgiven(datum, expected) } else { (datum.cost(expected), 1.0) };
-        normal.cost += cost;
-
         // The weights that the window covers lie in one run for each term, which keeps the inner loops contiguous.
         let mut runs: [Range<usize>; 3] = Default::default();
         self.indices.clear();
@@ -338,7 +366,6 @@ impl<'a, S: Simd> Follower<'a, S> {
             self.indices.extend(runs[term].clone());
             self.slopes.extend(self.by_weight[runs[term].clone()].iter().map(|lanes| half_contrast * lanes[lane]));
         }
-        let weights = self.indices.len();
         if let Some(layout) = &model.nuisances {
             for (parameter, slope) in layout.slopes(point.moment, point.setting.detuning, &projection.responses[lane]) {
                 self.indices.push(model.weight_count() + parameter);
@@ -348,6 +375,21 @@ impl<'a, S: Simd> Follower<'a, S> {
         self.indices.extend(model.first_extra()..model.first_extra() + EXTRAS);
         self.slopes.extend([-population, 1.0 - population, half_contrast * projection.by_dephasing[lane]]);
 
+        runs
+    }
+
+    /// Adds w·J·Jᵀ to the information and w·(miss)·J to the score, where w is one over the row's variance.
+    #[inline(always)]
+    fn add_row(&mut self, index: usize, lane: usize, own: &[Step; 2], projection: &Projection, normal: &mut Normal) {
+        let Pass { scan, model, is_forgiving, .. } = self.pass;
+        let datum = &scan.data[index];
+        let population = 0.5 + 0.5 * projection.value[lane];
+        let expected = model.reading(population);
+        let (cost, trust) = if *is_forgiving { forgiven(datum, expected) } else { (datum.cost(expected), 1.0) };
+        normal.cost += cost;
+
+        let runs = self.gather_slopes(index, lane, own, projection);
+        let weights: usize = runs.iter().map(Range::len).sum();
         let (weight, size) = (trust / datum.variance(expected), normal.score.len());
         for (place, (&parameter, &slope)) in self.indices.iter().zip(&self.slopes).enumerate() {
             let weighted = weight * slope;

@@ -109,9 +109,24 @@ impl Scan {
     pub fn new(measurements: &Measurements) -> Self {
         let rows = measurements.rows();
         let (low, high) = extent(rows.iter().map(|row| row.setting.detuning));
-        let centre = (low + high) / 2.0;
         let times = distinct(rows.iter().map(|row| row.setting.time));
         let is_reversed = distinct(rows.iter().map(|row| row.setting.start)).len() > STARTS_PER_STOP * times.len();
+        Self::arranged(measurements, (low + high) / 2.0, is_reversed)
+    }
+
+    /// The same about a given `centre` and over a given `span`, so that one model serves several tables.
+    pub fn framed(measurements: &Measurements, centre: f64, span: (f64, f64)) -> Self {
+        let scan = Self::arranged(measurements, centre, false);
+        Self { span: (span.0.min(scan.span.0), span.1.max(scan.span.1)), ..scan }
+    }
+
+    /// Takes every row to be measured at the very end, as those that are yet to come will be.
+    pub fn take_all_last(&mut self) {
+        Arc::make_mut(&mut self.points).iter_mut().for_each(|point| point.moment = 1.0);
+    }
+
+    fn arranged(measurements: &Measurements, centre: f64, is_reversed: bool) -> Self {
+        let rows = measurements.rows();
         let moments = moments(measurements);
         let mut points: Vec<Point> = (rows.iter().zip(0..))
             .map(|(row, index)| {
@@ -142,7 +157,7 @@ impl Scan {
             data: points.iter().map(|point| point.datum).collect(),
             blocks: Vec::new(),
             timelines: Vec::new(),
-            times: if is_reversed { distinct(points.iter().map(|point| point.setting.time)) } else { times },
+            times: distinct(points.iter().map(|point| point.setting.time)),
             detunings: distinct(points.iter().map(|point| point.setting.detuning)),
             span: extent(points.iter().flat_map(|point| [point.setting.start, point.setting.time])),
             sees_phase: points
@@ -252,7 +267,7 @@ impl Scan {
 
     /// The largest |δL| from the centre.
     pub fn half_width(&self) -> f64 {
-        self.detunings[self.detunings.len() - 1]
+        self.detunings[self.detunings.len() - 1].max(-self.detunings[0])
     }
 }
 

@@ -63,7 +63,7 @@ struct Bands {
 }
 
 /// For each of `columns`, the curve that its weights for `term` give at `times`.
-fn curves_of(model: &Model, term: usize, columns: &DMatrix<f64>, times: &[f64]) -> Vec<Vec<f64>> {
+pub(super) fn curves_of(model: &Model, term: usize, columns: &DMatrix<f64>, times: &[f64]) -> Vec<Vec<f64>> {
     let (spline, first) = (&model.splines[term], model.range(term).start);
     let bases: Vec<_> =
         times.iter().map(|&time| (spline.interval(time), spline.basis(spline.interval(time), time))).collect();
@@ -72,7 +72,7 @@ fn curves_of(model: &Model, term: usize, columns: &DMatrix<f64>, times: &[f64]) 
     columns.as_slice().chunks(columns.nrows()).map(curve).collect()
 }
 
-fn spread(modes: &[Vec<f64>]) -> Vec<f64> {
+pub(super) fn spread(modes: &[Vec<f64>]) -> Vec<f64> {
     (0..modes[0].len())
         .map(|index| modes.iter().map(|mode| mode[index].powi(2)).sum::<f64>().sqrt().max(TINY))
         .collect()

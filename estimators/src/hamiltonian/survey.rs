@@ -1,6 +1,7 @@
 //! A first look at the data, which gives every scale that the search needs. No model is fitted here.
 
 use super::scan::{Point, SHORTEST_ROWS, Scan, is_transverse};
+use super::tracker::Expectation;
 use crate::nuisance::Scales;
 use crate::series::{mean, quantile, rms};
 
@@ -190,6 +191,21 @@ impl Survey {
             window: if scan.sees_phase { scan.span } else { window_around(scan, cell.time, rise) },
             readout_error: if telling.are_polar { baseline } else { USUAL_READOUT },
         })
+    }
+
+    /// What a passage that is already known gives.
+    pub fn of(passage: &Expectation, scan: &Scan) -> Self {
+        let (onset, rise) = (passage.beam().0, passage.half_width() / 2.0);
+        let window = (passage.window().0.max(scan.span.0), passage.window().1.min(scan.span.1));
+        Self {
+            onset,
+            onset_start: window.0,
+            detuning: passage.resonance_at(onset) - scan.centre,
+            area: passage.peak_rabi() / RISES_AFTER * rise,
+            rise,
+            window: if window.1 > window.0 { window } else { scan.span },
+            readout_error: USUAL_READOUT,
+        }
     }
 
     /// For data that precess freely with or without a drive.

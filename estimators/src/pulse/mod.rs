@@ -1,9 +1,12 @@
 //! The short-probe method: each pulse is taken to see a constant Hamiltonian.
 
+mod bound;
 mod joint;
 mod lineshape;
 mod plain;
 mod summary;
+
+pub use bound::pulse_bound;
 
 use crate::goodness::Datum;
 use crate::nuisance::{Spoiled, Table, moments, name_rows, warnings};

@@ -13,7 +13,7 @@ pub(crate) use filters::board;
 use crate::Scenario;
 use crate::config::{Doppler, IlcMethod, IlcTarget, Kind, ScanMethod};
 use crate::validation::{Fault, schema_of};
-use iontwin_control::{IlcOptions, Method, ScanPlan, Target, Velocimetry};
+use iontwin_control::{Budget, IlcOptions, Method, ScanPlan, Target, Velocimetry};
 use iontwin_estimators::DopplerModel;
 use iontwin_hardware_models::{Apparatus, Beam};
 use iontwin_lab::{InputError, MAX_ROWS, Setting};
@@ -69,6 +69,15 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
             "Put the lower value first",
         )?;
     }
+    let can_plan =
+        matches!(scenario.kind, Kind::Scan | Kind::Ilc | Kind::IlcMethods | Kind::Wavefront | Kind::VelocityProfiles);
+    refuse(scenario.is_adaptive() && !can_plan, "scan", "this experiment takes no precision or budget", "Remove them")?;
+    refuse(
+        scenario.is_adaptive() && file.scan.method == ScanMethod::Pulse,
+        "scan.method",
+        "with a precision or a budget, the planner chooses the length of each pulse",
+        "Remove one or the other",
+    )?;
     let redesigns = matches!(scenario.kind, Kind::IlcMethods | Kind::VelocityProfiles)
         || (scenario.kind == Kind::Ilc && file.ilc.method == IlcMethod::Reference);
     refuse(
@@ -138,6 +147,23 @@ impl Scenario {
         ScanPlan { method, times: scan.times, detunings: scan.detunings, shots: scan.shots }
     }
 
+    /// The scans that share the budget of an experiment that does not learn.
+    pub(crate) fn scans(&self) -> usize {
+        match self.kind {
+            Kind::Wavefront => self.file.consistency.beam_shifts_um.len(),
+            Kind::VelocityProfiles => 2,
+            _ => 1,
+        }
+    }
+
+    pub(crate) fn budget(&self) -> Budget {
+        let mut budget = Budget::default();
+        budget.seconds = self.file.scan.budget_s;
+        budget.shots = self.file.scan.budget_shots;
+        budget.timing = timing(&self.file.nominal.timing);
+        budget
+    }
+
     pub(crate) fn ilc_options(&self) -> IlcOptions {
         let (ilc, weights) = (&self.file.ilc, &self.file.ilc.weights);
         let mut options = IlcOptions::default();
@@ -145,6 +171,9 @@ impl Scenario {
         options.target = if ilc.target == IlcTarget::Resonance { Target::Resonance } else { Target::Velocity };
         options.iterations = ilc.iterations;
         options.channels = ilc.channels.iter().map(|channel| channel - 1).collect();
+        options.adaptive = self.is_adaptive();
+        options.budget = self.budget();
+        options.precision = self.file.scan.precision_m_s;
         options.scan = self.scan_plan();
         options.doppler = self.doppler_model();
         options.weights.change = weights.change;

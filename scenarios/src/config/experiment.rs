@@ -20,7 +20,13 @@ section! {
 
 section! {
     Scan {
-        /// A shut-off scan, or short probe pulses.
+        /// The RMS error bar that is wanted of the velocity. With this or a budget, each setting is chosen for what it will tell, and the keys of the grid are not used. Learning does that anyway unless one of those keys is given, and by default takes its precision from its goal.
+        precision_m_s: Option<f64> = None, in 1e-6..=1e3;
+        /// The most lab time that the whole run may take, by `[nominal.timing]`.
+        budget_s: Option<f64> = None, in 1..=1e7;
+        /// The most shots that it may take.
+        budget_shots: Option<u64> = None, in 100..=1_000_000_000;
+        /// The grid: a shut-off scan, or short probe pulses.
         method: ScanMethod = ScanMethod::ShutOff;
         /// The length of a probe pulse.
         pulse_us: f64 = 1.4, in 1e-4..=1e4;
@@ -35,7 +41,7 @@ section! {
         /// The lowest and highest detuning, likewise.
         detuning_range_mhz: Option<[f64; 2]> = None, each -1e3..=1e3;
         /// Whether to shuffle the settings, test for the ion between them, and repeat what a dark ion spoiled. Learning
-        /// always does.
+        /// and the planner always do.
         watch: bool = false;
         /// How the analysis turns the resonance into a velocity: truly, as the paper does, or with flat wavefronts.
         doppler_model: Doppler = Doppler::Gaussian;

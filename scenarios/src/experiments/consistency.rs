@@ -8,7 +8,7 @@ use crate::score::{Miss, Score};
 use crate::{Details, RunError, RunVerdict};
 use iontwin_control::{Design, design};
 use iontwin_estimators::series::{extent, interpolate, linspace, rms};
-use iontwin_estimators::{Velocity, WavefrontFit, fit_wavefront};
+use iontwin_estimators::{Curves, DopplerModel, Velocity, WavefrontFit, fit_wavefront};
 use serde::Serialize;
 use std::f64::consts::{PI, TAU};
 
@@ -93,7 +93,7 @@ pub(super) fn wavefront(bench: &mut Bench) -> Result<Findings, RunError> {
     let miss = Miss {
         error: distance - scenario.real_lab.beam.focus_distance_mm,
         error_bar,
-        limit: error_bar.filter(|_| bench.estimator.reports_the_limit()),
+        limit: distance_bound(bench, &scans),
     };
     let scores = Vec::from_iter(Score::new("focus_distance_mm", &[miss]).filter(|_| bench.truth.is_some()));
     Ok(Findings {
@@ -102,6 +102,15 @@ pub(super) fn wavefront(bench: &mut Bench) -> Result<Findings, RunError> {
         waveform: Some(waveform),
         ..Findings::new(verdict, reason, Details::Wavefront(Box::new(WavefrontStudy { fit, scans })))
     })
+}
+
+/// The error bar that the true curves would give the distance, with their Cramér-Rao covariance.
+fn distance_bound(bench: &Bench, scans: &[ScanStudy]) -> Option<f64> {
+    let bounds: Vec<Curves> = scans.iter().map(|scan| scan.bound(bench)).collect::<Option<_>>()?;
+    let assessment = scans[0].fit.assessment();
+    let exact = bounds.iter().map(|bound| (assessment, bound)).collect::<Vec<_>>();
+    let fit = fit_wavefront(&exact, &crate::build::beam(&bench.scenario.real_lab), DopplerModel::Gaussian);
+    (!fit.corrected.is_empty()).then_some(fit.best.focus_distance_err_mm)
 }
 
 pub(super) fn profiles(bench: &mut Bench) -> Result<Findings, RunError> {
@@ -127,11 +136,8 @@ pub(super) fn profiles(bench: &mut Bench) -> Result<Findings, RunError> {
     let metrics = compared.map(|found| evaluate(PROFILE_METRICS, &found)).unwrap_or_default();
     let misses = scans.iter().flat_map(|scan| {
         let (curves, truth) = (scan.fit.curves(), scan.truth.as_ref()?);
-        let [rabi, _] = truth.misses(
-            curves,
-            Some(curves).filter(|_| bench.estimator.reports_the_limit()),
-            &scored_times(&scan.fit, &scan.measurements, truth),
-        );
+        let [rabi, _] =
+            truth.misses(curves, scan.bound(bench).as_ref(), &scored_times(&scan.fit, &scan.measurements, truth));
         Some(rabi)
     });
     let scores = Vec::from_iter(Score::new("rabi_mhz", &misses.flatten().collect::<Vec<_>>()));

@@ -7,6 +7,7 @@ use crate::{Details, RunError, RunVerdict};
 use iontwin_control::{Design, IlcOptions, IlcOutcome, IlcStatus, Iteration, Learner, Method};
 use iontwin_estimators::series::{largest, rms};
 use iontwin_estimators::transport_gate;
+use iontwin_lab::duration_in_words;
 use serde::Serialize;
 
 /// One learning loop.
@@ -39,9 +40,11 @@ pub(crate) const METRICS: &[Metric<IlcStudy>] = &[
     Metric::new("shots", "The shots spent", |study| {
         Some(study.outcome.iterations.iter().map(|iteration| iteration.shots as f64).sum())
     }),
-    Metric::new("measured_velocity_rms_m_s", "The best waveform's measured RMS deviation from the target", |study| {
-        study.best()?.measured_velocity_rms_m_s
-    }),
+    Metric::new(
+        "measured_velocity_rms_m_s",
+        "The best waveform's measured RMS deviation from the target, with its error bar in quadrature",
+        |study| study.best()?.measured_velocity_rms_m_s,
+    ),
     Metric::of_truth("true_velocity_rms_m_s", "Its true RMS deviation", |study| study.best()?.true_velocity_rms_m_s),
     Metric::of_truth("true_velocity_max_m_s", "Its true largest deviation", |study| {
         study.best()?.true_velocity_max_m_s
@@ -134,14 +137,16 @@ fn learn(
     let mut learner = Learner::new(design, options);
     learner.estimator = bench.estimator;
     let progress = bench.progress;
-    progress("looking for the ion, then scanning");
+    learner.progress = progress;
+    progress("measuring the designed waveform");
     let mut outcome = learner.learn(&mut bench.lab, &mut |iteration| {
         let measured = iteration
             .measured_velocity_rms_m_s
             .map_or("the fit is bad".into(), |error| format!("measured {error:.4} m/s RMS"));
         progress(&format!(
-            "iteration {}: {measured}{}",
+            "iteration {}: {measured}, after {} of lab time{}",
             iteration.iteration,
+            duration_in_words(iteration.lab_time_s),
             if iteration.accepted { "" } else { "; not learned from" }
         ));
     })?;
@@ -159,7 +164,8 @@ fn learn(
         if let Some(velocity) = &iteration.velocity {
             misses.extend(truth.velocity_misses(
                 velocity,
-                bench.estimator.reports_the_limit(),
+                bench.truth.and_then(|lab| truth.bound(&iteration.fit, &iteration.measurements, lab)).as_ref(),
+                &design.apparatus.beam,
                 &super::scan::scored_times(&iteration.fit, &iteration.measurements, &truth),
             ));
         }
@@ -190,6 +196,9 @@ pub(super) fn compare_methods(bench: &mut Bench) -> Result<Findings, RunError> {
     let (design, mut misses) = (bench.design()?, Vec::new());
     let mut options = bench.scenario.ilc_options();
     options.method = Method::Voltages;
+    // Each method gets half of any budget.
+    options.budget.seconds = options.budget.seconds.map(|seconds| seconds / 2.0);
+    options.budget.shots = options.budget.shots.map(|shots| shots / 2);
     let voltages = learn(bench, &design, &options, 0, &mut misses)?;
     if voltages.outcome.status == IlcStatus::IonLost {
         return Ok(Findings::new(voltages.verdict(), voltages.reason(), Details::Ilc(Box::new(voltages))));

@@ -44,6 +44,8 @@ pub(crate) struct Bench<'a> {
     pub estimator: &'a dyn Estimator,
     pub progress: &'a dyn Fn(&str),
     pub warnings: Vec<String>,
+    /// How a scan has missed the precision that was asked for, if one has.
+    pub imprecision: Option<String>,
 }
 
 /// What an experiment found.
@@ -91,7 +93,7 @@ impl Findings {
 }
 
 pub(crate) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
-    match bench.kind {
+    let mut findings = match bench.kind {
         Kind::Design => design::conduct(bench),
         Kind::Scan => scan::conduct(bench),
         Kind::Ilc => ilc::conduct(bench),
@@ -101,7 +103,12 @@ pub(crate) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
         Kind::ElectrodeResponse => response::conduct(bench),
         Kind::FilterComparison => filters::conduct(bench),
         Kind::Tomography => tomography::conduct(bench),
+    }?;
+    if let Some(imprecision) = bench.imprecision.take().filter(|_| findings.verdict == RunVerdict::Ok) {
+        findings.verdict = RunVerdict::NotConverged;
+        findings.reason += &format!(" {imprecision}");
     }
+    Ok(findings)
 }
 
 /// The scenario's tables, unfitted.
@@ -109,11 +116,11 @@ pub(crate) fn measure_only(bench: &mut Bench) -> Result<Vec<Measurements>, RunEr
     match bench.scenario.kind {
         Kind::Tomography => Ok(vec![tomography::measure(bench)?]),
         Kind::Wavefront | Kind::VelocityProfiles => {
-            consistency::designs(bench)?.iter().map(|design| scan::measure(bench, Some(design))).collect()
+            consistency::designs(bench)?.iter().map(|design| Ok(scan::measure(bench, Some(design))?.0)).collect()
         }
         _ => {
             let design = bench.design_if_any()?;
-            Ok(vec![scan::measure(bench, design.as_ref())?])
+            Ok(vec![scan::measure(bench, design.as_ref())?.0])
         }
     }
 }

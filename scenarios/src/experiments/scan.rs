@@ -1,12 +1,16 @@
 //! One scan and its fit.
 
-use super::{Bench, Findings, TrueCurves};
+use super::{Bench, Findings, JUDGED, TrueCurves};
+use crate::config::{Kind, Passage};
 use crate::metrics::{Metric, evaluate};
 use crate::score::{Miss, Score};
+use crate::validation::Fault;
 use crate::{Details, RunError, RunVerdict};
-use iontwin_control::{CentreCrossing, Design, Fit, Grid, Region, Watched, find_ion, measure_planned};
-use iontwin_estimators::series::{extent, interpolate, mean};
-use iontwin_estimators::{BuiltIn, Curves, Velocity, velocity};
+use iontwin_control::{
+    CentreCrossing, Design, Fit, Grid, Region, Surveyed, Surveyor, Watched, find_ion, measure_planned,
+};
+use iontwin_estimators::series::{extent, interpolate, mean, rms};
+use iontwin_estimators::{Curves, Velocity, velocity};
 use iontwin_lab::{Backend, Measurements};
 use iontwin_twin::{Source, Truth};
 use serde::Serialize;
@@ -34,12 +38,64 @@ pub struct ScanStudy {
     pub truth: Option<TrueCurves>,
 }
 
-/// Loads the transport, if there is one, and takes the scenario's scan of it.
-pub(super) fn measure(bench: &mut Bench, design: Option<&Design>) -> Result<Measurements, RunError> {
+/// Loads the design, if there is one, and measures it. Only the planner has fitted the rows by then.
+pub(super) fn measure(bench: &mut Bench, design: Option<&Design>) -> Result<(Measurements, Option<Fit>), RunError> {
+    design.map_or(Ok(()), |design| design.checked.load(&mut bench.lab))?;
+    // Simulating a learning run gives the grid, since its precision would be that of a step never taken.
+    if bench.scenario.is_adaptive() && !matches!(bench.kind, Kind::Ilc | Kind::IlcMethods) {
+        if let Some(surveyed) = survey(bench, design)? {
+            return Ok((surveyed.measurements, Some(surveyed.fit)));
+        }
+        bench
+            .warnings
+            .push("The lab gives an analogue signal, so the scan is a grid, whatever the precision or budget.".into());
+    }
+    Ok((grid(bench, design)?, None))
+}
+
+/// The planner's measurement, or `None` if the lab's signal is analogue.
+fn survey(bench: &mut Bench, design: Option<&Design>) -> Result<Option<Surveyed>, RunError> {
+    let (scenario, beam) = (bench.scenario, bench.scenario.nominal_beam());
+    let budget = scenario.budget().less(bench.lab.usage());
+    let mut surveyor = match (design, &scenario.file.passage) {
+        (Some(design), _) => Surveyor::of_design(design, bench.estimator, budget),
+        (None, passage) => {
+            let Passage { speed_m_s, duration_us, .. } = passage.clone().unwrap_or_default();
+            let position = |time: f64| beam.centre + speed_m_s * (time - duration_us / 2.0);
+            Surveyor::of_motion(&beam, duration_us, position, bench.estimator, budget)
+        }
+    };
+    surveyor.progress = bench.progress;
+    let precision = scenario.file.scan.precision_m_s;
+    let scans_left = scenario.scans().saturating_sub(bench.lab.usage().loads.saturating_sub(1) as usize).max(1);
+    let surveyed = surveyor.measure(
+        &mut Watched::new(&mut bench.lab),
+        None,
+        &|_| precision.unwrap_or_default(),
+        1.0 / scans_left as f64,
+    )?;
+    if surveyed.is_none() && !surveyor.met_an_analogue_signal {
+        return Err(scenario
+            .locate(Fault::new("scan.budget_s", "the budget does not allow one setting", "Raise it"))
+            .into());
+    }
+    if let Some(precision) = precision.filter(|_| surveyed.as_ref().is_some_and(|surveyed| !surveyed.is_precise)) {
+        let is_cut_short = surveyed.as_ref().is_some_and(|surveyed| surveyed.is_cut_short);
+        let why = if is_cut_short {
+            "The budget ran out first: raise `scan.budget_s` or `scan.budget_shots`"
+        } else {
+            "More shots did not help"
+        };
+        bench.imprecision =
+            Some(format!("The velocity's error bar is above the {precision} m/s that was asked for. {why}."));
+    }
+    Ok(surveyed)
+}
+
+fn grid(bench: &mut Bench, design: Option<&Design>) -> Result<Measurements, RunError> {
     let (file, beam, plan) = (&bench.scenario.file, bench.scenario.nominal_beam(), bench.scenario.scan_plan());
     let (speed, wobble, duration) = match (design, &file.passage) {
         (Some(design), _) => {
-            design.checked.load(&mut bench.lab)?;
             let speed = design.request.speed_at(beam.centre, design.apparatus.awg.sample_period);
             (speed, UNSEEN_SPEED_ERROR * speed.abs(), design.waveform().duration())
         }
@@ -74,9 +130,14 @@ pub(super) fn measure(bench: &mut Bench, design: Option<&Design>) -> Result<Meas
 
 /// Measures and fits. `load` is how many waveforms the run has loaded before.
 pub(super) fn study(bench: &mut Bench, design: Option<&Design>, load: usize) -> Result<ScanStudy, RunError> {
-    let (measurements, scenario) = (measure(bench, design)?, bench.scenario);
-    (bench.progress)("fitting");
-    let fit = scenario.scan_plan().method.fit(bench.estimator, &measurements)?;
+    let ((measurements, fit), scenario) = (measure(bench, design)?, bench.scenario);
+    let fit = fit.map_or_else(
+        || {
+            (bench.progress)("fitting");
+            scenario.scan_plan().method.fit(bench.estimator, &measurements)
+        },
+        Ok,
+    )?;
     bench.warnings.extend(fit.assessment().warnings.clone());
     let truth = match (design, bench.truth) {
         (Some(design), _) => bench.true_curves(design.waveform(), load)?,
@@ -103,10 +164,19 @@ pub(super) fn scored_times(fit: &Fit, measurements: &Measurements, truth: &TrueC
     }
 }
 
+impl ScanStudy {
+    /// The true curves, with the information limit of its settings as their error bars.
+    pub(super) fn bound(&self, bench: &Bench) -> Option<Curves> {
+        self.truth.as_ref()?.bound(&self.fit, &self.measurements, bench.truth?)
+    }
+}
+
 /// A fit, and how it compares with the truth where that is known.
 #[derive(Default)]
 pub(crate) struct Scored {
     chi2_reduced: f64,
+    velocity_err: Option<f64>,
+    shots: u64,
     resonance: Option<Score>,
     rabi: Option<Score>,
     velocity: Option<Score>,
@@ -116,6 +186,12 @@ pub(crate) struct Scored {
 
 pub(crate) const METRICS: &[Metric<Scored>] = &[
     Metric::new("chi2_reduced", "The fit's reduced χ²", |scan| Some(scan.chi2_reduced)),
+    Metric::new("shots", "The shots spent", |scan| Some(scan.shots as f64)),
+    Metric::new(
+        "velocity_err_m_s",
+        "The velocity's RMS error bar, while the fitted Ω is above 20% of its peak",
+        |scan| scan.velocity_err,
+    ),
     Metric::of_truth("resonance_error_mhz", "The RMS error of the resonance", |scan| {
         Some(scan.resonance.as_ref()?.rms)
     }),
@@ -143,7 +219,7 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
         let mut prober = bench.prober(design, "probe.centre_channel", &[channel])?;
         study.centre_crossing = prober.centre_crossing(channel - 1, probe.step_v, probe.step_us)?;
     }
-    let scored = score(bench, &study)?;
+    let scored = score(bench, &study);
     let (verdict, reason) = judge(&study, probe.centre_channel);
     Ok(Findings {
         metrics: evaluate(METRICS, &scored),
@@ -176,26 +252,31 @@ fn judge(study: &ScanStudy, probed: Option<usize>) -> (RunVerdict, String) {
     }
 }
 
-fn score(bench: &Bench, study: &ScanStudy) -> Result<Scored, RunError> {
-    let unscored = Scored { chi2_reduced: study.fit.assessment().chi2_reduced, ..Scored::default() };
-    let Some(truth) = &study.truth else { return Ok(unscored) };
-    let is_own = bench.estimator.reports_the_limit();
-    let own = if is_own {
-        study.fit.clone()
-    } else {
-        bench.scenario.scan_plan().method.fit(&BuiltIn, &study.measurements)?
+fn score(bench: &Bench, study: &ScanStudy) -> Scored {
+    let error_bar =
+        |velocity: &Velocity| rms(velocity.bright(JUDGED).into_iter().map(|index| velocity.velocity_err_m_s[index]));
+    let unscored = Scored {
+        chi2_reduced: study.fit.assessment().chi2_reduced,
+        velocity_err: study.velocity.as_ref().map(error_bar),
+        shots: bench.lab.usage().shots,
+        ..Scored::default()
     };
+    let Some(truth) = &study.truth else { return unscored };
+    let bound = study.bound(bench);
     let times = scored_times(&study.fit, &study.measurements, truth);
-    let [rabi, resonance] = truth.misses(study.fit.curves(), own.is_usable().then(|| own.curves()), &times);
-    let velocity = study.velocity.as_ref().map(|velocity| truth.velocity_misses(velocity, is_own, &times));
-    Ok(Scored {
+    let [rabi, resonance] = truth.misses(study.fit.curves(), bound.as_ref(), &times);
+    let velocity = study
+        .velocity
+        .as_ref()
+        .map(|velocity| truth.velocity_misses(velocity, bound.as_ref(), &bench.scenario.nominal_beam(), &times));
+    Scored {
         resonance: Score::new("resonance_mhz", &resonance),
         rabi: Score::new("rabi_mhz", &rabi),
         velocity: Score::new("velocity_m_s", &velocity.unwrap_or_default()),
         observable_fraction: Some(observable_fraction(study.fit.curves(), truth)),
         crossing: study.centre_crossing.as_ref().and_then(|found| score_crossing(bench, found, truth)),
         ..unscored
-    })
+    }
 }
 
 fn observable_fraction(curves: &Curves, truth: &TrueCurves) -> f64 {

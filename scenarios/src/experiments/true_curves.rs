@@ -1,9 +1,12 @@
 //! What the ion really did, and estimates scored against it.
 
 use crate::score::Miss;
+use iontwin_control::Fit;
 use iontwin_estimators::series::{above_fraction_of_peak, extent, interpolate, linspace};
-use iontwin_estimators::{Curves, Velocity};
-use iontwin_twin::{Drive, MeanDrive, Motion};
+use iontwin_estimators::{Curves, Velocity, curve_bound, pulse_bound};
+use iontwin_hardware_models::Beam;
+use iontwin_lab::Measurements;
+use iontwin_twin::{Drive, MeanDrive, Motion, Truth};
 use std::f64::consts::TAU;
 
 /// Estimates are judged while the true Ω is above this share of its peak.
@@ -66,12 +69,22 @@ impl TrueCurves {
         times.iter().copied().filter(|time| (first..=last).contains(time)).collect()
     }
 
-    /// The misses of Ω and of the resonance at `times`. The error bars of `limit` are the information limit.
-    pub(crate) fn misses(&self, curves: &Curves, limit: Option<&Curves>, times: &[f64]) -> [Vec<Miss>; 2] {
+    /// These curves, with the Cramér-Rao bound of the settings of `measurements` as their error bars.
+    pub(crate) fn bound(&self, fit: &Fit, measurements: &Measurements, truth: &Truth) -> Option<Curves> {
+        let exact = Curves::exact(self.time_us.clone(), self.rabi_mhz.clone(), self.resonance_mhz.clone());
+        let readout = truth.detector.errors().map(|error| error + truth.qubit.prep_error);
+        match fit {
+            Fit::Hamiltonian(_) => curve_bound(measurements, &exact, readout),
+            Fit::Pulse(_) => pulse_bound(measurements, &exact, readout),
+        }
+    }
+
+    /// The misses of Ω and of the resonance at `times`. The error bars of `bound` are the information limit.
+    pub(crate) fn misses(&self, curves: &Curves, bound: Option<&Curves>, times: &[f64]) -> [Vec<Miss>; 2] {
         let compare = |truth: &[f64], of: fn(&Curves) -> [&Vec<f64>; 2]| {
             let miss = |&time: &f64| {
                 let [value, error_bar] = of(curves).map(|values| interpolate(&curves.time_us, values, time));
-                let limit = limit.map(|limit| interpolate(&limit.time_us, of(limit)[1], time));
+                let limit = bound.map(|bound| interpolate(&bound.time_us, of(bound)[1], time));
                 Miss { error: value - interpolate(&self.time_us, truth, time), error_bar: Some(error_bar), limit }
             };
             times.iter().map(miss).collect()
@@ -82,15 +95,22 @@ impl TrueCurves {
         ]
     }
 
-    /// The misses of `velocity` at `times`. Its error bars are the limit if `is_limit`.
-    pub(crate) fn velocity_misses(&self, velocity: &Velocity, is_limit: bool, times: &[f64]) -> Vec<Miss> {
+    /// The same for `velocity`, whose limit is the resonance's over the `beam`'s Doppler slope.
+    pub(crate) fn velocity_misses(
+        &self,
+        velocity: &Velocity,
+        bound: Option<&Curves>,
+        beam: &Beam,
+        times: &[f64],
+    ) -> Vec<Miss> {
         let miss = |&time: &f64| {
             let [value, error_bar] = [&velocity.velocity_m_s, &velocity.velocity_err_m_s]
                 .map(|values| interpolate(&velocity.time_us, values, time));
+            let slope = beam.doppler_slope(interpolate(&self.time_us, &self.position_um, time)).abs();
             Miss {
                 error: value - interpolate(&self.time_us, &self.velocity_m_s, time),
                 error_bar: Some(error_bar),
-                limit: is_limit.then_some(error_bar),
+                limit: bound.map(|bound| TAU * interpolate(&bound.time_us, &bound.resonance_err_mhz, time) / slope),
             }
         };
         times.iter().map(miss).collect()

@@ -1,0 +1,55 @@
+//! What a run may spend, and what it has left.
+
+use iontwin_lab::{Timing, Usage};
+
+/// What each batch costs beyond its own rows: the tests of the ion, and the calls that it is split into.
+const OVERHEAD: f64 = 0.04;
+
+/// The most that a whole run may spend. A dark spell that has begun is still waited out.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Budget {
+    /// Lab time, in seconds.
+    pub seconds: Option<f64>,
+    /// Shots.
+    pub shots: Option<u64>,
+    /// How long the lab takes for each thing. The shot time that a lab reports replaces this one's.
+    pub timing: Timing,
+}
+
+impl Budget {
+    /// Whether it limits anything.
+    pub fn is_set(&self) -> bool {
+        self.seconds.is_some() || self.shots.is_some()
+    }
+
+    /// What is left of it after `used`.
+    pub fn less(self, used: Usage) -> Self {
+        let seconds = self.seconds.map(|most| most - self.timing.seconds(used));
+        Self { seconds, shots: self.shots.map(|most| most.saturating_sub(used.shots)), ..self }
+    }
+
+    /// The lab time that one shot takes, with its share of a row of this many.
+    pub(crate) fn seconds_per_shot(&self, shots_per_row: u32) -> f64 {
+        (self.timing.shot + self.timing.row / f64::from(shots_per_row)) * (1.0 + OVERHEAD)
+    }
+
+    /// The shots that the next batch may have after `used`, in rows of this many.
+    pub(crate) fn shots_left(&self, used: Usage, shots_per_row: u32) -> f64 {
+        let by_count =
+            self.shots.map_or(f64::INFINITY, |most| most.saturating_sub(used.shots) as f64 / (1.0 + OVERHEAD));
+        let seconds =
+            self.seconds.map_or(f64::INFINITY, |most| most - self.timing.seconds(used) - 2.0 * self.timing.call);
+        by_count.min(seconds / self.seconds_per_shot(shots_per_row)).max(0.0)
+    }
+
+    /// The budget that is spent once this `share` of what is left after `used` is.
+    pub(crate) fn share(&self, used: Usage, share: f64) -> Self {
+        let part = |spent: f64, most: f64| spent + share * (most - spent);
+        Self {
+            seconds: self.seconds.map(|most| part(self.timing.seconds(used), most)),
+            shots: self.shots.map(|most| part(used.shots as f64, most as f64) as u64),
+            ..*self
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! The planner that chooses each setting for what it will tell.
+//!
+//! It finds the ion with probe pulses, follows it with a [`Tracker`], and takes longer windows as the curves become
+//! known. Each batch keeps a share of settings that no model chose, which would expose a wrong one.
+
+use super::candidates::{Drawer, probe_length};
+use super::choice::choose;
+use crate::Planner;
+use iontwin_estimators::series::{above_fraction_of_peak, largest, rms};
+use iontwin_estimators::{Curves, Expectation, Tracker};
+use iontwin_lab::{Measurements, Setting};
+use std::f64::consts::TAU;
+
+/// The search looks for the resonance within the first of these shares of the nominal one. After two batches it takes
+/// the second, which also finds an ion that goes backwards.
+const SEARCH_REACH: [f64; 2] = [0.5, 1.3];
+const NARROW_SEARCHES: usize = 2;
+/// A search's first batch has this many probes for each half-width of time and each line's width of detuning.
+const PROBES_PER_CELL: f64 = 4.0;
+/// And the probes of any of its batches number within this range.
+const SEARCH_ROWS: (f64, f64) = (100.0, 3000.0);
+/// Each batch is twice the last. After this many, the ion is not there.
+const MOST_SEARCHES: usize = 5;
+/// A second look, with this many probes near the first one's line, maps the resonance across the beam.
+const MAPPING_ROWS: usize = 120;
+/// Probes reach this many times a resonance's doubt from it.
+const PROBED_DOUBTS: f64 = 1.5;
+
+/// The rows of a batch. Enough to span every unknown, and few enough to choose quickly.
+const ROWS: usize = 120;
+/// A batch has at most this share of the shots before it, so that most are spent on good knowledge.
+const GROWTH: f64 = 0.5;
+/// The last batch aims this much beyond what seems to be needed, to save another.
+const OVERSHOOT: f64 = 1.05;
+/// A smoothed curve's error falls as about this power of the shots.
+const ERROR_PER_SHOTS: f64 = -0.45;
+/// The settings that a batch is chosen from. Half are neighbours of the last batch's.
+const CANDIDATES: usize = 1600;
+/// A window is at most this many times as long as the longest that was chosen before.
+const LENGTHENING: f64 = 2.0;
+/// The share of the rows that is drawn blindly, half of it probes; and the same while the model misses its rows.
+const BLIND_SHARES: [f64; 2] = [0.12, 0.5];
+/// If the model still misses them after this many batches, more would not help.
+const MOST_UNEXPLAINED: usize = 4;
+/// The error is taken while Ω is above this share of its peak.
+const JUDGED: f64 = 0.2;
+/// An error bar is not believed before this many planned batches, which may all have been blind to the same thing.
+const FEWEST_BATCHES: usize = 3;
+
+/// The RMS error bar of the resonance in the beam, in MHz.
+pub(crate) fn error_in_the_beam(curves: &Curves) -> f64 {
+    rms(above_fraction_of_peak(&curves.rabi_mhz, JUDGED).into_iter().map(|index| curves.resonance_err_mhz[index]))
+}
+
+enum Stage {
+    /// Looking for the ion, with this many batches behind it.
+    Searching(usize),
+    Mapping(Expectation),
+    Tracking(Box<Tracker>),
+}
+
+/// Where a measurement stands.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Outlook {
+    /// The error bar so far, in MHz.
+    pub error: f64,
+    /// The shots that the wanted one seems still to need.
+    pub shots_needed: f64,
+}
+
+pub(crate) struct AdaptivePlanner<'a> {
+    nominal: &'a Expectation,
+    /// The error bar that is wanted of the resonance, in MHz, given the curves so far.
+    wanted: &'a dyn Fn(&Curves) -> f64,
+    stage: Stage,
+    /// The number of the next batch, in the whole run.
+    pub batch: u64,
+    /// The fewest and the most shots of a row.
+    pub shots_per_row: (u32, u32),
+    /// The most shots of the next batch.
+    pub shots_left: f64,
+    /// What the wanted error bar is multiplied by, to make up for a final fit that was less sure than the tracker.
+    pub stricter: f64,
+    pub outlook: Option<Outlook>,
+    /// Whether the last batch had to leave out rows.
+    pub is_cut_short: bool,
+    /// The last batch's chosen settings, and the longest window so far.
+    chosen: Vec<Setting>,
+    longest: f64,
+    /// The rows that it has taken in.
+    rows: usize,
+    planned_batches: usize,
+    unexplained_batches: usize,
+}
+
+impl Planner for AdaptivePlanner<'_> {
+    fn next_batch(&mut self, measured: &Measurements) -> Vec<Setting> {
+        self.batch += 1;
+        self.take_in(measured);
+        let mut batch = match &self.stage {
+            // An analogue signal has no known levels to plan with.
+            _ if measured.is_analogue() => Vec::new(),
+            Stage::Searching(done) => self.search(*done),
+            Stage::Mapping(sighted) => self.map(sighted),
+            Stage::Tracking(_) => self.plan(measured.shots()).unwrap_or_default(),
+        };
+        let affordable = batch.first().map_or(0.0, |setting| self.shots_left / f64::from(setting.shots));
+        self.is_cut_short = batch.len() > affordable as usize;
+        batch.truncate(affordable as usize);
+        batch
+    }
+}
+
+impl<'a> AdaptivePlanner<'a> {
+    /// `carried` is what an earlier waveform leads one to expect. Without it, the ion is searched for.
+    pub fn new(
+        nominal: &'a Expectation,
+        carried: Option<Expectation>,
+        wanted: &'a dyn Fn(&Curves) -> f64,
+        shots_per_row: (u32, u32),
+    ) -> Self {
+        let tracker = carried.and_then(Tracker::new);
+        Self {
+            nominal,
+            wanted,
+            longest: if tracker.is_some() { nominal.half_width() } else { probe_length(nominal) },
+            stage: tracker.map_or(Stage::Searching(0), |tracker| Stage::Tracking(Box::new(tracker))),
+            batch: 0,
+            shots_per_row,
+            shots_left: f64::INFINITY,
+            stricter: 1.0,
+            outlook: None,
+            is_cut_short: false,
+            chosen: Vec::new(),
+            rows: 0,
+            planned_batches: 0,
+            unexplained_batches: 0,
+        }
+    }
+
+    /// `None` if the ion was never found.
+    pub fn tracker(&self) -> Option<&Tracker> {
+        if let Stage::Tracking(tracker) = &self.stage { Some(tracker) } else { None }
+    }
+
+    fn sight(&self, measured: &Measurements) -> Option<Expectation> {
+        self.nominal.sighted(measured.rows(), probe_length(self.nominal))
+    }
+
+    /// A tracker that owes nothing to any earlier one.
+    fn afresh(&self, measured: &Measurements) -> Option<Tracker> {
+        let mut tracker = Tracker::new(self.sight(measured)?)?;
+        tracker.catch_up(measured);
+        Some(tracker)
+    }
+
+    fn take_in(&mut self, measured: &Measurements) {
+        if measured.rows().len() == self.rows || measured.is_analogue() {
+            return;
+        }
+        self.rows = measured.rows().len();
+        match &mut self.stage {
+            Stage::Searching(done) => {
+                let next = Stage::Searching(*done + 1);
+                self.stage = self.sight(measured).map_or(next, Stage::Mapping);
+            }
+            Stage::Mapping(_) => {
+                let lost = Stage::Searching(NARROW_SEARCHES);
+                self.stage = self.afresh(measured).map_or(lost, |tracker| Stage::Tracking(Box::new(tracker)));
+            }
+            Stage::Tracking(tracker) => {
+                tracker.update(measured);
+                if !tracker.explains_the_rows() {
+                    self.recover(measured);
+                }
+            }
+        }
+        let is_unexplained = self.tracker().is_some_and(|tracker| !tracker.explains_the_rows());
+        self.unexplained_batches = if is_unexplained { self.unexplained_batches + 1 } else { 0 };
+    }
+
+    fn recover(&mut self, measured: &Measurements) {
+        let better = self.afresh(measured).filter(|fresh| self.tracker().is_none_or(|old| fresh.is_better_than(old)));
+        if let Some(fresh) = better {
+            self.stage = Stage::Tracking(Box::new(fresh));
+        }
+    }
+
+    /// A probe only has to tell a line from none, so it takes half the usual shots.
+    fn prober(&self) -> Drawer {
+        Drawer::new(self.nominal, self.batch, self.shots_per_row.0.div_ceil(2))
+    }
+
+    fn search(&self, done: usize) -> Vec<Setting> {
+        if done >= MOST_SEARCHES {
+            return Vec::new();
+        }
+        let (span, resonance) = (self.nominal.span(), self.nominal.mean_resonance());
+        let reach = SEARCH_REACH[usize::from(done >= NARROW_SEARCHES)] * resonance.abs();
+        let lines = 1.0 + 2.0 * reach * probe_length(self.nominal) / TAU;
+        let cells = (span.1 - span.0) / self.nominal.half_width() * lines;
+        let rows = (PROBES_PER_CELL * cells * 2f64.powi(done as i32)).clamp(SEARCH_ROWS.0, SEARCH_ROWS.1);
+        self.prober().probes(rows as usize, span, |_| resonance, |_| reach)
+    }
+
+    fn map(&self, sighted: &Expectation) -> Vec<Setting> {
+        let reach = |time: f64| PROBED_DOUBTS * sighted.resonance_doubt_at(time);
+        let mut drawer = Drawer::new(self.nominal, self.batch, self.shots_per_row.0);
+        drawer.probes(MAPPING_ROWS, sighted.beam(), |time| sighted.resonance_at(time), reach)
+    }
+
+    /// The next batch after `spent` shots, or `None` if no more are needed or would help.
+    fn plan(&mut self, spent: u64) -> Option<Vec<Setting>> {
+        let Stage::Tracking(tracker) = &self.stage else { return None };
+        let curves = tracker.curves()?;
+        let (error, wanted) = (error_in_the_beam(&curves), self.stricter * (self.wanted)(&curves));
+        let shots_needed = spent as f64 * ((error / wanted).powf(-1.0 / ERROR_PER_SHOTS) - 1.0).max(0.0);
+        self.outlook = (spent > 0).then_some(Outlook { error, shots_needed });
+        let is_believed = self.planned_batches >= FEWEST_BATCHES && tracker.explains_the_rows();
+        if (is_believed && error <= wanted) || self.unexplained_batches > MOST_UNEXPLAINED {
+            return None;
+        }
+
+        let shots = (OVERSHOOT * shots_needed).min(GROWTH * spent as f64).min(self.shots_left);
+        let each = ((shots / ROWS as f64).ceil() as u32).clamp(self.shots_per_row.0, self.shots_per_row.1);
+        let mut drawer = Drawer::new(self.nominal, self.batch, each);
+        let blind = (BLIND_SHARES[usize::from(!tracker.explains_the_rows())] * ROWS as f64) as usize;
+        let neighbours = self.chosen.iter().cycle().take(CANDIDATES / 2);
+        let mut candidates: Vec<Setting> = neighbours.map(|good| drawer.near(good)).collect();
+        candidates.resize_with(CANDIDATES, || drawer.window(tracker, LENGTHENING * self.longest));
+        let picks = choose(tracker.forecast(&candidates, TAU * wanted.max(error / 3.0))?, ROWS - blind, each);
+        self.chosen = picks.into_iter().map(|pick| candidates[pick]).collect();
+        self.longest = largest(self.chosen.iter().map(|setting| setting.time - setting.start)).max(self.longest);
+        self.planned_batches += 1;
+
+        // Probes also take the places for which no setting was safe.
+        let mut batch = self.chosen.clone();
+        batch.extend((0..blind / 2).map(|_| drawer.window(tracker, self.longest / LENGTHENING)));
+        let reach = |time: f64| {
+            PROBED_DOUBTS * tracker.expectation().resonance_doubt_at(time).min(self.nominal.mean_resonance().abs())
+        };
+        batch.extend(drawer.probes(
+            ROWS - batch.len(),
+            tracker.expectation().beam(),
+            |time| tracker.resonance_at(time),
+            reach,
+        ));
+        // A lab that takes few shots of one setting is asked for the same batch several times over.
+        let repeats = (shots / (ROWS as f64 * f64::from(each))).round().max(1.0);
+        Some(batch.repeat(repeats as usize))
+    }
+}
