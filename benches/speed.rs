@@ -56,6 +56,21 @@ fn hamiltonian(criterion: &mut Criterion) {
     criterion.bench_function("bootstrap-200", |bencher| bencher.iter(|| fit_hamiltonian(&scan, &options)));
 }
 
+/// Windows of 4 to 24 µs, none of which shares its start or its detuning with another.
+fn windows(criterion: &mut Criterion) {
+    let setting = |i: u32| {
+        let [along, length, across] =
+            [0.819_172_513, 0.671_043_607, 0.549_700_478].map(|step| (f64::from(i) * step).fract());
+        let start = 10.0 + 56.0 * along;
+        Setting::new(start + 4.0 + 20.0 * length, TAU * (-3.3 + 1.2 * across), 10).starting_at(start)
+    };
+    let mut lab = Scenario::load("hamiltonian-scan").unwrap().twin().unwrap();
+    let scan = lab.measure(&(0..10_000).map(setting).collect::<Vec<_>>()).unwrap();
+    assert!(fit_hamiltonian(&scan, &Default::default()).assessment.is_ok());
+    criterion
+        .bench_function("fit-10000-windows", |bencher| bencher.iter(|| fit_hamiltonian(&scan, &Default::default())));
+}
+
 fn lindblad(criterion: &mut Criterion) {
     let pool = one_thread();
     for name in ["random-lindbladian", "amplitude-damping"] {
@@ -105,6 +120,6 @@ fn precompensation(criterion: &mut Criterion) {
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10).warm_up_time(std::time::Duration::from_millis(300)).measurement_time(std::time::Duration::from_secs(2));
-    targets = forward, hamiltonian, lindblad, designs, precompensation
+    targets = forward, hamiltonian, windows, lindblad, designs, precompensation
 }
 criterion_main!(benches);

@@ -35,6 +35,28 @@ impl Curves {
         Self { time_us, rabi_mhz, resonance_mhz, ..Self::default() }
     }
 
+    /// How far the laser's mean may be from where it began, in MHz. A velocity's error bars include it.
+    #[doc(hidden)]
+    pub fn zero_error(&self) -> f64 {
+        self.zero_err_mhz
+    }
+
+    /// The indices at which Ω is above `fraction` of its peak. A stretch in which it is only extrapolated is left out.
+    pub fn in_the_beam(&self, fraction: f64) -> Vec<usize> {
+        /// Somewhere in a stretch, Ω must be this many error bars from zero, and the resonance observable.
+        const SIGMAS: f64 = 4.0;
+        let size = |index: &usize| self.rabi_mhz[*index].abs();
+        let is_seen = |index: &usize| self.observable[*index] && size(index) > SIGMAS * self.rabi_err_mhz[*index];
+        let all: Vec<usize> = (0..self.rabi_mhz.len()).collect();
+        let level = fraction * crate::series::largest(all.iter().filter(|index| is_seen(index)).map(size));
+        let stretches = all.chunk_by(|a, b| (size(a) > level) == (size(b) > level));
+        stretches
+            .filter(|stretch| size(&stretch[0]) > level && stretch.iter().any(is_seen))
+            .flatten()
+            .copied()
+            .collect()
+    }
+
     /// Why these are not curves that we can use, if so.
     pub fn fault(&self) -> Option<&'static str> {
         let arrays = [&self.time_us, &self.rabi_mhz, &self.rabi_err_mhz, &self.resonance_mhz, &self.resonance_err_mhz];

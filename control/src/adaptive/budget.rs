@@ -5,7 +5,7 @@ use iontwin_lab::{Timing, Usage};
 /// What each batch costs beyond its own rows: the tests of the ion, and the calls that it is split into.
 const OVERHEAD: f64 = 0.04;
 
-/// The most that a whole run may spend. A dark spell that has begun is still waited out.
+/// The most that a whole run may spend. A dark spell that has begun is still waited out, and its rows repeated.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Budget {
@@ -15,6 +15,8 @@ pub struct Budget {
     pub shots: Option<u64>,
     /// How long the lab takes for each thing. The shot time that a lab reports replaces this one's.
     pub timing: Timing,
+    /// One over the lab's largest batch.
+    pub(crate) calls_per_row: f64,
 }
 
 impl Budget {
@@ -29,9 +31,14 @@ impl Budget {
         Self { seconds, shots: self.shots.map(|most| most.saturating_sub(used.shots)), ..self }
     }
 
+    /// The lab time that a row takes beyond its shots.
+    pub(crate) fn seconds_per_row(&self) -> f64 {
+        self.timing.row + self.calls_per_row * self.timing.call
+    }
+
     /// The lab time that one shot takes, with its share of a row of this many.
     pub(crate) fn seconds_per_shot(&self, shots_per_row: u32) -> f64 {
-        (self.timing.shot + self.timing.row / f64::from(shots_per_row)) * (1.0 + OVERHEAD)
+        (self.timing.shot + self.seconds_per_row() / f64::from(shots_per_row)) * (1.0 + OVERHEAD)
     }
 
     /// The shots that the next batch may have after `used`, in rows of this many.

@@ -11,7 +11,7 @@ pub(crate) use planner::error_in_the_beam;
 use crate::model::derivative;
 use crate::{ControlError, Design, Fit, Planner, Watched};
 use iontwin_estimators::series::{interpolate, linspace};
-use iontwin_estimators::{Curves, Estimator, Expectation, Tracker};
+use iontwin_estimators::{Curves, Estimator, Expectation, Tracker, Verdict};
 use iontwin_hardware_models::Beam;
 use iontwin_lab::{Backend, Measurements, duration_in_words};
 use planner::AdaptivePlanner;
@@ -28,9 +28,14 @@ const MOST_SHOTS: f64 = 1e6;
 /// Fewer shots than this say too little of a waveform to be worth loading it.
 const FEWEST_SHOTS: f64 = 4000.0;
 /// The rows are fitted at most this often. Each time the fit is less sure than was planned, more are taken.
-const MOST_FITS: usize = 4;
-/// The tracker aims this much below the wanted error bar, so that the final fit seldom has to be repeated.
+const MOST_FITS: usize = 6;
+/// The tracker allows for faults that a lab may not have, so the rows are first fitted at this many times the wanted
+/// error bar.
+const FIRST_FIT_AT: f64 = 1.25;
+/// After that it aims this much below it, so that the fit seldom has to be repeated again.
 const MARGIN: f64 = 0.95;
+/// However far off a fit is, the next comes once the error has fallen by this factor, which takes twice the shots.
+const LARGEST_TIGHTENING: f64 = 1.4;
 
 /// What the nominal model expects of a passage through `beam` that lasts `duration`, from its position over time.
 fn nominal_passage(beam: &Beam, duration: f64, position: impl Fn(f64) -> f64) -> Expectation {
@@ -116,15 +121,16 @@ impl<'a> Surveyor<'a> {
         if limits.shot_time_us > 0.0 {
             self.budget.timing.shot = 1e-6 * limits.shot_time_us;
         }
-        let timing = self.budget.timing;
-        let worth_a_row =
-            (timing.row / timing.shot / ROW_OVERHEAD).max(LEAST_SHOTS_PER_ROW.0).min(LEAST_SHOTS_PER_ROW.1);
+        self.budget.calls_per_row = 1.0 / limits.max_batch.max(1) as f64;
+        let worth_a_row = (self.budget.seconds_per_row() / self.budget.timing.shot / ROW_OVERHEAD)
+            .max(LEAST_SHOTS_PER_ROW.0)
+            .min(LEAST_SHOTS_PER_ROW.1);
         let most = limits.max_shots.max(1);
         let least = (worth_a_row.ceil() as u32).min(most);
         let wanted_mhz = |curves: &Curves| wanted(curves) / self.speed_per_mhz;
         let mut planner = AdaptivePlanner::new(&self.nominal, carried, &wanted_mhz, (least, most));
         planner.batch = self.batches;
-        planner.stricter = MARGIN;
+        planner.stricter = FIRST_FIT_AT;
 
         let allowed = self.budget.share(lab.usage(), share);
         let mut measurements = Measurements::default();
@@ -136,9 +142,11 @@ impl<'a> Surveyor<'a> {
                 break;
             }
             let fit = Fit::of_windows(self.estimator, &measurements, planner.tracker())?;
-            let too_large_by = error_in_the_beam(fit.curves()) / wanted_mhz(fit.curves());
-            let is_done = too_large_by <= 1.0 || !fit.is_usable();
-            let is_precise = too_large_by <= 1.0 && fit.is_usable();
+            let (error, wanted) = (error_in_the_beam(fit.curves()), wanted_mhz(fit.curves()));
+            let too_large_by = error / wanted;
+            // More rows mend a fit that had too few, but not one that misses them.
+            let is_done = too_large_by <= 1.0 || (!fit.is_usable() && fit.assessment().verdict == Verdict::PoorFit);
+            let is_precise = error.hypot(fit.curves().zero_error()) <= wanted;
             last = Some(Surveyed {
                 measurements: measurements.clone(),
                 fit,
@@ -154,7 +162,7 @@ impl<'a> Surveyor<'a> {
                 .tracker()
                 .and_then(Tracker::curves)
                 .map(|curves| error_in_the_beam(&curves) / wanted_mhz(&curves));
-            planner.stricter = MARGIN * reached.unwrap_or(planner.stricter) / too_large_by;
+            planner.stricter = MARGIN * reached.unwrap_or(planner.stricter) / too_large_by.min(LARGEST_TIGHTENING);
         }
         self.batches = planner.batch;
         self.met_an_analogue_signal = measurements.is_analogue();

@@ -6,7 +6,7 @@
 use super::candidates::{Drawer, probe_length};
 use super::choice::choose;
 use crate::Planner;
-use iontwin_estimators::series::{above_fraction_of_peak, largest, rms};
+use iontwin_estimators::series::{largest, rms};
 use iontwin_estimators::{Curves, Expectation, Tracker};
 use iontwin_lab::{Measurements, Setting};
 use std::f64::consts::TAU;
@@ -32,8 +32,12 @@ const ROWS: usize = 120;
 const GROWTH: f64 = 0.5;
 /// The last batch aims this much beyond what seems to be needed, to save another.
 const OVERSHOOT: f64 = 1.05;
-/// A smoothed curve's error falls as about this power of the shots.
-const ERROR_PER_SHOTS: f64 = -0.45;
+/// The error falls as this power of the shots.
+const ERROR_PER_SHOTS: f64 = -0.5;
+/// While the windows are still lengthening it falls as this one. That lasts until it is a few times what is wanted.
+const EARLY_ERROR_PER_SHOTS: f64 = -1.5;
+/// A batch is planned for an error this many times smaller than the present one, if the wanted one is further off.
+const NEXT_FEW_BATCHES: f64 = 3.0;
 /// The settings that a batch is chosen from. Half are neighbours of the last batch's.
 const CANDIDATES: usize = 1600;
 /// A window is at most this many times as long as the longest that was chosen before.
@@ -47,9 +51,16 @@ const JUDGED: f64 = 0.2;
 /// An error bar is not believed before this many planned batches, which may all have been blind to the same thing.
 const FEWEST_BATCHES: usize = 3;
 
-/// The RMS error bar of the resonance in the beam, in MHz.
+/// The RMS error bar of the resonance in the beam, in MHz. It is infinite if no beam is seen.
 pub(crate) fn error_in_the_beam(curves: &Curves) -> f64 {
-    rms(above_fraction_of_peak(&curves.rabi_mhz, JUDGED).into_iter().map(|index| curves.resonance_err_mhz[index]))
+    let bright = curves.in_the_beam(JUDGED);
+    if bright.is_empty() { f64::INFINITY } else { rms(bright.into_iter().map(|index| curves.resonance_err_mhz[index])) }
+}
+
+/// What the shots must be multiplied by, if the error is `too_large_by` this factor.
+fn shots_factor(too_large_by: f64) -> f64 {
+    let late = too_large_by.min(NEXT_FEW_BATCHES);
+    late.powf(-1.0 / ERROR_PER_SHOTS) * (too_large_by / late).powf(-1.0 / EARLY_ERROR_PER_SHOTS)
 }
 
 enum Stage {
@@ -214,9 +225,11 @@ impl<'a> AdaptivePlanner<'a> {
         let Stage::Tracking(tracker) = &self.stage else { return None };
         let curves = tracker.curves()?;
         let (error, wanted) = (error_in_the_beam(&curves), self.stricter * (self.wanted)(&curves));
-        let shots_needed = spent as f64 * ((error / wanted).powf(-1.0 / ERROR_PER_SHOTS) - 1.0).max(0.0);
-        self.outlook = (spent > 0).then_some(Outlook { error, shots_needed });
-        let is_believed = self.planned_batches >= FEWEST_BATCHES && tracker.explains_the_rows();
+        let shots_needed = spent as f64 * (shots_factor(error / wanted) - 1.0).max(0.0);
+        self.outlook = (spent > 0 && error.is_finite()).then_some(Outlook { error, shots_needed });
+        let is_believed = self.planned_batches >= FEWEST_BATCHES && self.unexplained_batches != 1;
+
+        // One batch that is missed gets a more careful one after it. Beyond that, it is for the final fit to judge.
         if (is_believed && error <= wanted) || self.unexplained_batches > MOST_UNEXPLAINED {
             return None;
         }
@@ -228,7 +241,14 @@ impl<'a> AdaptivePlanner<'a> {
         let neighbours = self.chosen.iter().cycle().take(CANDIDATES / 2);
         let mut candidates: Vec<Setting> = neighbours.map(|good| drawer.near(good)).collect();
         candidates.resize_with(CANDIDATES, || drawer.window(tracker, LENGTHENING * self.longest));
-        let picks = choose(tracker.forecast(&candidates, TAU * wanted.max(error / 3.0))?, ROWS - blind, each);
+        let picks = choose(
+            tracker.forecast(
+                &candidates,
+                TAU * wanted.max(error.min(self.nominal.peak_rabi() / TAU) / NEXT_FEW_BATCHES),
+            )?,
+            ROWS - blind,
+            each,
+        );
         self.chosen = picks.into_iter().map(|pick| candidates[pick]).collect();
         self.longest = largest(self.chosen.iter().map(|setting| setting.time - setting.start)).max(self.longest);
         self.planned_batches += 1;

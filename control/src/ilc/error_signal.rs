@@ -1,6 +1,6 @@
 //! The measured velocity error, as the corrections need it.
 
-use iontwin_estimators::series::{above_fraction_of_peak, extent, interpolate, largest, mean, rms};
+use iontwin_estimators::series::{extent, interpolate, largest, mean, rms};
 use iontwin_estimators::{Curves, Velocity};
 
 /// The velocity is judged while Ω is above this share of its peak.
@@ -38,9 +38,7 @@ impl ErrorSignal {
             rms: rms(judged.iter().map(|&i| errors[i])),
             worst: largest(judged.iter().map(|&i| errors[i])),
             noise: rms(judged.iter().map(|&i| velocity.velocity_err_m_s[i])),
-            seen: mean(
-                above_fraction_of_peak(&curves.rabi_mhz, JUDGED).into_iter().map(|i| f64::from(curves.observable[i])),
-            ),
+            seen: mean(curves.in_the_beam(JUDGED).into_iter().map(|i| f64::from(curves.observable[i]))),
             window: extent(judged.iter().map(|&i| velocity.time_us[i])),
             middle: velocity.time_us[*judged.iter().min_by(|a, b| distance(a).total_cmp(&distance(b)))?],
             finest: extent(velocity.velocity_err_m_s.iter().copied()).0,

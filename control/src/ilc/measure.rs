@@ -16,7 +16,7 @@ const WEAKEST_ELECTRODE: f64 = 4.0;
 /// A correction leaves about this share of the error whatever is measured, so a finer error bar would be wasted.
 const LEFT_BY_THE_MODEL: f64 = 0.08;
 /// A correction leaves its measurement's error behind. At this share of the goal, that and the next one's fit within it.
-const FINEST: f64 = 0.42;
+const FINEST: f64 = 0.5;
 /// No waveform is passed on an error bar above this share of the goal.
 const COARSEST: f64 = 0.55;
 /// Under a budget, the first waveform may take this share of it, and each later one this share of what is left.

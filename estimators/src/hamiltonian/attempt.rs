@@ -83,14 +83,16 @@ impl<'a> Problem<'a> {
         path: &mut Vec<String>,
     ) -> Option<Attempt<'a>> {
         let budget = SEARCH_BUDGET.0 + SEARCH_BUDGET.1 * self.whole.points.len();
-        let mut engine = Engine::new(&self.unsuspected).allowed(budget.checked_sub(self.searched.get())?);
+        let thinned = (!nuisances).then(|| self.unsuspected.thinned()).flatten();
+        let mut engine = Engine::new(thinned.as_ref().unwrap_or(&self.unsuspected))
+            .allowed(budget.checked_sub(self.searched.get())?);
         engine.stepping.is_forgiving = nuisances;
         let readout = self.options.readout_error;
         let found =
             Search { engine: &mut engine, survey: &self.survey, approach, terms, readout, nuisances, path }.run();
         self.searched.set(self.searched.get() + engine.steps_followed());
         let (fit, intervals) = found?;
-        let stepping = engine.stepping;
+        let stepping = if thinned.is_some() { engine.stepping.for_another_scan() } else { engine.stepping };
         let progress = Progress { spoiled: self.suspects.clone(), scan: self.unsuspected.clone(), stepping, fit };
         self.finish(progress, vec![intervals; terms], path)
     }
@@ -115,10 +117,11 @@ impl<'a> Problem<'a> {
             nuisances: None,
         };
         let mut posterior = plain.with_nuisances(scan, self.survey.scales(scan, peak), centre);
+        posterior.nuisances.as_mut()?.is_wary = true;
         let first = posterior.model.weight_count();
         posterior.model.values.rows_mut(first, SCALARS).copy_from_slice(&known.nuisance_values()[..SCALARS]);
 
-        path.push("started from the planner's fit".into());
+        path.push("worked up from short windows to long ones".into());
         let fit = Fit { normal: Normal::zeros(posterior.model.values.len()), posterior };
         let stepping = Engine::new(scan).stepping;
         let progress = Progress { spoiled: self.suspects.clone(), scan: self.unsuspected.clone(), stepping, fit };

@@ -75,8 +75,16 @@ pub(crate) fn fit_from(
         scan.fill(|point| options.cost.weigh(point.datum));
     }
     // On a pool thread, handing out each pass's parts costs almost nothing.
-    let (mut result, spoiled) = rayon::scope(|_| estimate(&scan, options, tracker))
-        .unwrap_or_else(|reason| (unfitted(&scan, reason), Vec::new()));
+    let estimated = rayon::scope(|_| {
+        let is_ok = |found: &Estimate| found.as_ref().is_ok_and(|(fit, _)| fit.assessment.is_ok());
+        let first = estimate(&scan, options, tracker);
+        if is_ok(&first) || tracker.is_some() || !scan.is_scattered() || measurements.is_analogue() {
+            return first;
+        }
+        let second = Tracker::unaided(measurements).map(|tracker| estimate(&scan, options, Some(&tracker)));
+        second.filter(|second| is_ok(second) || first.is_err()).unwrap_or(first)
+    });
+    let (mut result, spoiled) = estimated.unwrap_or_else(|reason| (unfitted(&scan, reason), Vec::new()));
     let mut by_row = vec![None; scan.points.len()];
     scan.points.iter().zip(spoiled).for_each(|(point, spoiled)| by_row[point.row as usize] = spoiled);
     result.set_aside = name_rows(&by_row, measurements);
@@ -92,11 +100,9 @@ pub(crate) fn fit_from(
 }
 
 /// The fit, with `fitted` in the scan's order, and what became of each point; or why there can be none.
-fn estimate(
-    scan: &Scan,
-    options: &HamiltonianOptions,
-    tracker: Option<&Tracker>,
-) -> Result<(HamiltonianFit, Spoiled), &'static str> {
+type Estimate = Result<(HamiltonianFit, Spoiled), &'static str>;
+
+fn estimate(scan: &Scan, options: &HamiltonianOptions, tracker: Option<&Tracker>) -> Estimate {
     let measures_phase = scan.points.iter().any(|point| is_transverse(point.setting.basis));
     if options.y_term && !measures_phase {
         return Err(

@@ -6,6 +6,7 @@ use super::model::{Model, RABI, RABI_Y, RESONANCE};
 use super::posterior::{Effort, Fit, Posterior, beliefs_about};
 use super::prior::Smoothness;
 use super::spline::Spline;
+use super::summary::{curves_of, spread};
 use super::survey::Survey;
 use crate::goodness::Pearson;
 use crate::nuisance::{NuisancePrior, RESONANCE_VARIANCE, SLOPE};
@@ -42,6 +43,8 @@ const CORRELATED_PARTS: f64 = 5.0;
 /// The drive is strong above this share of its peak, and has a gap where it is below the next.
 const STRONG: f64 = 0.2;
 const GAP: f64 = 0.15;
+/// The drive on either side of a gap must be this many error bars from zero.
+const SEEN_SIGMAS: f64 = 3.0;
 /// Each gap takes four refits, so only the first few are tried.
 const MOST_GAPS: usize = 4;
 /// Another phase across a gap replaces the present one only if its log-evidence is this much higher.
@@ -124,6 +127,7 @@ impl Refiner<'_, '_> {
         let scales = self.survey.scales(scan, peak_rabi(&posterior.model));
         let mut fresh = posterior.with_nuisances(scan, scales, reference);
         if let Some(prior) = &mut fresh.nuisances {
+            prior.is_wary = posterior.nuisances.as_ref().is_some_and(|before| before.is_wary);
             prior.set_spread(RESONANCE_VARIANCE, true, &mut values);
         }
         fresh.model = fresh.model.with_nuisances(fresh.model.nuisances, &values);
@@ -140,7 +144,7 @@ impl Refiner<'_, '_> {
         let (prior, values) = self.revised_nuisances(&fit)?;
         let (layout, range) = (fit.model().nuisances?, fit.model().nuisance_range());
         let mut posterior = fit.posterior;
-        if !prior.has_seen_any() {
+        if !prior.has_seen_any() && !prior.is_wary {
             self.path.push("dropped the nuisances, which the data do not call for".into());
             posterior.model = posterior.model.with_nuisances(None, &[]);
             posterior.nuisances = None;
@@ -345,7 +349,7 @@ impl Refiner<'_, '_> {
     /// or half turns with a change of sign. Tries those, and prefers a drive that keeps its sign.
     fn cross_gaps(&mut self, mut fit: Fit) -> Option<(Fit, Vec<Rival>)> {
         let mut others = Vec::new();
-        for (time, width) in self.gaps(fit.model()) {
+        for (time, width) in self.gaps(&fit)? {
             let flips = |model: &Model| {
                 let side = |from: f64, to: f64| {
                     mean(linspace(from, to, MEAN_POINTS / 5).into_iter().map(|time| model.curve(RABI, time).powi(3)))
@@ -384,17 +388,24 @@ impl Refiner<'_, '_> {
         Some((fit, rivals))
     }
 
-    /// The middle and the half-width of each stretch in which |Ω| is small between two larger parts.
-    fn gaps(&self, model: &Model) -> Vec<(f64, f64)> {
+    /// The middle and the half-width of each stretch in which |Ω| is small between two larger parts that the data show.
+    fn gaps(&self, fit: &Fit) -> Option<Vec<(f64, f64)>> {
+        let model = fit.model();
         let times = linspace(self.survey.window.0, self.survey.window.1, GAP_POINTS);
         let spacing = model.splines[RESONANCE].spacing_at(times[GAP_POINTS / 2]);
         let level = GAP * peak_rabi(model);
         let is_dark = |time: &f64| model.curve(RABI, *time).abs() < level;
-        let inner = |run: &&[f64]| is_dark(&run[0]) && run[0] > times[0] && run[run.len() - 1] < times[GAP_POINTS - 1];
+        let errors = spread(&curves_of(model, RABI, &fit.modes()?, &times));
+        let is_seen =
+            |(time, error): &(&f64, f64)| !is_dark(time) && model.curve(RABI, **time).abs() > SEEN_SIGMAS * error;
+        let (first, last) = extent(times.iter().zip(errors).filter(is_seen).map(|(time, _)| *time));
+        let inner = |run: &&[f64]| is_dark(&run[0]) && run[0] > first && run[run.len() - 1] < last;
         let runs =
             times.chunk_by(|a, b| is_dark(a) == is_dark(b)).filter(inner).filter(|_| model.splines.len() <= RABI_Y);
-        runs.take(MOST_GAPS)
-            .map(|run| (run[run.len() / 2], ((run[run.len() - 1] - run[0]) / 2.0).max(spacing)))
-            .collect()
+        Some(
+            runs.take(MOST_GAPS)
+                .map(|run| (run[run.len() / 2], ((run[run.len() - 1] - run[0]) / 2.0).max(spacing)))
+                .collect(),
+        )
     }
 }

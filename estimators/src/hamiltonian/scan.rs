@@ -38,6 +38,10 @@ pub(super) const SHORTEST_ROWS: f64 = 0.04;
 const OUTLIERS: f64 = 0.002;
 const NOISE_IN_THE_RANGE: f64 = 4.0;
 
+/// A search of scattered windows needs about this many of them, and this many shots, to stay on its track.
+const SEARCHED_ROWS: usize = 1200;
+const SEARCHED_SHOTS: f64 = 12_000.0;
+
 /// Marks a lane that has no row in a slot.
 pub(super) const EMPTY: u32 = u32::MAX;
 
@@ -178,14 +182,30 @@ impl Scan {
         if spoiled.iter().all(Option::is_none) {
             return Some(Cow::Borrowed(self));
         }
-        let kept = self.points.iter().zip(&self.data).zip(spoiled).filter(|(_, spoiled)| spoiled.is_none());
-        let (points, data): (Vec<Point>, Vec<Datum>) = kept.map(|((point, datum), _)| (*point, *datum)).unzip();
+        self.keeping(|index| spoiled[index].is_none()).map(Cow::Owned)
+    }
+
+    /// Whether it is of windows along z that share no track.
+    pub fn is_scattered(&self) -> bool {
+        self.blocks.is_empty() && !self.sees_phase
+    }
+
+    /// As few of a scattered scan's rows as a search needs, if it has many more. Each costs a pass of its own.
+    pub fn thinned(&self) -> Option<Self> {
+        let weight: f64 = self.data.iter().map(|datum| datum.variance(0.5).recip() / 4.0).sum();
+        let stride = (self.points.len() / SEARCHED_ROWS).min((weight / SEARCHED_SHOTS) as usize);
+        (self.is_scattered() && stride > 1).then(|| self.keeping(|index| index % stride == 0))?
+    }
+
+    fn keeping(&self, is_kept: impl Fn(usize) -> bool) -> Option<Self> {
+        let kept = (0..self.points.len()).filter(|&index| is_kept(index));
+        let (points, data): (Vec<Point>, Vec<Datum>) = kept.map(|index| (self.points[index], self.data[index])).unzip();
         let times = distinct(points.iter().map(|point| point.setting.time));
         (points.len() >= FEWEST_KEPT_ROWS && times.len() >= 4).then_some(())?;
         let (blocks, timelines, detunings) = (Vec::new(), Vec::new(), self.detunings.clone());
         let mut scan = Self { points: Arc::new(points), data, blocks, timelines, times, detunings, ..*self };
         scan.form_blocks();
-        Some(Cow::Owned(scan))
+        Some(scan)
     }
 
     /// The points as the search for spoiled rows needs them.

@@ -93,6 +93,9 @@ pub(crate) struct NuisancePrior {
     pub beliefs: [Belief; SCALARS],
     pub(super) walks: [Walk; 2],
     scales: Scales,
+    /// Whether the faults stay in the model even if the data do not show them. Rows that were chosen to be few cannot
+    /// show a fault that would still shift the curves by their error bars.
+    pub is_wary: bool,
     /// Whether the evidence shows each scalar, and each drift.
     pub(super) seen: [bool; SCALARS],
     pub(super) drifts_seen: [bool; 2],
@@ -108,6 +111,7 @@ impl NuisancePrior {
             beliefs: [Belief::given(0.0), Belief::given(SKEW.mean), Belief::given(0.0), slope],
             walks: [walk(RABI_DRIFT), walk(LASER_DRIFT)],
             scales,
+            is_wary: false,
             seen: [false; SCALARS],
             drifts_seen: [false; 2],
         }
@@ -149,7 +153,9 @@ impl NuisancePrior {
 
     /// The standard deviation of the laser's mean over the scan, from where it began: a walk's size over √3.
     pub fn zero_error(&self) -> f64 {
-        self.walks[LASER_DRIFT].size / 3f64.sqrt()
+        // A wary fit has a walk whatever the data, and a size that they do not show is only that of its prior.
+        let is_evident = !self.is_wary || self.drifts_seen[LASER_DRIFT];
+        if is_evident { self.walks[LASER_DRIFT].size / 3f64.sqrt() } else { 0.0 }
     }
 
     /// Whether the evidence shows any nuisance.
@@ -179,7 +185,7 @@ impl NuisancePrior {
                 let (information, pull) = likelihood(variance..variance + 1)?;
                 let error_bars = pull[0] / information[0].max(1e-300).sqrt();
                 self.seen[variance] = error_bars > SPREAD_SEEN;
-                self.set_spread(variance, error_bars > SPREAD_KEPT, values);
+                self.set_spread(variance, self.is_wary || error_bars > SPREAD_KEPT, values);
             }
         }
         let (information, pull) = likelihood(SLOPE..SLOPE + 1)?;

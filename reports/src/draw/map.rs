@@ -2,7 +2,7 @@
 
 use super::axes::{Axis, chart};
 use super::{Area, Drawn, Figure, blend, font, png};
-use iontwin_estimators::series::{distinct, linspace};
+use iontwin_estimators::series::{distinct, extent, linspace};
 use plotters::prelude::*;
 
 const MOST_CELLS: usize = 240;
@@ -12,6 +12,8 @@ const BLUE_TO_RED: [(u8, u8, u8); 3] = [(33, 102, 172), (247, 247, 247), (178, 2
 pub(crate) struct Map {
     /// Time, detuning in MHz, and the value.
     pub points: Vec<[f64; 3]>,
+    /// For scattered windows: the length of each, which is drawn as a stroke about its time. Otherwise empty.
+    pub lengths: Vec<f64>,
     pub x_label: &'static str,
     pub value_label: &'static str,
     /// The values at the ends of the colour bar. A range that is symmetric about zero is drawn from blue to red.
@@ -41,6 +43,35 @@ impl Map {
 
     fn draw(&self, root: &Area) -> Drawn<()> {
         self.points.first().ok_or("there are no rows")?;
+        let (bar, area) = root.split_vertically(50);
+        if self.lengths.is_empty() {
+            self.draw_cells(&area)?
+        } else {
+            self.draw_strokes(&area)?
+        }
+        self.draw_bar(&bar)
+    }
+
+    fn draw_strokes(&self, area: &Area) -> Drawn<()> {
+        let strokes = || {
+            self.points
+                .iter()
+                .zip(&self.lengths)
+                .map(|(&[x, y, value], length)| ([x - length / 2.0, x + length / 2.0], y, value))
+        };
+        let (mut across, mut up) = (Axis::new(self.x_label), Axis::new("detuning (MHz)"));
+        across.range = extent(strokes().flat_map(|(ends, ..)| ends));
+        up.range = extent(strokes().map(|(_, y, _)| y));
+        chart(area, &across, &up, (0.0, 0.02), false)?.draw_series(strokes().map(|(ends, y, value)| {
+            PathElement::new(
+                ends.map(|x| (x, y)),
+                self.shade((value - self.range.0) / (self.range.1 - self.range.0)).stroke_width(2),
+            )
+        }))?;
+        Ok(())
+    }
+
+    fn draw_cells(&self, area: &Area) -> Drawn<()> {
         let [across, up] =
             [0, 1].map(|axis| edges(distinct(self.points.iter().map(|point| point[axis])), self.points.len()));
         let mut cells = vec![(0.0, 0.0); across.len() * up.len()];
@@ -50,8 +81,7 @@ impl Map {
             cells[i * up.len() + j] = (cells[i * up.len() + j].0 + value, cells[i * up.len() + j].1 + 1.0);
         }
         let axis = |label: &str, edges: &[f64]| Axis { range: (edges[0], edges[edges.len() - 1]), ..Axis::new(label) };
-        let (bar, area) = root.split_vertically(50);
-        let mut chart = chart(&area, &axis(self.x_label, &across), &axis("detuning (MHz)", &up), (0.0, 0.0), false)?;
+        let mut chart = chart(area, &axis(self.x_label, &across), &axis("detuning (MHz)", &up), (0.0, 0.0), false)?;
         chart.draw_series(cells.iter().enumerate().filter(|(_, cell)| cell.1 > 0.0).map(|(index, (sum, count))| {
             let (i, j) = (index / up.len(), index % up.len());
             Rectangle::new(
@@ -59,7 +89,10 @@ impl Map {
                 self.shade((sum / count - self.range.0) / (self.range.1 - self.range.0)).filled(),
             )
         }))?;
+        Ok(())
+    }
 
+    fn draw_bar(&self, bar: &Area) -> Drawn<()> {
         let [low, high] = [self.range.0, self.range.1].map(|end| iontwin_scenarios::significant(end).replace('-', "−"));
         let text = format!("{}:  {low}", self.value_label);
         let (left, right) = (

@@ -1,6 +1,6 @@
 //! A scan and its fit, as in figures 2 and 3 of de Clercq et al.
 
-use super::{TIME, pick};
+use super::{TIME, pick, windows};
 use crate::draw::{GREY, INK, Map, Plot, colour};
 use crate::html::{Page, number, with_error};
 use iontwin_control::Fit;
@@ -13,6 +13,9 @@ use std::f64::consts::TAU;
 /// The data, the fit and the residuals. Where rows differ in more than time and detuning, the first kind is shown.
 pub(super) fn maps(page: &mut Page, name: &str, measurements: &Measurements, fit: &Fit) {
     let (rows, fitted, is_pulses) = (measurements.rows(), fit.parts().2, matches!(fit, Fit::Pulse(_)));
+    if !is_pulses && windows::are_scattered(measurements) {
+        return windows::describe(page, name, measurements, fitted);
+    }
     let varies = |of: fn(&Row) -> f64| rows.iter().any(|row| of(row) != of(&rows[0]));
     let by_start = !is_pulses && !varies(|row| row.setting.time);
     let kind =
@@ -31,6 +34,7 @@ pub(super) fn maps(page: &mut Page, name: &str, measurements: &Measurements, fit
     };
     let map = |value_label, range, value: &dyn Fn(usize) -> f64| Map {
         points: shown.iter().map(|&i| [time(&rows[i]), rows[i].setting.detuning / TAU, value(i)]).collect(),
+        lengths: Vec::new(),
         x_label,
         value_label,
         range,

@@ -89,7 +89,7 @@ pub(super) fn describe(page: &mut Page, study: &IlcStudy) {
         with_history(convergence, "true worst", 4, history(study, |iteration| iteration.true_velocity_max_m_s));
     let (numbers, noise) = history(study, |iteration| iteration.velocity_err_m_s);
     page.figure(
-        "The deviation from the target. Learning stops once it is within the error bar.",
+        "The deviation from the target. The measured one has the error bar in it, in quadrature.",
         convergence.dashes("error bar", GREY, &numbers, &noise),
     );
 

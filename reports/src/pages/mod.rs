@@ -6,6 +6,7 @@ mod design;
 mod ilc;
 mod lindblad;
 mod studies;
+mod windows;
 
 pub use campaign::{campaign_report, check_index};
 

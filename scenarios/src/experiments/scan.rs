@@ -82,9 +82,9 @@ fn survey(bench: &mut Bench, design: Option<&Design>) -> Result<Option<Surveyed>
     if let Some(precision) = precision.filter(|_| surveyed.as_ref().is_some_and(|surveyed| !surveyed.is_precise)) {
         let is_cut_short = surveyed.as_ref().is_some_and(|surveyed| surveyed.is_cut_short);
         let why = if is_cut_short {
-            "The budget ran out first: raise `scan.budget_s` or `scan.budget_shots`"
+            "The budget, which is a million shots by default, ran out first: raise `scan.budget_s` or `scan.budget_shots`"
         } else {
-            "More shots did not help"
+            "More shots did not help; see whether the laser drifts"
         };
         bench.imprecision =
             Some(format!("The velocity's error bar is above the {precision} m/s that was asked for. {why}."));

@@ -9,6 +9,7 @@ mod hamiltonian;
 mod ilc;
 mod lindblad;
 mod nuisances;
+mod planner;
 mod rough_learning;
 mod scenario_files;
 mod velocimetry;

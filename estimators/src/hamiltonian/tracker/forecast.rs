@@ -44,7 +44,7 @@ pub struct Forecast {
 
 impl Tracker {
     /// The fit with the priors that the final one would choose, which owe nothing to an earlier waveform.
-    fn unassisted(&self) -> Option<Fit> {
+    pub(super) fn without_assistance(&self) -> Option<Fit> {
         let (mut fit, expectation) = (self.fit.clone(), &self.expectation);
         let (model, length) = (self.fit.model(), expectation.half_width());
         let doubt = |time: f64| expectation.rabi_doubt_at(time, FIRST_RABI_DOUBT);
@@ -52,18 +52,14 @@ impl Tracker {
         if self.rows < FEWEST_ROWS_FOR_EVIDENCE {
             return Some(fit);
         }
-        let (information, score) = fit.about(model.range(RESONANCE))?;
         let window = expectation.window().1 - expectation.window().0;
         let lengths = (window / INTERVALS as f64, 2.0 * window);
-        let scale = largest(model.weights(RESONANCE).iter().copied()).max(expectation.peak_rabi());
-        fit.posterior.smoothness[RESONANCE] = Smoothness::by_evidence(
-            &model.splines[RESONANCE],
-            model.weights(RESONANCE),
-            information,
-            score,
-            lengths,
-            scale,
-        )?;
+        for term in [RESONANCE, RABI] {
+            let (information, score) = fit.about(model.range(term))?;
+            let scale = largest(model.weights(term).iter().copied()).max(expectation.peak_rabi());
+            fit.posterior.smoothness[term] =
+                Smoothness::by_evidence(&model.splines[term], model.weights(term), information, score, lengths, scale)?;
+        }
         Some(fit)
     }
 
@@ -73,7 +69,7 @@ impl Tracker {
 
     /// The curves so far, with about the error bars that the final fit would give them.
     pub fn curves(&self) -> Option<Curves> {
-        let (times, modes) = (self.times(), self.unassisted()?.modes()? / TAU);
+        let (times, modes) = (self.times(), self.unassisted.as_ref()?.modes()? / TAU);
         let [rabi_modes, resonance_modes] = [RABI, RESONANCE].map(|term| curves_of(self.model(), term, &modes, &times));
         let rabi_mhz: Vec<f64> = times.iter().map(|&time| self.rabi_at(time) / TAU).collect();
         let peak = largest(rabi_mhz.iter().copied());
@@ -97,10 +93,11 @@ impl Tracker {
         let (expected, jacobian) = engine.linearise(self.model())?;
         let nonlinearity = self.nonlinearity(&mut engine, &expected, &jacobian)?;
 
-        let mut fit = self.unassisted()?;
-        let (spline, length) = (&self.model().splines[RESONANCE], WIGGLE_LENGTH * self.expectation.half_width());
-        fit.posterior.smoothness[RESONANCE] =
-            fit.posterior.smoothness[RESONANCE].with_wiggles(spline, WIGGLE_SIZE * precision, length)?;
+        let mut fit = self.unassisted.clone()?;
+        let length = WIGGLE_LENGTH * self.expectation.half_width();
+        for (smoothness, spline) in fit.posterior.smoothness.iter_mut().zip(&self.model().splines) {
+            *smoothness = smoothness.with_wiggles(spline, WIGGLE_SIZE * precision, length)?;
+        }
         let modes = fit.modes()?;
         let mut point_of = vec![0; settings.len()];
         scan.points.iter().enumerate().for_each(|(index, point)| point_of[point.row as usize] = index);

@@ -6,6 +6,7 @@
 mod expectation;
 mod forecast;
 mod sighting;
+mod unaided;
 
 pub use expectation::Expectation;
 pub use forecast::Forecast;
@@ -42,6 +43,8 @@ const LENGTHENING: f64 = 1.5;
 /// The model may miss populations by this much, and one row counts as a miss of at most four error bars.
 const SLACK: f64 = 0.03;
 const WORST_MISS: f64 = 16.0;
+/// The variance of a row's squared miss over its mean. It is 2 for a Gaussian, and more for a few counts.
+const MISS_VARIANCE: f64 = 2.5;
 /// Rows are explained unless their misfit is this many standard deviations above what noise gives.
 const UNEXPLAINED_SIGMAS: f64 = 4.0;
 /// What was found of the lab's faults is carried on with this many times its error bars.
@@ -54,6 +57,8 @@ pub struct Tracker {
     /// The detuning that the model's are measured from.
     centre: f64,
     fit: Fit,
+    /// The same with the priors that the final fit would choose.
+    unassisted: Option<Fit>,
     /// The rows that it has taken in.
     rows: usize,
     /// The misfit of all of them or of the latest, whichever is worse, in standard deviations.
@@ -81,7 +86,8 @@ impl Tracker {
         let beliefs = beliefs_about(&Scan::new(&unmeasured(&[whole])?), None, READOUT_FLOOR);
         let normal = Normal::zeros(model.values.len());
         let fit = Fit { posterior: Posterior { model, smoothness, beliefs, nuisances: Some(nuisances) }, normal };
-        Some(Self { expectation, centre, fit, rows: 0, misfit: 0.0 })
+        let tracker = Self { expectation, centre, fit, unassisted: None, rows: 0, misfit: 0.0 };
+        Some(Self { unassisted: tracker.without_assistance(), ..tracker })
     }
 
     /// What it started from.
@@ -108,6 +114,7 @@ impl Tracker {
         self.misfit = refitted
             .map_or(f64::INFINITY, |expected| misfit(&scan, &expected, 0).max(misfit(&scan, &expected, self.rows)));
         self.rows = scan.points.len();
+        self.unassisted = self.without_assistance();
     }
 
     /// The same from the shortest windows to the longest, so that each is in reach of the fit before it.
@@ -187,7 +194,7 @@ fn misfit(scan: &Scan, expected: &[f64], first: usize) -> f64 {
         let scale = 1.0 / (point.datum.safe_variance(expected) + SLACK * SLACK);
         let share = point.datum.variance(expected) * scale;
         excess += ((point.datum.value - expected).powi(2) * scale).min(WORST_MISS) - share;
-        variance += 2.5 * share;
+        variance += MISS_VARIANCE * share;
     }
     excess / f64::sqrt(variance)
 }
