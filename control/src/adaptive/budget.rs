@@ -4,6 +4,8 @@ use iontwin_lab::{Timing, Usage};
 
 /// What each batch costs beyond its own rows: the tests of the ion, and the calls that it is split into.
 const OVERHEAD: f64 = 0.04;
+/// However small a batch is, a test of the ion ends it. This many shots are kept for that.
+const LAST_TESTS: u64 = 32;
 
 /// The most that a whole run may spend. A dark spell that has begun is still waited out, and its rows repeated.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -43,10 +45,12 @@ impl Budget {
 
     /// The shots that the next batch may have after `used`, in rows of this many.
     pub(crate) fn shots_left(&self, used: Usage, shots_per_row: u32) -> f64 {
-        let by_count =
-            self.shots.map_or(f64::INFINITY, |most| most.saturating_sub(used.shots) as f64 / (1.0 + OVERHEAD));
-        let seconds =
-            self.seconds.map_or(f64::INFINITY, |most| most - self.timing.seconds(used) - 2.0 * self.timing.call);
+        let by_count = self
+            .shots
+            .map_or(f64::INFINITY, |most| most.saturating_sub(used.shots + LAST_TESTS) as f64 / (1.0 + OVERHEAD));
+        let seconds = self.seconds.map_or(f64::INFINITY, |most| {
+            most - self.timing.seconds(used) - self.timing.call - LAST_TESTS as f64 * self.seconds_per_shot(1)
+        });
         by_count.min(seconds / self.seconds_per_shot(shots_per_row)).max(0.0)
     }
 

@@ -6,7 +6,6 @@ use super::model::{Model, RABI, RABI_Y, RESONANCE};
 use super::posterior::{Effort, Fit, Posterior, beliefs_about};
 use super::prior::Smoothness;
 use super::spline::Spline;
-use super::summary::{curves_of, spread};
 use super::survey::Survey;
 use crate::goodness::Pearson;
 use crate::nuisance::{NuisancePrior, RESONANCE_VARIANCE, SLOPE};
@@ -43,8 +42,6 @@ const CORRELATED_PARTS: f64 = 5.0;
 /// The drive is strong above this share of its peak, and has a gap where it is below the next.
 const STRONG: f64 = 0.2;
 const GAP: f64 = 0.15;
-/// The drive on either side of a gap must be this many error bars from zero.
-const SEEN_SIGMAS: f64 = 3.0;
 /// Each gap takes four refits, so only the first few are tried.
 const MOST_GAPS: usize = 4;
 /// Another phase across a gap replaces the present one only if its log-evidence is this much higher.
@@ -349,7 +346,7 @@ impl Refiner<'_, '_> {
     /// or half turns with a change of sign. Tries those, and prefers a drive that keeps its sign.
     fn cross_gaps(&mut self, mut fit: Fit) -> Option<(Fit, Vec<Rival>)> {
         let mut others = Vec::new();
-        for (time, width) in self.gaps(&fit)? {
+        for (time, width) in self.gaps(fit.model()) {
             let flips = |model: &Model| {
                 let side = |from: f64, to: f64| {
                     mean(linspace(from, to, MEAN_POINTS / 5).into_iter().map(|time| model.curve(RABI, time).powi(3)))
@@ -381,31 +378,34 @@ impl Refiner<'_, '_> {
             }
         }
         let rival = |(other, odds): (Fit, f64)| Rival {
-            difference: &other.model().values - &fit.model().values,
+            difference: self.signed_like(other.model(), fit.model()) - &fit.model().values,
             probability: 1.0 / (1.0 + (-odds).exp()),
         };
         let rivals = others.into_iter().map(rival).collect();
         Some((fit, rivals))
     }
 
-    /// The middle and the half-width of each stretch in which |Ω| is small between two larger parts that the data show.
-    fn gaps(&self, fit: &Fit) -> Option<Vec<(f64, f64)>> {
-        let model = fit.model();
+    /// The middle and the half-width of each stretch in which |Ω| is small between two larger parts.
+    fn gaps(&self, model: &Model) -> Vec<(f64, f64)> {
         let times = linspace(self.survey.window.0, self.survey.window.1, GAP_POINTS);
         let spacing = model.splines[RESONANCE].spacing_at(times[GAP_POINTS / 2]);
         let level = GAP * peak_rabi(model);
         let is_dark = |time: &f64| model.curve(RABI, *time).abs() < level;
-        let errors = spread(&curves_of(model, RABI, &fit.modes()?, &times));
-        let is_seen =
-            |(time, error): &(&f64, f64)| !is_dark(time) && model.curve(RABI, **time).abs() > SEEN_SIGMAS * error;
-        let (first, last) = extent(times.iter().zip(errors).filter(is_seen).map(|(time, _)| *time));
-        let inner = |run: &&[f64]| is_dark(&run[0]) && run[0] > first && run[run.len() - 1] < last;
+        let inner = |run: &&[f64]| is_dark(&run[0]) && run[0] > times[0] && run[run.len() - 1] < times[GAP_POINTS - 1];
         let runs =
             times.chunk_by(|a, b| is_dark(a) == is_dark(b)).filter(inner).filter(|_| model.splines.len() <= RABI_Y);
-        Some(
-            runs.take(MOST_GAPS)
-                .map(|run| (run[run.len() / 2], ((run[run.len() - 1] - run[0]) / 2.0).max(spacing)))
-                .collect(),
-        )
+        runs.take(MOST_GAPS)
+            .map(|run| (run[run.len() / 2], ((run[run.len() - 1] - run[0]) / 2.0).max(spacing)))
+            .collect()
+    }
+
+    /// The parameters of `model`, with Ω turned over if that brings it nearer to `other` and no row can tell.
+    fn signed_like(&self, model: &Model, other: &Model) -> DVector<f64> {
+        let overlap: f64 = model.weights(RABI).iter().zip(other.weights(RABI)).map(|(a, b)| (a * b).powi(3)).sum();
+        let mut model = model.clone();
+        if overlap < 0.0 && !self.engine.scan.sees_phase {
+            model.reshape(RABI, |_, value| -value);
+        }
+        model.values
     }
 }

@@ -77,7 +77,8 @@ fn the_ideal_lab_is_learned_flat_on_three_seeds() {
 fn it_converges_under_a_wrong_model_binding_limits_and_probe_pulses() {
     for (overrides, allowed) in [
         (&["truth.trap.gains=[1, 1, 1, 1, 1, 1, 1, 1, 0.5]", "ilc.channels=[9]"][..], 0.003),
-        (&["truth.trap.gains=[1, 1, 1, 1, 1, 1, 1, 1, 2]", "ilc.channels=[9]"], 0.003),
+        // Its scans are so wide that their error bar is 0.0015 m/s, twice the others'.
+        (&["truth.trap.gains=[1, 1, 1, 1, 1, 1, 1, 1, 2]", "ilc.channels=[9]"], 0.0045),
         (&["truth.filter.board=old"], 0.003),
         (&["nominal.awg.range_v=4.5"], 0.003),
         (&["scan.method=pulse", "scan.times=31", "scan.detunings=41", "scan.shots=1000"], 0.008),

@@ -90,7 +90,13 @@ fn the_rough_lab_is_learned_flat_and_its_clock_adds_up() {
 
 #[test]
 fn a_lost_ion_stops_the_run_until_it_is_resumed() {
-    let lab = scenario("transport-ilc", &["truth.faults.lost_at_s=200", "ilc.iterations=1", "ilc.goal_m_s=0.01"]);
+    for scan in ["scan.shots=100", "scan.precision_m_s=0.002"] {
+        is_lost_resumed_and_replayed(scan);
+    }
+}
+
+fn is_lost_resumed_and_replayed(scan: &str) {
+    let lab = scenario("transport-ilc", &["truth.faults.lost_at_s=15", "ilc.iterations=1", "ilc.goal_m_s=0.01", scan]);
     let folder = tempfile::tempdir().unwrap();
     let attempt = |existing| {
         let mut out = RunFolder::open(folder.path(), &lab, "twin", existing).unwrap();
@@ -103,10 +109,11 @@ fn a_lost_ion_stops_the_run_until_it_is_resumed() {
     let stopped = attempt(Existing::Refuse);
     assert!(stopped.result.verdict == RunVerdict::IonLost && stopped.result.reason.contains("--resume"));
     assert_eq!((study(&stopped.result).outcome.status, stopped.recording.waveforms().count()), (IlcStatus::IonLost, 1));
-    assert!(stopped.result.shots as f64 <= 200.0 / Timing::default().shot + 20_000.0);
+    assert!(stopped.result.shots as f64 <= 15.0 / Timing::default().shot + 20_000.0);
     let resumed = attempt(Existing::Resume);
     assert_eq!(resumed.result.verdict, RunVerdict::Ok, "{}", resumed.result.reason);
-    assert!(resumed.recording.scans().next() == stopped.recording.scans().next());
+    let [before, after] = [&stopped, &resumed].map(|run| run.recording.scans().next().unwrap().rows());
+    assert!(after.starts_with(before));
 
     let mut replay = iontwin_storage::Replay::new(resumed.recording);
     let mut runner = Runner::default();
