@@ -11,7 +11,7 @@ pub enum Source {
     /// The ion is carried through a beam by whichever waveform is loaded.
     Transport(Box<Transport>),
     /// The ion's way through the beam, or the drive itself, is given. Waveforms are not played.
-    Fixed(Scene),
+    Fixed(Box<Scene>),
 }
 
 /// A trap that plays waveforms.

@@ -46,7 +46,7 @@ pub struct Twin {
 impl Twin {
     /// A lab at the start of a run.
     pub fn new(truth: Truth) -> Self {
-        let scene = if let Source::Fixed(scene) = &truth.source { Some(scene.clone()) } else { None };
+        let scene = if let Source::Fixed(scene) = &truth.source { Some(Scene::clone(scene)) } else { None };
         Self {
             readout: Readout::new(&truth.detector, truth.keep_photon_counts),
             ensemble: truth.faults.disturb_the_drive().then(|| Ensemble::new(truth.faults, truth.qubit)),

@@ -9,7 +9,7 @@ const RABI: f64 = 1.3;
 const RESONANCE: f64 = 0.4;
 
 fn lab(scene: Scene, faults: Faults) -> Truth {
-    Truth { faults, ..Truth::new(Source::Fixed(scene), Detector::Errors([0.0; 2]), 5) }
+    Truth { faults, ..Truth::new(Source::Fixed(Box::new(scene)), Detector::Errors([0.0; 2]), 5) }
 }
 
 fn constant() -> Scene {

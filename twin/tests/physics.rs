@@ -132,7 +132,8 @@ fn truth(source: Source, detector: Detector) -> Truth {
 fn counts_are_binomial_and_the_same_at_any_thread_count_and_batch_size() {
     let settings = vec![Setting::new(PI / 2.6, 0.4, 100); 4000];
     let counts = |threads: usize, batch: usize| {
-        let mut twin = Twin::new(truth(Source::Fixed(Scene::given(constant_drive())), Detector::Errors([0.1, 0.02])));
+        let mut twin =
+            Twin::new(truth(Source::Fixed(Box::new(Scene::given(constant_drive()))), Detector::Errors([0.1, 0.02])));
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
         pool.install(|| {
             settings.chunks(batch).flat_map(|batch| twin.measure(batch).unwrap().rows().to_vec()).collect::<Vec<_>>()
@@ -149,7 +150,7 @@ fn counts_are_binomial_and_the_same_at_any_thread_count_and_batch_size() {
 #[test]
 fn kept_photons_are_poisson_and_agree_with_the_counts() {
     let counter = PhotonCounter { bright_mean: 12.0, dark_mean: 1.0, decay: 0.0, threshold: 6 };
-    let mut twin = Twin::new(truth(Source::Fixed(Scene::given(Drive::dark())), Detector::Photons(counter)));
+    let mut twin = Twin::new(truth(Source::Fixed(Box::new(Scene::given(Drive::dark()))), Detector::Photons(counter)));
     let measured = twin.measure(&[Setting::new(1.0, 0.0, 100_000)]).unwrap();
     let histogram = &measured.photon_counts()[0];
     assert_eq!(f64::from(histogram[6..].iter().sum::<u32>()) / 1e5, Row::value(&measured.rows()[0]));

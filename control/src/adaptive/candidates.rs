@@ -10,6 +10,8 @@ use std::f64::consts::{PI, TAU};
 const PROBE_AREA: f64 = 0.8;
 /// A probe is at most this many of the beam's half-widths long, so that Ω and the resonance are nearly steady in it.
 const LONGEST_PROBE: f64 = 0.25;
+/// Probes are from this share of that length to all of it. With one length, a whole turn would look like no drive.
+const SHORTEST_PROBE: f64 = 0.6;
 /// A probe's line is above half its depth within this phase over its length.
 const HALF_LINE: f64 = 2.8;
 /// A window is detuned by up to this many peak Ω, or this phase over its length if that is more.
@@ -22,7 +24,7 @@ const PHASE_NUDGE: f64 = 2.0;
 /// The irrational steps of Roberts's sequence, which covers a square more evenly than random points do.
 const EVEN_STEPS: [f64; 2] = [0.754_877_666_246_693, 0.569_840_290_998_053];
 
-/// The length of a probe pulse.
+/// The length of the longest probe pulse.
 pub(super) fn probe_length(nominal: &Expectation) -> f64 {
     (PROBE_AREA * PI / nominal.peak_rabi()).min(LONGEST_PROBE * nominal.half_width())
 }
@@ -75,9 +77,10 @@ impl Drawer {
         let probe = |index: usize| {
             let [along, across] = [0, 1].map(|axis| (origin[axis] + index as f64 * EVEN_STEPS[axis]).fract());
             let start = times.0 + along * (times.1 - times.0 - self.probe).max(0.0);
-            let middle = start + self.probe / 2.0;
+            let length = self.probe * self.between(SHORTEST_PROBE, 1.0);
+            let middle = start + length / 2.0;
             let detuning = centre(middle) + (2.0 * across - 1.0) * (reach(middle) + HALF_LINE / self.probe);
-            self.setting(start, start + self.probe, detuning)
+            self.setting(start, start + length, detuning)
         };
         (0..count).map(probe).collect()
     }

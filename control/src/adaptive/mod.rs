@@ -31,9 +31,9 @@ const FEWEST_SHOTS: f64 = 4000.0;
 const MOST_FITS: usize = 6;
 /// The tracker allows for faults that a lab may not have, so the rows are first fitted at this many times the wanted
 /// error bar.
-const FIRST_FIT_AT: f64 = 1.25;
+const FIRST_FIT_AT: f64 = 1.35;
 /// After that it aims this much below it, so that the fit seldom has to be repeated again.
-const MARGIN: f64 = 0.95;
+const MARGIN: f64 = 0.97;
 /// However far off a fit is, the next comes once the error has fallen by this factor, which takes twice the shots.
 const LARGEST_TIGHTENING: f64 = 1.4;
 

@@ -66,7 +66,7 @@ fn shots_factor(too_large_by: f64) -> f64 {
 enum Stage {
     /// Looking for the ion, with this many batches behind it.
     Searching(usize),
-    Mapping(Expectation),
+    Mapping(Box<Expectation>),
     Tracking(Box<Tracker>),
 }
 
@@ -173,7 +173,7 @@ impl<'a> AdaptivePlanner<'a> {
         match &mut self.stage {
             Stage::Searching(done) => {
                 let next = Stage::Searching(*done + 1);
-                self.stage = self.sight(measured).map_or(next, Stage::Mapping);
+                self.stage = self.sight(measured).map_or(next, |sighted| Stage::Mapping(Box::new(sighted)));
             }
             Stage::Mapping(_) => {
                 let lost = Stage::Searching(NARROW_SEARCHES);

@@ -12,7 +12,7 @@ const ERROR_PER_SHOTS: f64 = -0.43;
 /// The share of the beam in which the velocity must have been observable.
 const LEAST_SEEN: f64 = 0.9;
 /// Adaptive learning goes on until the expected error is this share of the goal, since the true one scatters about it.
-pub(super) const WELL_WITHIN: f64 = 0.8;
+pub(super) const WELL_WITHIN: f64 = 0.75;
 /// A random walk's variance from end to end, over its variance about its mean.
 const WALK_VARIANCE: f64 = 6.0;
 

@@ -1,7 +1,7 @@
 //! The Cramér-Rao bound of a scan, from the Fisher information at the true curves. It takes nothing from any fit.
 //!
-//! A curve has no finite bound until its detail is limited. Here both are cubic splines whose knots are half the
-//! beam's 1/e half-width apart, with no prior, in a lab with no faults but unknown readout errors.
+//! A curve has no finite bound until its detail is limited. Here both are cubic splines with five knots across
+//! the beam's 1/e width, with no prior, in a lab with no faults but unknown readout errors.
 
 use super::engine::Engine;
 use super::model::{EXTRAS, Model, RABI, RESONANCE};
@@ -17,7 +17,7 @@ use nalgebra::DMatrix;
 use std::f64::consts::TAU;
 
 /// The knots' spacing, in half-widths: 7 µs at 2.8 m/s in the published beam.
-const SPACING: f64 = 0.47;
+const SPACING: f64 = 0.4;
 /// The information is evaluated on a spline this many times finer, which follows the truth closely.
 const FINER: usize = 4;
 /// A weight that no row sees is given this many times the peak Ω as its error, so that the matrix has an inverse.

@@ -27,8 +27,8 @@ impl Scenario {
     pub(crate) fn truth(&self) -> Result<Truth, RunError> {
         let lab = &self.real_lab;
         let source = match &self.file.passage {
-            _ if self.kind == Kind::Tomography => Source::Fixed(Scene::given(Drive::dark())),
-            Some(passage) => Source::Fixed(Scene::moving(beam(lab), self.passage_motion(passage))),
+            _ if self.kind == Kind::Tomography => Source::Fixed(Box::new(Scene::given(Drive::dark()))),
+            Some(passage) => Source::Fixed(Box::new(Scene::moving(beam(lab), self.passage_motion(passage)))),
             None => Source::Transport(Box::new(self.real_transport()?)),
         };
         let channels = if let Source::Transport(real) = &source { real.apparatus.trap.channels() } else { 0 };

@@ -19,6 +19,9 @@ use std::f64::consts::TAU;
 /// If the search does not see the ion, the scan allows for its speed being off by this share.
 const UNSEEN_SPEED_ERROR: f64 = 0.3;
 
+/// The planner reckons with flat wavefronts. Curved ones make the velocity's error bar up to about 1% larger.
+const WAVEFRONT_MARGIN: f64 = 0.99;
+
 /// A scan, its fit and the velocity that follows.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -71,7 +74,7 @@ fn survey(bench: &mut Bench, design: Option<&Design>) -> Result<Option<Surveyed>
     let surveyed = surveyor.measure(
         &mut Watched::new(&mut bench.lab),
         None,
-        &|_| precision.unwrap_or_default(),
+        &|_| precision.unwrap_or_default() * WAVEFRONT_MARGIN,
         1.0 / scans_left as f64,
     )?;
     if surveyed.is_none() && !surveyor.met_an_analogue_signal {

@@ -44,8 +44,11 @@ impl Case {
         let samples = |curve: fn(f64) -> f64| {
             linspace(0.0, 100.0, 501).into_iter().map(|time| TAU * curve(time)).collect::<Vec<_>>()
         };
-        let source =
-            Source::Fixed(Scene::given(Drive::from_samples(0.2, &samples(self.rabi), &samples(self.resonance))));
+        let source = Source::Fixed(Box::new(Scene::given(Drive::from_samples(
+            0.2,
+            &samples(self.rabi),
+            &samples(self.resonance),
+        ))));
         let truth =
             Truth { qubit: self.qubit, faults: self.faults, ..Truth::new(source, Detector::Errors(self.readout), 1) };
         Twin::new(truth).measure(&self.settings).unwrap()

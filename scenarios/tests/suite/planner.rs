@@ -1,7 +1,7 @@
 //! Choosing each setting for what it will tell.
 
 use crate::{run, scenario};
-use iontwin_estimators::series::{interpolate, linspace, rms};
+use iontwin_estimators::series::{extent, interpolate, linspace, rms};
 use iontwin_estimators::{Curves, curve_bound, fit_hamiltonian};
 use iontwin_lab::{Backend, BackendError, Limits, Measurements, Outcome, Setting, Waveform};
 use iontwin_scenarios::{Campaign, Details, RunVerdict, Runner};
@@ -72,6 +72,13 @@ fn learning_takes_minutes_and_each_waveforms_rows_stand_alone() {
             alone.assessment.reason
         );
     }
+}
+
+#[test]
+fn probes_differ_in_length_so_that_a_whole_turn_cannot_pass_for_no_drive() {
+    let table = scenario("hamiltonian-scan", &["scan.budget_shots=600"]).simulate().unwrap().remove(0);
+    let (shortest, longest) = extent(table.rows().iter().map(|row| row.setting.time - row.setting.start));
+    assert!(longest > 1.5 * shortest && longest < 1.4, "{shortest} to {longest} µs");
 }
 
 /// A lab with small batches and few shots, that refuses all but z preparation and readout.
@@ -145,7 +152,7 @@ fn the_bound_matches_finite_differences_of_exact_rotations() {
     };
     let settings: Vec<Setting> = (0..1200).map(setting).collect();
     // Bumps as far apart as the bound's knots span nearly the same curves.
-    let bump = |index: usize, time: f64| (-((time - 8.0 - 7.05 * index as f64) / 9.0).powi(2)).exp();
+    let bump = |index: usize, time: f64| (-((time - 8.0 - 6.0 * index as f64) / 7.7).powi(2)).exp();
     let chance = |setting: &Setting, parameter: usize, step: f64| {
         let length = (setting.time - setting.start) / 60.0;
         let state = (0..60).fold(Vector3::z(), |state, k| {
@@ -155,7 +162,7 @@ fn the_bound_matches_finite_differences_of_exact_rotations() {
         });
         0.5 + 0.49 * state.z
     };
-    const BUMPS: usize = 13;
+    const BUMPS: usize = 15;
     let mut information = DMatrix::identity(2 * BUMPS, 2 * BUMPS) * 1e-2;
     for setting in &settings {
         let slopes = DVector::from_fn(2 * BUMPS, |parameter, _| {

@@ -19,12 +19,12 @@ const POINTS: usize = 61;
 /// With fewer rows than this, the evidence says nothing of the smoothness.
 const FEWEST_ROWS_FOR_EVIDENCE: usize = 50;
 /// The resonance is aimed at a little beyond the beam, since the true beam may reach that far.
-const AIMED_AT: f64 = 0.85 * BRIGHT;
+const AIMED_AT: f64 = 0.75 * BRIGHT;
 /// An error of Ω counts this much against one of the resonance. Long windows are of no use until Ω is known.
 const RABI_WORTH: f64 = 0.3;
 /// The plan allows for unseen wiggles of this many times the wanted precision, over this many half-widths. Otherwise a
 /// curve that looks smooth would never be looked at closely enough to show that it is not.
-const WIGGLE_SIZE: f64 = 1.0;
+const WIGGLE_SIZE: f64 = 1.5;
 const WIGGLE_LENGTH: f64 = 0.5;
 /// The models that are drawn from the posterior, to see whether a setting responds linearly.
 const DRAWS: usize = 10;
