@@ -43,10 +43,8 @@ impl Curves {
 
     /// The indices at which Ω is above `fraction` of its peak. A stretch in which it is only extrapolated is left out.
     pub fn in_the_beam(&self, fraction: f64) -> Vec<usize> {
-        /// Somewhere in a stretch, Ω must be this many error bars from zero, and the resonance observable.
-        const SIGMAS: f64 = 4.0;
         let size = |index: &usize| self.rabi_mhz[*index].abs();
-        let is_seen = |index: &usize| self.observable[*index] && size(index) > SIGMAS * self.rabi_err_mhz[*index];
+        let is_seen = |index: &usize| self.observable[*index];
         let all: Vec<usize> = (0..self.rabi_mhz.len()).collect();
         let level = fraction * crate::series::largest(all.iter().filter(|index| is_seen(index)).map(size));
         let stretches = all.chunk_by(|a, b| (size(a) > level) == (size(b) > level));

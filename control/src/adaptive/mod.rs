@@ -28,12 +28,12 @@ const MOST_SHOTS: f64 = 1e6;
 /// Fewer shots than this say too little of a waveform to be worth loading it.
 const FEWEST_SHOTS: f64 = 4000.0;
 /// The rows are fitted at most this often. Each time the fit is less sure than was planned, more are taken.
-const MOST_FITS: usize = 6;
+const MOST_FITS: usize = 10;
 /// The tracker allows for faults that a lab may not have, so the rows are first fitted at this many times the wanted
 /// error bar.
-const FIRST_FIT_AT: f64 = 1.35;
+const FIRST_FIT_AT: f64 = 1.5;
 /// After that it aims this much below it, so that the fit seldom has to be repeated again.
-const MARGIN: f64 = 0.97;
+const MARGIN: f64 = 0.985;
 /// However far off a fit is, the next comes once the error has fallen by this factor, which takes twice the shots.
 const LARGEST_TIGHTENING: f64 = 1.4;
 

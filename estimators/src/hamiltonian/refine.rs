@@ -135,13 +135,13 @@ impl Refiner<'_, '_> {
         fresh
     }
 
-    /// Sizes each nuisance by its evidence, and gives the drifts the knots that they need. If the data show none at
+    /// Sizes each nuisance by its evidence, and gives the drifts the knots that they need. If the data favour none at
     /// all, the model goes without.
     fn choose_nuisances(&mut self, fit: Fit) -> Option<Fit> {
         let (prior, values) = self.revised_nuisances(&fit)?;
         let (layout, range) = (fit.model().nuisances?, fit.model().nuisance_range());
         let mut posterior = fit.posterior;
-        if !prior.has_seen_any() && !prior.is_wary {
+        if !prior.is_worth_keeping() {
             self.path.push("dropped the nuisances, which the data do not call for".into());
             posterior.model = posterior.model.with_nuisances(None, &[]);
             posterior.nuisances = None;

@@ -29,6 +29,8 @@ const MOST_BLOCKS: usize = 10;
 /// The drive is on where Ω is above this many of its error bars, and above this share of its peak.
 const DRIVEN_SIGMAS: f64 = 3.0;
 const DRIVEN_SHARE: f64 = 0.03;
+/// Somewhere in each observable stretch it must be this many. In the empty wings, noise alone reaches three.
+const STRETCH_SIGMAS: f64 = 5.0;
 /// The resonance is observable where its error is below this share of the linewidth. The fit is still linear there.
 const OBSERVABLE_ERROR: f64 = 0.15;
 /// The resonance is outside the scan once it is this share of the peak Ω beyond its edge.
@@ -179,8 +181,13 @@ impl Summary<'_, '_> {
             resonance_err_mhz: bands.resonance_err_mhz,
             observable,
             modes: bands.rabi_modes.into_iter().zip(bands.resonance_modes).map(Into::into).collect(),
-            zero_err_mhz: self.fit.posterior.nuisances.as_ref().map_or(0.0, |prior| prior.zero_error() / TAU),
+            zero_err_mhz: self.zero_error() / TAU,
         }
+    }
+
+    fn zero_error(&self) -> f64 {
+        let (prior, model) = (self.fit.posterior.nuisances.as_ref(), self.fit.model());
+        prior.zip(model.nuisances).map_or(0.0, |(prior, layout)| prior.zero_error(&layout, model.nuisance_values()))
     }
 
     fn y_term(&self, sampled: &Sampled, modes: &DMatrix<f64>) -> Option<RabiY> {
@@ -252,7 +259,16 @@ impl Summary<'_, '_> {
             (is_driven || self.engine.scan.sees_phase)
                 && bands.freedom[i].max(TAU * bands.resonance_err_mhz[i]) < largest_error
         };
-        (0..strength.len()).map(is_fixed).collect()
+        let mut observable: Vec<bool> = (0..strength.len()).map(is_fixed).collect();
+        let is_sure =
+            |&i: &usize| self.engine.scan.sees_phase || strength[i] > STRETCH_SIGMAS * TAU * bands.rabi_err_mhz[i];
+        let all: Vec<usize> = (0..strength.len()).collect();
+        let doubtful: Vec<&[usize]> = all
+            .chunk_by(|&a, &b| observable[a] == observable[b])
+            .filter(|stretch| !stretch.iter().any(is_sure))
+            .collect();
+        doubtful.into_iter().flatten().for_each(|&i| observable[i] = false);
+        observable
     }
 
     /// Why the scan cannot fix the curves, however well they fit, if so.

@@ -12,6 +12,8 @@ use std::ops::Range;
 
 /// The logarithm of the odds, 50 to 1, at which a slope or a drift counts as seen.
 const SEEN: f64 = 4.0;
+/// The same for staying in the model. A fault that is only likely still shifts the curves by their error bars.
+const LIKELY: f64 = 0.5;
 /// The error bars by which a spread's variance must be above zero to stay in the model, and to count as seen.
 const SPREAD_KEPT: f64 = 2.0;
 const SPREAD_SEEN: f64 = 3.3;
@@ -96,6 +98,8 @@ pub(crate) struct NuisancePrior {
     /// Whether the faults stay in the model even if the data do not show them. Rows that were chosen to be few cannot
     /// show a fault that would still shift the curves by their error bars.
     pub is_wary: bool,
+    /// Whether the evidence favours any of them, however slightly.
+    is_any_likely: bool,
     /// Whether the evidence shows each scalar, and each drift.
     pub(super) seen: [bool; SCALARS],
     pub(super) drifts_seen: [bool; 2],
@@ -112,6 +116,7 @@ impl NuisancePrior {
             walks: [walk(RABI_DRIFT), walk(LASER_DRIFT)],
             scales,
             is_wary: false,
+            is_any_likely: false,
             seen: [false; SCALARS],
             drifts_seen: [false; 2],
         }
@@ -151,16 +156,26 @@ impl NuisancePrior {
         of_scalars + self.walks.iter().map(Walk::ln_determinant).sum::<f64>()
     }
 
-    /// The standard deviation of the laser's mean over the scan, from where it began: a walk's size over √3.
-    pub fn zero_error(&self) -> f64 {
+    /// The standard deviation of the laser's mean over the scan, from where it began: a walk's size over √3, or
+    /// the distance that the fitted drift `values` show if that is more.
+    pub fn zero_error(&self, layout: &Layout, values: &[f64]) -> f64 {
         // A wary fit has a walk whatever the data, and a size that they do not show is only that of its prior.
         let is_evident = !self.is_wary || self.drifts_seen[LASER_DRIFT];
-        if is_evident { self.walks[LASER_DRIFT].size / 3f64.sqrt() } else { 0.0 }
+        if is_evident {
+            (self.walks[LASER_DRIFT].size / 3f64.sqrt()).max(layout.drift_at(values, LASER_DRIFT, 0.0).abs())
+        } else {
+            0.0
+        }
     }
 
     /// Whether the evidence shows any nuisance.
     pub fn has_seen_any(&self) -> bool {
         self.seen.contains(&true) || self.drifts_seen.contains(&true)
+    }
+
+    /// Whether the model should keep its nuisances.
+    pub fn is_worth_keeping(&self) -> bool {
+        self.is_wary || self.is_any_likely
     }
 
     /// Sizes the slope and the drifts by their evidence, and drops a spread that the data do not show.
@@ -185,6 +200,7 @@ impl NuisancePrior {
                 let (information, pull) = likelihood(variance..variance + 1)?;
                 let error_bars = pull[0] / information[0].max(1e-300).sqrt();
                 self.seen[variance] = error_bars > SPREAD_SEEN;
+                self.is_any_likely |= error_bars > SPREAD_KEPT;
                 self.set_spread(variance, self.is_wary || error_bars > SPREAD_KEPT, values);
             }
         }
@@ -192,12 +208,14 @@ impl NuisancePrior {
         let slope = Evidence::of(&DMatrix::identity(1, 1), &information, &pull, self.scales.slopes())?;
         self.beliefs[SLOPE].spread = slope.size;
         self.seen[SLOPE] = slope.ln_odds > SEEN;
+        self.is_any_likely |= slope.ln_odds > LIKELY;
         for drift in [RABI_DRIFT, LASER_DRIFT] {
             let (information, pull) = likelihood(layout.range(drift))?;
             let walk = &mut self.walks[drift];
             let evidence = Evidence::of(&walk.shapes(), &information, &pull, self.scales.drift_sizes(drift))?;
             walk.size = evidence.size;
             self.drifts_seen[drift] = evidence.ln_odds > SEEN;
+            self.is_any_likely |= evidence.ln_odds > LIKELY;
         }
         Some(())
     }

@@ -243,7 +243,7 @@ impl<'a> Joint<'a> {
     }
 
     pub fn zero_error(&self) -> f64 {
-        self.prior.zero_error()
+        self.prior.zero_error(&self.layout, self.nuisance_values())
     }
 
     /// What the evidence shows, with the `errors` widened by this factor.

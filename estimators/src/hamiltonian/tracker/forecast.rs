@@ -26,6 +26,8 @@ const RABI_WORTH: f64 = 0.3;
 /// curve that looks smooth would never be looked at closely enough to show that it is not.
 const WIGGLE_SIZE: f64 = 1.5;
 const WIGGLE_LENGTH: f64 = 0.5;
+/// The beam is seen where Ω is this many error bars from zero.
+const SEEN_SIGMAS: f64 = 4.0;
 /// The models that are drawn from the posterior, to see whether a setting responds linearly.
 const DRAWS: usize = 10;
 
@@ -72,11 +74,16 @@ impl Tracker {
         let (times, modes) = (self.times(), self.unassisted.as_ref()?.modes()? / TAU);
         let [rabi_modes, resonance_modes] = [RABI, RESONANCE].map(|term| curves_of(self.model(), term, &modes, &times));
         let rabi_mhz: Vec<f64> = times.iter().map(|&time| self.rabi_at(time) / TAU).collect();
+        let rabi_err_mhz = spread(&rabi_modes);
         let peak = largest(rabi_mhz.iter().copied());
         Some(Curves {
-            observable: rabi_mhz.iter().map(|rabi| *rabi > BRIGHT * peak).collect(),
+            observable: rabi_mhz
+                .iter()
+                .zip(&rabi_err_mhz)
+                .map(|(rabi, error)| *rabi > (BRIGHT * peak).max(SEEN_SIGMAS * error))
+                .collect(),
             rabi_mhz,
-            rabi_err_mhz: spread(&rabi_modes),
+            rabi_err_mhz,
             resonance_mhz: times.iter().map(|&time| self.resonance_at(time) / TAU).collect(),
             resonance_err_mhz: spread(&resonance_modes),
             modes: rabi_modes.into_iter().zip(resonance_modes).map(Into::into).collect(),
