@@ -83,3 +83,12 @@ fn released_scenarios_keep_their_counts() {
         assert_eq!(table.rows().iter().zip(1..).map(weighted).sum::<u64>(), checksum, "{name}");
     }
 }
+
+#[test]
+fn a_stored_clock_opens_with_its_rows() {
+    let [text, binary] = ["csv", "h5"].map(|end| {
+        read_measurements(&fixture(&format!("clock/measurements.{end}")), &ReadOptions::default()).unwrap().0
+    });
+    assert_eq!((text.rows().len(), text.rows()), (12, binary.rows()));
+    assert!([text, binary].iter().all(|table| (table.clock()[1] - 1.61).abs() < 1e-9));
+}

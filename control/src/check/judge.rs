@@ -3,6 +3,7 @@
 use super::flaw::{Flaw, Rejection};
 use super::playback::Playback;
 use super::{Check, Origin, excitation};
+use iontwin_hardware_models::series::rms;
 use iontwin_hardware_models::{Well, WellPlan};
 use rayon::prelude::*;
 
@@ -18,6 +19,15 @@ pub(super) struct Judge<'a> {
     pub duration: f64,
 }
 
+/// What the check finds of a waveform that passes.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Figures {
+    /// The furthest that any well is from its plan.
+    pub strays: f64,
+    /// The RMS velocity of the first ion's oscillation in its well, while it is in the beam.
+    pub ringing: f64,
+}
+
 /// The largest magnitude of a quantity, and when it has it.
 #[derive(Clone, Copy, Default)]
 struct Peak {
@@ -26,23 +36,26 @@ struct Peak {
 }
 
 impl Judge<'_> {
-    /// The first flaw, in the order in which one causes another; or else how far the wells stray from their plans.
-    pub fn largest_distance(&self) -> Result<f64, Rejection> {
+    /// The first flaw, in the order in which one causes another, if there is one.
+    pub fn figures(&self) -> Result<Figures, Rejection> {
         if let Some(loss) = self.playback.loss {
             return Err(self.reject(loss.time, Flaw::WellLost { position: loss.position }));
         }
-        let mut distortion: f64 = 0.0;
+        let mut figures = Figures::default();
         for (well, plan) in self.check.request.wells.iter().enumerate() {
             let (followed, (depths, quanta)) = rayon::join(
                 || self.follows_its_plan(well, plan),
                 || rayon::join(|| self.depths(well), || self.quanta(well)),
             );
-            distortion = distortion.max(followed?);
+            figures.strays = figures.strays.max(followed?);
             self.is_deep_enough(well, &depths, &quanta)?;
             self.is_left_cold(well, &quanta)?;
+            if well == 0 {
+                figures.ringing = self.ringing(&quanta);
+            }
         }
         self.electrodes_keep_their_slew()?;
-        Ok(distortion)
+        Ok(figures)
     }
 
     pub fn warnings(&self, distance: f64) -> Vec<String> {
@@ -135,6 +148,18 @@ impl Judge<'_> {
 
     fn quanta(&self, well: usize) -> Vec<f64> {
         excitation::quanta(self.check.apparatus.ion, &self.playback.tracks[well], self.playback.nodes.spacing)
+    }
+
+    /// An amplitude a has an RMS velocity of ω·a/√2, and the quanta go as a².
+    fn ringing(&self, quanta: &[f64]) -> f64 {
+        let (ion, beam) = (self.check.apparatus.ion, &self.check.apparatus.beam);
+        let radius = beam.axial_radius();
+        let in_the_beam =
+            self.playback.tracks[0].iter().zip(quanta).filter(|(well, _)| (well.position - beam.centre).abs() < radius);
+        rms(in_the_beam.map(|(well, quanta)| {
+            let frequency = ion.frequency(well.curvature);
+            frequency * (quanta / ion.quanta(frequency, 1.0, 0.0) / 2.0).sqrt()
+        }))
     }
 
     /// It must be as deep as was asked, and hold its ion however many quanta are allowed.

@@ -13,7 +13,7 @@ pub(crate) use flaw::{Flaw, Rejection};
 use crate::{DesignError, Request};
 use iontwin_hardware_models::{Apparatus, Well};
 use iontwin_lab::{Backend, BackendError, ChannelLimits, Limits, Waveform};
-use judge::Judge;
+use judge::{Figures, Judge};
 use playback::{Nodes, Playback};
 
 /// Following this many wells and nodes takes half a minute and a gigabyte.
@@ -27,7 +27,7 @@ pub struct CheckedWaveform {
     waveform: Waveform,
     ideal: Vec<Vec<f64>>,
     wells: Vec<Well>,
-    strays: f64,
+    figures: Figures,
     warnings: Vec<String>,
 }
 
@@ -49,7 +49,12 @@ impl CheckedWaveform {
 
     /// The furthest that any well is from its plan there, net of a pure delay.
     pub fn strays(&self) -> f64 {
-        self.strays
+        self.figures.strays
+    }
+
+    /// The RMS velocity with which the first ion oscillates in its well there, while it is in the beam.
+    pub fn ringing(&self) -> f64 {
+        self.figures.ringing
     }
 
     /// What the check let pass, but the user should know.
@@ -117,9 +122,9 @@ impl Check<'_> {
         self.can_be_played(&waveform, nodes)?;
         let playback = Playback::new(self.apparatus, self.request, &waveform, nodes);
         let judge = Judge { check: self, playback: &playback, duration: waveform.duration() };
-        let strays = judge.largest_distance()?;
+        let figures = judge.figures()?;
         let wells = playback.at_samples(0).copied().collect();
-        Ok(CheckedWaveform { waveform, ideal, wells, strays, warnings: judge.warnings(strays) })
+        Ok(CheckedWaveform { waveform, ideal, wells, figures, warnings: judge.warnings(figures.strays) })
     }
 
     fn can_be_played(&self, waveform: &Waveform, nodes: Nodes) -> Result<(), DesignError> {

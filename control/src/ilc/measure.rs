@@ -130,7 +130,8 @@ impl<'a> Learner<'a> {
 
     /// The error bar that the next step needs: enough to correct a large error, or to show that a small one is small.
     fn wanted_precision(&self, curves: &Curves) -> f64 {
-        let finest = self.options.precision.unwrap_or(FINEST * self.options.goal);
+        let finest =
+            self.options.precision.unwrap_or(FINEST * self.options.goal.max(self.ringing(&self.design.checked)));
         let Some(velocity) = velocity(curves, &self.design.apparatus.beam, self.options.doppler) else { return finest };
         let target = self.target(&velocity.time_us, &velocity.position_um);
         let judged = above_fraction_of_peak(&velocity.rabi_mhz, JUDGED);

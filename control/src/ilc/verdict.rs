@@ -2,6 +2,7 @@
 
 use super::error_signal::{ErrorSignal, JUDGED};
 use super::{Best, History, IlcOutcome, IlcStatus, Iteration, Learner, Stop};
+use crate::CheckedWaveform;
 use iontwin_estimators::series::{above_fraction_of_peak, mean, rms};
 use std::f64::consts::TAU;
 
@@ -13,6 +14,8 @@ const ERROR_PER_SHOTS: f64 = -0.43;
 const LEAST_SEEN: f64 = 0.9;
 /// Adaptive learning goes on until the expected error is this share of the goal, since the true one scatters about it.
 pub(super) const WELL_WITHIN: f64 = 0.75;
+/// With this many oscillations in one crossing of the beam, they only make sidebands, and are no part of the velocity.
+const AVERAGED_CYCLES: f64 = 15.0;
 /// A random walk's variance from end to end, over its variance about its mean.
 const WALK_VARIANCE: f64 = 6.0;
 
@@ -21,13 +24,15 @@ pub(super) struct Standing<'a> {
     pub signal: &'a ErrorSignal,
     /// How far the laser may have drifted before the scan began, as a velocity.
     pub drift: f64,
+    /// The ion's oscillation in its well, where that counts.
+    pub ringing: f64,
     pub goal: f64,
 }
 
 impl Standing<'_> {
     /// The RMS that the true error is expected to have.
     pub fn expected(&self) -> f64 {
-        self.signal.expected().hypot(self.drift)
+        self.signal.expected().hypot(self.drift).hypot(self.ringing)
     }
 
     pub fn is_met(&self) -> bool {
@@ -44,7 +49,8 @@ impl Standing<'_> {
     /// try is worth its shots only if it may well meet a goal that this one misses.
     pub fn is_at_the_floor(&self) -> bool {
         let floor = std::f64::consts::SQRT_2 * self.signal.noise;
-        let may_yet_meet = !self.is_met() && floor.hypot(self.drift) < self.goal && self.signal.seen >= LEAST_SEEN;
+        let may_yet_meet =
+            !self.is_met() && floor.hypot(self.drift).hypot(self.ringing) < self.goal && self.signal.seen >= LEAST_SEEN;
         self.signal.rms <= floor && !may_yet_meet
     }
 
@@ -55,11 +61,16 @@ impl Standing<'_> {
         if self.drift > 0.0 {
             words += &format!("; the laser's drift since the start may add {:.4} m/s", self.drift);
         }
+        if self.ringing > 0.0 {
+            words += &format!("; the ion's oscillation in its well adds about {:.4} m/s", self.ringing);
+        }
         let side = if self.expected() <= self.goal { "within" } else { "above" };
         words += &format!(". Together that is {:.4} m/s, {side} the goal of {} m/s.", self.expected(), self.goal);
         if *seen < LEAST_SEEN {
             words +=
                 &format!(" But the velocity was measured in only {:.0}% of the beam; take more shots.", 100.0 * seen);
+        } else if !self.is_met() && self.ringing > self.goal / 2.0 {
+            words += " No correction removes that oscillation. Lengthen `ramp_us` or slow the move in `design.wells`, or raise `ilc.goal_m_s`.";
         } else if !self.is_met() && self.drift > noise.max(self.goal / 2.0) {
             words += " Steady the laser's frequency: a longer run would only drift further.";
         }
@@ -77,6 +88,15 @@ fn shots_needed(shots: u32, noise: f64, goal: f64) -> Option<u64> {
 }
 
 impl Learner<'_> {
+    /// The nominal oscillation of the ion under `waveform`, unless the beam's crossing averages it away.
+    ///
+    /// A fit takes the velocity to be smooth, so it misses an oscillation that few rows are short enough to show.
+    pub(super) fn ringing(&self, waveform: &CheckedWaveform) -> f64 {
+        let crossing = 2.0 * self.design.apparatus.beam.axial_radius() / self.speed_in_beam().abs();
+        let cycles = crossing * mean(self.design.request.wells[0].frequency.iter().copied()) / TAU;
+        if cycles < AVERAGED_CYCLES { waveform.ringing() } else { 0.0 }
+    }
+
     /// The velocity that shifts the resonance by one MHz.
     fn speed_per_mhz(&self) -> f64 {
         TAU / self.design.apparatus.beam.plane_wave_slope().abs()
@@ -89,7 +109,12 @@ impl Learner<'_> {
     pub(super) fn standing<'b>(&self, best: &'b Best, iterations: &[Iteration]) -> Standing<'b> {
         let seen = |iteration: &Iteration| iteration.fit.nuisances().resonance_drift_mhz.unwrap_or_default().powi(2);
         let variance = WALK_VARIANCE * mean(iterations.iter().map(seen)) * best.iteration as f64;
-        Standing { signal: &best.signal, drift: variance.sqrt() * self.speed_per_mhz(), goal: self.options.goal }
+        Standing {
+            signal: &best.signal,
+            drift: variance.sqrt() * self.speed_per_mhz(),
+            ringing: self.ringing(&best.checked),
+            goal: self.options.goal,
+        }
     }
 
     pub(super) fn conclude(

@@ -81,6 +81,20 @@ fn probes_differ_in_length_so_that_a_whole_turn_cannot_pass_for_no_drive() {
     assert!(longest > 1.5 * shortest && longest < 1.4, "{shortest} to {longest} µs");
 }
 
+#[test]
+fn an_ion_that_rings_through_a_short_crossing_is_not_called_flat() {
+    let text = "kind = 'ilc'
+                nominal.awg = { sample_period_us = 0.02, max_slew_v_per_us = 20 }
+                nominal.filter.corner_mhz = 0.9
+                truth = { motion = 'newton', errors.gain = 0.01 }
+                design.wells = [{ from_um = -150, to_um = 150, speed_m_s = 28, ramp_us = 2, frequency_mhz = 1.4 }]
+                design.max_quanta = 1000
+                ilc.iterations = 3";
+    let result = iontwin_scenarios::Scenario::parse("fast", text).unwrap().run().unwrap().result;
+    assert!(result.metrics["true_velocity_rms_m_s"] > 0.01, "{:?}", result.metrics);
+    assert!(result.verdict == RunVerdict::NotConverged && result.reason.contains("ramp_us"), "{}", result.reason);
+}
+
 /// A lab with small batches and few shots, that refuses all but z preparation and readout.
 struct Strict {
     twin: Box<dyn Backend + Send>,
