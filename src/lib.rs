@@ -98,8 +98,8 @@ pub use iontwin_estimators::{
     fit_lindblad, fit_pulse, fit_wavefront, velocity,
 };
 pub use iontwin_hardware_models::{
-    Apparatus, Awg, AxialElectrodes, Beam, Electrode, Electronics, Field, Ion, Network, Potential, SmoothCurve,
-    TransportGate, Trap, Well, WellPlan,
+    Apparatus, Awg, AxialElectrodes, Beam, CircuitState, Electrode, Electronics, Field, Ion, Network, Potential,
+    SampledFilter, SmoothCurve, TransportGate, Trap, Well, WellPlan,
 };
 pub use iontwin_lab::{
     Backend, BackendError, ChannelLimits, InputError, Limits, Measurements, Outcome, Progress, Row, Setting, Timing,

@@ -17,8 +17,13 @@ const SEARCH_REACH: [f64; 2] = [0.5, 1.3];
 const NARROW_SEARCHES: usize = 2;
 /// A search's first batch has this many probes for each half-width of time and each line's width of detuning.
 const PROBES_PER_CELL: f64 = 4.0;
-/// And the probes of any of its batches number within this range.
+/// That suits a line that is this deep. A fainter one takes more probes in proportion, up to this many times more.
+const CLEAR_LINE: f64 = 0.5;
+const FAINTEST_LINE: f64 = 10.0;
+/// The probes of any of its batches number within this range.
 const SEARCH_ROWS: (f64, f64) = (100.0, 3000.0);
+/// Once the rows run out, each takes up to this many times its shots.
+const MOST_SEARCH_SHOTS: f64 = 10.0;
 /// Each batch is twice the last. After this many, the ion is not there.
 const MOST_SEARCHES: usize = 5;
 /// A second look, with this many probes near the first one's line, maps the resonance across the beam.
@@ -197,11 +202,6 @@ impl<'a> AdaptivePlanner<'a> {
         }
     }
 
-    /// A probe only has to tell a line from none, so it takes half the usual shots.
-    fn prober(&self) -> Drawer {
-        Drawer::new(self.nominal, self.batch, self.shots_per_row.0.div_ceil(2))
-    }
-
     fn search(&self, done: usize) -> Vec<Setting> {
         if done >= MOST_SEARCHES {
             return Vec::new();
@@ -210,8 +210,14 @@ impl<'a> AdaptivePlanner<'a> {
         let reach = SEARCH_REACH[usize::from(done >= NARROW_SEARCHES)] * resonance.abs();
         let lines = 1.0 + 2.0 * reach * probe_length(self.nominal) / TAU;
         let cells = (span.1 - span.0) / self.nominal.half_width() * lines;
-        let rows = (PROBES_PER_CELL * cells * 2f64.powi(done as i32)).clamp(SEARCH_ROWS.0, SEARCH_ROWS.1);
-        self.prober().probes(rows as usize, span, |_| resonance, |_| reach)
+        let flipped = (self.nominal.peak_rabi() * probe_length(self.nominal) / 2.0).sin().powi(2);
+        let for_a_faint_line = (CLEAR_LINE / flipped).clamp(1.0, FAINTEST_LINE);
+        let wanted = PROBES_PER_CELL * cells * for_a_faint_line * 2f64.powi(done as i32);
+        let rows = wanted.clamp(SEARCH_ROWS.0, SEARCH_ROWS.1);
+        // A probe only has to tell a line from none, so it takes half the usual shots, unless the rows run out.
+        let shots = f64::from(self.shots_per_row.0.div_ceil(2)) * (wanted / rows).clamp(1.0, MOST_SEARCH_SHOTS);
+        let mut drawer = Drawer::new(self.nominal, self.batch, (shots as u32).min(self.shots_per_row.1));
+        drawer.probes(rows as usize, span, |_| resonance, |_| reach)
     }
 
     fn map(&self, sighted: &Expectation) -> Vec<Setting> {

@@ -66,11 +66,11 @@ impl Standing<'_> {
         }
         let side = if self.expected() <= self.goal { "within" } else { "above" };
         words += &format!(". Together that is {:.4} m/s, {side} the goal of {} m/s.", self.expected(), self.goal);
-        if *seen < LEAST_SEEN {
+        if !self.is_met() && self.ringing > self.goal / 2.0 {
+            words += " No correction removes that oscillation. Lengthen `ramp_us` or slow the move in `design.wells`, or raise `ilc.goal_m_s`.";
+        } else if *seen < LEAST_SEEN {
             words +=
                 &format!(" But the velocity was measured in only {:.0}% of the beam; take more shots.", 100.0 * seen);
-        } else if !self.is_met() && self.ringing > self.goal / 2.0 {
-            words += " No correction removes that oscillation. Lengthen `ramp_us` or slow the move in `design.wells`, or raise `ilc.goal_m_s`.";
         } else if !self.is_met() && self.drift > noise.max(self.goal / 2.0) {
             words += " Steady the laser's frequency: a longer run would only drift further.";
         }

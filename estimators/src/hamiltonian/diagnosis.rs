@@ -32,28 +32,36 @@ fn continues_a_track(scan: &Scan, point: usize) -> bool {
 
 /// Whether `expected` explains the scan.
 pub(super) fn assess(scan: &Scan, expected: &[f64], parameters: f64) -> Assessment {
+    /// Rows are also judged apart above and below this chance, where the qubit has mostly been left alone or not.
+    const DRIVEN: f64 = 0.7;
     let mut goodness = Goodness::new(2 * BANDS + 2);
-    let mut losses = [(0.0, 0.0); BANDS];
     for (index, (point, &expected)) in scan.points.iter().zip(expected).enumerate() {
         let [along, across] = bands(scan, index);
-        let parts = [along, across, 2 * BANDS + usize::from(expected < 0.7)];
+        let parts = [along, across, 2 * BANDS + usize::from(expected < DRIVEN)];
         goodness.add(&point.datum, expected, &parts, continues_a_track(scan, index));
-        let (loss, rows) = &mut losses[across - BANDS];
-        *loss += 1.0 - point.datum.value;
-        *rows += 1.0;
     }
-    let loss = |band: usize| losses[band].0 / f64::max(losses[band].1, 1.0);
-    let edge = match (0..BANDS).max_by(|&a, &b| loss(a).total_cmp(&loss(b))) {
+    let advice = "The laser or the waveform may have changed during the scan, or the grid may be too coarse or miss the resonance. \
+                  Look at the residuals, and repeat the scan faster, wider or with finer steps.";
+    goodness.assess(parameters, FALSE_ALARMS, &format!("{advice}{}", edge_advice(scan)))
+}
+
+/// A sentence to add to a reason, if the most population is lost at an edge of the detunings.
+pub(super) fn edge_advice(scan: &Scan) -> &'static str {
+    let (mut lost, mut rows) = ([0.0; BANDS], [0.0; BANDS]);
+    for (index, point) in scan.points.iter().enumerate() {
+        let band = bands(scan, index)[1] - BANDS;
+        lost[band] += 1.0 - point.datum.value;
+        rows[band] += 1.0;
+    }
+    let losses: [f64; BANDS] = std::array::from_fn(|band| lost[band] / f64::max(rows[band], 1.0));
+    match (0..BANDS).max_by(|&a, &b| losses[a].total_cmp(&losses[b])) {
         _ if scan.sees_phase => "",
         Some(0) => " The signal is strongest at the scan's edge, so extend it to lower detunings.",
         Some(band) if band == BANDS - 1 => {
             " The signal is strongest at the scan's edge, so extend it to higher detunings."
         }
         _ => "",
-    };
-    let advice = "The laser or the waveform may have changed during the scan, or the grid may be too coarse or miss the resonance. \
-                  Look at the residuals, and repeat the scan faster, wider or with finer steps.";
-    goodness.assess(parameters, FALSE_ALARMS, &format!("{advice}{edge}"))
+    }
 }
 
 /// Whether `expected` misses by so much that more knots and a finer fit could not make it usable.

@@ -1,5 +1,6 @@
 //! From a fit to curves with bands, and the judgement of whether the data fix them.
 
+use super::diagnosis::edge_advice;
 use super::engine::Engine;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
 use super::posterior::Fit;
@@ -278,7 +279,7 @@ impl Summary<'_, '_> {
         let share = mean(bright.map(|i| f64::from(observable[i])));
         self.resonance_outside(sampled, peak).or_else(|| self.times_too_coarse(sampled, peak)).or_else(|| {
             (share < LEAST_OBSERVABLE).then(|| {
-                format!("The resonance is fixed for only {:.0}% of the time that the drive is on. Take more shots, more power, or finer steps near the resonance.", 100.0 * share)
+                format!("The resonance is fixed for only {:.0}% of the time that the drive is on. Take more shots, more power, or finer steps near the resonance.{}", 100.0 * share, edge_advice(self.engine.scan))
             })
         })
     }
