@@ -70,7 +70,7 @@ def test_a_design_plays_in_the_twin_within_its_limits():
 
 
 def test_the_example_controller_learns_once_it_is_filled_in():
-    scenario = iontwin.Scenario("transport-ilc", overrides=SMALL)
+    scenario = iontwin.Scenario("ideal-transport-ilc", overrides=SMALL)
     twin, controller = scenario.twin(), runpy.run_path(str(EXAMPLES / "controller.py"))["Controller"]()
     with pytest.raises(NotImplementedError, match="load_waveform"):
         scenario.run(controller)
@@ -113,6 +113,6 @@ def test_a_given_waveform_is_checked_before_any_lab_sees_it():
     scenario = iontwin.Scenario("long-transport", overrides={"design.samples": 300})
     volts = scenario.design()["waveform"]["volts"]
     assert scenario.with_waveform(0.2, volts).design()["solver"] == "file"
-    for unfit, cause in [(volts[:, ::-1], "from its plan"), (volts[:, :9], "9 samples"), ([[1], [1, 2]], "row of")]:
+    for unfit, cause in [(volts[:, ::-1], "design.wells"), (volts[:, :9], "9 samples"), ([[1], [1, 2]], "row of")]:
         with pytest.raises(iontwin.InputError, match=cause):
             scenario.with_waveform(0.2, unfit).run()
