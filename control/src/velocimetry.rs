@@ -238,7 +238,7 @@ struct Search {
 /// A quick look suits most labs. The second also finds an ion that goes backwards, or a beam that is weak.
 const SEARCHES: [Search; 2] = [Search { reach: 0.5, shots: 50 }, Search { reach: 1.3, shots: 400 }];
 /// The probes' area at the nominal peak, in π. A beam up to twice as strong then still shows a line.
-const PROBE_AREA: f64 = 0.8;
+pub(crate) const PROBE_AREA: f64 = 0.8;
 /// A probe is at most this share of the beam's crossing, so that Ω and the resonance are nearly steady in it.
 const LONGEST_PROBE: f64 = 0.2;
 /// The probes in each crossing time.

@@ -2,6 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+/// The ion is in the beam while Ω is above this share of its peak. Errors are judged there, and bands are trusted.
+pub const IN_THE_BEAM: f64 = 0.2;
+
 /// Equal-length arrays over time. Each `_err` is one standard deviation.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]

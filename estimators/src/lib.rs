@@ -14,7 +14,7 @@ mod velocity;
 mod verdict;
 mod wavefront;
 
-pub use curves::Curves;
+pub use curves::{Curves, IN_THE_BEAM};
 pub use estimator::{BuiltIn, Estimator, EstimatorError};
 pub use goodness::{error_bar, residual};
 pub use hamiltonian::{Cost, HamiltonianFit, HamiltonianOptions, Resampling, ScanPredictor, fit_hamiltonian};

@@ -3,6 +3,7 @@
 //! The ion's velocity at one time is the same in every scan. So the distance ξ minimises χ² = dᵀC⁻¹d, where d(ξ) holds
 //! the differences between the scans' corrected velocities, and C is their covariance.
 
+use crate::IN_THE_BEAM;
 use crate::goodness::FALSE_ALARMS_OF_SMALL_FITS;
 use crate::series::{extent, interpolate, linspace, mean};
 use crate::velocity::Passage;
@@ -29,8 +30,7 @@ const LARGEST_ERROR: f64 = 0.5;
 const RADIUS_AGREES: f64 = 0.35;
 /// And it beats a rival whose logarithm is this much larger.
 const RADIUS_DECIDES: f64 = 0.2;
-/// Scans are compared while Ω is above this share of its peak, if they share this much of that time.
-const BRIGHT: f64 = 0.2;
+/// Scans are compared while the ion is in both beams, if they share this much of that time.
 const LEAST_OVERLAP: f64 = 0.1;
 
 /// Two scans, by their index, and a time at which their velocities are compared.
@@ -186,7 +186,7 @@ fn judge(best: &Distance, others: &[Distance], p_value: f64, radius: Option<f64>
 
 /// Scans are paired with their neighbours in the order the ion meets them.
 fn comparisons(scans: &[Velocity]) -> Vec<Comparison> {
-    let lit = |scan: usize| extent(scans[scan].bright(BRIGHT).into_iter().map(|i| scans[scan].time_us[i]));
+    let lit = |scan: usize| extent(scans[scan].bright(IN_THE_BEAM).into_iter().map(|i| scans[scan].time_us[i]));
     let mut order: Vec<usize> = (0..scans.len()).collect();
     order.sort_by(|&a, &b| lit(a).0.total_cmp(&lit(b).0));
     let of_pair = |&scans: &[usize; 2]| {

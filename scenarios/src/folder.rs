@@ -11,7 +11,7 @@ const RECORDING: &str = "run.h5";
 const RESULT: &str = "result.json";
 const WAVEFORM: &str = "waveform.csv";
 const REPORT: &str = "report.html";
-const CAMPAIGN: &str = "runs.jsonl";
+pub(crate) const RUNS: &str = "runs.jsonl";
 
 /// What to do about an earlier run in the same folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,13 +41,17 @@ impl RunFolder {
         path.join(RECORDING).exists() || path.join(JOURNAL).exists()
     }
 
+    /// The same, or a campaign's runs.
+    pub fn holds_a_run_or_campaign(path: &Path) -> bool {
+        Self::holds_a_run(path) || path.join(RUNS).exists()
+    }
+
     /// Whether the file at `path` is part of a run or a campaign, or a recording wherever it has been moved to.
     pub fn owns(path: &Path) -> bool {
         let folder = path.parent().unwrap_or(Path::new(""));
         let is_named = |name: &&str| path.file_name().is_some_and(|own| own == *name);
-        let is_in_a_run = Self::holds_a_run(folder) || folder.join(CAMPAIGN).exists();
-        let is_its_file = [JOURNAL, RECORDING, RESULT, WAVEFORM, REPORT, CAMPAIGN].iter().any(is_named);
-        path.is_file() && ((is_in_a_run && is_its_file) || Recording::is_stored_in(path))
+        let is_its_file = [JOURNAL, RECORDING, RESULT, WAVEFORM, REPORT, RUNS].iter().any(is_named);
+        path.is_file() && ((Self::holds_a_run_or_campaign(folder) && is_its_file) || Recording::is_stored_in(path))
     }
 
     /// Opens `path` for a run of `scenario` on a `backend` of this kind: `twin`, `replay` or `rpc`.

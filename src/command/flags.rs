@@ -77,7 +77,7 @@ impl EstimatorFlags {
 
 /// Refuses a folder with results that cost lab time or a campaign's. A fit or a design is cheap, and is just replaced.
 pub fn protect(folder: &Path, force: bool) -> Result<(), InputError> {
-    if !force && (RunFolder::holds_a_run(folder) || folder.join("runs.jsonl").exists()) {
+    if !force && RunFolder::holds_a_run_or_campaign(folder) {
         return Err(InputError::new(
             folder.display(),
             "it holds the result of a run or a campaign",

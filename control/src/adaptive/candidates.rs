@@ -1,13 +1,12 @@
 //! Random settings: to find the ion, to expose a wrong model, and for the planner to choose from.
 
+use crate::velocimetry::PROBE_AREA;
 use iontwin_estimators::{Expectation, Tracker};
 use iontwin_lab::{Setting, random_stream};
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use std::f64::consts::{PI, TAU};
 
-/// A probe's area at the nominal peak, in π. A beam up to twice as strong then still shows a line.
-const PROBE_AREA: f64 = 0.8;
 /// A probe is at most this many of the beam's half-widths long, so that Ω and the resonance are nearly steady in it.
 const LONGEST_PROBE: f64 = 0.25;
 /// Probes are from this share of that length to all of it. With one length, a whole turn would look like no drive.

@@ -134,10 +134,10 @@ impl<'a> Surveyor<'a> {
 
         let allowed = self.budget.share(lab.usage(), share);
         let mut measurements = Measurements::default();
-        let mut last: Option<Surveyed> = None;
+        let (mut last_fit, mut is_precise, mut is_cut_short) = (None, false, false);
         for _ in 0..MOST_FITS {
             let rows_before = measurements.rows().len();
-            let is_cut_short = self.take_batches(lab, &mut planner, &mut measurements, &allowed)?;
+            let ran_out = self.take_batches(lab, &mut planner, &mut measurements, &allowed)?;
             if measurements.rows().len() == rows_before || measurements.is_analogue() {
                 break;
             }
@@ -146,14 +146,9 @@ impl<'a> Surveyor<'a> {
             let too_large_by = error / wanted;
             // More rows mend a fit that had too few, but not one that misses them.
             let is_done = too_large_by <= 1.0 || (!fit.is_usable() && fit.assessment().verdict == Verdict::PoorFit);
-            let is_precise = error.hypot(fit.curves().zero_error()) <= wanted;
-            last = Some(Surveyed {
-                measurements: measurements.clone(),
-                fit,
-                tracker: planner.tracker().cloned(),
-                is_precise,
-                is_cut_short: is_cut_short && !is_precise,
-            });
+            is_precise = error.hypot(fit.curves().zero_error()) <= wanted;
+            is_cut_short = ran_out && !is_precise;
+            last_fit = Some(fit);
             if is_done {
                 break;
             }
@@ -166,7 +161,8 @@ impl<'a> Surveyor<'a> {
         }
         self.batches = planner.batch;
         self.met_an_analogue_signal = measurements.is_analogue();
-        Ok(last)
+        let tracker = planner.tracker().cloned();
+        Ok(last_fit.map(|fit| Surveyed { measurements, fit, tracker, is_precise, is_cut_short }))
     }
 
     /// Whether enough is left to tell anything of another waveform.

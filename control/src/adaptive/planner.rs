@@ -7,7 +7,7 @@ use super::candidates::{Drawer, probe_length};
 use super::choice::choose;
 use crate::Planner;
 use iontwin_estimators::series::{largest, rms};
-use iontwin_estimators::{Curves, Expectation, Tracker};
+use iontwin_estimators::{Curves, Expectation, IN_THE_BEAM, Tracker};
 use iontwin_lab::{Measurements, Setting};
 use std::f64::consts::TAU;
 
@@ -51,14 +51,12 @@ const LENGTHENING: f64 = 2.0;
 const BLIND_SHARES: [f64; 2] = [0.12, 0.5];
 /// If the model still misses them after this many batches, more would not help.
 const MOST_UNEXPLAINED: usize = 4;
-/// The error is taken while Ω is above this share of its peak.
-const JUDGED: f64 = 0.2;
 /// An error bar is not believed before this many planned batches, which may all have been blind to the same thing.
 const FEWEST_BATCHES: usize = 3;
 
 /// The RMS error bar of the resonance in the beam, in MHz. It is infinite if no beam is seen.
 pub(crate) fn error_in_the_beam(curves: &Curves) -> f64 {
-    let bright = curves.in_the_beam(JUDGED);
+    let bright = curves.in_the_beam(IN_THE_BEAM);
     if bright.is_empty() { f64::INFINITY } else { rms(bright.into_iter().map(|index| curves.resonance_err_mhz[index])) }
 }
 
@@ -71,7 +69,8 @@ fn shots_factor(too_large_by: f64) -> f64 {
 enum Stage {
     /// Looking for the ion, with this many batches behind it.
     Searching(usize),
-    Mapping(Box<Expectation>),
+    /// Looking closer at what it has sighted, after this many batches of searching.
+    Mapping(Box<Expectation>, usize),
     Tracking(Box<Tracker>),
 }
 
@@ -117,7 +116,7 @@ impl Planner for AdaptivePlanner<'_> {
             // An analogue signal has no known levels to plan with.
             _ if measured.is_analogue() => Vec::new(),
             Stage::Searching(done) => self.search(*done),
-            Stage::Mapping(sighted) => self.map(sighted),
+            Stage::Mapping(sighted, _) => self.map(sighted),
             Stage::Tracking(_) => self.plan(measured.shots()).unwrap_or_default(),
         };
         let affordable = batch.first().map_or(0.0, |setting| self.shots_left / f64::from(setting.shots));
@@ -177,11 +176,12 @@ impl<'a> AdaptivePlanner<'a> {
         self.rows = measured.rows().len();
         match &mut self.stage {
             Stage::Searching(done) => {
-                let next = Stage::Searching(*done + 1);
-                self.stage = self.sight(measured).map_or(next, |sighted| Stage::Mapping(Box::new(sighted)));
+                let done = *done + 1;
+                let closer = |sighted| Stage::Mapping(Box::new(sighted), done);
+                self.stage = self.sight(measured).map_or(Stage::Searching(done), closer);
             }
-            Stage::Mapping(_) => {
-                let lost = Stage::Searching(NARROW_SEARCHES);
+            Stage::Mapping(_, done) => {
+                let lost = Stage::Searching(NARROW_SEARCHES.max(*done));
                 self.stage = self.afresh(measured).map_or(lost, |tracker| Stage::Tracking(Box::new(tracker)));
             }
             Stage::Tracking(tracker) => {

@@ -1,10 +1,8 @@
 //! The measured velocity error, as the corrections need it.
 
 use iontwin_estimators::series::{extent, interpolate, largest, mean, rms};
-use iontwin_estimators::{Curves, Velocity};
+use iontwin_estimators::{Curves, IN_THE_BEAM, Velocity};
 
-/// The velocity is judged while Ω is above this share of its peak.
-pub(super) const JUDGED: f64 = 0.2;
 /// A correction leaves the ion early or late, and has this many crossing times on either side to make that up gently.
 const RUN_UP: f64 = 1.2;
 
@@ -32,13 +30,13 @@ impl ErrorSignal {
     pub fn new(curves: &Curves, velocity: Velocity, target: &[f64], beam_centre: f64) -> Option<Self> {
         let errors: Vec<f64> =
             velocity.velocity_m_s.iter().zip(target).map(|(measured, wanted)| measured - wanted).collect();
-        let judged = velocity.bright(JUDGED);
+        let judged = velocity.bright(IN_THE_BEAM);
         let distance = |&i: &usize| (velocity.position_um[i] - beam_centre).abs();
         let signal = Self {
             rms: rms(judged.iter().map(|&i| errors[i])),
             worst: largest(judged.iter().map(|&i| errors[i])),
             noise: rms(judged.iter().map(|&i| velocity.velocity_err_m_s[i])),
-            seen: mean(curves.in_the_beam(JUDGED).into_iter().map(|i| f64::from(curves.observable[i]))),
+            seen: mean(curves.in_the_beam(IN_THE_BEAM).into_iter().map(|i| f64::from(curves.observable[i]))),
             window: extent(judged.iter().map(|&i| velocity.time_us[i])),
             middle: velocity.time_us[*judged.iter().min_by(|a, b| distance(a).total_cmp(&distance(b)))?],
             finest: extent(velocity.velocity_err_m_s.iter().copied()).0,

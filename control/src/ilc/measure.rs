@@ -1,12 +1,12 @@
 //! The loop's measurements: where to look, how finely, and what was seen.
 
-use super::error_signal::{ErrorSignal, JUDGED};
+use super::error_signal::ErrorSignal;
 use super::proposal::Candidate;
 use super::verdict::WELL_WITHIN;
 use super::{Best, History, Iteration, Learner};
 use crate::{ControlError, Fit, Grid, Region, Surveyor, Watched, find_ion, measure_planned};
 use iontwin_estimators::series::{above_fraction_of_peak, extent, interpolate, rms};
-use iontwin_estimators::{Curves, Expectation, Tracker, transport_gate, velocity};
+use iontwin_estimators::{Curves, Expectation, IN_THE_BEAM, Tracker, transport_gate, velocity};
 use iontwin_lab::{Measurements, Waveform};
 
 /// The first grid covers the resonances that the search saw. If it will not fit, a second covers twice their range.
@@ -134,7 +134,7 @@ impl<'a> Learner<'a> {
             self.options.precision.unwrap_or(FINEST * self.options.goal.max(self.ringing(&self.design.checked)));
         let Some(velocity) = velocity(curves, &self.design.apparatus.beam, self.options.doppler) else { return finest };
         let target = self.target(&velocity.time_us, &velocity.position_um);
-        let judged = above_fraction_of_peak(&velocity.rabi_mhz, JUDGED);
+        let judged = above_fraction_of_peak(&velocity.rabi_mhz, IN_THE_BEAM);
         let error = rms(judged.into_iter().map(|index| velocity.velocity_m_s[index] - target[index]));
         let room_in_the_goal = ((WELL_WITHIN * self.options.goal).powi(2) - error * error).max(0.0).sqrt();
         let to_pass = room_in_the_goal.min(COARSEST / FINEST * finest);
@@ -182,7 +182,7 @@ impl<'a> Learner<'a> {
     /// The next grid covers the target, and the present error on either side of it in case the step overshoots.
     fn next_region(&self, best: &Best) -> Region {
         let (beam, velocity) = (&self.design.apparatus.beam, &best.signal.velocity);
-        let bounds = velocity.bright(JUDGED).into_iter().flat_map(|i| {
+        let bounds = velocity.bright(IN_THE_BEAM).into_iter().flat_map(|i| {
             let wanted = velocity.velocity_m_s[i] - best.signal.errors[i];
             [-1.0, 1.0]
                 .map(|side| (wanted + side * best.signal.errors[i]) * beam.doppler_slope(velocity.position_um[i]))

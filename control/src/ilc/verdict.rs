@@ -1,8 +1,9 @@
 //! Whether the best waveform is known to meet the goal, and what it would take if not.
 
-use super::error_signal::{ErrorSignal, JUDGED};
+use super::error_signal::ErrorSignal;
 use super::{Best, History, IlcOutcome, IlcStatus, Iteration, Learner, Stop};
 use crate::CheckedWaveform;
+use iontwin_estimators::IN_THE_BEAM;
 use iontwin_estimators::series::{above_fraction_of_peak, mean, rms};
 use std::f64::consts::TAU;
 
@@ -176,7 +177,7 @@ impl Learner<'_> {
         /// A right model's p-value is below this once in a thousand fits.
         const EXPLAINED: f64 = 1e-3;
         let (assessment, curves) = (iteration.fit.assessment(), iteration.fit.curves());
-        let bright = above_fraction_of_peak(&curves.rabi_mhz, JUDGED);
+        let bright = above_fraction_of_peak(&curves.rabi_mhz, IN_THE_BEAM);
         (assessment.p_value > EXPLAINED && !bright.is_empty())
             .then(|| self.speed_per_mhz() * rms(bright.into_iter().map(|i| curves.resonance_err_mhz[i])))
     }

@@ -8,7 +8,7 @@ use super::model::{EXTRAS, Model, RABI, RESONANCE};
 use super::refine::EVERYTHING;
 use super::scan::Scan;
 use super::spline::Spline;
-use super::summary::{curves_of, spread};
+use super::summary::with_bands;
 use super::tracker::Expectation;
 use crate::Curves;
 use crate::series::{extent, interpolate, linspace};
@@ -60,17 +60,8 @@ pub fn curve_bound(measurements: &Measurements, truth: &Curves, readout_error: [
     let size = information.nrows();
     let modes = basis * information.cholesky()?.l().tr_solve_lower_triangular(&DMatrix::identity(size, size))? / TAU;
 
-    let [rabi_modes, resonance_modes] = [RABI, RESONANCE].map(|term| curves_of(&model, term, &modes, &times));
-    Some(Curves {
-        observable: rabi.iter().map(|rabi| *rabi > LIT * peak).collect(),
-        rabi_mhz: rabi.iter().map(|rabi| rabi / TAU).collect(),
-        rabi_err_mhz: spread(&rabi_modes),
-        resonance_mhz: resonance.iter().map(|resonance| resonance / TAU).collect(),
-        resonance_err_mhz: spread(&resonance_modes),
-        modes: rabi_modes.into_iter().zip(resonance_modes).map(Into::into).collect(),
-        time_us: times,
-        zero_err_mhz: 0.0,
-    })
+    let observable = rabi.iter().map(|rabi| *rabi > LIT * peak).collect();
+    Some(Curves { observable, ..with_bands(&model, &modes, times, [&rabi, &resonance]) })
 }
 
 /// A column for each coarse weight of both curves and for each readout error: the fine model's values that it stands for.

@@ -7,6 +7,7 @@
 //! and a light prior does the extrapolating. And the bound on χ² comes from the noise, not from the user.
 
 use super::engine::Engine;
+use super::misfit::{Leniency, Misfit, WORST_MISS};
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
 use super::posterior::{Effort, Fit, Posterior, beliefs_about};
 use super::prior::Smoothness;
@@ -15,16 +16,14 @@ use super::survey::Survey;
 use crate::series::{largest, linspace};
 use std::f64::consts::{PI, TAU};
 
-/// A coarse basis may miss populations by this much while the search is on the right track.
-const SLACK: f64 = 0.02;
+/// A coarse basis may miss populations by 2%.
+const LENIENCY: Leniency = Leniency { slack: 0.02, worst_miss: f64::INFINITY, miss_variance: 3.0 };
 /// Readout errors stay above this during the search, so that no single count can steer it.
 const READOUT_FLOOR: f64 = 3e-3;
 /// After this many rounds of fall-backs the data are taken not to fit, and the search just finishes.
 const MOST_RESCUES: usize = 6;
 /// With nuisances a round takes much longer, and less is left that it could mend.
 const MOST_RESCUES_WITH_NUISANCES: usize = 2;
-/// In a forgiving search no row adds more than this to the misfit: a miss of four error bars.
-const WORST_MISS: f64 = 16.0;
 /// Until the peak of Ω has been seen, the nuisances are scaled to this many times Ω at the onset.
 const PEAK_OVER_ONSET: f64 = 5.0;
 
@@ -38,8 +37,6 @@ const EXTRAPOLATED_INTERVALS: f64 = 5.0;
 const STRIDE_SLACK: f64 = 1.1;
 /// A step's misfit may be this many standard deviations above what noise gives.
 const ACCEPTED_SIGMAS: f64 = 4.0;
-/// The variance of a row's squared miss over its mean. It is 2 for a Gaussian, and more for a few counts.
-const MISS_VARIANCE: f64 = 3.0;
 /// A step of very few rows is judged as if its misfit had this variance.
 const LEAST_MISFIT_VARIANCE: f64 = 4.0;
 /// A fall-back must gain this much log-likelihood, which is five error bars' worth.
@@ -87,14 +84,6 @@ pub(super) struct Approach {
     pub lead: f64,
     /// Multiplies the freedom that the prior gives the resonance.
     pub freedom: f64,
-}
-
-/// How much worse than noise the rows up to some horizon are fitted.
-#[derive(Clone, Copy, Debug, Default)]
-struct Misfit {
-    excess: f64,
-    variance: f64,
-    rows: f64,
 }
 
 #[derive(Clone)]
@@ -192,16 +181,10 @@ impl Search<'_, '_> {
 
     fn misfit(&mut self, model: &Model, horizon: f64) -> Option<Misfit> {
         let (points, mut misfit) = (&self.engine.scan.points, Misfit::default());
-        let worst = if self.engine.stepping.is_forgiving { WORST_MISS } else { f64::INFINITY };
+        let leniency =
+            if self.engine.stepping.is_forgiving { Leniency { worst_miss: WORST_MISS, ..LENIENCY } } else { LENIENCY };
         self.engine.prepare(model, horizon)?;
-        self.engine.predict(model, horizon, |point, expected| {
-            let datum = &points[point].datum;
-            let scale = 1.0 / (datum.safe_variance(expected) + SLACK * SLACK);
-            let share = datum.variance(expected) * scale;
-            misfit.excess += ((datum.value - expected).powi(2) * scale).min(worst) - share;
-            misfit.variance += MISS_VARIANCE * share;
-            misfit.rows += 1.0;
-        })?;
+        self.engine.predict(model, horizon, |point, expected| misfit.add(&points[point].datum, expected, leniency))?;
         Some(misfit)
     }
 

@@ -8,6 +8,7 @@ mod engine;
 mod forward;
 mod horizon;
 mod lanes;
+mod misfit;
 mod model;
 mod normal;
 mod posterior;

@@ -25,12 +25,22 @@ const FIRST_DAMPINGS: [f64; 2] = [1e-6, 1e-5];
 
 /// The beliefs about a scan's extras. Fitted readout errors stay above `floor`.
 pub(super) fn beliefs_about(scan: &Scan, readout: Option<[f64; 2]>, floor: f64) -> [Belief; EXTRAS] {
-    let level = |index: usize| match (scan.signal, readout) {
-        (Some(_), _) => ANALOGUE_LEVEL,
-        (None, Some(errors)) => Belief::given(errors[index]),
-        (None, None) => Belief { mean: 0.0, spread: USUAL_READOUT_ERROR, bounds: (floor, LARGEST_READOUT_ERROR) },
+    beliefs_for(scan.span, scan.signal.is_some(), readout, floor)
+}
+
+/// The same for any scan over `span`.
+pub(super) fn beliefs_for(
+    span: (f64, f64),
+    is_analogue: bool,
+    readout: Option<[f64; 2]>,
+    floor: f64,
+) -> [Belief; EXTRAS] {
+    let level = |index: usize| match readout {
+        _ if is_analogue => ANALOGUE_LEVEL,
+        Some(errors) => Belief::given(errors[index]),
+        None => Belief { mean: 0.0, spread: USUAL_READOUT_ERROR, bounds: (floor, LARGEST_READOUT_ERROR) },
     };
-    let fastest = MOST_DEPHASING / (scan.span.1 - scan.span.0);
+    let fastest = MOST_DEPHASING / (span.1 - span.0);
     [level(0), level(1), Belief { mean: 0.0, spread: fastest, bounds: (0.0, fastest) }]
 }
 

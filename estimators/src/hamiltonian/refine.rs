@@ -7,6 +7,7 @@ use super::posterior::{Effort, Fit, Posterior, beliefs_about};
 use super::prior::Smoothness;
 use super::spline::Spline;
 use super::survey::Survey;
+use crate::IN_THE_BEAM;
 use crate::goodness::Pearson;
 use crate::nuisance::{NuisancePrior, RESONANCE_VARIANCE, SLOPE};
 use crate::series::{extent, largest, linspace, mean, rms};
@@ -39,8 +40,7 @@ const CURING_SHARE: f64 = 0.25;
 const SETTLED_SHIFT: f64 = 0.5;
 /// Until its smoothness is chosen, a respaced term is correlated over one part in this many of the window.
 const CORRELATED_PARTS: f64 = 5.0;
-/// The drive is strong above this share of its peak, and has a gap where it is below the next.
-const STRONG: f64 = 0.2;
+/// The drive has a gap where it is below this share of its peak.
 const GAP: f64 = 0.15;
 /// Each gap takes four refits, so only the first few are tried.
 const MOST_GAPS: usize = 4;
@@ -267,7 +267,7 @@ impl Refiner<'_, '_> {
     /// For each term, the RMS distance of `other` from `fit` where the drive is strong, in error bars.
     fn shifts(&self, fit: &Fit, other: &Model) -> Option<Vec<f64>> {
         let (model, modes) = (fit.model(), fit.modes()?);
-        let level = STRONG * peak_rabi(model);
+        let level = IN_THE_BEAM * peak_rabi(model);
         let is_bright =
             |time: &f64| model.terms().any(|term| term != RESONANCE && model.curve(term, *time).abs() >= level);
         let times: Vec<f64> =

@@ -11,7 +11,7 @@ use super::spline::combine;
 use super::survey::Survey;
 use super::{Dephasing, HamiltonianFit, RabiY};
 use crate::series::{distinct, largest, linspace, mean, quantile};
-use crate::{Assessment, Curves, Nuisances};
+use crate::{Assessment, Curves, IN_THE_BEAM, Nuisances};
 use nalgebra::DMatrix;
 use std::f64::consts::TAU;
 
@@ -19,8 +19,7 @@ use std::f64::consts::TAU;
 const MOST_CYCLES_PER_SAMPLE: f64 = 0.9;
 /// The step that is then advised, in Rabi cycles.
 const ADVISED_CYCLES_PER_SAMPLE: f64 = 0.4;
-/// From this share of the peak Ω down to the next, the resonance's band widens to what the data alone allow.
-const BRIGHT: f64 = 0.2;
+/// From the beam's edge down to this share of the peak Ω, the resonance's band widens to what the data alone allow.
 const FAINT: f64 = 0.04;
 /// The curves are given at this many points for each of the finest spline intervals, so straight lines can join them.
 const POINTS_PER_INTERVAL: f64 = 5.0;
@@ -81,6 +80,23 @@ pub(super) fn spread(modes: &[Vec<f64>]) -> Vec<f64> {
         .collect()
 }
 
+/// The curves `rabi` and `resonance` at `times`, in rad/µs, with the bands that a `model`'s `modes` give them.
+///
+/// The modes are in MHz. No time is marked observable yet.
+pub(super) fn with_bands(model: &Model, modes: &DMatrix<f64>, times: Vec<f64>, curves: [&[f64]; 2]) -> Curves {
+    let [rabi_modes, resonance_modes] = [RABI, RESONANCE].map(|term| curves_of(model, term, modes, &times));
+    let [rabi_mhz, resonance_mhz] = curves.map(|curve| curve.iter().map(|value| value / TAU).collect());
+    Curves {
+        time_us: times,
+        rabi_mhz,
+        rabi_err_mhz: spread(&rabi_modes),
+        resonance_mhz,
+        resonance_err_mhz: spread(&resonance_modes),
+        modes: rabi_modes.into_iter().zip(resonance_modes).map(Into::into).collect(),
+        ..Curves::default()
+    }
+}
+
 pub(super) struct Summary<'a, 'b> {
     pub engine: &'a Engine<'b>,
     pub survey: &'a Survey,
@@ -137,7 +153,7 @@ impl Summary<'_, '_> {
             // The smoothness was learned where the beam is bright, and need not hold in its wings.
             let peak = peak_rabi(self.fit.model()).max(TINY);
             let doubt = |(deviation, strength): (f64, &f64)| {
-                deviation / TAU * ((BRIGHT - strength / peak) / (BRIGHT - FAINT)).clamp(0.0, 1.0)
+                deviation / TAU * ((IN_THE_BEAM - strength / peak) / (IN_THE_BEAM - FAINT)).clamp(0.0, 1.0)
             };
             resonance_modes.extend(
                 unassuming.into_iter().map(|mode| mode.into_iter().zip(&sampled.strength).map(doubt).collect()),
@@ -275,7 +291,7 @@ impl Summary<'_, '_> {
     /// Why the scan cannot fix the curves, however well they fit, if so.
     fn gap_in_the_data(&self, sampled: &Sampled, observable: &[bool]) -> Option<String> {
         let peak = largest(sampled.strength.iter().copied());
-        let bright = (0..observable.len()).filter(|&i| sampled.strength[i] >= BRIGHT * peak);
+        let bright = (0..observable.len()).filter(|&i| sampled.strength[i] >= IN_THE_BEAM * peak);
         let share = mean(bright.map(|i| f64::from(observable[i])));
         self.resonance_outside(sampled, peak).or_else(|| self.times_too_coarse(sampled, peak)).or_else(|| {
             (share < LEAST_OBSERVABLE).then(|| {

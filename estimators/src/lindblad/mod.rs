@@ -3,6 +3,7 @@
 //! It departs from Ben Av et al. (see docs/physics.md) in maximising the likelihood, and in fitting the readout errors.
 
 mod cone;
+mod derived;
 mod problem;
 mod propagator;
 mod result;
@@ -14,8 +15,9 @@ use crate::goodness::{FALSE_ALARMS, Goodness};
 use crate::series::{largest, mean, rms};
 use crate::{Assessment, Verdict};
 use cone::Cone;
+use derived::Estimate;
 use iontwin_hardware_models::BlochGenerator;
-use iontwin_lab::Measurements;
+use iontwin_lab::{Measurements, Setting};
 use nalgebra::{Matrix3, Vector3};
 use problem::{Loss, PARAMETERS, Parameters, Problem, Square, generator_of, parameters_of};
 use propagator::ENTRIES;
@@ -26,6 +28,16 @@ use std::f64::consts::{PI, TAU};
 const NEAR_NYQUIST: f64 = 0.9;
 /// A quick search whose p-value is below this is followed by a thorough one. Chance does that once in 100 fits.
 const SUSPICIOUS: f64 = 0.01;
+/// From this share of it on, evenly spaced times cannot tell the rotation from its alias.
+const AT_NYQUIST: f64 = 0.98;
+/// Times are evenly spaced if each is within this share of a step of its place.
+const OFF_THE_GRID: f64 = 0.02;
+/// Vectors span a direction if their mean square along it is above this, which is a tilt of two degrees.
+const SPANNED: f64 = 1e-3;
+/// A preparation within this distance of an axis counts as that axis.
+const NEAR_AN_AXIS: f64 = 0.1;
+/// An entry says nothing once its error would change the state by this much before the first time.
+const UNRESOLVED: f64 = 0.5;
 
 /// Fits all twelve parameters of a completely positive generator. It needs no starting guess.
 ///
@@ -74,21 +86,34 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
     let unconstrained = inverse(&problem, information);
     let covariance =
         inverse(&problem, information + Cone::new(&problem).information(&x, &information).unwrap_or_default());
-    let mut fit = LindbladFit::describe(&x, &covariance);
+    let mut fit = Estimate { x: &x, covariance: &covariance }.describe();
     let (offset, scale) = problem.signal.unwrap_or((0.0, 1.0));
     fit.fitted = vec![0.0; problem.points.len()];
     problem.visit(&x, f64::INFINITY, |point, expected, _| fit.fitted[point.row] = offset + scale * expected);
 
+    let misses = measurements.rows().iter().zip(&fit.fitted).map(|(row, fitted)| (row.value() - fitted) / scale);
     let derived = &mut fit.derived;
-    derived.signal_levels = [offset + scale * (1.0 - x[ENTRIES]), offset + scale * x[ENTRIES + 1]];
-    derived.infidelity =
-        rms(measurements.rows().iter().zip(&fit.fitted).map(|(row, fitted)| (row.value() - fitted) / scale));
+    derived.infidelity = rms(misses);
     derived.infidelity_limit = mean(problem.points.iter().map(|point| point.datum.variance(0.5))).sqrt();
-    if problem.signal.is_some() {
-        (derived.readout_error, derived.readout_error_err) = (None, None);
+    derived.signal_levels = [offset + scale * (1.0 - x[ENTRIES]), offset + scale * x[ENTRIES + 1]];
+    note_the_preparation(&problem, prep_error, derived);
+    let alias = flag_aliasing(&problem, &x, derived, &mut assessment);
+    if let Some(reason) = missing_data(&problem)
+        .or_else(|| unresolved(&problem, &unconstrained, &assessment))
+        .or(alias.filter(|_| assessment.is_ok()))
+    {
+        assessment = assessment.undetermined(reason);
     }
+    LindbladFit { assessment, ..fit }
+}
+
+/// Enters the `prep_error` that was found, and says what cannot be told from it.
+fn note_the_preparation(problem: &Problem, prep_error: f64, derived: &mut Derived) {
     derived.prep_error = prep_error;
-    if problem.given_readout.is_none() {
+    if problem.signal.is_some() {
+        derived.readout_error = None;
+        derived.readout_error_err = None;
+    } else if problem.given_readout.is_none() {
         // Fitted readout errors mean the same whether or not some preparation error could be seen.
         derived.readout_error =
             derived.readout_error.map(|[a, b]| [a, b].map(|error| error + prep_error * (1.0 - a - b)));
@@ -105,14 +130,6 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
          errors, and divides the offset and the steady state by 1 − 2ε. The matrix is not affected."
             .into()
     });
-    let alias = flag_aliasing(&problem, &x, derived, &mut assessment);
-    if let Some(reason) = missing_data(&problem)
-        .or_else(|| unresolved(&problem, &unconstrained, &assessment))
-        .or(alias.filter(|_| assessment.is_ok()))
-    {
-        assessment = assessment.undetermined(reason);
-    }
-    LindbladFit { assessment, ..fit }
 }
 
 /// The Cramér-Rao bound on each entry of `truth`, for a table with these settings whose readout errors are fitted.
@@ -134,21 +151,18 @@ fn inverse(problem: &Problem, information: Square) -> Square {
 }
 
 fn assess(problem: &Problem, x: &Parameters) -> Assessment {
+    /// The data are also judged in this many bands of time.
     const BANDS: usize = 4;
     let mut rows = Vec::with_capacity(problem.points.len());
-    problem.visit(x, f64::INFINITY, |point, expected, _| {
-        rows.push((
-            (point.setting.detuning, point.setting.prep, point.setting.basis),
-            point.setting.time,
-            point.datum,
-            expected,
-        ))
-    });
-    rows.sort_by(|a, b| a.0.partial_cmp(&b.0).unwrap_or(std::cmp::Ordering::Equal));
-    let mut goodness = Goodness::new(BANDS);
-    for (index, (series, time, datum, expected)) in rows.iter().enumerate() {
-        let band = problem.times.partition_point(|known| known < time) * BANDS / problem.times.len();
-        goodness.add(datum, *expected, &[band], index > 0 && rows[index - 1].0 == *series);
+    problem.visit(x, f64::INFINITY, |point, expected, _| rows.push((point.setting, point.datum, expected)));
+    // Rows of one series differ in their time alone, and stay in that order.
+    let series = |setting: &Setting| (setting.detuning, setting.prep, setting.basis);
+    rows.sort_by(|(a, ..), (b, ..)| series(a).partial_cmp(&series(b)).unwrap_or(std::cmp::Ordering::Equal));
+    let (mut goodness, mut last_series) = (Goodness::new(BANDS), None);
+    for (setting, datum, expected) in &rows {
+        let band = problem.times.partition_point(|known| *known < setting.time) * BANDS / problem.times.len();
+        let continues = last_series.replace(series(setting)) == Some(series(setting));
+        goodness.add(datum, *expected, &[band], continues);
     }
     let advice = "The dynamics may not be Markovian, as under slow noise or with a coupled second system; the lab may have drifted; \
                   or a rotation may be aliased. The error bars are widened by √χ². Look at the residuals.";
@@ -163,7 +177,7 @@ fn flag_aliasing(
     assessment: &mut Assessment,
 ) -> Option<String> {
     let (step, rotation) = (problem.sampling_step(), generator_of(x).hamiltonian().norm() / TAU);
-    let is_even = problem.times.iter().all(|time| (time / step - (time / step).round()).abs() < 0.02);
+    let is_even = problem.times.iter().all(|time| (time / step - (time / step).round()).abs() < OFF_THE_GRID);
     derived.nyquist_mhz = 0.5 / step;
     derived.aliasing = rotation > NEAR_NYQUIST * derived.nyquist_mhz;
     if is_even {
@@ -177,7 +191,7 @@ fn flag_aliasing(
         derived.nyquist_mhz
     );
     assessment.warnings.extend(derived.aliasing.then(|| warning.clone()));
-    (is_even && rotation > 0.98 * derived.nyquist_mhz).then_some(warning)
+    (is_even && rotation > AT_NYQUIST * derived.nyquist_mhz).then_some(warning)
 }
 
 /// The preparations or bases that are lacking, if any.
@@ -185,7 +199,8 @@ fn missing_data(problem: &Problem) -> Option<String> {
     /// The axes that must be added to `vectors` to span all three.
     fn lacking(vectors: &[Vector3<f64>]) -> Vec<&'static str> {
         let mut spread: Matrix3<f64> = vectors.iter().map(|v| v * v.transpose() / vectors.len() as f64).sum();
-        let rank = |spread: &Matrix3<f64>| spread.symmetric_eigenvalues().iter().filter(|&&value| value > 1e-3).count();
+        let rank =
+            |spread: &Matrix3<f64>| spread.symmetric_eigenvalues().iter().filter(|&&value| value > SPANNED).count();
         let helps = |&(axis, _): &(usize, &str)| {
             let before = rank(&spread);
             spread[(axis, axis)] += 1.0;
@@ -200,8 +215,8 @@ fn missing_data(problem: &Problem) -> Option<String> {
     let mut needs = Vec::new();
     if !lacking(&preps.iter().map(|prep| prep - centre).collect::<Vec<_>>()).is_empty() {
         let is_absent = |name: &&str| {
-            iontwin_lab::Setting::axis(name)
-                .is_some_and(|axis| preps.iter().all(|prep| (prep - Vector3::from(axis)).norm() > 0.1))
+            Setting::axis(name)
+                .is_some_and(|axis| preps.iter().all(|prep| (prep - Vector3::from(axis)).norm() > NEAR_AN_AXIS))
         };
         let absent: Vec<&str> = ["z+", "z-", "x+", "y+"].into_iter().filter(is_absent).collect();
         needs.push(format!("four preparations that do not lie in one plane (add {})", absent.join(", ")));
@@ -219,7 +234,7 @@ fn missing_data(problem: &Problem) -> Option<String> {
 /// Whether some entry is too uncertain to say anything even about the first time step.
 fn unresolved(problem: &Problem, covariance: &Square, assessment: &Assessment) -> Option<String> {
     let worst = largest(covariance.diagonal().iter().take(ENTRIES).map(|variance| variance.sqrt()));
-    (assessment.verdict == Verdict::Ok && worst * problem.times[0] > 0.5).then(|| {
+    (assessment.verdict == Verdict::Ok && worst * problem.times[0] > UNRESOLVED).then(|| {
         format!("An entry of the generator is uncertain by {worst:.2e} per µs. The qubit may decay before the first time, or a preparation may lack a basis. Measure earlier, and every pair.")
     })
 }

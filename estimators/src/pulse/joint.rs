@@ -3,7 +3,7 @@
 //! Each line's two parameters meet only its own rows. So they are eliminated pulse by pulse (Schur's complement), which
 //! leaves a small system for the shared ones: the nuisances, and then the two readout levels.
 
-use super::lineshape::{Levels, Line, Pulse, population};
+use super::lineshape::{Levels, Line, PROBE_PHASE, Pulse, PulseRow, population};
 use crate::belief::{Belief, Room, bounded_step};
 use crate::nuisance::{Layout, Node, NuisancePrior, RABI_VARIANCE, RESONANCE_VARIANCE, Response, Scales, Spreads};
 use crate::series::{extent, largest, mean};
@@ -17,6 +17,8 @@ const SPREAD_TOLERANCE: f64 = 1e-5;
 /// Climbing stops once a step gains less than this, in log-probability.
 const TOLERANCE: f64 = 1e-3;
 const MOST_STEPS: usize = 40;
+/// A step that has been halved this often, and still does not help, points nowhere.
+pub(super) const MOST_HALVINGS: i32 = 8;
 
 /// The lines, and what they share.
 #[derive(Clone)]
@@ -96,7 +98,7 @@ impl<'a> Joint<'a> {
     ) -> (f64, Response) {
         let laser = self.layout.conditions(self.nuisance_values(), self.moments[row], setting.detuning);
         let duration = setting.time - setting.start;
-        let (rabi, step) = (line.x * laser.gain, 1e-4 / duration);
+        let (rabi, step) = (line.x * laser.gain, PROBE_PHASE / duration);
         spreads.fill(nodes, rabi.abs() * duration, duration);
         let (mut mean, mut response) = (0.0, Response::default());
         for node in nodes {
@@ -118,7 +120,7 @@ impl<'a> Joint<'a> {
         let mut nodes = Vec::new();
         let of_pulse = |(pulse, line): (&Pulse, &Line)| {
             let chances =
-                pulse.rows.iter().map(|(row, setting, _)| self.respond(&spreads, &mut nodes, *row, setting, line).0);
+                pulse.rows.iter().map(|row| self.respond(&spreads, &mut nodes, row.index, &row.setting, line).0);
             chances.map(|chance| levels.y + (levels.x - levels.y) * chance).collect()
         };
         pulses.iter().zip(&self.lines).map(of_pulse).collect()
@@ -144,7 +146,7 @@ impl<'a> Joint<'a> {
     fn cost(&self) -> f64 {
         let (precision, offsets) = self.prior_terms();
         let rows = self.pulses.iter().flat_map(|pulse| &pulse.rows).zip(self.expected(self.pulses).concat());
-        rows.map(|(row, expected)| row.2.cost(expected)).sum::<f64>() + 0.5 * offsets.dot(&(precision * &offsets))
+        rows.map(|(row, expected)| row.datum.cost(expected)).sum::<f64>() + 0.5 * offsets.dot(&(precision * &offsets))
     }
 
     fn reduced(&self) -> Reduced {
@@ -156,7 +158,7 @@ impl<'a> Joint<'a> {
         for (pulse, line) in self.pulses.iter().zip(&self.lines) {
             let (mut information, mut score) = (Matrix2::identity() * pulse.vague_precision(), Vector2::zeros());
             let mut coupling = Matrix2xX::zeros(size);
-            for (row, setting, datum) in &pulse.rows {
+            for PulseRow { index: row, setting, datum } in &pulse.rows {
                 let (chance, response) = self.respond(&spreads, &mut nodes, *row, setting, line);
                 let expected = levels.y + contrast * chance;
                 let (weight, miss) = (datum.variance(expected).recip(), datum.value - expected);
@@ -205,7 +207,7 @@ impl<'a> Joint<'a> {
                 }
                 Some((trial.cost(), trial)).filter(|(trial_cost, _)| *trial_cost < cost - TOLERANCE)
             };
-            let Some(better) = (0..8).find_map(trial) else { break };
+            let Some(better) = (0..MOST_HALVINGS).find_map(trial) else { break };
             (cost, self) = better;
         }
         Some(self)
@@ -216,7 +218,7 @@ impl<'a> Joint<'a> {
         let (reduced, (precision, offsets)) = (self.reduced(), self.prior_terms());
         let mut pearson = Pearson::default();
         let rows = self.pulses.iter().flat_map(|pulse| &pulse.rows).zip(self.expected(self.pulses).concat());
-        rows.for_each(|(row, expected)| pearson.add(&Pearson::of(&row.2, expected)));
+        rows.for_each(|(row, expected)| pearson.add(&Pearson::of(&row.datum, expected)));
         let scatter = pearson.after_fitting(2.0 * self.pulses.len() as f64 + 2.0).reduced().max(1.0);
         let prior_score = -(&precision * offsets);
         let about = |range: Range<usize>| {

@@ -14,21 +14,43 @@ pub(super) type Levels = Vector2<f64>;
 /// Pulse areas are searched up to this many half turns.
 const HALF_TURNS: usize = 6;
 
+/// The grid has this many areas in each half turn, and steps the resonance by this phase over the pulse, which is a
+/// tenth of the line's width. Its resonances number within the range.
+const AREAS_PER_HALF_TURN: u32 = 6;
+const RESONANCE_STEP: f64 = 0.6;
+const RESONANCES: (usize, usize) = (9, 300);
+/// The prior on a line is as wide as its scan, and this phase over the pulse more.
+const VAGUE_PHASE: f64 = 10.0;
+/// Finite differences change the phase by this much.
+pub(super) const PROBE_PHASE: f64 = 1e-4;
+/// Polishing ends once a step would gain less than this, or after this many steps, each halved this often at most.
+const TOLERANCE: f64 = 1e-6;
+const MOST_STEPS: usize = 40;
+const MOST_HALVINGS: i32 = 12;
+
+#[derive(Clone, Copy)]
+pub(super) struct PulseRow {
+    /// Its place in the table.
+    pub index: usize,
+    pub setting: Setting,
+    pub datum: Datum,
+}
+
 /// The rows that share their switch-on and switch-off times, in order of detuning.
 #[derive(Clone)]
 pub(super) struct Pulse {
     pub start: f64,
     pub duration: f64,
-    /// The index in the table, the setting and the outcome of each.
-    pub rows: Vec<(usize, Setting, Datum)>,
+    pub rows: Vec<PulseRow>,
 }
 
-/// The chance of +1.
+/// The chance of +1. The preparation p turns by θ about n, and is read along b:
+/// ½ + ½·(cos θ·p·b + sin θ·(n × p)·b + (1 − cos θ)·(n·p)(n·b)).
 pub(super) fn population(setting: &Setting, line: &Line) -> f64 {
     let (prep, basis) = (Vector3::from(setting.prep), Vector3::from(setting.basis));
     let field = Vector3::new(-line.x, 0.0, setting.detuning - line.y);
-    let (axis, (sin, cos)) =
-        (field / field.norm().max(1e-300), (field.norm() * (setting.time - setting.start)).sin_cos());
+    let axis = field / field.norm().max(1e-300);
+    let (sin, cos) = (field.norm() * (setting.time - setting.start)).sin_cos();
     0.5 + 0.5
         * (cos * prep.dot(&basis)
             + sin * axis.cross(&prep).dot(&basis)
@@ -41,17 +63,17 @@ pub(super) fn expected(setting: &Setting, line: &Line, levels: &Levels) -> f64 {
 
 impl Pulse {
     pub fn detunings(&self) -> (f64, f64) {
-        extent(self.rows.iter().map(|row| row.1.detuning))
+        extent(self.rows.iter().map(|row| row.setting.detuning))
     }
 
     pub fn cost(&self, line: &Line, levels: &Levels) -> f64 {
-        self.rows.iter().map(|(_, setting, datum)| datum.cost(expected(setting, line, levels))).sum()
+        self.rows.iter().map(|PulseRow { setting, datum, .. }| datum.cost(expected(setting, line, levels))).sum()
     }
 
     /// A weak prior on the line, which keeps a dark pulse finite.
     pub fn vague_precision(&self) -> f64 {
         let (low, high) = self.detunings();
-        (high - low + 10.0 / self.duration).powi(-2)
+        (high - low + VAGUE_PHASE / self.duration).powi(-2)
     }
 
     /// The information and the score about the line and then the levels.
@@ -59,8 +81,8 @@ impl Pulse {
         let vague = self.vague_precision();
         let (mut information, mut score) =
             (Matrix4::from_diagonal(&Vector4::new(vague, vague, 0.0, 0.0)), Vector4::zeros());
-        let step = 1e-4 / self.duration;
-        for (_, setting, datum) in &self.rows {
+        let step = PROBE_PHASE / self.duration;
+        for PulseRow { setting, datum, .. } in &self.rows {
             let slope = |axis: usize| {
                 (expected(setting, &(line + Line::ith(axis, step)), levels)
                     - expected(setting, &(line - Line::ith(axis, step)), levels))
@@ -77,16 +99,17 @@ impl Pulse {
     /// The nearest minimum of the cost, and that cost.
     pub fn polish(&self, mut line: Line, levels: &Levels) -> (Line, f64) {
         let mut cost = self.cost(&line, levels);
-        for _ in 0..40 {
+        for _ in 0..MOST_STEPS {
             let (information, score) = self.normal(&line, levels);
             let Some(step) = information.fixed_view::<2, 2>(0, 0).cholesky().map(|factor| factor.solve(&score.xy()))
             else {
                 break;
             };
-            let trials = (0..12)
+            let trials = (0..MOST_HALVINGS)
                 .map(|halvings| line + step * 0.5f64.powi(halvings))
                 .map(|trial| (trial, self.cost(&trial, levels)));
-            let Some(better) = trials.take_while(|_| step.dot(&score.xy()) > 1e-6).find(|trial| trial.1 < cost) else {
+            let Some(better) = trials.take_while(|_| step.dot(&score.xy()) > TOLERANCE).find(|trial| trial.1 < cost)
+            else {
                 break;
             };
             (line, cost) = better;
@@ -97,9 +120,14 @@ impl Pulse {
     /// For each half turn of pulse area, the line on a grid that `misfit` likes best.
     pub fn grid_search(&self, misfit: impl Fn(&Line) -> f64) -> Vec<Line> {
         let (low, high) = self.detunings();
-        let resonances = linspace(low, high, (((high - low) * self.duration / 0.6) as usize).clamp(9, 300));
+        let resonances = linspace(
+            low,
+            high,
+            (((high - low) * self.duration / RESONANCE_STEP) as usize).clamp(RESONANCES.0, RESONANCES.1),
+        );
         let best_of = |half_turn: usize| {
-            let areas = (0..6).map(|step| PI * (half_turn as f64 + (f64::from(step) + 0.5) / 6.0));
+            let areas = (0..AREAS_PER_HALF_TURN)
+                .map(|step| PI * (half_turn as f64 + (f64::from(step) + 0.5) / f64::from(AREAS_PER_HALF_TURN)));
             let lines = areas
                 .flat_map(|area| resonances.iter().map(move |&resonance| Line::new(area / self.duration, resonance)));
             lines.map(|line| (misfit(&line), line)).min_by(|a, b| a.0.total_cmp(&b.0)).map(|best| best.1)
@@ -110,7 +138,7 @@ impl Pulse {
     /// The levels that suit `line` best by least squares, and the misfit left.
     pub fn best_levels(&self, line: &Line) -> (Levels, f64) {
         let (mut normal, mut rhs, mut total) = (nalgebra::Matrix2::zeros(), Vector2::zeros(), 0.0);
-        for (_, setting, datum) in &self.rows {
+        for PulseRow { setting, datum, .. } in &self.rows {
             let shares = Vector2::new(population(setting, line), 1.0 - population(setting, line));
             normal += shares * shares.transpose() * datum.weight;
             rhs += shares * datum.weight * datum.value;

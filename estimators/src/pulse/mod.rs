@@ -12,9 +12,9 @@ use crate::goodness::Datum;
 use crate::nuisance::{Spoiled, Table, moments, name_rows, warnings};
 use crate::series::quantile;
 use crate::{Assessment, Curves, Nuisances, SetAside, Spoilage};
-use iontwin_lab::{Measurements, Row, Setting};
+use iontwin_lab::{Measurements, Row};
 use joint::Joint;
-use lineshape::{Levels, Pulse};
+use lineshape::{Levels, Pulse, PulseRow};
 use plain::{Plain, Readout};
 use serde::{Deserialize, Serialize};
 use summary::Lines;
@@ -104,9 +104,9 @@ fn fit(measurements: &Measurements, options: &PulseOptions, is_thorough: bool) -
     let Solution { mut result, levels, expected } = solution;
     let mut by_row = vec![None; fitted.len()];
     fitted.fill(levels.x);
-    for (((row, ..), expected), spoiled) in problem.rows().zip(expected).zip(spoiled) {
-        fitted[*row] = expected;
-        by_row[*row] = spoiled;
+    for ((row, expected), spoiled) in problem.rows().zip(expected).zip(spoiled) {
+        fitted[row.index] = expected;
+        by_row[row.index] = spoiled;
     }
     result.set_aside = name_rows(&by_row, measurements);
     result.assessment.warnings.extend(warnings(&result.set_aside, &result.nuisances));
@@ -131,7 +131,7 @@ struct Solution {
 }
 
 impl Problem<'_> {
-    fn rows(&self) -> impl Iterator<Item = &(usize, Setting, Datum)> {
+    fn rows(&self) -> impl Iterator<Item = &PulseRow> {
         self.all.iter().flat_map(|pulse| &pulse.rows)
     }
 
@@ -143,9 +143,9 @@ impl Problem<'_> {
             weight: datum.weight * contrast * contrast,
             ..*datum
         };
-        let indices: Vec<usize> = self.rows().map(|row| row.0).collect();
+        let indices: Vec<usize> = self.rows().map(|row| row.index).collect();
         let moments: Vec<f64> = indices.iter().map(|&row| self.moments[row]).collect();
-        Table::new(self.rows().map(|row| as_population(&row.2)).collect(), &moments, &indices)
+        Table::new(self.rows().map(|row| as_population(&row.datum)).collect(), &moments, &indices)
     }
 
     fn without(&self, spoiled: &Spoiled) -> Vec<Pulse> {
@@ -166,14 +166,14 @@ impl Problem<'_> {
         // The levels of an analogue signal are not known until there is a fit.
         let mut suspects = match self.readout.is_analogue {
             true => vec![None; self.rows().count()],
-            false => self.table(&Levels::x()).suspects(self.rows().map(|row| &row.1)),
+            false => self.table(&Levels::x()).suspects(self.rows().map(|row| &row.setting)),
         };
         let mut plain = Plain::fit(&self.without(&suspects), self.readout);
         for _ in 0..MOST_TRIMS {
             let (mut first, mut has_trimmed) = (0, false);
             for (pulse, expected) in self.all.iter().zip(plain.expected(self.all)) {
                 let miss = |row: usize| {
-                    let datum = &pulse.rows[row].2;
+                    let datum = &pulse.rows[row].datum;
                     (datum.value - expected[row]).abs() / datum.safe_variance(expected[row]).sqrt()
                 };
                 let kept = || (0..pulse.rows.len()).filter(|row| suspects[first + row].is_none());
@@ -203,7 +203,7 @@ impl Problem<'_> {
     /// Adds the nuisances, if the data show any, to a `plain` fit of the rows that are not `spoiled`.
     fn solve(&self, spoiled: &Spoiled, plain: Plain) -> Solution {
         let (pulses, beliefs) = (&self.without(spoiled), self.readout.beliefs(&plain.levels));
-        let rivals = plain.found.iter().map(|(_, rival)| *rival).collect();
+        let rivals = plain.found.iter().map(|found| found.rival).collect();
         let joint = self.is_thorough.then(|| Joint::fit(pulses, self.moments, plain.lines(), plain.levels, beliefs));
         let Some((errors, joint)) = joint.flatten().and_then(|joint| Some((joint.errors()?, joint))) else {
             let lines = Lines {
@@ -236,20 +236,25 @@ impl Problem<'_> {
 }
 
 /// The pulse's first row, with so little weight that it says nothing.
-fn placeholder(pulse: &Pulse, readout: &Readout) -> (usize, Setting, Datum) {
-    let (row, setting, datum) = pulse.rows[0];
-    let value = if readout.is_analogue { datum.value } else { 1.0 };
-    (row, setting, Datum { value, weight: 1e-12 * datum.weight, is_binomial: false })
+fn placeholder(pulse: &Pulse, readout: &Readout) -> PulseRow {
+    /// The share of its weight that is left.
+    const NO_SAY: f64 = 1e-12;
+    let first = pulse.rows[0];
+    let value = if readout.is_analogue { first.datum.value } else { 1.0 };
+    PulseRow { datum: Datum { value, weight: NO_SAY * first.datum.weight, is_binomial: false }, ..first }
 }
 
+/// The pulses in order of their middles, each with its rows in order of detuning.
 fn group(measurements: &Measurements) -> Vec<Pulse> {
-    let mut rows: Vec<_> =
-        measurements.rows().iter().enumerate().map(|(index, row)| (index, row.setting, Datum::new(row))).collect();
-    rows.retain(|row| row.1.time > row.1.start);
-    let key = |s: &Setting| [s.start + s.time, s.start, s.detuning];
-    rows.sort_by(|a, b| key(&a.1).partial_cmp(&key(&b.1)).unwrap_or(std::cmp::Ordering::Equal));
-    let groups = rows.chunk_by(|a, b| (a.1.start, a.1.time) == (b.1.start, b.1.time));
-    groups
-        .map(|rows| Pulse { start: rows[0].1.start, duration: rows[0].1.time - rows[0].1.start, rows: rows.to_vec() })
-        .collect()
+    let of_pulse = |(index, row): (usize, &Row)| PulseRow { index, setting: row.setting, datum: Datum::new(row) };
+    let mut rows: Vec<PulseRow> = measurements.rows().iter().enumerate().map(of_pulse).collect();
+    rows.retain(|row| row.setting.time > row.setting.start);
+    let key = |PulseRow { setting, .. }: &PulseRow| [setting.start + setting.time, setting.start, setting.detuning];
+    rows.sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
+    let edges = |row: &PulseRow| (row.setting.start, row.setting.time);
+    let pulse = |rows: &[PulseRow]| {
+        let (start, stop) = edges(&rows[0]);
+        Pulse { start, duration: stop - start, rows: rows.to_vec() }
+    };
+    rows.chunk_by(|a, b| edges(a) == edges(b)).map(pulse).collect()
 }

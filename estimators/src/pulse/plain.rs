@@ -1,6 +1,7 @@
 //! Each pulse's line with no nuisance, and the readout levels that all pulses share.
 
-use super::lineshape::{Levels, Line, Pulse, expected};
+use super::joint::MOST_HALVINGS;
+use super::lineshape::{Levels, Line, Pulse, PulseRow, expected};
 use crate::belief::Belief;
 use crate::series::extent;
 use nalgebra::{Matrix2, Vector2};
@@ -11,6 +12,19 @@ use std::f64::consts::TAU;
 const DECISIVE: f64 = 4.5;
 /// The price of each whole turn in a pulse. In a narrow scan, an area near 2π looks like a weak pulse.
 const EXTRA_TURN: f64 = 10.0;
+/// That price is due from this share of a turn before the whole one.
+const NEARLY_A_TURN: f64 = 0.25;
+/// The lines are searched for with guessed levels, and then once more with fitted ones.
+const SEARCHES: usize = 2;
+/// The levels of counts to start from.
+const FIRST_LEVELS: Levels = Levels::new(0.95, 0.05);
+/// An analogue level is believed to within this many times the distance between the two.
+const LEVEL_ROOM: f64 = 3.0;
+/// A point of the coarse grid comes close to the best if its misfit is within this factor of it.
+const CLOSE_ON_THE_GRID: f64 = 1.5;
+/// The levels are refined until a step gains less than this, or for this many steps.
+const TOLERANCE: f64 = 1e-5;
+const MOST_STEPS: usize = 40;
 
 /// The lines and the levels.
 pub(super) struct Plain {
@@ -22,7 +36,7 @@ impl Plain {
     pub fn fit(pulses: &[Pulse], readout: &Readout) -> Self {
         let mut levels = readout.first_guess(pulses);
         let mut found = Vec::new();
-        for _ in 0..2 {
+        for _ in 0..SEARCHES {
             found = pulses.par_iter().map(|pulse| search(pulse, &levels)).collect();
             levels = readout.refine(pulses, &mut found, levels);
         }
@@ -30,13 +44,13 @@ impl Plain {
     }
 
     pub fn lines(&self) -> Vec<Line> {
-        self.found.iter().map(|(line, _)| *line).collect()
+        self.found.iter().map(|found| found.line).collect()
     }
 
     /// The expected value of each pulse's rows.
     pub fn expected(&self, pulses: &[Pulse]) -> Vec<Vec<f64>> {
-        let of_pulse = |(pulse, (line, _)): (&Pulse, &Found)| {
-            pulse.rows.iter().map(|(_, setting, _)| expected(setting, line, &self.levels)).collect()
+        let of_pulse = |(pulse, Found { line, .. }): (&Pulse, &Found)| {
+            pulse.rows.iter().map(|PulseRow { setting, .. }| expected(setting, line, &self.levels)).collect()
         };
         pulses.iter().zip(&self.found).map(of_pulse).collect()
     }
@@ -45,7 +59,7 @@ impl Plain {
     pub fn covariances(&self, pulses: &[Pulse], readout: &Readout) -> Vec<Matrix2<f64>> {
         let about_levels = readout.reduced(pulses, &self.found, &self.levels).0;
         let level_covariance = about_levels.try_inverse().filter(|_| readout.given.is_none()).unwrap_or_default();
-        let of_pulse = |(pulse, (line, _)): (&Pulse, &Found)| {
+        let of_pulse = |(pulse, Found { line, .. }): (&Pulse, &Found)| {
             let information = pulse.normal(line, &self.levels).0;
             let own = information.fixed_view::<2, 2>(0, 0).try_inverse().unwrap_or_default();
             let through_levels = own * information.fixed_view::<2, 2>(0, 2);
@@ -55,26 +69,33 @@ impl Plain {
     }
 }
 
-/// A pulse's line, and what a rival line that fits about as well adds to its errors.
-pub(super) type Found = (Line, Vector2<f64>);
+#[derive(Clone, Copy, Default)]
+pub(super) struct Found {
+    pub line: Line,
+    /// What a rival line that fits about as well adds to its errors.
+    pub rival: Vector2<f64>,
+}
 
 fn search(pulse: &Pulse, levels: &Levels) -> Found {
     let misfit = |line: &Line| {
         pulse
             .rows
             .iter()
-            .map(|(_, setting, datum)| datum.with_measured_variance().cost(expected(setting, line, levels)))
+            .map(|PulseRow { setting, datum, .. }| datum.with_measured_variance().cost(expected(setting, line, levels)))
             .sum()
     };
     let judged = |(line, cost): (Line, f64)| {
-        (Line::new(line.x.abs(), line.y), cost + EXTRA_TURN * (line.x.abs() * pulse.duration / TAU + 0.25).floor())
+        (
+            Line::new(line.x.abs(), line.y),
+            cost + EXTRA_TURN * (line.x.abs() * pulse.duration / TAU + NEARLY_A_TURN).floor(),
+        )
     };
     let minima: Vec<(Line, f64)> =
         pulse.grid_search(misfit).into_iter().map(|line| judged(pulse.polish(line, levels))).collect();
     let Some(&(line, cost)) = minima.iter().min_by(|a, b| a.1.total_cmp(&b.1)) else { return Default::default() };
     let rivals = minima.iter().filter(|rival| rival.1 < cost + DECISIVE);
     let doubts = rivals.map(|(rival, rival_cost)| (rival - line).abs() / (1.0 + (rival_cost - cost).exp()).sqrt());
-    (line, doubts.fold(Vector2::zeros(), |most, doubt| most.sup(&doubt)))
+    Found { line, rival: doubts.fold(Vector2::zeros(), |most, doubt| most.sup(&doubt)) }
 }
 
 /// The levels that all pulses share.
@@ -93,7 +114,7 @@ impl Readout {
     /// What is believed of the two levels, of which a fit has given these.
     pub fn beliefs(&self, levels: &Levels) -> [Belief; 2] {
         if self.is_analogue {
-            let (spread, bounds) = (3.0 * (levels.x - levels.y).abs(), (f64::NEG_INFINITY, f64::INFINITY));
+            let (spread, bounds) = (LEVEL_ROOM * (levels.x - levels.y).abs(), (f64::NEG_INFINITY, f64::INFINITY));
             return [levels.x, levels.y].map(|mean| Belief { mean, spread, bounds });
         } else if self.given.is_some() {
             return [levels.x, levels.y].map(Belief::given);
@@ -107,10 +128,10 @@ impl Readout {
 
     fn first_guess(&self, pulses: &[Pulse]) -> Levels {
         if !self.is_analogue {
-            return self.given.map_or(Levels::new(0.95, 0.05), |[miss0, miss1]| Levels::new(1.0 - miss0, miss1));
+            return self.given.map_or(FIRST_LEVELS, |[miss0, miss1]| Levels::new(1.0 - miss0, miss1));
         }
         let contrast = |pulse: &Pulse| {
-            let (low, high) = extent(pulse.rows.iter().map(|row| row.2.value));
+            let (low, high) = extent(pulse.rows.iter().map(|row| row.datum.value));
             high - low
         };
         let clearest = pulses.iter().max_by(|a, b| contrast(a).total_cmp(&contrast(b))).unwrap_or(&pulses[0]);
@@ -121,12 +142,12 @@ impl Readout {
             .collect();
         let least = fits.iter().map(|fit| fit.1).fold(f64::INFINITY, f64::min);
         // The grid is coarse, so the smallest area that comes close is the one to polish.
-        fits.iter().find(|fit| fit.1 <= 1.5 * least + 2.0 * DECISIVE).map_or(Levels::x(), |fit| fit.0)
+        fits.iter().find(|fit| fit.1 <= CLOSE_ON_THE_GRID * least + 2.0 * DECISIVE).map_or(Levels::x(), |fit| fit.0)
     }
 
     fn prior(&self, levels: &Levels) -> (Matrix2<f64>, Vector2<f64>) {
         let precision = if self.is_analogue {
-            (3.0 * (levels.x - levels.y)).powi(-2).min(1e200)
+            (LEVEL_ROOM * (levels.x - levels.y)).powi(-2).min(1e200)
         } else {
             Self::PLAUSIBLE_ERROR.powi(-2)
         };
@@ -138,7 +159,7 @@ impl Readout {
 
     /// The information and score about the levels, with every line free to follow.
     fn reduced(&self, pulses: &[Pulse], found: &[Found], levels: &Levels) -> (Matrix2<f64>, Vector2<f64>) {
-        pulses.iter().zip(found).fold(self.prior(levels), |(information, score), (pulse, (line, _))| {
+        pulses.iter().zip(found).fold(self.prior(levels), |(information, score), (pulse, Found { line, .. })| {
             let (full, pull) = pulse.normal(line, levels);
             let through =
                 full.fixed_view::<2, 2>(2, 0) * full.fixed_view::<2, 2>(0, 0).try_inverse().unwrap_or_default();
@@ -152,7 +173,7 @@ impl Readout {
     fn refine(&self, pulses: &[Pulse], found: &mut [Found], mut levels: Levels) -> Levels {
         let follow = |levels: &Levels, found: &[Found]| {
             let (lines, costs): (Vec<Line>, Vec<f64>) =
-                pulses.iter().zip(found).map(|(pulse, (line, _))| pulse.polish(*line, levels)).unzip();
+                pulses.iter().zip(found).map(|(pulse, Found { line, .. })| pulse.polish(*line, levels)).unzip();
             (lines, costs.iter().sum::<f64>() + 0.5 * self.prior(levels).1.dot(&(Levels::x() - levels)))
         };
         let allow = |levels: Levels| {
@@ -163,17 +184,18 @@ impl Readout {
             }
         };
         let mut cost = follow(&levels, found).1;
-        for _ in 0..if self.given.is_some() { 0 } else { 40 } {
+        for _ in 0..if self.given.is_some() { 0 } else { MOST_STEPS } {
             let (information, score) = self.reduced(pulses, found, &levels);
             let Some(joint) = information.try_inverse().map(|inverse| inverse * score) else { break };
             // With one level at its bound, the other does better alone.
             let steps = [joint, score.component_div(&information.diagonal())];
-            let mut trials = (0..8).flat_map(|halvings| steps.map(|step| allow(levels + step * 0.5f64.powi(halvings))));
+            let mut trials =
+                (0..MOST_HALVINGS).flat_map(|halvings| steps.map(|step| allow(levels + step * 0.5f64.powi(halvings))));
             let better = |trial: Levels| {
-                Some((trial, follow(&trial, found))).filter(|(_, (_, trial_cost))| *trial_cost < cost - 1e-5)
+                Some((trial, follow(&trial, found))).filter(|(_, (_, trial_cost))| *trial_cost < cost - TOLERANCE)
             };
             let Some((trial, (lines, trial_cost))) = trials.find_map(better) else { break };
-            found.iter_mut().zip(lines).for_each(|(found, line)| found.0 = line);
+            found.iter_mut().zip(lines).for_each(|(found, line)| found.line = line);
             (levels, cost) = (trial, trial_cost);
         }
         levels

@@ -1,7 +1,7 @@
 //! From fitted lines to curves with error bars, and the judgement on them.
 
 use super::PulseFit;
-use super::lineshape::{Levels, Line, Pulse};
+use super::lineshape::{Levels, Line, Pulse, PulseRow};
 use crate::goodness::{FALSE_ALARMS_OF_SMALL_FITS, Goodness};
 use crate::nuisance::{Residual, Scatter};
 use crate::series::{distinct, extent};
@@ -13,6 +13,17 @@ use std::f64::consts::TAU;
 const DETECTED: f64 = 14.0;
 /// A line has no phase to lose, so its centre survives this many times the misfit that would be gross in a scan.
 const GROSS_MARGIN: f64 = 3.0;
+/// Fewer detunings than this cannot show both a line and its wings.
+const FEWEST_DETUNINGS: usize = 5;
+/// A line is placed if its error is below this phase over the pulse, which is a third of its width.
+const PLACED_PHASE: f64 = 2.0;
+/// A line that is not seen has at least this phase over the pulse as its error.
+const UNSEEN_PHASE: f64 = 0.1;
+/// A change within a pulse is worth a warning beyond this share of Ω, or this phase, once this many error bars are
+/// taken from it.
+const NOTABLE_RABI_CHANGE: f64 = 0.3;
+const NOTABLE_PHASE_CHANGE: f64 = 0.7;
+const CHANGE_SIGMAS: f64 = 3.0;
 
 /// The fitted lines of some pulses.
 pub(super) struct Lines<'a> {
@@ -36,7 +47,7 @@ impl Lines<'_> {
     fn assess(&self) -> (Assessment, Scatter) {
         let (mut goodness, mut scatter) = (Goodness::new(self.pulses.len()), Scatter::new(self.pulses.len()));
         for (number, (pulse, expected)) in self.pulses.iter().zip(&self.expected).enumerate() {
-            for (position, ((_, _, datum), &expected)) in pulse.rows.iter().zip(expected).enumerate() {
+            for (position, (PulseRow { datum, .. }, &expected)) in pulse.rows.iter().zip(expected).enumerate() {
                 let (parts, continues) = (&[number], position > 0);
                 goodness.add(datum, expected, parts, continues);
                 // The rows that tell of a line are those on its flanks.
@@ -85,14 +96,14 @@ impl Lines<'_> {
         let (low, high) = pulse.detunings();
         let errors = self.covariances[number].diagonal().abs().map(f64::sqrt).sup(&self.rivals[number]);
         let with_line: f64 =
-            pulse.rows.iter().zip(&self.expected[number]).map(|(row, &expected)| row.2.cost(expected)).sum();
+            pulse.rows.iter().zip(&self.expected[number]).map(|(row, &expected)| row.datum.cost(expected)).sum();
         let stands_out = pulse.cost(&Line::new(0.0, line.y), &self.levels) - with_line > DETECTED * chi2;
-        let is_sampled = distinct(pulse.rows.iter().map(|row| row.1.detuning)).len() >= 5;
-        let is_placed = (low..=high).contains(&line.y) && errors.y < (2.0 / pulse.duration).min(high - low);
+        let is_sampled = distinct(pulse.rows.iter().map(|row| row.setting.detuning)).len() >= FEWEST_DETUNINGS;
+        let is_placed = (low..=high).contains(&line.y) && errors.y < (PLACED_PHASE / pulse.duration).min(high - low);
         let observable = stands_out && is_sampled && is_placed && !is_gross;
         let mut errors = errors * widening;
         if !observable {
-            errors = errors.sup(&Vector2::new(line.x.abs(), high - low)).add_scalar(0.1 / pulse.duration);
+            errors = errors.sup(&Vector2::new(line.x.abs(), high - low)).add_scalar(UNSEEN_PHASE / pulse.duration);
         }
         curves.time_us.push(pulse.start + pulse.duration / 2.0);
         curves.rabi_mhz.push(line.x.abs() / TAU);
@@ -109,12 +120,15 @@ fn change_within_pulses(curves: &Curves, durations: &[f64]) -> Vec<String> {
     let (mut rabi_times, mut resonance_times) = (Vec::new(), Vec::new());
     for &[a, b] in seen.array_windows() {
         let share = durations[a].max(durations[b]) / (curves.time_us[b] - curves.time_us[a]).max(1e-300);
-        let change =
-            |values: &[f64], errors: &[f64]| ((values[b] - values[a]).abs() - 3.0 * errors[a].hypot(errors[b])) * share;
-        if change(&curves.rabi_mhz, &curves.rabi_err_mhz) > 0.3 * curves.rabi_mhz[a].max(curves.rabi_mhz[b]) {
+        let change = |values: &[f64], errors: &[f64]| {
+            ((values[b] - values[a]).abs() - CHANGE_SIGMAS * errors[a].hypot(errors[b])) * share
+        };
+        if change(&curves.rabi_mhz, &curves.rabi_err_mhz)
+            > NOTABLE_RABI_CHANGE * curves.rabi_mhz[a].max(curves.rabi_mhz[b])
+        {
             rabi_times.push(curves.time_us[a]);
         }
-        if TAU * change(&curves.resonance_mhz, &curves.resonance_err_mhz) * durations[a] > 0.7 {
+        if TAU * change(&curves.resonance_mhz, &curves.resonance_err_mhz) * durations[a] > NOTABLE_PHASE_CHANGE {
             resonance_times.push(curves.time_us[a]);
         }
     }

@@ -4,6 +4,7 @@ use super::{TIME, curves, design, pick};
 use crate::draw::{GREY, INK, Plot, along, colour};
 use crate::html::{Page, number};
 use iontwin_control::Iteration;
+use iontwin_estimators::IN_THE_BEAM;
 use iontwin_scenarios::{IlcStudy, MethodStudy};
 
 fn table(page: &mut Page, study: &IlcStudy) {
@@ -58,7 +59,7 @@ fn velocities(study: &IlcStudy) -> Plot {
     let measured = || iterations.iter().filter_map(|iteration| Some((iteration, iteration.velocity.as_ref()?)));
     let plot = measured().fold(Plot::new(TIME, "velocity (m/s)"), |plot, (iteration, velocity)| {
         let [times, values, errors] = [&velocity.time_us, &velocity.velocity_m_s, &velocity.velocity_err_m_s]
-            .map(|values| pick(values, &velocity.bright(0.2)));
+            .map(|values| pick(values, &velocity.bright(IN_THE_BEAM)));
         let label = if iterations.len() <= 8 || iteration.iteration % 4 == 0 {
             format!("iteration {}", iteration.iteration)
         } else {
@@ -70,8 +71,8 @@ fn velocities(study: &IlcStudy) -> Plot {
         plot.dashes(
             "target",
             INK,
-            &pick(&velocity.time_us, &velocity.bright(0.2)),
-            &pick(&iteration.target_velocity_m_s, &velocity.bright(0.2)),
+            &pick(&velocity.time_us, &velocity.bright(IN_THE_BEAM)),
+            &pick(&iteration.target_velocity_m_s, &velocity.bright(IN_THE_BEAM)),
         )
     })
 }

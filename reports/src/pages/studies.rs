@@ -4,7 +4,7 @@ use super::{TIME, curves, pick};
 use crate::draw::{GREY, INK, Plot, colour};
 use crate::html::{Page, number, with_error};
 use iontwin_estimators::series::extent;
-use iontwin_estimators::{Velocity, WavefrontFit};
+use iontwin_estimators::{IN_THE_BEAM, Velocity, WavefrontFit};
 use iontwin_scenarios::{BoardStudy, FilterStudy, ProfileStudy, ResponseStudy, ScanStudy};
 
 pub(super) fn scan(page: &mut Page, study: &ScanStudy) {
@@ -45,7 +45,7 @@ fn overlay<'a>(
     of: fn(&Velocity) -> [&Vec<f64>; 3],
 ) -> Plot {
     scans.into_iter().enumerate().fold(Plot::new(x_label, y_label), |plot, (index, scan)| {
-        let [xs, ys, errors] = of(scan).map(|values| pick(values, &scan.bright(0.2)));
+        let [xs, ys, errors] = of(scan).map(|values| pick(values, &scan.bright(IN_THE_BEAM)));
         plot.band(&format!("scan {}", index + 1), colour(index), &xs, &ys, &errors)
     })
 }

@@ -2,9 +2,9 @@
 
 use super::{apparatus, beam, faults, limits};
 use crate::config::{self, Dynamics, Kind, Lab, Passage};
-use crate::experiments::JUDGED;
 use crate::{RunError, Scenario};
 use iontwin_control::design;
+use iontwin_estimators::IN_THE_BEAM;
 use iontwin_estimators::series::{above_fraction_of_peak, largest};
 use iontwin_hardware_models::{Apparatus, Beam, Detector, Jump, Lindbladian, PhotonCounter, Scattering};
 use iontwin_lab::random_stream;
@@ -117,7 +117,7 @@ impl Scenario {
             let Ok(motion) = follow(scale) else { break };
             let lit = above_fraction_of_peak(
                 &motion.position.iter().map(|&z| Beam { peak_rabi: 1.0, ..flawless.beam }.rabi(z)).collect::<Vec<_>>(),
-                JUDGED,
+                IN_THE_BEAM,
             );
             scale = (scale * wanted
                 / largest(lit.into_iter().map(|node| motion.velocity[node] - plain.velocity[node])))

@@ -2,14 +2,13 @@
 
 use super::statistics::RunRecord;
 use super::{CampaignResult, Collector, Manifest};
+use crate::folder::RUNS;
 use iontwin_lab::{FORMAT_VERSION, InputError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Lines, Write};
 use std::path::{Path, PathBuf};
-
-const RUNS: &str = "runs.jsonl";
 
 /// Writes beside the final file, which appears only when it is whole.
 pub(super) struct RunWriter {

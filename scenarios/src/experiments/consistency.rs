@@ -1,14 +1,14 @@
 //! The paper's two consistency checks: one waveform at two beam positions, and two waveforms at one.
 
 use super::scan::{ScanStudy, scored_times, study};
-use super::{Bench, Findings, JUDGED};
+use super::{Bench, Findings};
 use crate::config::Kind;
 use crate::metrics::{Metric, evaluate};
 use crate::score::{Miss, Score};
 use crate::{Details, RunError, RunVerdict};
 use iontwin_control::{Design, design};
 use iontwin_estimators::series::{extent, interpolate, linspace, rms};
-use iontwin_estimators::{Curves, DopplerModel, Velocity, WavefrontFit, fit_wavefront};
+use iontwin_estimators::{Curves, DopplerModel, IN_THE_BEAM, Velocity, WavefrontFit, fit_wavefront};
 use serde::Serialize;
 use std::f64::consts::{PI, TAU};
 
@@ -168,7 +168,7 @@ fn rabi_at(scan: &Velocity, z: f64) -> Rabi {
 fn disagreement(first: &Velocity, second: &Velocity) -> Disagreement {
     /// Several for each value that a fit resolves.
     const PLACES: usize = 40;
-    let [a, b] = [first, second].map(|scan| extent(scan.bright(JUDGED).into_iter().map(|i| scan.position_um[i])));
+    let [a, b] = [first, second].map(|scan| extent(scan.bright(IN_THE_BEAM).into_iter().map(|i| scan.position_um[i])));
     let places = linspace(a.0.max(b.0), a.1.min(b.1), PLACES);
     let pairs: Vec<[Rabi; 2]> = places.into_iter().map(|z| [rabi_at(first, z), rabi_at(second, z)]).collect();
     Disagreement {

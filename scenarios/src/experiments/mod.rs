@@ -16,7 +16,6 @@ pub use ilc::{IlcStudy, MethodStudy};
 pub use response::ResponseStudy;
 pub use scan::ScanStudy;
 pub use tomography::TomographyStudy;
-pub(crate) use true_curves::JUDGED;
 pub use true_curves::TrueCurves;
 
 use crate::config::Kind;

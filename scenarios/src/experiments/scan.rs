@@ -1,6 +1,6 @@
 //! One scan and its fit.
 
-use super::{Bench, Findings, JUDGED, TrueCurves};
+use super::{Bench, Findings, TrueCurves};
 use crate::config::{Kind, Passage};
 use crate::metrics::{Metric, evaluate};
 use crate::score::{Miss, Score};
@@ -10,7 +10,7 @@ use iontwin_control::{
     CentreCrossing, Design, Fit, Grid, Region, Surveyed, Surveyor, Watched, find_ion, measure_planned,
 };
 use iontwin_estimators::series::{extent, interpolate, mean, rms};
-use iontwin_estimators::{Curves, Velocity, velocity};
+use iontwin_estimators::{Curves, IN_THE_BEAM, Velocity, velocity};
 use iontwin_lab::{Backend, Measurements};
 use iontwin_twin::{Source, Truth};
 use serde::Serialize;
@@ -256,8 +256,9 @@ fn judge(study: &ScanStudy, probed: Option<usize>) -> (RunVerdict, String) {
 }
 
 fn score(bench: &Bench, study: &ScanStudy) -> Scored {
-    let error_bar =
-        |velocity: &Velocity| rms(velocity.bright(JUDGED).into_iter().map(|index| velocity.velocity_err_m_s[index]));
+    let error_bar = |velocity: &Velocity| {
+        rms(velocity.bright(IN_THE_BEAM).into_iter().map(|index| velocity.velocity_err_m_s[index]))
+    };
     let unscored = Scored {
         chi2_reduced: study.fit.assessment().chi2_reduced,
         velocity_err: study.velocity.as_ref().map(error_bar),

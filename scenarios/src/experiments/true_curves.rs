@@ -3,14 +3,13 @@
 use crate::score::Miss;
 use iontwin_control::Fit;
 use iontwin_estimators::series::{above_fraction_of_peak, extent, interpolate, linspace};
-use iontwin_estimators::{Curves, Velocity, curve_bound, pulse_bound};
+use iontwin_estimators::{Curves, IN_THE_BEAM, Velocity, curve_bound, pulse_bound};
 use iontwin_hardware_models::Beam;
 use iontwin_lab::Measurements;
 use iontwin_twin::{Drive, MeanDrive, Motion, Truth};
 use std::f64::consts::TAU;
 
-/// Estimates are judged while the true Ω is above this share of its peak.
-pub(crate) const JUDGED: f64 = 0.2;
+/// Estimates are scored at this many times across the beam.
 const SCORED_POINTS: usize = 40;
 
 /// The twin's motion and drive, on its own nodes.
@@ -53,7 +52,7 @@ impl TrueCurves {
 
     /// The nodes at which the ion is in the beam.
     pub fn judged(&self) -> Vec<usize> {
-        above_fraction_of_peak(&self.rabi_mhz, JUDGED)
+        above_fraction_of_peak(&self.rabi_mhz, IN_THE_BEAM)
     }
 
     /// Evenly spaced times in the beam, within `covered`.

@@ -1,16 +1,14 @@
 //! What is expected of a passage through the beam before it is measured.
 
 use super::sighting;
-use crate::Curves;
 use crate::belief::Belief;
 use crate::nuisance::SCALARS;
 use crate::series::{above_fraction_of_peak, extent, interpolate, largest, mean, rms};
+use crate::{Curves, IN_THE_BEAM};
 use iontwin_lab::Row;
 use std::f64::consts::TAU;
 
-/// The beam is where Ω is above this share of its peak.
-pub(super) const BRIGHT: f64 = 0.2;
-/// A Gaussian is above that for this many of its 1/e half-widths.
+/// An ion is in a Gaussian beam for this many of its 1/e half-widths.
 const HALF_WIDTHS_IN_THE_BEAM: f64 = 2.54;
 /// The beam's wings reach this share of its length beyond it. A Gaussian is below 1% there.
 const WING: f64 = 0.37;
@@ -71,7 +69,7 @@ impl Expectation {
     }
 
     fn bright(&self) -> Vec<usize> {
-        above_fraction_of_peak(&self.rabi, BRIGHT)
+        above_fraction_of_peak(&self.rabi, IN_THE_BEAM)
     }
 
     /// The first and last time of the waveform.

@@ -4,11 +4,11 @@ use super::super::engine::Engine;
 use super::super::model::{RABI, RESONANCE};
 use super::super::posterior::Fit;
 use super::super::prior::Smoothness;
-use super::super::summary::{curves_of, spread};
-use super::expectation::{BRIGHT, FIRST_RABI_DOUBT};
+use super::super::summary::{curves_of, with_bands};
+use super::expectation::FIRST_RABI_DOUBT;
 use super::{INTERVALS, Tracker, unmeasured};
-use crate::Curves;
 use crate::series::{above_fraction_of_peak, largest, linspace, rms};
+use crate::{Curves, IN_THE_BEAM};
 use iontwin_lab::{Setting, random_stream};
 use nalgebra::{DMatrix, DVector};
 use rand_distr::{Distribution, StandardNormal};
@@ -19,7 +19,7 @@ const POINTS: usize = 61;
 /// With fewer rows than this, the evidence says nothing of the smoothness.
 const FEWEST_ROWS_FOR_EVIDENCE: usize = 50;
 /// The resonance is aimed at a little beyond the beam, since the true beam may reach that far.
-const AIMED_AT: f64 = 0.75 * BRIGHT;
+const AIMED_AT: f64 = 0.75 * IN_THE_BEAM;
 /// An error of Ω counts this much against one of the resonance. Long windows are of no use until Ω is known.
 const RABI_WORTH: f64 = 0.3;
 /// The plan allows for unseen wiggles of this many times the wanted precision, over this many half-widths. Otherwise a
@@ -72,24 +72,13 @@ impl Tracker {
     /// The curves so far, with about the error bars that the final fit would give them.
     pub fn curves(&self) -> Option<Curves> {
         let (times, modes) = (self.times(), self.unassisted.as_ref()?.modes()? / TAU);
-        let [rabi_modes, resonance_modes] = [RABI, RESONANCE].map(|term| curves_of(self.model(), term, &modes, &times));
-        let rabi_mhz: Vec<f64> = times.iter().map(|&time| self.rabi_at(time) / TAU).collect();
-        let rabi_err_mhz = spread(&rabi_modes);
-        let peak = largest(rabi_mhz.iter().copied());
-        Some(Curves {
-            observable: rabi_mhz
-                .iter()
-                .zip(&rabi_err_mhz)
-                .map(|(rabi, error)| *rabi > (BRIGHT * peak).max(SEEN_SIGMAS * error))
-                .collect(),
-            rabi_mhz,
-            rabi_err_mhz,
-            resonance_mhz: times.iter().map(|&time| self.resonance_at(time) / TAU).collect(),
-            resonance_err_mhz: spread(&resonance_modes),
-            modes: rabi_modes.into_iter().zip(resonance_modes).map(Into::into).collect(),
-            time_us: times,
-            zero_err_mhz: 0.0,
-        })
+        let rabi: Vec<f64> = times.iter().map(|&time| self.rabi_at(time)).collect();
+        let resonance: Vec<f64> = times.iter().map(|&time| self.resonance_at(time)).collect();
+        let curves = with_bands(self.model(), &modes, times, [&rabi, &resonance]);
+        let edge = IN_THE_BEAM * largest(curves.rabi_mhz.iter().copied());
+        let is_seen = |(rabi, error): (&f64, &f64)| *rabi > edge.max(SEEN_SIGMAS * error);
+        let observable = curves.rabi_mhz.iter().zip(&curves.rabi_err_mhz).map(is_seen).collect();
+        Some(Curves { observable, ..curves })
     }
 
     /// What each of `settings` would tell, when the resonance is wanted to this `precision`.

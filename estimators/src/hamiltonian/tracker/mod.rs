@@ -12,9 +12,10 @@ pub use expectation::Expectation;
 pub use forecast::Forecast;
 
 use super::engine::Engine;
+use super::misfit::{Leniency, Misfit, WORST_MISS};
 use super::model::{Model, RABI, RESONANCE};
 use super::normal::Normal;
-use super::posterior::{Effort, Fit, Posterior, beliefs_about};
+use super::posterior::{Effort, Fit, Posterior, beliefs_for};
 use super::prior::Smoothness;
 use super::refine::EVERYTHING;
 use super::scan::Scan;
@@ -40,11 +41,8 @@ const INTEGRATION_ERROR: f64 = 5e-3;
 const EFFORT: Effort = Effort { tolerance: 0.3, passes: 20 };
 /// When it starts afresh, each stage takes in windows this many times longer than the last.
 const LENGTHENING: f64 = 1.5;
-/// The model may miss populations by this much, and one row counts as a miss of at most four error bars.
-const SLACK: f64 = 0.03;
-const WORST_MISS: f64 = 16.0;
-/// The variance of a row's squared miss over its mean. It is 2 for a Gaussian, and more for a few counts.
-const MISS_VARIANCE: f64 = 2.5;
+/// Its coarse spline and long steps may miss populations by 3%.
+const LENIENCY: Leniency = Leniency { slack: 0.03, worst_miss: WORST_MISS, miss_variance: 2.5 };
 /// Rows are explained unless their misfit is this many standard deviations above what noise gives.
 const UNEXPLAINED_SIGMAS: f64 = 4.0;
 /// What was found of the lab's faults is carried on with this many times its error bars.
@@ -82,8 +80,7 @@ impl Tracker {
         let model =
             Model::new(vec![(spline.clone(), rabi), (spline, resonance)], [FIRST_READOUT, FIRST_READOUT, 0.0], false);
         let model = model.with_nuisances(Some(layout), &values);
-        let whole = Setting::new(expectation.span().1, centre, 1).starting_at(expectation.span().0);
-        let beliefs = beliefs_about(&Scan::new(&unmeasured(&[whole])?), None, READOUT_FLOOR);
+        let beliefs = beliefs_for(expectation.span(), false, None, READOUT_FLOOR);
         let normal = Normal::zeros(model.values.len());
         let fit = Fit { posterior: Posterior { model, smoothness, beliefs, nuisances: Some(nuisances) }, normal };
         let tracker = Self { expectation, centre, fit, unassisted: None, rows: 0, misfit: 0.0 };
@@ -174,9 +171,8 @@ fn nuisances(expectation: &Expectation, layout: &Layout) -> (NuisancePrior, Vec<
     let scales =
         Scales { linewidth: NUISANCE_SCALE * peak.max(1.0 / expectation.half_width()), half_width: 2.0 * peak };
     let mut prior = NuisancePrior::new(layout, scales, &linspace(0.0, 1.0, INTERVALS));
-    let mut values = prior.first_values(layout);
-    prior.set_spread(RABI_VARIANCE, true, &mut values);
-    prior.set_spread(RESONANCE_VARIANCE, true, &mut values);
+    prior.set_spread(RABI_VARIANCE, true, &mut []);
+    prior.set_spread(RESONANCE_VARIANCE, true, &mut []);
     prior.beliefs = expectation.faults.unwrap_or(prior.beliefs);
     let values = prior.first_values(layout);
     (prior, values)
@@ -189,12 +185,10 @@ pub(super) fn unmeasured(settings: &[Setting]) -> Option<Measurements> {
 
 /// By how many standard deviations the rows from `first` on are fitted worse than noise would be.
 fn misfit(scan: &Scan, expected: &[f64], first: usize) -> f64 {
-    let (mut excess, mut variance) = (0.0, 1.0);
+    // Starting the variance at 1 keeps a handful of rows from looking decisive.
+    let mut misfit = Misfit { variance: 1.0, ..Misfit::default() };
     for (point, &expected) in scan.points.iter().zip(expected).filter(|(point, _)| point.row as usize >= first) {
-        let scale = 1.0 / (point.datum.safe_variance(expected) + SLACK * SLACK);
-        let share = point.datum.variance(expected) * scale;
-        excess += ((point.datum.value - expected).powi(2) * scale).min(WORST_MISS) - share;
-        variance += MISS_VARIANCE * share;
+        misfit.add(&point.datum, expected, LENIENCY);
     }
-    excess / f64::sqrt(variance)
+    misfit.excess / misfit.variance.sqrt()
 }
