@@ -144,6 +144,14 @@ impl Pearson {
     }
 }
 
+impl std::iter::Sum for Pearson {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        let mut total = Self::default();
+        parts.for_each(|part| total.add(&part));
+        total
+    }
+}
+
 /// Tests a fit as a whole, in parts, and for runs of residuals. One χ² would dilute a local or a smooth misfit.
 #[derive(Debug)]
 pub(crate) struct Goodness {

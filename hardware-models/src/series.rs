@@ -16,11 +16,19 @@ pub fn linspace(first: f64, last: f64, count: usize) -> Vec<f64> {
 
 /// The different values, in order.
 pub fn distinct(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
-    let mut values: Vec<f64> = values.into_iter().collect();
-    values.dedup();
-    values.sort_unstable_by(f64::total_cmp);
-    values.dedup();
-    values
+    let (mut found, mut next): (Vec<f64>, usize) = (Vec::new(), 0);
+    for value in values {
+        // A grid gives the same values over and over in the same order, and those need not be sorted.
+        if let Some(known) = [next, 0, next.wrapping_sub(1)].into_iter().find(|&index| found.get(index) == Some(&value)) {
+            next = known + 1;
+        } else {
+            found.push(value);
+            next = found.len();
+        }
+    }
+    found.sort_unstable_by(f64::total_cmp);
+    found.dedup();
+    found
 }
 
 /// The value below which `fraction` of `values` lie, or 0 if there are none.

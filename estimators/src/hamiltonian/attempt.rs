@@ -188,8 +188,9 @@ impl<'a> Problem<'a> {
         let mut engine = Engine::stepping(&scan, stepping);
         let diagnosis = Diagnosis::new(&mut engine, fit.model())?;
         let stepping = engine.stepping;
-        let mut assessment = assess(&scan, &diagnosis.expected, fit.leverages()?.sum());
-        let scatter = diagnosis.scatter(&scan);
+        let parameters = fit.leverages()?.sum();
+        let (mut assessment, scatter) =
+            rayon::join(|| assess(&scan, &diagnosis.expected, parameters), || diagnosis.scatter(&scan));
         let mut is_gross = !assessment.is_ok() && scatter.is_gross(fit.model().contrast());
         if let Some((moment, size)) = fit.laser_jump() {
             is_gross = true;

@@ -124,9 +124,13 @@ impl Diagnosis {
         };
         let detune = |model: &mut Model, offset: f64| model.reshape(RESONANCE, |_, value| value - offset);
         let gain_step = PROBE_PHASE / (peak_rabi(model) * duration).max(10.0);
+        let (to_ln_gain, to_offset) = rayon::join(
+            || Derivatives::new(engine, model, &expected, gain_step, scale_drive),
+            || Derivatives::new(engine, model, &expected, PROBE_PHASE / duration, detune),
+        );
         Some(Self {
-            to_ln_gain: Derivatives::new(engine, model, &expected, gain_step, scale_drive)?,
-            to_offset: Derivatives::new(engine, model, &expected, PROBE_PHASE / duration, detune)?,
+            to_ln_gain: to_ln_gain?,
+            to_offset: to_offset?,
             weights: (scan.points.iter().zip(&expected))
                 .map(|(point, &expected)| point.datum.safe_variance(expected).recip())
                 .collect(),
@@ -163,12 +167,17 @@ impl Diagnosis {
         };
         // A spread of variance v moves a row by v/2 times the second derivative, and cannot be negative.
         let slope = |index: usize| self.to_ln_gain.first[index] * (scan.points[index].setting.detuning - reference);
-        Some(
-            self.leans(engine, fit, |index| self.to_ln_gain.second[index], false)?
-                || self.leans(engine, fit, |index| self.to_offset.second[index], false)?
-                || self.leans(engine, fit, slope, true)?
-                || shows_drift((0..scan.points.len()).map(sensitivities), scales),
-        )
+        let (leans, drifts) = rayon::join(
+            || {
+                Some(
+                    self.leans(engine, fit, |index| self.to_ln_gain.second[index], false)?
+                        || self.leans(engine, fit, |index| self.to_offset.second[index], false)?,
+                )
+            },
+            || Some(self.leans(engine, fit, slope, true)? || shows_drift((0..scan.points.len()).map(sensitivities), scales)),
+        );
+        if std::env::var("DBG").is_ok() { eprintln!("{leans:?} {drifts:?}"); }
+        Some(leans? || drifts?)
     }
 
     /// Rao's score test for a fault of size x, which moves row i by x·`moved`(i).
@@ -186,6 +195,7 @@ impl Diagnosis {
             information += weighted * moved(index);
         }
         let score = if may_be_negative { f64::abs(score) } else { score };
+        if std::env::var("DBG").is_ok() { eprintln!("raw z {}", score / information.sqrt()); }
         let stands_out = |information: f64| score > SUSPICIOUS * information.sqrt();
         if stands_out(information) || !stands_out(LEAST_LEFT * information) {
             return Some(stands_out(information));
@@ -194,6 +204,7 @@ impl Diagnosis {
         let probe = scan.refilled(|index, datum| Datum { value: self.expected[index] + moved(index), ..*datum });
         let overlap = Engine::stepping(&probe, engine.stepping.clone()).normal(fit.model(), EVERYTHING)?.score;
         let taken_up = fit.modes()?.tr_mul(&overlap).norm_squared();
+        if std::env::var("DBG").is_ok() { eprintln!("z {} left {}", score / (information - taken_up).sqrt(), 1.0 - taken_up / information); }
         Some(stands_out((information - taken_up).max(LEAST_LEFT * information)))
     }
 }

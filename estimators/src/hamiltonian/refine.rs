@@ -14,6 +14,7 @@ use crate::series::{extent, largest, linspace, mean, rms};
 use iontwin_lab::random_stream;
 use nalgebra::DVector;
 use rand_distr::{Distribution, StandardNormal};
+use rayon::prelude::*;
 use std::f64::consts::{PI, TAU};
 
 pub(super) const EVERYTHING: f64 = f64::INFINITY;
@@ -258,10 +259,13 @@ impl Refiner<'_, '_> {
     }
 
     fn pearson(&mut self, fit: &Fit) -> Option<Pearson> {
+        /// A fixed number of rows in each part keeps the sum the same at any thread count.
+        const PART: usize = 8192;
         let (expected, points) = (self.engine.expected(fit.model())?, &self.engine.scan.points);
-        let mut total = Pearson::default();
-        points.iter().zip(expected).for_each(|(point, expected)| total.add(&Pearson::of(&point.datum, expected)));
-        Some(total)
+        let parts = points.par_chunks(PART).zip(expected.par_chunks(PART)).map(|(points, expected)| {
+            points.iter().zip(expected).map(|(point, &expected)| Pearson::of(&point.datum, expected)).sum()
+        });
+        Some(parts.collect::<Vec<Pearson>>().into_iter().sum())
     }
 
     /// For each term, the RMS distance of `other` from `fit` where the drive is strong, in error bars.

@@ -100,7 +100,7 @@ pub(super) struct Scan {
 
 /// Whether a direction has a part across z, and so sees the qubit's phase.
 pub(super) fn is_transverse(direction: [f64; 3]) -> bool {
-    direction[0].hypot(direction[1]) > LEAST_TILT
+    direction[0].powi(2) + direction[1].powi(2) > LEAST_TILT.powi(2)
 }
 
 /// What the rows of a track share. Adding zero makes −0 and +0 one key.
@@ -113,8 +113,9 @@ impl Scan {
     pub fn new(measurements: &Measurements) -> Self {
         let rows = measurements.rows();
         let (low, high) = extent(rows.iter().map(|row| row.setting.detuning));
-        let times = distinct(rows.iter().map(|row| row.setting.time));
-        let is_reversed = distinct(rows.iter().map(|row| row.setting.start)).len() > STARTS_PER_STOP * times.len();
+        let starts = distinct(rows.iter().map(|row| row.setting.start)).len();
+        let stops = || distinct(rows.iter().map(|row| row.setting.time)).len();
+        let is_reversed = starts > STARTS_PER_STOP && starts > STARTS_PER_STOP * stops();
         Self::arranged(measurements, (low + high) / 2.0, is_reversed)
     }
 

@@ -8,6 +8,7 @@ use super::Spoilage;
 use crate::goodness::Datum;
 use crate::series::{extent, mean, quantile};
 use iontwin_lab::Setting;
+use rayon::prelude::*;
 use std::ops::Range;
 
 /// The logarithm of the odds that a spell needs, beyond the number of places where it could have been. Chance then
@@ -32,6 +33,9 @@ const DARK_LEVELS: (f64, f64) = (0.01, 0.08);
 const LIT: f64 = 0.35;
 /// The rows in a cell of similar settings.
 const ROWS_PER_CELL: f64 = 16.0;
+
+/// Fewer rows than this are not worth another thread.
+const ROWS_PER_TASK: usize = 4096;
 
 /// What became of each row, in the order of [`Table::data`].
 pub(crate) type Spoiled = Vec<Option<Spoilage>>;
@@ -109,7 +113,7 @@ impl Table {
             0.5 * (2.0 + 2.0 * datum.weight).ln() - (datum.cost(level) - datum.cost(datum.value))
         };
         let mut spoiled = vec![None; self.data.len()];
-        for spell in stretches(&self.order.iter().map(gain).collect::<Vec<_>>(), self.spell_threshold()) {
+        for spell in stretches(&self.order.par_iter().with_min_len(ROWS_PER_TASK).map(gain).collect::<Vec<_>>(), self.spell_threshold()) {
             // A drive that really darkens the ion does so at the neighbouring settings too.
             let rows = &self.order[spell];
             rows.iter().for_each(|&row| cells[cell_of[row]].add(self.data[row].value, -1.0));
@@ -202,17 +206,21 @@ impl Table {
         if !has_few_shots && !(0..misses.len()).any(|row| towards * misses[row] > 2.0 * scatter && is_near(row)) {
             return;
         }
+        let threshold = self.spell_threshold();
         let gain = |&row: &usize| {
             let datum = &self.data[row];
             let believed = |value: f64| if datum.is_binomial { value.clamp(FLOOR, 1.0 - FLOOR) } else { value };
             let lenient = expected[row] + (level - expected[row]).clamp(-SLACK, SLACK);
-            let gain = (datum.cost(believed(lenient)) - datum.cost(believed(level))) / scatter.powi(2);
+            let at_the_level = datum.cost(believed(level));
             // A row that misses both may be a stray or the edge of a spell, but is no evidence of one.
-            let misses_level = datum.cost(believed(level)) - datum.cost(believed(datum.value));
-            if misses_level > 0.5 * (STRAY * scatter).powi(2) { -self.spell_threshold() } else { gain }
+            let misses_level = at_the_level - datum.cost(believed(datum.value));
+            if misses_level > 0.5 * (STRAY * scatter).powi(2) {
+                return -threshold;
+            }
+            (datum.cost(believed(lenient)) - at_the_level) / scatter.powi(2)
         };
-        let gains: Vec<f64> = self.order.iter().map(gain).collect();
-        for spell in stretches(&gains, self.spell_threshold()) {
+        let gains: Vec<f64> = self.order.par_iter().with_min_len(ROWS_PER_TASK).map(gain).collect();
+        for spell in stretches(&gains, threshold) {
             let rows = &self.order[spell.clone()];
             // A single row that reads +1 is a stray.
             if kind == Spoilage::Bright && rows.len() < 2 {
