@@ -87,31 +87,32 @@
 //! ```
 
 pub use iontwin_control::{
-    Budget, CentreCrossing, CheckedWaveform, ControlError, Design, DesignError, ElectrodeResponse, Fit, Grid,
+    Budget, CentreCrossing, CheckedWaveform, ControlError, Delayed, Design, DesignError, ElectrodeResponse, Fit, Grid,
     IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Planner, Region, Request, ScanPlan,
-    Target, Trajectory, Velocimetry, Weights, design, measure_planned,
+    Target, Trajectory, Velocimetry, Weights, Zero, design, measure_planned,
 };
+pub use iontwin_estimators::calibration::{LeftOut, ScanComparison};
 pub use iontwin_estimators::{
     Assessment, BuiltIn, Cost, Curves, Dephasing, Derived, Distance, DopplerModel, Estimator, EstimatorError,
     HamiltonianFit, HamiltonianOptions, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions, Nuisances, PulseFit,
-    PulseOptions, RabiY, Resampling, SetAside, Spoilage, Velocity, Verdict, WavefrontFit, fit_hamiltonian,
-    fit_lindblad, fit_pulse, fit_wavefront, velocity,
+    PulseOptions, RabiY, Resampling, SetAside, Speed, Spoilage, Velocity, Verdict, WavefrontFit, fit_hamiltonian,
+    fit_lindblad, fit_pulse, fit_wavefront, velocity, velocity_in,
 };
 pub use iontwin_hardware_models::{
-    Apparatus, Awg, AxialElectrodes, Beam, CircuitState, Electrode, Electronics, Field, Ion, Network, Potential,
-    SampledFilter, SmoothCurve, TransportGate, Trap, Well, WellPlan,
+    Apparatus, Awg, AxialElectrodes, Beam, BeamUncertainty, CircuitState, Electrode, Electronics, Field, IntensityLaw,
+    Ion, Light, Network, Potential, SampledFilter, SmoothCurve, TransportGate, Trap, Well, WellPlan,
 };
 pub use iontwin_lab::{
     Backend, BackendError, ChannelLimits, InputError, Limits, Measurements, Outcome, Progress, Row, Setting, Timing,
     Usage, Waveform,
 };
-pub use iontwin_reports::run_report;
+pub use iontwin_reports::{calibration_report, run_report};
 pub use iontwin_rpc::RpcClient;
 pub use iontwin_scenarios::{
-    BoardStudy, Campaign, CampaignResult, Check, Comparison, DesignStudy, Details, Existing, FailedRun, FilterStudy,
-    GateResult, IlcStudy, MethodStudy, Moments, Performance, ProfileStudy, Quantity, ResponseStudy, Run, RunError,
-    RunFolder, RunResult, RunVerdict, Runner, ScanStudy, Scenario, Summary, Sweep, TomographyStudy, TrueCurves,
-    WavefrontStudy, WellTrack, check,
+    BoardStudy, CalibratedKey, Calibration, Campaign, CampaignResult, Check, Comparison, DesignStudy, Details,
+    Existing, FailedRun, FilterStudy, GateResult, IlcStudy, MethodStudy, Moments, Performance, PredictedError,
+    ProfileStudy, Quantity, ResponseStudy, Run, RunError, RunFolder, RunResult, RunVerdict, Runner, ScanStudy,
+    Scenario, Summary, Sweep, TomographyStudy, TrueCurves, WavefrontStudy, WellTrack, calibrate, check,
 };
 pub use iontwin_storage::{
     DecimalMark, ReadOptions, Recording, Replay, RunInfo, read_measurements, read_waveform, write_measurements,

@@ -3,7 +3,7 @@
 mod command;
 
 use clap::{Parser, Subcommand};
-use command::{Output, check, completions, design, fit, merge, run, scenarios, serve, simulate, validate};
+use command::{Output, calibrate, check, completions, design, fit, merge, run, scenarios, serve, simulate, validate};
 use std::process::ExitCode;
 
 /// A digital twin and testbench for trapped-ion labs.
@@ -38,6 +38,8 @@ enum Command {
     /// Fit a measurement file
     #[command(subcommand)]
     Fit(fit::Kind),
+    /// Fit a lab to its recorded runs, and write its scenario
+    Calibrate(calibrate::Arguments),
     /// Score a scenario against the truth over many seeds
     Validate(validate::Arguments),
     /// Join the shards of a campaign
@@ -60,6 +62,7 @@ fn main() -> ExitCode {
         Command::Design(arguments) => design::run(arguments, &output),
         Command::Simulate(arguments) => simulate::run(arguments, &output),
         Command::Fit(kind) => fit::run(kind, &output),
+        Command::Calibrate(arguments) => calibrate::run(arguments, &output),
         Command::Validate(arguments) => validate::run(arguments, &output),
         Command::Merge(arguments) => merge::run(arguments, &output),
         Command::Check(arguments) => check::run(arguments, &output),

@@ -5,18 +5,21 @@
 mod adaptive;
 mod check;
 mod design;
+mod home;
 mod ilc;
 mod model;
 mod planner;
 mod probes;
 mod qp;
+mod route;
 mod velocimetry;
 mod watch;
 
 pub use adaptive::{Budget, Surveyed, Surveyor};
-pub use check::CheckedWaveform;
+pub use check::{CheckedWaveform, nominal_electrodes};
 pub use design::{Design, DesignError, Request, Trajectory, Weights, design};
-pub use ilc::{IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Target};
+pub use home::Delayed;
+pub use ilc::{IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Target, Zero, doppler_slip};
 pub use model::LinearModel;
 pub use planner::{Grid, Planner, measure_planned};
 pub use probes::{CentreCrossing, ElectrodeResponse, Prober};

@@ -111,7 +111,7 @@ impl Prober<'_> {
         let plan =
             ScanPlan { method: Velocimetry::Pulse(self.pulse), times: 1, detunings: self.detunings, shots: self.shots };
         let settings = plan.grid((time, time), (expected - reach, expected + reach));
-        let curves = locate_lines(&self.lab.measure(&settings)?).curves;
+        let curves = locate_lines(&self.design.timed(self.lab).measure(&settings)?).curves;
         Ok(curves.observable.contains(&true).then(|| Probed {
             measured: TAU * curves.resonance_mhz[0] / slope,
             error: TAU * curves.resonance_err_mhz[0] / slope.abs(),
@@ -154,8 +154,8 @@ impl Prober<'_> {
         let model = LinearModel::new(&self.design.apparatus, self.design.checked.wells(), |_, z| z);
         let mut response = ElectrodeResponse { channel: channel + 1, ..ElectrodeResponse::default() };
         for z in linspace(
-            beam.centre - PROBED_RADIUS * beam.axial_radius(),
-            beam.centre + PROBED_RADIUS * beam.axial_radius(),
+            beam.centre() - PROBED_RADIUS * beam.axial_radius(),
+            beam.centre() + PROBED_RADIUS * beam.axial_radius(),
             count,
         ) {
             let (time, width) = (self.time_at(z), RAMP_WIDTH * self.pulse);

@@ -5,7 +5,7 @@ use iontwin_estimators::{
     Assessment, Curves, Estimator, EstimatorError, HamiltonianFit, Nuisances, PulseFit, SetAside, Tracker, Verdict,
     locate_lines,
 };
-use iontwin_hardware_models::Beam;
+use iontwin_hardware_models::Light;
 use iontwin_lab::{Backend, BackendError, Measurements, Setting};
 use serde::Serialize;
 use std::f64::consts::{PI, TAU};
@@ -230,13 +230,24 @@ impl Region {
 
 /// One try at finding the ion.
 struct Search {
-    /// How far the resonance is looked for, as a share of the expected one.
-    reach: f64,
+    reach: Reach,
     shots: u32,
 }
 
-/// A quick look suits most labs. The second also finds an ion that goes backwards, or a beam that is weak.
-const SEARCHES: [Search; 2] = [Search { reach: 0.5, shots: 50 }, Search { reach: 1.3, shots: 400 }];
+/// Where the resonance is looked for, in units of the expected one.
+#[derive(Clone, Copy)]
+pub(crate) struct Reach {
+    pub centre: f64,
+    pub half_width: f64,
+}
+
+/// This suits most labs.
+pub(crate) const NEAR: Reach = Reach { centre: 1.0, half_width: 0.5 };
+/// This also takes in a wrong sign, and twice the shift.
+pub(crate) const FAR: Reach = Reach { centre: 0.0, half_width: 2.4 };
+
+/// The second also finds a beam that is weak.
+const SEARCHES: [Search; 2] = [Search { reach: NEAR, shots: 50 }, Search { reach: FAR, shots: 400 }];
 /// The probes' area at the nominal peak, in π. A beam up to twice as strong then still shows a line.
 pub(crate) const PROBE_AREA: f64 = 0.8;
 /// A probe is at most this share of the beam's crossing, so that Ω and the resonance are nearly steady in it.
@@ -253,21 +264,27 @@ const UNSEEN_WINGS: f64 = 1.3;
 /// Finds the ion with a coarse scan of probe pulses over the whole `duration`, about the resonance of `speed`.
 ///
 /// Returns the region, if the ion was seen.
-pub fn find_ion(lab: &mut dyn Backend, beam: &Beam, speed: f64, duration: f64) -> Result<Option<Region>, BackendError> {
+pub fn find_ion(
+    lab: &mut dyn Backend,
+    beam: &Light,
+    speed: f64,
+    duration: f64,
+) -> Result<Option<Region>, BackendError> {
     let crossing = (2.0 * beam.axial_radius() / speed.abs()).min(duration);
-    let length = (PROBE_AREA * PI / beam.peak_rabi).min(LONGEST_PROBE * crossing);
+    let length = (PROBE_AREA * PI / beam.peak_rabi()).min(LONGEST_PROBE * crossing);
     let expected = beam.plane_wave_slope() * speed;
     let most_shots = lab.limits()?.max_shots;
     let count = |wanted: f64| (wanted as usize).clamp(SEARCH_SIZE.0, SEARCH_SIZE.1);
     for search in SEARCHES {
-        let reach = search.reach * expected.abs() + TAU / length;
+        let centre = search.reach.centre * expected;
+        let reach = search.reach.half_width * expected.abs() + TAU / length;
         let plan = ScanPlan {
             method: Velocimetry::Pulse(length),
             times: count(PROBES_PER_CROSSING * duration / crossing),
             detunings: count(reach * length),
             shots: most_shots.min(search.shots),
         };
-        let settings = plan.grid((length / 2.0, duration - length / 2.0), (expected - reach, expected + reach));
+        let settings = plan.grid((length / 2.0, duration - length / 2.0), (centre - reach, centre + reach));
         let curves = locate_lines(&lab.measure(&settings)?).curves;
         let lines = curves.observable.iter().filter(|seen| **seen).count();
         if let Some(region) = Region::of(&curves, duration).filter(|_| lines >= FEWEST_LINES) {

@@ -29,7 +29,6 @@ pub struct Watched<'a> {
     lab: &'a mut dyn Backend,
     usage: Usage,
     scans: u64,
-    max_batch: usize,
     /// Whether the next call begins a scan.
     is_new_scan: bool,
     /// The rows that had to be measured again.
@@ -49,15 +48,7 @@ struct Group {
 impl<'a> Watched<'a> {
     /// Watches `lab`.
     pub fn new(lab: &'a mut dyn Backend) -> Self {
-        Self {
-            lab,
-            usage: Usage::default(),
-            scans: 0,
-            max_batch: usize::MAX,
-            is_new_scan: true,
-            repeated: 0,
-            analogue_scale: None,
-        }
+        Self { lab, usage: Usage::default(), scans: 0, is_new_scan: true, repeated: 0, analogue_scale: None }
     }
 
     /// The shots spent so far, with the tests and the repeats.
@@ -73,7 +64,7 @@ impl<'a> Watched<'a> {
     /// Measures `settings` in as few calls as the lab allows.
     fn call(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
         let mut measured = Measurements::default();
-        for batch in settings.chunks(self.max_batch) {
+        for batch in self.lab.limits()?.batches(settings) {
             measured.append(self.call_once(batch)?).map_err(BackendError::BadReply)?;
         }
         Ok(measured)
@@ -174,7 +165,6 @@ impl Backend for Watched<'_> {
         order.shuffle(&mut random_stream(0, "order of a scan", self.scans));
         let mut waiting = VecDeque::from(order);
         self.scans += 1;
-        self.max_batch = limits.max_batch.max(1);
 
         // Every row that was taken, and for each setting the place of its good one among them.
         let (mut taken, mut places) = (Measurements::default(), vec![0; settings.len()]);

@@ -29,6 +29,25 @@ pub struct Curves {
     /// as it was, but a velocity needs the zero of detuning.
     #[serde(skip)]
     pub(crate) zero_err_mhz: f64,
+    /// Independent 1σ deviations of the resonance that come from outside the scan. Its error bars leave them out.
+    #[serde(skip)]
+    pub(crate) shared_modes: Vec<Vec<f64>>,
+    #[serde(skip)]
+    pub(crate) slope: Slope,
+}
+
+/// The fitted slope of ln Ω with the detuning, per rad/µs. It is zero if the fit has none.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Slope {
+    pub value: f64,
+    /// Its deviation in each of the curves' first modes.
+    pub modes: Vec<f64>,
+}
+
+impl Slope {
+    pub fn error(&self) -> f64 {
+        self.modes.iter().map(|mode| mode * mode).sum::<f64>().sqrt()
+    }
 }
 
 impl Curves {

@@ -3,13 +3,18 @@
 //! The fits work in rad/µs. Their results are in MHz, because they are what gets printed and stored.
 
 mod belief;
+pub mod calibration;
 mod curves;
 mod estimator;
 mod goodness;
 mod hamiltonian;
+mod least_squares;
 mod lindblad;
 mod nuisance;
+mod offsets;
 mod pulse;
+mod rest;
+mod speed;
 mod velocity;
 mod verdict;
 mod wavefront;
@@ -22,7 +27,10 @@ pub use hamiltonian::{Dephasing, Expectation, Forecast, RabiY, Tracker, curve_bo
 pub use iontwin_hardware_models::{TransportGate, series, transport_gate};
 pub use lindblad::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions, fit_lindblad, lindblad_bound};
 pub use nuisance::{Nuisances, SetAside, Spoilage};
+pub use offsets::{Offsets, ZeroLog};
 pub use pulse::{PulseFit, PulseOptions, fit_pulse, locate_lines, pulse_bound};
-pub use velocity::{DopplerModel, Velocity, velocity};
+pub use rest::{RestLine, fit_rest};
+pub use speed::Speed;
+pub use velocity::{DopplerModel, Velocity, velocity, velocity_in};
 pub use verdict::{Assessment, Verdict};
 pub use wavefront::{Distance, WavefrontFit, fit_wavefront};

@@ -2,8 +2,9 @@
 //!
 //! The resonance is s(z)·v, with s the beam's phase gradient along the axis, and z = ∫v dt.
 
-use crate::Curves;
-use iontwin_hardware_models::Beam;
+use crate::series::{above_fraction_of_peak, mean};
+use crate::{Curves, IN_THE_BEAM, Speed};
+use iontwin_hardware_models::{Beam, Light};
 use nalgebra::{Matrix3, Vector3};
 use serde::Serialize;
 use std::f64::consts::TAU;
@@ -31,6 +32,11 @@ pub enum DopplerModel {
 impl DopplerModel {
     /// The resonance per unit speed at `z`, in rad/µm.
     pub fn slope(self, beam: &Beam, z: f64) -> f64 {
+        self.slope_in(&(*beam).into(), z)
+    }
+
+    /// The same for one beam or a pair.
+    pub fn slope_in(self, beam: &Light, z: f64) -> f64 {
         match self {
             Self::Gaussian => beam.doppler_slope(z),
             Self::Published => beam.published_slope(z),
@@ -47,7 +53,7 @@ pub struct Velocity {
     pub time_us: Vec<f64>,
     /// The velocity along the trap axis.
     pub velocity_m_s: Vec<f64>,
-    /// Its error.
+    /// Its error, without `scale_err`.
     pub velocity_err_m_s: Vec<f64>,
     /// The position, taking the brightest point of the path to be the beam's stated centre.
     pub position_um: Vec<f64>,
@@ -59,6 +65,15 @@ pub struct Velocity {
     pub rabi_err_mhz: Vec<f64>,
     /// The distance along the axis in which Ω falls by e from its peak, if the profile has a peak.
     pub beam_radius_um: Option<f64>,
+    /// The fraction by which the stated uncertainty of the beam may scale every velocity alike.
+    pub scale_err: f64,
+    /// The mean velocity, and the deviation from it.
+    #[serde(flatten)]
+    pub speed: Speed,
+    /// The part of the error that comes from outside the scan, and that more of its shots would not lessen.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub shared_err_m_s: Vec<f64>,
     /// Independent 1σ deviations of the velocity.
     #[serde(skip)]
     pub(crate) modes: Vec<Vec<f64>>,
@@ -94,16 +109,16 @@ impl Passage {
     }
 
     pub fn path(&self, beam: &Beam, model: DopplerModel) -> Path {
-        self.path_of(&self.rabi, &self.resonance, beam, model)
+        self.path_of(&self.rabi, &self.resonance, &(*beam).into(), model)
     }
 
-    fn path_of(&self, rabi: &[f64], resonance: &[f64], beam: &Beam, model: DopplerModel) -> Path {
-        let mut path = Path { position: vec![beam.centre; rabi.len()], velocity: Vec::new(), radius: None };
+    fn path_of(&self, rabi: &[f64], resonance: &[f64], beam: &Light, model: DopplerModel) -> Path {
+        let mut path = Path { position: vec![beam.centre(); rabi.len()], velocity: Vec::new(), radius: None };
         for _ in 0..ROUNDS {
             path.velocity = resonance
                 .iter()
                 .zip(&path.position)
-                .map(|(resonance, &z)| TAU * resonance / model.slope(beam, z))
+                .map(|(resonance, &z)| TAU * resonance / model.slope_in(beam, z))
                 .collect();
             path.position[0] = 0.0;
             for i in 1..rabi.len() {
@@ -112,7 +127,7 @@ impl Passage {
             }
             let centre;
             (centre, path.radius) = self.locate_beam(&path.position, rabi);
-            path.position.iter_mut().for_each(|z| *z += beam.centre - centre);
+            path.position.iter_mut().for_each(|z| *z += beam.centre() - centre);
         }
         path
     }
@@ -142,47 +157,94 @@ impl Passage {
 
 /// The ion's motion through `beam`, with errors propagated from the fit. `None` if too little is observable.
 pub fn velocity(curves: &Curves, beam: &Beam, model: DopplerModel) -> Option<Velocity> {
-    /// Small enough for the response to be linear.
-    const PROBE: f64 = 0.01;
+    velocity_in(curves, &(*beam).into(), model)
+}
+
+/// The same for one beam or a pair, with the uncertainty that `light` states.
+pub fn velocity_in(curves: &Curves, light: &Light, model: DopplerModel) -> Option<Velocity> {
     let passage = Passage::new(curves)?;
-    let (path, count) = (passage.path(beam, model), passage.times.len());
-    let respond = |deviation: &dyn Fn(usize, usize) -> f64| {
-        let moved = |term: usize, values: &[f64]| {
-            values
-                .iter()
-                .zip(&passage.indices)
-                .map(|(value, &i)| value + PROBE * deviation(term, i))
-                .collect::<Vec<_>>()
-        };
-        let other = passage.path_of(&moved(0, &passage.rabi), &moved(1, &passage.resonance), beam, model);
-        let change =
-            |new: &[f64], old: &[f64]| new.iter().zip(old).map(|(new, old)| (new - old) / PROBE).collect::<Vec<_>>();
-        (change(&other.velocity, &path.velocity), change(&other.position, &path.position))
+    let path = passage.path_of(&passage.rabi, &passage.resonance, light, model);
+    let response = Response { passage: &passage, path: &path, light, model };
+    let own = response.to_the_fit(curves);
+    let mut shared: Vec<Change> =
+        curves.shared_modes.iter().map(|mode| response.to(&|term, i| [0.0, mode[i]][term])).collect();
+    shared.extend((curves.zero_err_mhz > 0.0).then(|| response.to(&|term, _| [0.0, curves.zero_err_mhz][term])));
+    let (scales, shapes): (Vec<f64>, Vec<Change>) =
+        light.deviations().iter().map(|other| response.to_light(other)).unzip();
+    shared.extend(shapes);
+
+    let spread = |changes: &[&Change], of: fn(&Change) -> &[f64]| -> Vec<f64> {
+        let at = |i: usize| changes.iter().map(|change| of(change)[i].powi(2)).sum::<f64>().sqrt();
+        (0..passage.times.len()).map(at).collect()
     };
-    let of_zero = (curves.zero_err_mhz > 0.0).then(|| respond(&|term, _| [0.0, curves.zero_err_mhz][term]));
-    let (modes, position_modes): (Vec<_>, Vec<_>) = if curves.modes.is_empty() {
-        // With no covariance given, each point's errors are taken to be its own.
-        let errors = [&curves.rabi_err_mhz, &curves.resonance_err_mhz];
-        let alone = |own: (usize, usize)| respond(&|term, i| if (term, i) == own { errors[term][i] } else { 0.0 });
-        passage.indices.iter().flat_map(|&i| [(0, i), (1, i)]).map(alone).chain(of_zero).unzip()
-    } else {
-        curves.modes.iter().map(|mode| respond(&|term, i| mode[term][i])).chain(of_zero).unzip()
-    };
-    let spread = |modes: &[Vec<f64>]| {
-        (0..count).map(|i| modes.iter().map(|mode| mode[i] * mode[i]).sum::<f64>().sqrt()).collect()
-    };
-    let velocity = Velocity {
-        velocity_err_m_s: spread(&modes),
-        position_err_um: spread(&position_modes),
+    let all: Vec<&Change> = own.iter().chain(&shared).collect();
+    let mut velocity = Velocity {
+        velocity_err_m_s: spread(&all, |change| &change.velocity),
+        shared_err_m_s: spread(&all[own.len()..], |change| &change.velocity),
+        position_err_um: spread(&all, |change| &change.position),
         rabi_err_mhz: passage.indices.iter().map(|&i| curves.rabi_err_mhz[i]).collect(),
         time_us: passage.times,
         velocity_m_s: path.velocity,
         position_um: path.position,
         rabi_mhz: passage.rabi,
         beam_radius_um: path.radius,
-        modes,
+        scale_err: scales.iter().map(|scale| scale * scale).sum::<f64>().sqrt(),
+        speed: Speed::default(),
+        modes: own.into_iter().chain(shared).map(|change| change.velocity).collect(),
     };
-    velocity.velocity_err_m_s.iter().chain(&velocity.position_err_um).all(|err| err.is_finite()).then_some(velocity)
+    velocity.speed = velocity.against(&vec![1.0; velocity.time_us.len()]);
+    let errors = velocity.velocity_err_m_s.iter().chain(&velocity.position_err_um).chain([&velocity.scale_err]);
+    let is_finite = errors.copied().all(f64::is_finite);
+    is_finite.then_some(velocity)
+}
+
+/// What one independent 1σ deviation does to a path.
+struct Change {
+    velocity: Vec<f64>,
+    position: Vec<f64>,
+}
+
+/// How a path responds to errors in what it was made from.
+struct Response<'a> {
+    passage: &'a Passage,
+    path: &'a Path,
+    light: &'a Light,
+    model: DopplerModel,
+}
+
+impl Response<'_> {
+    /// `deviation` takes the term, 0 for Ω and 1 for the resonance, and the index among the curves' times.
+    fn to(&self, deviation: &dyn Fn(usize, usize) -> f64) -> Change {
+        /// Small enough for the response to be linear.
+        const PROBE: f64 = 0.01;
+        let Self { passage, path, light, model } = *self;
+        let moved = |term: usize, values: &[f64]| -> Vec<f64> {
+            values.iter().zip(&passage.indices).map(|(value, &i)| value + PROBE * deviation(term, i)).collect()
+        };
+        let other = passage.path_of(&moved(0, &passage.rabi), &moved(1, &passage.resonance), light, model);
+        let change = |new: &[f64], old: &[f64]| new.iter().zip(old).map(|(new, old)| (new - old) / PROBE).collect();
+        Change { velocity: change(&other.velocity, &path.velocity), position: change(&other.position, &path.position) }
+    }
+
+    fn to_the_fit(&self, curves: &Curves) -> Vec<Change> {
+        if !curves.modes.is_empty() {
+            return curves.modes.iter().map(|mode| self.to(&|term, i| mode[term][i])).collect();
+        }
+        // With no covariance given, each point's errors are taken to be its own.
+        let errors = [&curves.rabi_err_mhz, &curves.resonance_err_mhz];
+        let alone = |own: (usize, usize)| self.to(&|term, i| if (term, i) == own { errors[term][i] } else { 0.0 });
+        self.passage.indices.iter().flat_map(|&i| [(0, i), (1, i)]).map(alone).collect()
+    }
+
+    /// The fraction by which `other` light would scale the velocity, and what it would do besides.
+    fn to_light(&self, other: &Light) -> (f64, Change) {
+        let Self { passage, path, light, model } = *self;
+        let fraction = |&z: &f64| model.slope_in(light, z) / model.slope_in(other, z) - 1.0;
+        let fractions: Vec<f64> = path.position.iter().map(fraction).collect();
+        let scale = mean(above_fraction_of_peak(&passage.rabi, IN_THE_BEAM).into_iter().map(|i| fractions[i]));
+        let velocity = fractions.iter().zip(&path.velocity).map(|(fraction, v)| (fraction - scale) * v).collect();
+        (scale, Change { velocity, position: path.position.iter().map(|z| scale * (z - light.centre())).collect() })
+    }
 }
 
 impl Velocity {

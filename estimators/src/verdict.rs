@@ -66,6 +66,12 @@ impl Assessment {
         self.verdict == Verdict::Ok
     }
 
+    /// The same with these `warnings` in place of its own.
+    #[doc(hidden)]
+    pub fn with_warnings(self, warnings: Vec<String>) -> Self {
+        Self { warnings, ..self }
+    }
+
     pub(crate) fn undetermined(self, reason: impl Into<String>) -> Self {
         Self { verdict: Verdict::Undetermined, reason: reason.into(), ..self }
     }

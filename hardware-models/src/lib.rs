@@ -9,6 +9,7 @@ mod detector;
 mod filter;
 mod gate;
 mod ion;
+mod light;
 mod lindbladian;
 mod plan;
 mod potential;
@@ -26,6 +27,7 @@ pub use detector::{Detector, PhotonCounter};
 pub use filter::{CircuitState, Electronics, Network, SampledFilter};
 pub use gate::{TransportGate, transport_gate};
 pub use ion::Ion;
+pub use light::{BeamUncertainty, IntensityLaw, Light};
 pub use lindbladian::{BlochGenerator, Jump, Kossakowski, Lindbladian};
 pub use plan::WellPlan;
 pub use potential::{AxialElectrodes, Electrode, Field, Potential};
@@ -46,14 +48,14 @@ pub struct Apparatus {
     pub awg: Awg,
     /// The circuit between each AWG channel and its electrodes.
     pub electronics: Vec<Electronics>,
-    /// The laser beam that the ion crosses.
-    pub beam: Beam,
+    /// The laser beam that the ion crosses, or the pair of them.
+    pub beam: Light,
 }
 
 impl Apparatus {
     /// An apparatus whose channels all have the same `electronics`.
-    pub fn new(ion: Ion, trap: Trap, awg: Awg, electronics: Electronics, beam: Beam) -> Self {
-        Self { ion, electronics: vec![electronics; trap.channels()], trap, awg, beam }
+    pub fn new(ion: Ion, trap: Trap, awg: Awg, electronics: Electronics, beam: impl Into<Light>) -> Self {
+        Self { ion, electronics: vec![electronics; trap.channels()], trap, awg, beam: beam.into() }
     }
 
     /// The ETH segmented trap with ⁴⁰Ca⁺, the new filter board and the published beam.

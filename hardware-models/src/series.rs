@@ -19,7 +19,8 @@ pub fn distinct(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
     let (mut found, mut next): (Vec<f64>, usize) = (Vec::new(), 0);
     for value in values {
         // A grid gives the same values over and over in the same order, and those need not be sorted.
-        if let Some(known) = [next, 0, next.wrapping_sub(1)].into_iter().find(|&index| found.get(index) == Some(&value)) {
+        if let Some(known) = [next, 0, next.wrapping_sub(1)].into_iter().find(|&index| found.get(index) == Some(&value))
+        {
             next = known + 1;
         } else {
             found.push(value);

@@ -1,6 +1,7 @@
 //! Finding a potential well and its depth.
 
 use crate::Trap;
+use crate::series::{largest, linspace};
 
 /// The longest stride of a search. Electrode potentials vary over tens of µm at the least.
 const STRIDE: f64 = 5.0;
@@ -47,6 +48,18 @@ impl Trap {
             z += downhill * stride;
         }
         None
+    }
+
+    /// The wells that `volts` are meant to make: those at least half as stiff as the stiffest, in order.
+    pub fn main_wells(&self, volts: &[f64]) -> Vec<Well> {
+        let (first, last) = self.range();
+        let places = linspace(first, last, (((last - first) / STRIDE) as usize).clamp(2, 10_000));
+        let gradients: Vec<f64> = places.iter().map(|&z| self.field(volts, z).gradient).collect();
+        let turning = (1..places.len()).filter(|&i| gradients[i - 1] < 0.0 && gradients[i] >= 0.0);
+        let mut wells: Vec<Well> = turning.filter_map(|i| self.well_around(volts, places[i])).collect();
+        let stiffest = largest(wells.iter().map(|well| well.curvature));
+        wells.retain(|well| well.curvature >= stiffest / 2.0);
+        wells
     }
 
     /// The height, in volts, of the lower of the two barriers around `well`.

@@ -5,13 +5,15 @@
 mod backend;
 mod clock;
 mod error;
+mod limits;
 mod measurements;
 mod random;
 mod waveform;
 
-pub use backend::{Backend, BackendError, ChannelLimits, Limits, Progress};
+pub use backend::{Backend, BackendError, Progress};
 pub use clock::{Timing, Usage, duration_in_words};
 pub use error::{InputError, quoted};
+pub use limits::{ChannelLimits, Limits};
 pub use measurements::{MAX_ROWS, MAX_SHOTS, Measurements, Outcome, Row, Setting, SettingKey};
 pub use random::random_stream;
 pub use waveform::{MAX_CHANNELS, MAX_SAMPLES, Waveform};

@@ -41,6 +41,11 @@ impl Waveform {
         &self.channels
     }
 
+    /// Every channel's voltage at `sample`. The last one stays.
+    pub fn row(&self, sample: usize) -> Vec<f64> {
+        self.channels.iter().map(|volts| volts[sample.min(volts.len() - 1)]).collect()
+    }
+
     /// The number of samples in each channel.
     pub fn samples(&self) -> usize {
         self.channels[0].len()

@@ -5,6 +5,7 @@ command's JSON, and NumPy arrays for its lists of numbers. Bad input raises `Inp
 be believed raises nothing: read its `verdict`.
 """
 
+from ._calibration import calibrate
 from ._fits import fit_hamiltonian, fit_lindblad, fit_pulse, fit_wavefront
 from ._native import BackendError, InputError, __version__
 from ._scenario import Lab, Scenario, Twin, scenarios
@@ -17,6 +18,7 @@ __all__ = [
     "Scenario",
     "Twin",
     "__version__",
+    "calibrate",
     "fit_hamiltonian",
     "fit_lindblad",
     "fit_pulse",

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 _Array: TypeAlias = NDArray[np.float64]
 _Columns: TypeAlias = list[tuple[str, _Array | list[str]]]
 _Readout: TypeAlias = tuple[float, float] | None
-_Finished: TypeAlias = tuple[str, tuple[list[float], _Array] | None]
+_Samples: TypeAlias = tuple[list[float], _Array] | None
+_Finished: TypeAlias = tuple[str, _Samples, _Samples]
 
 __version__: str
 BUILT_IN: list[str]
@@ -40,3 +41,6 @@ def fit_hamiltonian(
 def fit_pulse(table: _Columns, readout_error: _Readout, scenario: Scenario | None) -> str: ...
 def fit_lindblad(table: _Columns, readout_error: _Readout) -> str: ...
 def fit_wavefront(tables: list[_Columns], scenario: Scenario) -> str: ...
+def calibrate(
+    runs: list[str | PathLike[str]], scenario: Scenario | None, folder: str | PathLike[str]
+) -> tuple[str, Scenario, str, str]: ...

@@ -61,8 +61,9 @@ def scenarios() -> list[str]:
     return list(_native.BUILT_IN)
 
 
-def _finished(text: str, waveform: tuple[list[float], Array] | None) -> Result:
-    return to_result(text) | {"waveform": waveform and {"time_us": np.array(waveform[0]), "volts": waveform[1]}}
+def _finished(text: str, *waveforms: tuple[list[float], Array] | None) -> Result:
+    arrays = (waveform and {"time_us": np.array(waveform[0]), "volts": waveform[1]} for waveform in waveforms)
+    return to_result(text) | dict(zip(["waveform", "return_waveform"], arrays, strict=True))
 
 
 class Scenario:
@@ -98,7 +99,10 @@ class Scenario:
         return self._native.simulate()
 
     def design(self) -> Result:
-        """The design's predicted performance, and under `waveform` its `time_us` and its `volts` by channel."""
+        """The design's predicted performance, and under `waveform` its `time_us` and its `volts` by channel.
+
+        `return_waveform` is the checked way from its last row to its first, or `None` if those are the same.
+        """
         return _finished(*self._native.design())
 
     def twin(self) -> Twin:

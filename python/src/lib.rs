@@ -99,7 +99,7 @@ fn with_velocity(
     scenario: Option<&Scenario>,
 ) -> serde_json::Value {
     if let Some(scenario) = scenario {
-        fit["velocity"] = json!(iontwin::velocity(curves, &scenario.0.nominal_beam(), Default::default()));
+        fit["velocity"] = json!(scenario.0.velocity(curves, Default::default()));
     }
     fit
 }
@@ -130,21 +130,46 @@ fn fit_lindblad(py: Python, table: Vec<(String, Column)>, readout_error: Option<
 #[pyfunction]
 fn fit_wavefront(py: Python, tables: Vec<Vec<(String, Column)>>, scenario: &Scenario) -> PyResult<String> {
     let tables = tables.into_iter().map(|table| measurements(py, table)).collect::<PyResult<Vec<_>>>()?;
+    let beam = scenario.0.single_beam().map_err(exception)?;
     Ok(py.detach(|| {
         let fits: Vec<_> = tables.iter().map(|table| iontwin::fit_hamiltonian(table, &Default::default())).collect();
         let scans: Vec<_> = fits.iter().map(|fit| (&fit.assessment, &fit.curves)).collect();
-        json!(iontwin::fit_wavefront(&scans, &scenario.0.nominal_beam(), Default::default())).to_string()
+        json!(iontwin::fit_wavefront(&scans, &beam, Default::default())).to_string()
     }))
 }
 
-/// A run's result as JSON, and its waveform's times and volts by channel.
-type Finished<'py> = (String, Option<(Vec<f64>, Bound<'py, PyArray2<f64>>)>);
+/// The calibration as JSON, its scenario, that as TOML for a file in `folder`, and its report.
+#[pyfunction]
+fn calibrate(
+    py: Python,
+    runs: Vec<PathBuf>,
+    scenario: Option<&Scenario>,
+    folder: PathBuf,
+) -> PyResult<(String, Scenario, String, String)> {
+    py.detach(|| {
+        let found = iontwin::calibrate(&runs, scenario.map(|scenario| &scenario.0)).map_err(exception)?;
+        Ok((
+            json!(found).to_string(),
+            Scenario(found.scenario().clone()),
+            found.text(&folder),
+            iontwin::calibration_report(&found),
+        ))
+    })
+}
+
+/// A waveform's times, and its volts by channel.
+type Samples<'py> = Option<(Vec<f64>, Bound<'py, PyArray2<f64>>)>;
+/// A run's result as JSON, its waveform, and the way back.
+type Finished<'py> = (String, Samples<'py>, Samples<'py>);
 
 fn finished(py: Python<'_>, run: Run) -> PyResult<Finished<'_>> {
-    let waveform = run
-        .waveform
-        .map(|waveform| PyArray2::from_vec2(py, waveform.channels()).map(|volts| (waveform.times(), volts)));
-    Ok((json!(run.result).to_string(), waveform.transpose()?))
+    let samples = |waveform: Option<iontwin::Waveform>| {
+        let arrays = |waveform: iontwin::Waveform| {
+            PyArray2::from_vec2(py, waveform.channels()).map(|volts| (waveform.times(), volts))
+        };
+        waveform.map(arrays).transpose()
+    };
+    Ok((json!(run.result).to_string(), samples(run.waveform)?, samples(run.return_waveform)?))
 }
 
 #[pyclass(frozen)]
@@ -227,6 +252,7 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<Scenario>()?;
     module.add_class::<lab::Twin>()?;
     module.add_function(wrap_pyfunction!(read_measurements, module)?)?;
+    module.add_function(wrap_pyfunction!(calibrate, module)?)?;
     module.add_function(wrap_pyfunction!(fit_hamiltonian, module)?)?;
     module.add_function(wrap_pyfunction!(fit_pulse, module)?)?;
     module.add_function(wrap_pyfunction!(fit_lindblad, module)?)?;

@@ -116,3 +116,14 @@ def test_a_given_waveform_is_checked_before_any_lab_sees_it():
     for unfit, cause in [(volts[:, ::-1], "design.wells"), (volts[:, :9], "9 samples"), ([[1], [1, 2]], "row of")]:
         with pytest.raises(iontwin.InputError, match=cause):
             scenario.with_waveform(0.2, unfit).run()
+
+
+def test_a_run_calibrates_a_scenario_and_a_design_has_its_way_back(tmp_path):
+    iontwin.Scenario("transport-ilc", overrides={"ilc.goal_m_s": 0.01}).run(out=tmp_path / "run")
+    found = iontwin.calibrate(tmp_path / "run", out=tmp_path / "lab.toml")
+    assert found["verdict"] == "ok" and (tmp_path / "lab.html").exists()
+    design = found["scenario"].design()
+    assert design["predicted_velocity_rms_m_s"] < found["scans"][0]["nominal_miss_m_s"] / 5
+    assert (design["return_waveform"]["volts"][:, 0] == design["waveform"]["volts"][:, -1]).all()
+    with pytest.raises(iontwin.InputError, match="exists"):
+        iontwin.calibrate(tmp_path / "run", out=tmp_path / "lab.toml")

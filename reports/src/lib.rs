@@ -8,4 +8,7 @@ mod junit;
 mod pages;
 
 pub use junit::junit;
-pub use pages::{campaign_report, check_index, curves_report, lindblad_report, run_report, wavefront_report};
+pub use pages::{
+    calibration_report, campaign_report, check_index, curves_report, lindblad_report, run_report, wavefront_report,
+    zero_in_words,
+};

@@ -7,6 +7,9 @@ use std::io;
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
+/// The longest line that sipyco's server reads. It hangs up on a longer one.
+const SIPYCO_LINE_BYTES: usize = 4 << 20;
+
 /// A backend for a controller that speaks sipyco's `pc_rpc`.
 pub type RpcClient = ControllerLab<Connection>;
 
@@ -38,13 +41,20 @@ impl RpcClient {
 }
 
 impl Connection {
-    fn link_error(&self, step: &str, error: io::Error) -> BackendError {
+    fn link_error(&self, step: &str, error: impl std::fmt::Display) -> BackendError {
         BackendError::Link(format!("{}, {step}: {error}", self.address))
     }
 
     fn exchange(&self, link: &mut Link, step: &str, line: &str, timeout: Duration) -> Result<Value, BackendError> {
         let reply = link.send(line).and_then(|()| link.receive(timeout, MAX_MESSAGE_BYTES));
-        let reply = reply.map_err(|error| self.link_error(step, error))?;
+        // Other servers read longer lines, so it is still sent.
+        let too_long = (line.len() >= SIPYCO_LINE_BYTES).then(|| {
+            format!(
+                ". The call is {:.1} MB long, and sipyco reads lines of up to 4 MB. Shorten the waveform, or give the lab to `iontwin.Scenario.run` in Python, which has no such limit",
+                line.len() as f64 / f64::from(1 << 20)
+            )
+        });
+        let reply = reply.map_err(|error| self.link_error(step, format!("{error}{}", too_long.unwrap_or_default())))?;
         pyon::parse(&reply)
             .map_err(|cause| BackendError::BadReply(format!("{step}: {cause} of {}", iontwin_lab::quoted(&reply))))
     }
@@ -61,9 +71,13 @@ impl Connection {
         let server = self.exchange(&mut link, "greeting", GREETING, self.timeout)?;
         let lists = |key: &str, name: &str| server[key].as_array().is_some_and(|names| names.contains(&json!(name)));
         if !lists("targets", &self.target) {
+            let is_master = lists("targets", "schedule") || lists("targets", "master_schedule");
+            let clash = ". That is artiq_master, whose own port is 3251: give your controller another, such as 3290";
             return Err(BackendError::Refused(format!(
-                "it has no target `{}`, only {}",
-                self.target, server["targets"]
+                "it has no target `{}`, only {}{}",
+                self.target,
+                server["targets"],
+                if is_master { clash } else { "" }
             )));
         }
         // Plain JSON is valid in both dialects, so this only chooses how the server replies.

@@ -1,21 +1,21 @@
 //! A controller's methods, whatever carries the calls: as a backend, and on behalf of one.
 
-use super::messages::{
-    limits_to_json, outcomes_to_json, parse_limits, parse_outcomes, parse_settings, settings_to_json,
-};
+use super::description::{limits_to_json, parse_limits};
+use super::messages::{outcomes_to_json, parse_outcomes, parse_settings, settings_to_json};
 use iontwin_lab::{Backend, BackendError, Limits, Measurements, Progress, Setting, Usage, Waveform};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use std::time::Duration;
 
 /// Each method's name, arguments and description.
-pub(super) const METHODS: [(&str, &[&str], &str); 6] = [
+pub(super) const METHODS: [(&str, &[&str], &str); 7] = [
     ("describe", &[], "The lab's channels and limits."),
     ("load_waveform", &["sample_period_us", "volts"], "Load a waveform: one list of volts for each channel."),
     ("measure", &["settings"], "Measure a list of settings, and return {'count0': [...]}."),
     ("seek", &["loads", "settings"], "Say how many waveforms and settings of a run are already done."),
     ("seek_clock", &["now", "ion_loaded"], "Say what a run has used by now, and had when its ion was loaded."),
     ("ping", &[], "True, for ARTIQ's controller manager."),
+    ("terminate", &[], "Stop serving."),
 ];
 
 /// Something that a controller's methods can be called on.
@@ -63,7 +63,7 @@ impl<C: Controller> Backend for ControllerLab<C> {
     fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
         let (limits, mut scan) = (self.limits()?, Measurements::default());
         limits.check_settings(settings)?;
-        for batch in settings.chunks(limits.max_batch) {
+        for batch in limits.batches(settings) {
             let seconds =
                 batch.iter().map(|setting| f64::from(setting.shots)).sum::<f64>() * limits.shot_time_us * 1e-6;
             let reply = self.controller.call(
@@ -93,8 +93,8 @@ impl<C: Controller> Backend for ControllerLab<C> {
 
 /// Carries out one of a controller's methods on `lab`, with arguments by position or by name.
 pub fn call_method(lab: &mut dyn Backend, method: &str, arguments: &Value, named: &Value) -> Result<Value, String> {
-    fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
-        T::deserialize(value).map_err(|error| error.to_string())
+    fn typed<T: DeserializeOwned>((name, value): (&str, &Value)) -> Result<T, String> {
+        T::deserialize(value).map_err(|error| format!("`{name}`: {error}"))
     }
     let unknown = || format!("no such method; there are {}", METHODS.map(|known| known.0).join(", "));
     let (_, parameters, _) = METHODS.iter().find(|known| known.0 == method).ok_or_else(unknown)?;
@@ -102,6 +102,7 @@ pub fn call_method(lab: &mut dyn Backend, method: &str, arguments: &Value, named
         arguments
             .get(index)
             .or(named.get(parameters[index]))
+            .map(|value| (parameters[index], value))
             .ok_or_else(|| format!("{method} needs the argument `{}`", parameters[index]))
     };
     let result = match method {
@@ -111,7 +112,7 @@ pub fn call_method(lab: &mut dyn Backend, method: &str, arguments: &Value, named
             lab.seek(Progress { loads: typed(argument(0)?)?, settings: typed(argument(1)?)? }).map(|()| Value::Null)
         }
         "seek_clock" => lab.seek_clock(typed(argument(0)?)?, typed(argument(1)?)?).map(|()| Value::Null),
-        "measure" => lab.measure(&parse_settings(argument(0)?)?).map(|measurements| outcomes_to_json(&measurements)),
+        "measure" => lab.measure(&parse_settings(argument(0)?.1)?).map(|measurements| outcomes_to_json(&measurements)),
         _ => Ok(true.into()),
     };
     result.map_err(|error| error.to_string())

@@ -2,6 +2,7 @@
 
 mod client;
 mod controller;
+mod description;
 mod messages;
 mod pyon;
 mod server;

@@ -1,34 +1,9 @@
-//! The arguments and results of a controller's methods, as JSON values.
+//! The argument and the result of a controller's `measure`, as JSON values.
 
-use iontwin_lab::{BackendError, ChannelLimits, Limits, MAX_CHANNELS, Measurements, Outcome, Setting};
+use iontwin_lab::{BackendError, Measurements, Outcome, Setting};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::f64::consts::TAU;
-
-/// The version of the set of methods.
-const PROTOCOL: u32 = 1;
-
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "expected a number, or a list with a number for each channel")]
-enum PerChannel {
-    All(f64),
-    Each(Vec<f64>),
-}
-
-#[derive(Deserialize)]
-#[serde(expecting = "a dictionary of limits")]
-struct Description {
-    protocol: Option<u32>,
-    channels: usize,
-    sample_period_us: f64,
-    min_v: PerChannel,
-    max_v: PerChannel,
-    max_slew_v_per_us: PerChannel,
-    max_samples: Option<usize>,
-    max_shots: Option<u32>,
-    max_batch: Option<usize>,
-    shot_time_us: Option<f64>,
-}
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -40,61 +15,15 @@ struct WireSetting {
     detuning_mhz: f64,
     prep: Option<[f64; 3]>,
     basis: Option<[f64; 3]>,
+    #[serde(deserialize_with = "count")]
     shots: u32,
 }
 
-/// What a controller's `describe` returns.
-pub(super) fn limits_to_json(limits: &Limits) -> Value {
-    let each = |value: fn(&ChannelLimits) -> f64| limits.channels.iter().map(value).collect::<Vec<_>>();
-    json!({
-        "protocol": PROTOCOL,
-        "channels": limits.channels.len(),
-        "sample_period_us": limits.sample_period_us,
-        "min_v": each(|channel| channel.min_v),
-        "max_v": each(|channel| channel.max_v),
-        "max_slew_v_per_us": each(|channel| channel.max_slew_v_per_us),
-        "max_samples": limits.max_samples,
-        "max_shots": limits.max_shots,
-        "max_batch": limits.max_batch,
-        "shot_time_us": limits.shot_time_us,
-    })
-}
-
-/// Reads and checks what a controller's `describe` returned.
-pub(super) fn parse_limits(reply: Value) -> Result<Limits, BackendError> {
-    let bad = |cause: &dyn std::fmt::Display| BackendError::BadReply(format!("describe: {cause}"));
-    let lab: Description = serde_json::from_value(reply).map_err(|error| bad(&error))?;
-    if lab.protocol.is_some_and(|protocol| protocol != PROTOCOL) || lab.channels > MAX_CHANNELS {
-        return Err(bad(&format!("this release speaks protocol {PROTOCOL}, with up to {MAX_CHANNELS} channels")));
-    }
-    let each = |name: &str, values: PerChannel| match values {
-        PerChannel::All(value) => Ok(vec![value; lab.channels]),
-        PerChannel::Each(values) if values.len() == lab.channels => Ok(values),
-        PerChannel::Each(values) => {
-            Err(bad(&format!("{name} has {} entries for {} channels", values.len(), lab.channels)))
-        }
-    };
-    let (min, max, slew) =
-        (each("min_v", lab.min_v)?, each("max_v", lab.max_v)?, each("max_slew_v_per_us", lab.max_slew_v_per_us)?);
-    let channels =
-        (0..lab.channels).map(|i| ChannelLimits { min_v: min[i], max_v: max[i], max_slew_v_per_us: slew[i] });
-    let mut limits = Limits::new(channels.collect(), lab.sample_period_us);
-    limits.max_samples = lab.max_samples.unwrap_or(limits.max_samples);
-    limits.max_shots = lab.max_shots.unwrap_or(limits.max_shots);
-    limits.max_batch = lab.max_batch.unwrap_or(limits.max_batch);
-    limits.shot_time_us = lab.shot_time_us.unwrap_or(limits.shot_time_us);
-    let has_range =
-        limits.channels.iter().all(|channel| channel.min_v < channel.max_v && channel.max_slew_v_per_us > 0.0);
-    if !has_range
-        || limits.sample_period_us <= 0.0
-        || limits.max_batch == 0
-        || !(0.0..=1e9).contains(&limits.shot_time_us)
-    {
-        return Err(bad(
-            &"min_v must be below max_v, and the slew, sample period, batch and shot time must be positive",
-        ));
-    }
-    Ok(limits)
+/// Python writes `1e4` as a float.
+fn count<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
+    let value = Value::deserialize(deserializer)?;
+    let whole = super::description::whole_number(&value).and_then(|count| u32::try_from(count).ok());
+    whole.ok_or_else(|| serde::de::Error::custom(format!("`shots` is {value}, and must be a whole number")))
 }
 
 /// The argument of a controller's `measure`: one dictionary for each setting.

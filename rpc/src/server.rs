@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use std::collections::VecDeque;
 use std::io;
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::mpsc::{Sender, channel};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
@@ -17,11 +18,17 @@ const MAX_CLIENTS: usize = 64;
 /// One call holds the lab, so its size bounds how long other clients wait.
 const MAX_SETTINGS: usize = 50_000;
 
-/// Offers `lab` as the RPC target `lab` on `listener`, for ever.
+/// Offers `lab` as the RPC target `lab` on `listener`, until a client calls `terminate`.
 ///
 /// Each client has its own thread, and calls take turns. When there are too many clients, the oldest is dropped, so
 /// silent ones cannot lock others out.
-pub fn serve(listener: TcpListener, lab: Box<dyn Backend + Send>) -> ! {
+pub fn serve(listener: TcpListener, lab: Box<dyn Backend + Send>) {
+    let (terminate, terminated) = channel();
+    std::thread::spawn(move || accept(&listener, lab, &terminate));
+    let _ = terminated.recv();
+}
+
+fn accept(listener: &TcpListener, lab: Box<dyn Backend + Send>, terminate: &Sender<()>) {
     let lab = Arc::new(Mutex::new(lab));
     let mut clients: VecDeque<Weak<TcpStream>> = VecDeque::new();
     loop {
@@ -36,14 +43,14 @@ pub fn serve(listener: TcpListener, lab: Box<dyn Backend + Send>) -> ! {
         {
             let _ = oldest.shutdown(Shutdown::Both);
         }
-        let (stream, lab) = (Arc::new(stream), Arc::clone(&lab));
+        let (stream, lab, terminate) = (Arc::new(stream), Arc::clone(&lab), terminate.clone());
         clients.push_back(Arc::downgrade(&stream));
         // However a conversation ends, it concerns that client alone.
-        let _ = std::thread::Builder::new().spawn(move || converse(stream.try_clone()?, &lab));
+        let _ = std::thread::Builder::new().spawn(move || converse(stream.try_clone()?, &lab, &terminate));
     }
 }
 
-fn converse(stream: TcpStream, lab: &Mutex<Box<dyn Backend + Send>>) -> io::Result<()> {
+fn converse(stream: TcpStream, lab: &Mutex<Box<dyn Backend + Send>>, terminate: &Sender<()>) -> io::Result<()> {
     let mut link = Link::new(stream, HANDSHAKE_TIME)?;
     if link.receive(HANDSHAKE_TIME, 256)? != GREETING {
         return Ok(());
@@ -56,17 +63,20 @@ fn converse(stream: TcpStream, lab: &Mutex<Box<dyn Backend + Send>>) -> io::Resu
         _ => return Ok(()),
     }
     loop {
-        let request = link.receive(IDLE_TIME, MAX_MESSAGE_BYTES)?;
-        let outcome = pyon::parse(&request)
-            .and_then(|request| act(request, &mut **lab.lock().unwrap_or_else(PoisonError::into_inner)));
-        link.send(match outcome {
+        let request = pyon::parse(&link.receive(IDLE_TIME, MAX_MESSAGE_BYTES)?);
+        let terminates =
+            request.as_ref().is_ok_and(|request| request["action"] == "call" && request["name"] == "terminate");
+        link.send(match request.and_then(|request| act(request, lab)) {
             Ok(value) => json!({ "status": "ok", "ret": value }),
             Err(message) => json!({ "status": "failed", "exception": { "class": "ValueError", "message": message, "traceback": [] } }),
         })?;
+        if terminates {
+            let _ = terminate.send(());
+        }
     }
 }
 
-fn act(request: Value, lab: &mut dyn Backend) -> Result<Value, String> {
+fn act(request: Value, lab: &Mutex<Box<dyn Backend + Send>>) -> Result<Value, String> {
     let (arguments, named) = (&request["args"], &request["kwargs"]);
     match (request["action"].as_str(), request["name"].as_str()) {
         (Some("call"), Some("measure"))
@@ -76,7 +86,12 @@ fn act(request: Value, lab: &mut dyn Backend) -> Result<Value, String> {
         {
             Err(format!("one call takes up to {MAX_SETTINGS} settings"))
         }
-        (Some("call"), Some(method)) => call_method(lab, method, arguments, named),
+        // These do not wait their turn, or the controller manager would take a long batch for a hang.
+        (Some("call"), Some("ping")) => Ok(true.into()),
+        (Some("call"), Some("terminate")) => Ok(Value::Null),
+        (Some("call"), Some(method)) => {
+            call_method(&mut **lab.lock().unwrap_or_else(PoisonError::into_inner), method, arguments, named)
+        }
         (Some("get_rpc_method_list"), _) => Ok(method_list()),
         _ => Err("expected the action `call` with a name, or `get_rpc_method_list`".into()),
     }

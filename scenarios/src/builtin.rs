@@ -7,9 +7,10 @@ macro_rules! built_in {
 }
 
 /// The name and the TOML of each built-in scenario.
-pub const BUILT_IN: [(&str, &str); 19] = built_in!(
+pub const BUILT_IN: [(&str, &str); 20] = built_in!(
     "transport-ilc",
     "ideal-transport-ilc",
+    "raman-transport",
     "drifting-lab",
     "ilc-methods",
     "electrode-response",

@@ -10,6 +10,7 @@ const JOURNAL: &str = "journal.jsonl";
 const RECORDING: &str = "run.h5";
 const RESULT: &str = "result.json";
 const WAVEFORM: &str = "waveform.csv";
+const RETURN: &str = "return.csv";
 const REPORT: &str = "report.html";
 pub(crate) const RUNS: &str = "runs.jsonl";
 
@@ -50,7 +51,7 @@ impl RunFolder {
     pub fn owns(path: &Path) -> bool {
         let folder = path.parent().unwrap_or(Path::new(""));
         let is_named = |name: &&str| path.file_name().is_some_and(|own| own == *name);
-        let is_its_file = [JOURNAL, RECORDING, RESULT, WAVEFORM, REPORT, RUNS].iter().any(is_named);
+        let is_its_file = [JOURNAL, RECORDING, RESULT, WAVEFORM, RETURN, REPORT, RUNS].iter().any(is_named);
         path.is_file() && ((Self::holds_a_run_or_campaign(folder) && is_its_file) || Recording::is_stored_in(path))
     }
 
@@ -112,12 +113,13 @@ impl RunFolder {
     /// Stores the finished run, with its `report`. The journal goes only after all else is on disk.
     pub fn finish(self, run: &Run, report: &str) -> Result<(), InputError> {
         run.recording.write(&self.path.join(RECORDING), &self.info, &serde_json::json!(run.result))?;
-        let waveform_path = self.path.join(WAVEFORM);
-        match &run.waveform {
-            Some(waveform) => write_waveform(&waveform_path, waveform)?,
-            // An earlier run's waveform must not pass for this one's.
-            None if self.path.join(RESULT).exists() => drop(std::fs::remove_file(waveform_path)),
-            None => {}
+        for (name, waveform) in [(WAVEFORM, &run.waveform), (RETURN, &run.return_waveform)] {
+            match waveform {
+                Some(waveform) => write_waveform(&self.path.join(name), waveform)?,
+                // An earlier run's waveform must not pass for this one's.
+                None if self.path.join(RESULT).exists() => drop(std::fs::remove_file(self.path.join(name))),
+                None => {}
+            }
         }
         write_atomically(&self.path.join(REPORT), report)?;
         write_json(&self.path.join(RESULT), &run.result)?;

@@ -6,6 +6,7 @@
 mod baseline;
 mod build;
 mod builtin;
+mod calibration;
 mod campaign;
 mod check;
 mod config;
@@ -24,6 +25,7 @@ mod validation;
 
 pub use baseline::Baseline;
 pub use builtin::BUILT_IN;
+pub use calibration::{CalibratedKey, Calibration, PredictedError, calibrate};
 pub use campaign::{Campaign, CampaignResult, FailedRun, Moments, Quantity, Summary, Sweep, merge};
 pub use check::{Check, check, check_against};
 pub use digits::{number, significant, with_error};

@@ -122,6 +122,9 @@ pub struct RunResult {
     pub shots: u64,
     /// The time that the lab took: by the twin's clock, or else reckoned from the shots, rows, calls and loads.
     pub lab_time_s: f64,
+    /// In a lab with standing voltages, when the transport begins in the waveform. All other times count from there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transport_starts_us: Option<f64>,
     /// The named figures.
     pub metrics: BTreeMap<String, f64>,
     /// The scenario's gates on them.
@@ -171,6 +174,8 @@ pub struct Run {
     pub result: RunResult,
     /// The waveform to keep, if there is one.
     pub waveform: Option<Waveform>,
+    /// The checked way from its last row to its first, unless those are the same.
+    pub return_waveform: Option<Waveform>,
     /// All that was loaded and measured.
     pub recording: Recording,
 }

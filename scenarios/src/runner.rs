@@ -6,10 +6,11 @@ use crate::gates::GateResult;
 use crate::metrics::{Totals, evaluate, metrics_of, totals_of};
 use crate::validation::Fault;
 use crate::{Details, Run, RunError, RunFolder, RunResult, RunVerdict, Scenario};
+use iontwin_control::Design;
 use iontwin_estimators::{BuiltIn, Estimator};
-use iontwin_lab::{Backend, BackendError, FORMAT_VERSION, Measurements, Timing};
-use iontwin_storage::{Recorder, Recording};
-use iontwin_twin::{Truth, Twin};
+use iontwin_lab::{Backend, BackendError, FORMAT_VERSION, Measurements};
+use iontwin_storage::Recorder;
+use iontwin_twin::Twin;
 
 /// How to run a scenario. By default: on the twin, with our estimators, in silence, and with nothing on disk.
 #[non_exhaustive]
@@ -56,6 +57,7 @@ impl Runner<'_> {
             progress: self.progress,
             warnings: Vec::new(),
             imprecision: None,
+            designed: None,
         };
         let findings = match experiments::conduct(&mut bench) {
             Err(RunError::Backend(lost @ BackendError::IonLost { time_us, position_um })) => {
@@ -75,6 +77,8 @@ impl Runner<'_> {
         let contradiction = findings.contradiction(kind);
         let simulated = truth.is_some();
         let mut metrics = findings.metrics;
+        let return_waveform = findings.waveform.as_ref().and_then(|waveform| bench.way_back(waveform));
+        let transport_starts_us = bench.designed.as_ref().map(Design::lead).filter(|&lead| lead > 0.0);
         let mut warnings = bench.warnings;
         if !self.estimator.is_built_in()
             && matches!(kind, Kind::Design | Kind::FilterComparison | Kind::ElectrodeResponse)
@@ -83,7 +87,8 @@ impl Runner<'_> {
         }
         let usage = bench.lab.usage();
         let recording = bench.lab.finish();
-        let lab_time_s = timing(scenario, truth.as_ref(), &recording).seconds(usage);
+        let lab_time_s =
+            truth.as_ref().map_or(scenario.timing_with(recording.limits.as_ref()), |truth| truth.timing).seconds(usage);
         let totals = Totals { lab_time_s, pull_rms: findings.scores.first().and_then(|score| score.pull_rms()) };
         metrics.extend(evaluate(totals_of(kind), &totals));
         let known = metrics_of(kind);
@@ -105,6 +110,7 @@ impl Runner<'_> {
             warnings,
             shots: usage.shots,
             lab_time_s,
+            transport_starts_us,
             gates: scenario
                 .file
                 .gates
@@ -117,15 +123,8 @@ impl Runner<'_> {
             scores: findings.scores,
             is_usable: findings.is_usable,
         };
-        Ok(Run { result, waveform: findings.waveform, recording })
+        Ok(Run { result, waveform: findings.waveform, return_waveform, recording })
     }
-}
-
-/// The twin's own clock; or else the nominal one, with the shot time that the lab reports.
-fn timing(scenario: &Scenario, truth: Option<&Truth>, recording: &Recording) -> Timing {
-    let nominal = crate::build::timing(&scenario.file.nominal.timing);
-    let reported = recording.limits.as_ref().map(|limits| 1e-6 * limits.shot_time_us).filter(|&shot| shot > 0.0);
-    truth.map_or(Timing { shot: reported.unwrap_or(nominal.shot), ..nominal }, |truth| truth.timing)
 }
 
 impl Scenario {
@@ -158,6 +157,7 @@ impl Scenario {
             progress,
             warnings: Vec::new(),
             imprecision: None,
+            designed: None,
         })
     }
 }

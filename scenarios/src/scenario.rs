@@ -63,6 +63,15 @@ impl Scenario {
         Self::from_text(name, Path::new(""), text)?.checked()
     }
 
+    /// Another scenario, called `name`, whose paths start from the same folder.
+    pub(crate) fn rewritten(&self, name: &str, table: &Table) -> Result<Self, InputError> {
+        Self::from_text(name, &self.folder, &table.to_string())?.checked()
+    }
+
+    pub(crate) fn table(&self) -> &Table {
+        &self.table
+    }
+
     /// Its values are not checked yet.
     fn from_text(source: &str, folder: &Path, text: &str) -> Result<Self, InputError> {
         if text.len() > MOST_BYTES {

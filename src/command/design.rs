@@ -12,7 +12,7 @@ Examples:
   iontwin design long-transport --out stiff --set design.wells.0.frequency_mhz=1.8
   iontwin design long-transport --out played --waveform long/waveform.csv
 
-It writes waveform.csv, waveform.h5, result.json and report.html.")]
+It writes waveform.csv, waveform.h5, result.json and report.html, and return.csv for the way back.")]
 pub struct Arguments {
     #[command(flatten)]
     scenario: ScenarioFlags,
@@ -28,8 +28,9 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
     let (scenario, out) = (arguments.scenario.load()?, &arguments.out);
     protect(out, arguments.force)?;
     let run = scenario.design().map_err(|error| arguments.scenario.failure(error))?;
-    for path in ["waveform.csv", "waveform.h5"].map(|name| out.join(name)) {
-        match &run.waveform {
+    let files = [("waveform.csv", &run.waveform), ("waveform.h5", &run.waveform), ("return.csv", &run.return_waveform)];
+    for (path, waveform) in files.map(|(name, waveform)| (out.join(name), waveform)) {
+        match waveform {
             Some(waveform) => write_waveform(&path, waveform)?,
             // An earlier design must not pass for the one that lost the ion. The user's own input is left alone.
             None if !scenario.plays(&path) => drop(std::fs::remove_file(path)),

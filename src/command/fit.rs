@@ -161,7 +161,7 @@ fn curves(
     let (wanted_beam, measurements) = (beam.if_wanted()?, files.read(file, output)?);
     let fit = fit(&measurements);
     let (assessment, curves, _) = fit.parts();
-    let velocity = wanted_beam.and_then(|wanted| iontwin::velocity(curves, &wanted, beam.model()));
+    let velocity = wanted_beam.as_ref().and_then(|lab| lab.velocity(curves, beam.model()));
     let result = WithVelocity { fit: &fit, velocity: velocity.as_ref() };
     if let Some(out) = files.folder()? {
         let json = serde_json::json!(result);
@@ -207,6 +207,7 @@ fn curves(
     ));
     output.result(&result, || {
         summary::curves(curves, if matches!(fit, Fit::Pulse(_)) { 40 } else { 9 })
+            + &velocity.as_ref().map_or(String::new(), summary::speed)
             + &summary::faults(&fit)
             + &summary::verdict(assessment)
     });
@@ -223,7 +224,7 @@ fn write_arrays(path: &Path, result: &serde_json::Value, keys: &[&str]) -> Resul
 }
 
 fn wavefront(scans: &[PathBuf], files: &FileFlags, beam: &BeamFlags, output: &Output) -> Outcome {
-    let (model, beam) = (beam.model(), beam.beam()?);
+    let (model, beam) = (beam.model(), beam.lab()?.single_beam()?);
     let tables = scans.iter().map(|file| files.read(file, output)).collect::<Result<Vec<_>, _>>()?;
     let fits: Vec<_> =
         tables.iter().map(|table| iontwin::fit_hamiltonian(table, &HamiltonianOptions::default())).collect();

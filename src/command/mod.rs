@@ -1,5 +1,6 @@
 //! One file for each subcommand. They parse arguments and print, and do nothing else.
 
+pub mod calibrate;
 pub mod check;
 pub mod completions;
 pub mod design;

@@ -11,9 +11,9 @@ use std::time::Duration;
 Examples:
   iontwin run transport-ilc --out out
   iontwin run transport-ilc --out again --backend replay:out/run.h5
-  iontwin run my.toml --out monday --backend rpc://localhost:3251/lab --resume
+  iontwin run my.toml --out monday --backend rpc://localhost:3290/lab --resume
 
-It writes report.html, result.json, run.h5 and, where there is one, waveform.csv.")]
+It writes report.html, result.json, run.h5 and, where there is one, waveform.csv, with return.csv for the way back.")]
 pub struct Arguments {
     #[command(flatten)]
     scenario: ScenarioFlags,

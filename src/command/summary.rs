@@ -31,6 +31,16 @@ pub fn curves(curves: &Curves, most: usize) -> String {
     table(["time (µs)", "Ω/2π (MHz)", "resonance (MHz)"], shown.map(row))
 }
 
+pub fn speed(velocity: &iontwin::Velocity) -> String {
+    let speed = &velocity.speed;
+    format!(
+        "The mean velocity is {} m/s{}, and it varies by {} m/s RMS.\n",
+        with_error(speed.mean_velocity_m_s, speed.mean_velocity_err_m_s),
+        if velocity.scale_err > 0.0 { "" } else { " if the beam is exactly as described" },
+        with_error(speed.flatness_m_s, speed.flatness_err_m_s)
+    )
+}
+
 /// A line on each fault of the lab that `fit` found.
 pub fn faults(fit: &Fit) -> String {
     fit.faults().0.in_words().into_iter().map(|sentence| sentence + "\n").collect()
@@ -95,6 +105,7 @@ fn iterations(outcome: &IlcOutcome) -> String {
             ["iteration", "measured RMS", "error bar", "true RMS", "true worst", "shots", ""],
             outcome.iterations.iter().map(row),
         )
+        + &outcome.zero.as_ref().map_or(String::new(), |zero| format!("\n{}", iontwin_reports::zero_in_words(zero)))
 }
 
 pub fn run(result: &RunResult) -> String {

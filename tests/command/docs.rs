@@ -50,10 +50,10 @@ fn every_command_in_the_docs_works() {
                 .join(" ");
             let line = servers
                 .iter()
-                .fold(line, |line, server: &crate::Server| line.replace("rpc://127.0.0.1:3251/lab", &server.url));
+                .fold(line, |line, server: &crate::Server| line.replace("rpc://127.0.0.1:3290/lab", &server.url));
             let line = line.replace("'iontwin ", &format!("'{} ", env!("CARGO_BIN_EXE_iontwin")));
             if let Some(arguments) = line.strip_prefix("serve ") {
-                servers.push(desk.serve(arguments.trim_end_matches(" &")));
+                servers.push(desk.serve(arguments.trim_end_matches(" --port 3290 &")));
                 continue;
             }
             let (arguments, file) = line.split_once(" > ").unwrap_or((&line, "printed"));
@@ -92,6 +92,7 @@ fn each_subcommand_has_an_example_and_completions() {
         "fit pulse",
         "fit lindblad",
         "fit wavefront",
+        "calibrate",
         "validate",
         "merge",
         "check",

@@ -40,6 +40,6 @@ fn design_and_learning_load_only_checked_waveforms() {
         }
     }
     loaders.sort();
-    // The second only passes on what it is given.
-    assert_eq!(loaders, ["control/src/check/mod.rs", "control/src/watch.rs"]);
+    // The others only pass on what they are given.
+    assert_eq!(loaders, ["control/src/check/mod.rs", "control/src/home/delayed.rs", "control/src/watch.rs"]);
 }

@@ -15,7 +15,7 @@ fn outline(value: &Value, path: &str) -> Vec<String> {
 }
 
 #[test]
-fn the_main_job_writes_its_four_files_and_keeps_them() {
+fn the_main_job_writes_its_five_files_and_keeps_them() {
     let desk = Desk::new();
     let result = desk.json("run transport-ilc --out out", 0);
     insta::assert_snapshot!("ilc_keys", outline(&result, "").join("\n"));
@@ -27,7 +27,7 @@ fn the_main_job_writes_its_four_files_and_keeps_them() {
             && !report.contains("Not drawn")
             && !report.contains("http:")
     );
-    assert_eq!(desk.path("out").read_dir().unwrap().count(), 4);
+    assert_eq!(desk.path("out").read_dir().unwrap().count(), 5);
 
     for again in
         ["run transport-ilc --out out", "design long-transport --out out", "fit hamiltonian out/run.h5 --out out"]

@@ -27,14 +27,15 @@ pub struct Voltages {
     pub demands: Vec<Vec<f64>>,
 }
 
-/// The circuit's state at each node, as `commands` are held for `nodes_each` nodes each.
+/// The circuit's state at each node, from `rest`, as `commands` are held for `nodes_each` nodes each.
 fn play(
     circuit: &Electronics,
+    rest: f64,
     commands: &[f64],
     nodes_each: usize,
     spacing: f64,
 ) -> Result<Vec<(f64, CircuitState)>, BackendError> {
-    let mut state = Electronics::at_rest(commands[0]);
+    let mut state = Electronics::at_rest(rest);
     let nodes = commands.iter().flat_map(|&command| std::iter::repeat_n(command, nodes_each));
     let step = |command| {
         let problem = Problem {
@@ -58,6 +59,11 @@ fn fastest_rate(circuit: &Electronics) -> f64 {
 impl Voltages {
     /// Plays `waveform` through the DAC and each channel's circuit.
     pub fn play(apparatus: &Apparatus, waveform: &Waveform) -> Result<Self, BackendError> {
+        Self::between(apparatus, waveform, None)
+    }
+
+    /// The same in a lab that holds `standing` voltages before and after it.
+    pub fn between(apparatus: &Apparatus, waveform: &Waveform, standing: Option<&[f64]>) -> Result<Self, BackendError> {
         let period = waveform.sample_period();
         let nodes_each = ((period / NODE_SPACING - 1e-9).ceil() as usize).max(2);
         let spacing = period / nodes_each as f64;
@@ -72,13 +78,15 @@ impl Voltages {
             return Err(BackendError::Refused(format!("{cause}: that is more than {MOST_WORK:e} steps of the twin")));
         }
         let samples = (duration / period).ceil() as usize + 1;
-        let channel = |(circuit, wanted): (&Electronics, &Vec<f64>)| {
+        let channel = |(channel, (circuit, wanted)): (usize, (&Electronics, &Vec<f64>))| {
+            let before = standing.map_or(wanted[0], |volts| volts[channel]);
+            let after = standing.map_or(wanted[wanted.len() - 1], |volts| volts[channel]);
             let commands: Vec<f64> =
-                (0..samples).map(|k| apparatus.awg.output(wanted[k.min(wanted.len() - 1)])).collect();
-            play(circuit, &commands, nodes_each, spacing)
+                (0..samples).map(|k| apparatus.awg.output(wanted.get(k).copied().unwrap_or(after))).collect();
+            play(circuit, apparatus.awg.output(before), &commands, nodes_each, spacing)
         };
-        let channels =
-            apparatus.electronics.par_iter().zip(waveform.channels()).map(channel).collect::<Result<Vec<_>, _>>()?;
+        let circuits = apparatus.electronics.par_iter().zip(waveform.channels()).enumerate();
+        let channels = circuits.map(channel).collect::<Result<Vec<_>, _>>()?;
         // With `back` = 1, `value` gets the command that was held until the node.
         let by_node = |back: usize, value: fn(&Electronics, f64, &CircuitState) -> f64| {
             let at = |node: usize| {
@@ -119,8 +127,10 @@ pub fn step_response(circuit: &Electronics, amplitude: f64, duration: f64) -> Re
     let spacing = duration / NODES as f64;
     let mut commands = vec![amplitude; NODES + 2];
     commands[0] = -amplitude;
-    let volts: Vec<f64> =
-        play(circuit, &commands, 1, spacing)?[1..].iter().map(|(_, state)| Electronics::board_output(state)).collect();
+    let volts: Vec<f64> = play(circuit, -amplitude, &commands, 1, spacing)?[1..]
+        .iter()
+        .map(|(_, state)| Electronics::board_output(state))
+        .collect();
     let crossing = |level: f64| {
         let index = volts.windows(2).position(|pair| pair[1] >= level)?;
         Some((index as f64 + (level - volts[index]) / (volts[index + 1] - volts[index])) * spacing)

@@ -1,8 +1,8 @@
 //! The Rabi frequency and the resonance over time.
 
 use crate::Motion;
-use iontwin_hardware_models::Beam;
 use iontwin_hardware_models::series::cubic_through;
+use iontwin_hardware_models::{IntensityLaw, Light};
 
 /// Ω(t) and r(t) as cubics between evenly spaced nodes from t = 0. Outside them the end values hold.
 #[derive(Clone, Debug)]
@@ -15,13 +15,14 @@ pub struct Drive {
     peak_rabi: f64,
     /// The lowest and the highest resonance at a node.
     resonances: [f64; 2],
+    law: IntensityLaw,
 }
 
 impl Drive {
     fn new(spacing: f64, pieces: Vec<[[f64; 4]; 2]>, longest_step: f64, peak_rabi: f64) -> Self {
         let at_nodes = || pieces.iter().flat_map(|[_, resonance]| [resonance[0], resonance.iter().sum()]);
         let resonances = [at_nodes().fold(f64::INFINITY, f64::min), at_nodes().fold(f64::NEG_INFINITY, f64::max)];
-        Self { spacing, pieces, longest_step, peak_rabi, resonances }
+        Self { spacing, pieces, longest_step, peak_rabi, resonances, law: IntensityLaw::ONE_BEAM }
     }
 
     /// No light on the qubit's transition.
@@ -36,7 +37,7 @@ impl Drive {
     }
 
     /// What an ion on `motion` sees of `beam`. Between nodes, r integrates to the exact change of phase.
-    pub fn from_motion(beam: &Beam, motion: &Motion) -> Self {
+    pub fn from_motion(beam: &Light, motion: &Motion) -> Self {
         let rabi: Vec<f64> = motion.position.iter().map(|&z| beam.rabi(z)).collect();
         let shift = |node: usize| beam.doppler_slope(motion.position[node]) * motion.velocity[node];
         let piece = |node: usize| {
@@ -47,7 +48,8 @@ impl Drive {
                 [start, 6.0 * mean - 4.0 * start - 2.0 * end, 3.0 * (start + end) - 6.0 * mean, 0.0],
             ]
         };
-        Self::new(motion.spacing, (0..rabi.len() - 1).map(piece).collect(), 4.0 * motion.spacing, beam.peak_rabi)
+        let pieces = (0..rabi.len() - 1).map(piece).collect();
+        Self { law: beam.intensity_law(), ..Self::new(motion.spacing, pieces, 4.0 * motion.spacing, beam.peak_rabi()) }
     }
 
     /// Ω and r at `time`.
@@ -65,6 +67,11 @@ impl Drive {
 
     pub(crate) fn peak_rabi(&self) -> f64 {
         self.peak_rabi
+    }
+
+    /// The intensity over that at the peak, where Ω is `rabi`.
+    pub(crate) fn intensity(&self, rabi: f64) -> f64 {
+        self.law.at(rabi / self.peak_rabi.max(1e-300))
     }
 
     /// The largest distance of `detuning` from the resonance.

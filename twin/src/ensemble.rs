@@ -1,8 +1,8 @@
 //! One row's population in a lab with faults: the mean over all that differs from shot to shot.
 //!
 //! Each kind of shot follows dr/dt = B(t) × r + dissipation, with
-//! B = (−a·Ω(t), 0, δL + d − r(t) − s·i·Ω(t)²/Ω_peak²) + h. Here a is its factor on Ω, i its factor on the intensity,
-//! d its laser's offset, s the light shift and h the qubit's own Hamiltonian.
+//! B = (−a·Ω(t), 0, δL + d − r(t) − s·i·I(t)) + h. Here a is its factor on Ω, i its factor on the intensity I, which
+//! is 1 at the beam's peak, d its laser's offset, s the light shift and h the qubit's own Hamiltonian.
 //!
 //! Drift gives every row its own trajectories, which is too many for `ode_solvers`. So the steps are those of the
 //! fourth-order commutator-free method of Blanes and Moan, Appl. Numer. Math. 56, 1519 (2006). The estimators use
@@ -67,7 +67,7 @@ impl Ensemble {
             drive,
             gain,
             detuning: setting.detuning + laser.frequency,
-            shift_per_square: self.faults.light_shift / drive.peak_rabi().powi(2).max(1e-300),
+            light_shift: self.faults.light_shift,
             hamiltonian,
         };
         let rate = field.fastest_rate() + 6.0 * self.frequency_noise;
@@ -90,7 +90,7 @@ impl Ensemble {
         // A signal oscillates against a factor no faster than the angle which that factor multiplies.
         let area: f64 = steps.as_flattened().iter().map(|turn| turn.rabi.abs()).sum();
         let light_area = area + steps.as_flattened().iter().map(|turn| 2.0 * turn.light_shift.abs()).sum::<f64>();
-        let mut shots = self.shots(area, light_area, duration, setting);
+        let mut shots = self.shots(drive, area, light_area, setting);
         let phase_spread = (self.frequency_noise * duration).max(self.faults.rabi_noise * light_area);
         if count * shots.chance.len() as f64 > MOST_WORK || phase_spread > MOST_PHASE_SPREAD {
             return Err(too_long());
@@ -107,13 +107,15 @@ impl Ensemble {
     }
 
     /// Every kind of shot, freshly prepared.
-    fn shots(&self, area: f64, light_area: f64, duration: f64, setting: &Setting) -> Shots {
+    fn shots(&self, drive: &Drive, area: f64, light_area: f64, setting: &Setting) -> Shots {
+        let duration = setting.time - setting.start;
         let mut shots = Shots::default();
         for (coupling, coupling_chance) in self.coupling.for_rate(area) {
             for (light, light_chance) in self.light.for_rate(light_area) {
+                let intensity = drive.intensity(light * drive.peak_rabi());
                 for (offset, offset_chance) in self.frequency.for_rate(duration) {
                     shots.rabi.push(coupling * light);
-                    shots.intensity.push(light * light);
+                    shots.intensity.push(intensity);
                     shots.offset.push(*offset);
                     shots.chance.push(coupling_chance * light_chance * offset_chance);
                 }
@@ -137,8 +139,8 @@ struct Field<'a> {
     drive: &'a Drive,
     gain: f64,
     detuning: f64,
-    /// The light shift over Ω².
-    shift_per_square: f64,
+    /// At the beam's peak.
+    light_shift: f64,
     hamiltonian: Vector3<f64>,
 }
 
@@ -152,9 +154,13 @@ struct Turn {
 }
 
 impl Field<'_> {
+    fn shift_at(&self, rabi: f64) -> f64 {
+        if self.light_shift == 0.0 { 0.0 } else { self.light_shift * self.drive.intensity(rabi) }
+    }
+
     fn fastest_rate(&self) -> f64 {
         let rabi = self.gain * self.drive.peak_rabi();
-        let detuning = self.drive.furthest_from_resonance(self.detuning) + (self.shift_per_square * rabi * rabi).abs();
+        let detuning = self.drive.furthest_from_resonance(self.detuning) + self.shift_at(rabi).abs();
         rabi.hypot(detuning) + self.hamiltonian.norm()
     }
 
@@ -168,10 +174,11 @@ impl Field<'_> {
             let share = place / panels;
             let [rabi, resonance] = self.drive.at(from + share * length);
             let rabi = self.gain * rabi;
+            let light_shift = self.shift_at(rabi);
             for (turn, sign) in turns.iter_mut().zip([-1.0, 1.0]) {
                 let weight = length / (2.0 * panels) * (0.5 + sign * 2.0 * (share - 0.5));
                 turn.rabi += weight * rabi;
-                turn.light_shift += weight * self.shift_per_square * rabi * rabi;
+                turn.light_shift += weight * light_shift;
                 turn.fixed += weight * (self.hamiltonian + Vector3::z() * (self.detuning - resonance));
             }
         }

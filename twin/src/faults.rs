@@ -17,6 +17,8 @@ pub struct Faults {
     pub pointing_drift: Walk,
     /// How the light's amplitude depends on its detuning.
     pub modulator: Modulator,
+    /// The detuning at which a resting ion in faint light is resonant.
+    pub zero: f64,
     /// The shift of the resonance at the beam's peak. It follows the intensity.
     pub light_shift: f64,
     /// How much later than asked the light is switched, against the waveform.
@@ -112,6 +114,7 @@ impl Faults {
             self.frequency_drift.per_root_second,
             self.pointing_drift.per_root_second,
             self.modulator.slope,
+            self.zero,
             self.light_shift,
             self.latency,
         ];

@@ -29,7 +29,7 @@ impl Laser {
     pub fn at(faults: &Faults, seed: u64, seconds: f64) -> Self {
         Self {
             amplitude: faults.rabi_drift.at(seed, "power walk", seconds).exp(),
-            frequency: faults.frequency_drift.at(seed, "frequency walk", seconds),
+            frequency: faults.frequency_drift.at(seed, "frequency walk", seconds) - faults.zero,
             pointing: faults.pointing_drift.at(seed, "pointing walk", seconds),
         }
     }

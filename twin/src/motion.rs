@@ -68,6 +68,33 @@ impl Motion {
         (0..speeds.len()).map(over_a_sample).collect()
     }
 
+    /// The nodes from the time `from` on, for `duration`.
+    pub(crate) fn part(&self, from: f64, duration: f64) -> Self {
+        fn cut<T: Copy>(values: &[T], [first, count]: [usize; 2]) -> Vec<T> {
+            values.iter().skip(first).take(count).copied().collect()
+        }
+        let nodes = [from, duration].map(|time| (time / self.spacing).round() as usize);
+        Self {
+            position: cut(&self.position, nodes),
+            velocity: cut(&self.velocity, nodes),
+            secular_velocity: cut(&self.secular_velocity, nodes),
+            wells: cut(&self.wells, nodes),
+            ..*self
+        }
+    }
+
+    /// An ion that ends in another well than it began in is out of the cooling light, and so lost.
+    pub(crate) fn check_it_comes_home(&self) -> Result<(), BackendError> {
+        /// In µm. The same voltages make the same well to far better than this.
+        const SAME_WELL: f64 = 1.0;
+        let last = self.wells.len() - 1;
+        let position_um = self.wells[last].position;
+        if (position_um - self.wells[0].position).abs() > SAME_WELL {
+            return Err(BackendError::IonLost { time_us: last as f64 * self.spacing, position_um });
+        }
+        Ok(())
+    }
+
     /// The time of each node.
     pub fn times(&self) -> Vec<f64> {
         (0..self.position.len()).map(|node| node as f64 * self.spacing).collect()

@@ -2,7 +2,7 @@
 
 use crate::history::Laser;
 use crate::{Drift, Drive, Dynamics, Faults, Motion, Qubit, Voltages, Wiring};
-use iontwin_hardware_models::{Apparatus, Beam, Detector};
+use iontwin_hardware_models::{Apparatus, Detector, Light};
 use iontwin_lab::{BackendError, Limits, Timing, Usage, Waveform};
 
 /// What drives the qubit.
@@ -53,7 +53,7 @@ pub struct Scene {
     /// Ω and the resonance, before any fault of the laser.
     pub drive: Drive,
     /// The beam, unless the drive is given.
-    beam: Option<Beam>,
+    beam: Option<Light>,
     /// The factor on the laser's amplitude, and its offset, that were set when the waveform was loaded.
     amplitude: f64,
     offset: f64,
@@ -66,13 +66,21 @@ impl Scene {
     }
 
     /// An ion on `motion` through `beam`.
-    pub fn moving(beam: Beam, motion: Motion) -> Self {
+    pub fn moving(beam: Light, motion: Motion) -> Self {
         Self::lit(beam, motion, 1.0, 0.0)
     }
 
-    fn lit(beam: Beam, motion: Motion, amplitude: f64, offset: f64) -> Self {
+    fn lit(beam: Light, motion: Motion, amplitude: f64, offset: f64) -> Self {
         let drive = Drive::from_motion(&beam, &motion).with_laser(amplitude, offset);
         Self { motion, drive, beam: Some(beam), amplitude, offset }
+    }
+
+    /// The part of this scene that begins at `from` and lasts `duration`, with its time counted from there.
+    pub fn part(self, from: f64, duration: f64) -> Self {
+        match self.beam {
+            Some(beam) if from > 0.0 => Self::lit(beam, self.motion.part(from, duration), self.amplitude, self.offset),
+            _ => self,
+        }
     }
 
     /// The smallest shift of the beam that is followed. It changes Ω by under a part in 2000 of its peak.
@@ -85,7 +93,7 @@ impl Scene {
         match self.beam.filter(|_| shift != 0.0) {
             None => std::borrow::Cow::Borrowed(&self.drive),
             Some(beam) => {
-                let drive = Drive::from_motion(&Beam { centre: beam.centre + shift, ..beam }, &self.motion);
+                let drive = Drive::from_motion(&beam.shifted(shift), &self.motion);
                 std::borrow::Cow::Owned(drive.with_laser(self.amplitude, self.offset))
             }
         }
@@ -147,11 +155,17 @@ impl Truth {
         let Transport { wiring, drift, beam_shifts, start, dynamics, .. } = &**transport;
         let mut apparatus = transport.apparatus.clone();
         if !beam_shifts.is_empty() {
-            apparatus.beam.centre += beam_shifts[load as usize % beam_shifts.len()];
+            apparatus.beam = apparatus.beam.shifted(beam_shifts[load as usize % beam_shifts.len()]);
         }
         let (amplitude, offset) = drift.apply(&mut apparatus, self.seed, load);
-        let voltages = wiring.apply(Voltages::play(&apparatus, waveform)?);
-        let motion = Motion::follow(&apparatus, &voltages, *start, *dynamics)?;
+        let standing = self.limits.standing_v.as_deref();
+        let voltages = wiring.apply(Voltages::between(&apparatus, waveform, standing)?);
+        // No ion sits at the minimum of a well that jumps.
+        let dynamics = if self.limits.check_ends(waveform).is_ok() { *dynamics } else { Dynamics::Newton };
+        let motion = Motion::follow(&apparatus, &voltages, *start, dynamics)?;
+        if standing.is_some() {
+            motion.check_it_comes_home()?;
+        }
         Ok(Scene::lit(apparatus.beam, motion, amplitude, offset))
     }
 
@@ -171,7 +185,7 @@ impl Truth {
         let mean_resonance =
             nodes.iter().map(|[rabi, resonance]| rabi * rabi * resonance).sum::<f64>() / power.max(1e-300);
         let gain = laser.amplitude * faults.modulator.gain(mean_resonance);
-        let light_shift = |rabi: f64| faults.light_shift * (gain * rabi / drive.peak_rabi().max(1e-300)).powi(2);
+        let light_shift = |rabi: f64| faults.light_shift * drive.intensity(gain * rabi);
         MeanDrive {
             time: times.iter().map(|time| time - faults.latency).collect(),
             rabi: nodes.iter().map(|[rabi, _]| rabi * gain * faults.thermal.mean_factor()).collect(),

@@ -21,7 +21,7 @@ fn crossing(beam: Beam) -> Scene {
     let times = || (0..=1000).map(|node| 0.1 * f64::from(node));
     let position = times().map(|t| 2.8 * (t - 50.0) + (t / 8.0).sin()).collect();
     let velocity = times().map(|t| 2.8 + (t / 8.0).cos() / 8.0).collect();
-    Scene::moving(beam, Motion::given(0.1, position, velocity))
+    Scene::moving(beam.into(), Motion::given(0.1, position, velocity))
 }
 
 fn windows() -> Vec<Setting> {

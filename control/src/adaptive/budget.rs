@@ -1,6 +1,6 @@
 //! What a run may spend, and what it has left.
 
-use iontwin_lab::{Timing, Usage};
+use iontwin_lab::{Limits, Timing, Usage};
 
 /// What each batch costs beyond its own rows: the tests of the ion, and the calls that it is split into.
 const OVERHEAD: f64 = 0.04;
@@ -31,6 +31,14 @@ impl Budget {
     pub fn less(self, used: Usage) -> Self {
         let seconds = self.seconds.map(|most| most - self.timing.seconds(used));
         Self { seconds, shots: self.shots.map(|most| most.saturating_sub(used.shots)), ..self }
+    }
+
+    /// The same in a lab with these `limits`.
+    pub(crate) fn in_a_lab(mut self, limits: &Limits) -> Self {
+        if limits.shot_time_us > 0.0 {
+            self.timing.shot = 1e-6 * limits.shot_time_us;
+        }
+        Self { calls_per_row: 1.0 / limits.max_batch.max(1) as f64, ..self }
     }
 
     /// The lab time that a row takes beyond its shots.

@@ -12,7 +12,7 @@ use crate::model::derivative;
 use crate::{ControlError, Design, Fit, Planner, Watched};
 use iontwin_estimators::series::{interpolate, linspace};
 use iontwin_estimators::{Curves, Estimator, Expectation, Tracker, Verdict};
-use iontwin_hardware_models::Beam;
+use iontwin_hardware_models::Light;
 use iontwin_lab::{Backend, Measurements, duration_in_words};
 use planner::AdaptivePlanner;
 use std::f64::consts::TAU;
@@ -38,7 +38,7 @@ const MARGIN: f64 = 0.985;
 const LARGEST_TIGHTENING: f64 = 1.4;
 
 /// What the nominal model expects of a passage through `beam` that lasts `duration`, from its position over time.
-fn nominal_passage(beam: &Beam, duration: f64, position: impl Fn(f64) -> f64) -> Expectation {
+fn nominal_passage(beam: &Light, duration: f64, position: impl Fn(f64) -> f64) -> Expectation {
     let times = linspace(0.0, duration, NOMINAL_POINTS);
     let positions: Vec<f64> = times.iter().map(|&time| position(time)).collect();
     let speeds = derivative(&positions, times[1]);
@@ -88,7 +88,7 @@ impl<'a> Surveyor<'a> {
 
     /// For an ion that is expected at `position` over time, for this `duration`.
     pub fn of_motion(
-        beam: &Beam,
+        beam: &Light,
         duration: f64,
         position: impl Fn(f64) -> f64,
         estimator: &'a dyn Estimator,
@@ -118,10 +118,7 @@ impl<'a> Surveyor<'a> {
         share: f64,
     ) -> Result<Option<Surveyed>, ControlError> {
         let limits = lab.limits()?;
-        if limits.shot_time_us > 0.0 {
-            self.budget.timing.shot = 1e-6 * limits.shot_time_us;
-        }
-        self.budget.calls_per_row = 1.0 / limits.max_batch.max(1) as f64;
+        self.budget = self.budget.in_a_lab(&limits);
         let worth_a_row = (self.budget.seconds_per_row() / self.budget.timing.shot / ROW_OVERHEAD)
             .max(LEAST_SHOTS_PER_ROW.0)
             .min(LEAST_SHOTS_PER_ROW.1);

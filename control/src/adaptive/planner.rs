@@ -6,15 +6,14 @@
 use super::candidates::{Drawer, probe_length};
 use super::choice::choose;
 use crate::Planner;
+use crate::velocimetry::{FAR, NEAR, Reach};
 use iontwin_estimators::series::{largest, rms};
 use iontwin_estimators::{Curves, Expectation, IN_THE_BEAM, Tracker};
 use iontwin_lab::{Measurements, Setting};
 use std::f64::consts::TAU;
 
-/// The search looks for the resonance within the first of these shares of the nominal one. After two batches it takes
-/// the second, which also finds an ion that goes backwards.
-const SEARCH_REACH: [f64; 2] = [0.5, 1.3];
-const NARROW_SEARCHES: usize = 2;
+/// Where each batch of the search looks, and how many times more densely than the first. After these, there is no ion.
+const SEARCHES: [(Reach, f64); 5] = [(NEAR, 1.0), (NEAR, 2.0), (FAR, 2.0), (NEAR, 20.0), (FAR, 8.0)];
 /// A search's first batch has this many probes for each half-width of time and each line's width of detuning.
 const PROBES_PER_CELL: f64 = 4.0;
 /// That suits a line that is this deep. A fainter one takes more probes in proportion, up to this many times more.
@@ -24,8 +23,6 @@ const FAINTEST_LINE: f64 = 10.0;
 const SEARCH_ROWS: (f64, f64) = (100.0, 3000.0);
 /// Once the rows run out, each takes up to this many times its shots.
 const MOST_SEARCH_SHOTS: f64 = 10.0;
-/// Each batch is twice the last. After this many, the ion is not there.
-const MOST_SEARCHES: usize = 5;
 /// A second look, with this many probes near the first one's line, maps the resonance across the beam.
 const MAPPING_ROWS: usize = 120;
 /// Probes reach this many times a resonance's doubt from it.
@@ -47,6 +44,9 @@ const NEXT_FEW_BATCHES: f64 = 3.0;
 const CANDIDATES: usize = 1600;
 /// A window is at most this many times as long as the longest that was chosen before.
 const LENGTHENING: f64 = 2.0;
+/// Under a new waveform they start as long as the beam's half-width, unless a strong beam would then turn the qubit
+/// through more than this many radians. Ω is known to 2% at best, so a longer one could not be predicted.
+const CARRIED_AREA: f64 = 50.0;
 /// The share of the rows that is drawn blindly, half of it probes; and the same while the model misses its rows.
 const BLIND_SHARES: [f64; 2] = [0.12, 0.5];
 /// If the model still misses them after this many batches, more would not help.
@@ -112,6 +112,9 @@ impl Planner for AdaptivePlanner<'_> {
     fn next_batch(&mut self, measured: &Measurements) -> Vec<Setting> {
         self.batch += 1;
         self.take_in(measured);
+        if measured.rows().is_empty() && self.tracker().is_some_and(|carried| carried.curves().is_none()) {
+            self.stage = Stage::Searching(0);
+        }
         let mut batch = match &self.stage {
             // An analogue signal has no known levels to plan with.
             _ if measured.is_analogue() => Vec::new(),
@@ -138,7 +141,10 @@ impl<'a> AdaptivePlanner<'a> {
         Self {
             nominal,
             wanted,
-            longest: if tracker.is_some() { nominal.half_width() } else { probe_length(nominal) },
+            longest: match tracker {
+                Some(_) => nominal.half_width().min(CARRIED_AREA / nominal.peak_rabi()),
+                None => probe_length(nominal),
+            },
             stage: tracker.map_or(Stage::Searching(0), |tracker| Stage::Tracking(Box::new(tracker))),
             batch: 0,
             shots_per_row,
@@ -181,7 +187,7 @@ impl<'a> AdaptivePlanner<'a> {
                 self.stage = self.sight(measured).map_or(Stage::Searching(done), closer);
             }
             Stage::Mapping(_, done) => {
-                let lost = Stage::Searching(NARROW_SEARCHES.max(*done));
+                let lost = Stage::Searching(*done);
                 self.stage = self.afresh(measured).map_or(lost, |tracker| Stage::Tracking(Box::new(tracker)));
             }
             Stage::Tracking(tracker) => {
@@ -203,16 +209,14 @@ impl<'a> AdaptivePlanner<'a> {
     }
 
     fn search(&self, done: usize) -> Vec<Setting> {
-        if done >= MOST_SEARCHES {
-            return Vec::new();
-        }
-        let (span, resonance) = (self.nominal.span(), self.nominal.mean_resonance());
-        let reach = SEARCH_REACH[usize::from(done >= NARROW_SEARCHES)] * resonance.abs();
+        let Some(&(Reach { centre, half_width }, density)) = SEARCHES.get(done) else { return Vec::new() };
+        let (span, expected) = (self.nominal.span(), self.nominal.mean_resonance());
+        let (resonance, reach) = (centre * expected, half_width * expected.abs());
         let lines = 1.0 + 2.0 * reach * probe_length(self.nominal) / TAU;
         let cells = (span.1 - span.0) / self.nominal.half_width() * lines;
         let flipped = (self.nominal.peak_rabi() * probe_length(self.nominal) / 2.0).sin().powi(2);
         let for_a_faint_line = (CLEAR_LINE / flipped).clamp(1.0, FAINTEST_LINE);
-        let wanted = PROBES_PER_CELL * cells * for_a_faint_line * 2f64.powi(done as i32);
+        let wanted = PROBES_PER_CELL * cells * for_a_faint_line * density;
         let rows = wanted.clamp(SEARCH_ROWS.0, SEARCH_ROWS.1);
         // A probe only has to tell a line from none, so it takes half the usual shots, unless the rows run out.
         let shots = f64::from(self.shots_per_row.0.div_ceil(2)) * (wanted / rows).clamp(1.0, MOST_SEARCH_SHOTS);
@@ -247,14 +251,15 @@ impl<'a> AdaptivePlanner<'a> {
         let neighbours = self.chosen.iter().cycle().take(CANDIDATES / 2);
         let mut candidates: Vec<Setting> = neighbours.map(|good| drawer.near(good)).collect();
         candidates.resize_with(CANDIDATES, || drawer.window(tracker, LENGTHENING * self.longest));
-        let picks = choose(
-            tracker.forecast(
-                &candidates,
-                TAU * wanted.max(error.min(self.nominal.peak_rabi() / TAU) / NEXT_FEW_BATCHES),
-            )?,
-            ROWS - blind,
-            each,
-        );
+        let aim = TAU * wanted.max(error.min(self.nominal.peak_rabi() / TAU) / NEXT_FEW_BATCHES);
+        let picks = match tracker.forecast(&candidates, aim) {
+            Some(forecast) => choose(forecast, ROWS - blind, each),
+            // The windows are too long to follow. This batch is all blind, and the next has shorter ones.
+            None => {
+                self.longest /= LENGTHENING * LENGTHENING;
+                Vec::new()
+            }
+        };
         self.chosen = picks.into_iter().map(|pick| candidates[pick]).collect();
         self.longest = largest(self.chosen.iter().map(|setting| setting.time - setting.start)).max(self.longest);
         self.planned_batches += 1;

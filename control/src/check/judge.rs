@@ -154,8 +154,10 @@ impl Judge<'_> {
     fn ringing(&self, quanta: &[f64]) -> f64 {
         let (ion, beam) = (self.check.apparatus.ion, &self.check.apparatus.beam);
         let radius = beam.axial_radius();
-        let in_the_beam =
-            self.playback.tracks[0].iter().zip(quanta).filter(|(well, _)| (well.position - beam.centre).abs() < radius);
+        let in_the_beam = self.playback.tracks[0]
+            .iter()
+            .zip(quanta)
+            .filter(|(well, _)| (well.position - beam.centre()).abs() < radius);
         rms(in_the_beam.map(|(well, quanta)| {
             let frequency = ion.frequency(well.curvature);
             frequency * (quanta / ion.quanta(frequency, 1.0, 0.0) / 2.0).sqrt()

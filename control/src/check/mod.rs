@@ -9,6 +9,8 @@ mod judge;
 mod playback;
 
 pub(crate) use flaw::{Flaw, Rejection};
+pub use playback::nominal_electrodes;
+pub(crate) use playback::settling_samples;
 
 use crate::{DesignError, Request};
 use iontwin_hardware_models::{Apparatus, Well};
@@ -25,16 +27,30 @@ const MOST_NODES: usize = 40_000_000;
 #[derive(Clone, Debug)]
 pub struct CheckedWaveform {
     waveform: Waveform,
+    /// The same between the lab's standing voltages, if it has any.
+    round_trip: Option<Waveform>,
     ideal: Vec<Vec<f64>>,
-    wells: Vec<Well>,
+    /// For each sample until the filters have settled, each electrode's voltage in the nominal apparatus.
+    pub(crate) electrodes: Vec<Vec<f64>>,
+    /// For each planned well, the nominal one at those samples.
+    pub(crate) tracks: Vec<Vec<Well>>,
     figures: Figures,
     warnings: Vec<String>,
 }
 
 impl CheckedWaveform {
-    /// What is played.
+    /// The transport itself.
     pub fn waveform(&self) -> &Waveform {
         &self.waveform
+    }
+
+    /// What a lab gets: the transport, with the way from its standing voltages and back to them if it has any.
+    pub fn loaded(&self) -> &Waveform {
+        self.round_trip.as_ref().unwrap_or(&self.waveform)
+    }
+
+    pub(crate) fn within(self, round_trip: Self) -> Self {
+        Self { round_trip: Some(round_trip.waveform), ..self }
     }
 
     /// Each channel's voltages before they were put on the DAC's codes. Corrections are added to these.
@@ -44,7 +60,7 @@ impl CheckedWaveform {
 
     /// The first well in the nominal apparatus, at the start of each sample until the filters have settled.
     pub fn wells(&self) -> &[Well] {
-        &self.wells
+        &self.tracks[0]
     }
 
     /// The furthest that any well is from its plan there, net of a pure delay.
@@ -68,8 +84,10 @@ impl CheckedWaveform {
 
     /// Loads it, unless the limits that `lab` reports are tighter than those it was checked against.
     pub fn load(&self, lab: &mut dyn Backend) -> Result<(), BackendError> {
-        lab.limits()?.check_waveform(&self.waveform)?;
-        lab.load(&self.waveform)
+        let limits = lab.limits()?;
+        limits.check_waveform(self.loaded())?;
+        limits.check_ends(self.loaded())?;
+        lab.load(self.loaded())
     }
 }
 
@@ -123,8 +141,17 @@ impl Check<'_> {
         let playback = Playback::new(self.apparatus, self.request, &waveform, nodes);
         let judge = Judge { check: self, playback: &playback, duration: waveform.duration() };
         let figures = judge.figures()?;
-        let wells = playback.at_samples(0).copied().collect();
-        Ok(CheckedWaveform { waveform, ideal, wells, figures, warnings: judge.warnings(figures.strays) })
+        let warnings = judge.warnings(figures.strays);
+        let tracks = (0..playback.tracks.len()).map(|well| playback.at_samples(well).copied().collect()).collect();
+        Ok(CheckedWaveform {
+            waveform,
+            round_trip: None,
+            ideal,
+            electrodes: playback.electrodes,
+            tracks,
+            figures,
+            warnings,
+        })
     }
 
     fn can_be_played(&self, waveform: &Waveform, nodes: Nodes) -> Result<(), DesignError> {

@@ -13,6 +13,17 @@ const TURN_PER_NODE: f64 = 0.7;
 /// Behind a fast filter each sample is a step, whose shape this many nodes show well enough.
 const NODES_FOR_A_STEP: f64 = 16.0;
 
+/// The samples for which a waveform's last row is followed.
+pub(crate) fn settling_samples(apparatus: &Apparatus) -> usize {
+    (SETTLING_DELAYS * apparatus.longest_delay() / apparatus.awg.sample_period + 1.0).ceil() as usize
+}
+
+/// For the start of each sample until the filters have settled, each electrode's voltage under `waveform`.
+pub fn nominal_electrodes(apparatus: &Apparatus, waveform: &Waveform) -> Vec<Vec<f64>> {
+    let no_wells = Request::new(Vec::new(), 0);
+    Playback::new(apparatus, &no_wells, waveform, Nodes::new(apparatus, &no_wells, waveform)).electrodes
+}
+
 /// When the wells are looked at: several times in each sample.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Nodes {
@@ -30,11 +41,10 @@ impl Nodes {
         let for_the_ion = fastest * period / TURN_PER_NODE;
         let for_the_filter = (period / shortest_delay).min(NODES_FOR_A_STEP);
         let per_sample = for_the_ion.max(for_the_filter).ceil().max(1.0);
-        let settling = (SETTLING_DELAYS * apparatus.longest_delay() / period).ceil() as usize;
         Self {
             per_sample: per_sample as usize,
             spacing: period / per_sample,
-            samples: settling.saturating_add(waveform.samples() + 1),
+            samples: settling_samples(apparatus).saturating_add(waveform.samples()),
         }
     }
 

@@ -13,6 +13,7 @@ pub use request::Request;
 pub use trajectory::Trajectory;
 
 use crate::check::{Check, CheckedWaveform, Flaw, Origin, Rejection};
+use crate::home::{Frame, transport_within};
 use iontwin_hardware_models::Apparatus;
 use iontwin_lab::{Limits, Waveform};
 
@@ -36,6 +37,8 @@ pub struct Design {
     pub delay: f64,
     /// Whether Clarabel was needed, because a limit binds.
     pub used_clarabel: bool,
+    /// The way from the lab's standing voltages and back to them, if it has any.
+    pub(crate) frame: Option<Frame>,
 }
 
 /// Why there is no waveform.
@@ -83,7 +86,7 @@ impl Design {
     ) -> Result<Self, DesignError> {
         request.validate(apparatus, limits)?;
         let check = Check { apparatus, limits, request, origin: Origin::Corrected, delay: apparatus.delay() };
-        let checked = check.waveform(waveform)?;
+        let checked = check.waveform(transport_within(apparatus, request, &waveform).unwrap_or(waveform))?;
         let (plan, period) = (&request.wells[0], apparatus.awg.sample_period);
         // A longer one may be pre-compensated, or wait before it moves.
         let delay = if checked.waveform().samples() > request.samples() {
@@ -93,7 +96,7 @@ impl Design {
         } else {
             check.delay
         };
-        Ok(Self::new(&Check { delay, ..check }, checked, false))
+        Self::new(&Check { delay, ..check }, checked, false).with_its_frame()
     }
 
     fn new(check: &Check, checked: CheckedWaveform, used_clarabel: bool) -> Self {
@@ -104,10 +107,11 @@ impl Design {
             checked,
             delay: check.delay,
             used_clarabel,
+            frame: None,
         }
     }
 
-    /// What is played.
+    /// The transport itself. A lab with standing voltages gets [`CheckedWaveform::loaded`].
     pub fn waveform(&self) -> &Waveform {
         self.checked.waveform()
     }
@@ -128,16 +132,21 @@ impl Design {
         let mut request = self.request.clone();
         request.validate(apparatus, limits)?;
         request.correction = request.correction.or(Some(request.largest_correction() + room));
-        Ok(Check { apparatus, limits, request: &request, origin: Origin::Corrected, delay: *delay }
-            .voltages(voltages)?)
+        let check = Check { apparatus, limits, request: &request, origin: Origin::Corrected, delay: *delay };
+        self.framed(check.voltages(voltages)?)
     }
 
     /// The voltages for the same request with the first well on another `path`. They are not checked yet.
     pub(crate) fn voltages_along(&self, path: Vec<f64>) -> Result<Vec<Vec<f64>>, DesignError> {
         let mut request = self.request.clone();
         request.wells[0].position = path;
+        self.voltages_for(&request)
+    }
+
+    /// The same for another request.
+    pub(crate) fn voltages_for(&self, request: &Request) -> Result<Vec<Vec<f64>>, DesignError> {
         request.validate(&self.apparatus, &self.limits)?;
-        Ok(solve(&self.apparatus, &self.limits, &request)?.commands)
+        Ok(solve(&self.apparatus, &self.limits, request)?.commands)
     }
 }
 
@@ -147,7 +156,7 @@ pub fn design(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Resu
     request.validate_for_solving(apparatus, limits)?;
     let rejection = match design_with_any_weights(apparatus, limits, request) {
         Err(rejection) if request.precompensate => rejection,
-        designed => return Ok(designed?),
+        designed => return designed?.with_its_frame(),
     };
     // Sharper voltages can excite the ion more. The request is not impossible if it can be met without them.
     let plain = Request { precompensate: false, ..request.clone() };
@@ -155,7 +164,7 @@ pub fn design(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Resu
     designed
         .checked
         .warn(format!("The filters are not inverted, since with `design.precompensate` {}.", rejection.error));
-    Ok(designed)
+    designed.with_its_frame()
 }
 
 fn design_with_any_weights(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Design, Rejection> {

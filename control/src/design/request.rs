@@ -44,6 +44,8 @@ pub struct Request {
     pub correction: Option<f64>,
     /// Whether the design is only the start of learning, so that the filters may distort it as far as that.
     pub will_be_corrected: bool,
+    /// Where the first ion rests under the lab's standing voltages, if those make several wells.
+    pub standing_position: Option<f64>,
 }
 
 impl Request {
@@ -63,6 +65,7 @@ impl Request {
             most_quanta: 10.0,
             correction: None,
             will_be_corrected: false,
+            standing_position: None,
         }
     }
 
@@ -142,6 +145,7 @@ impl Request {
             ("circuits", Some(apparatus.electronics.len())),
             ("default voltages", Some(self.default_volts.len())),
             ("start voltages", self.start_volts.as_ref().map(Vec::len)),
+            ("standing voltages", limits.standing_v.as_ref().map(Vec::len)),
             ("end voltages", self.end_volts.as_ref().map(Vec::len)),
         ];
         counts.into_iter().find_map(|(name, count)| {

@@ -1,7 +1,7 @@
 //! The measured velocity error, as the corrections need it.
 
 use iontwin_estimators::series::{extent, interpolate, largest, mean, rms};
-use iontwin_estimators::{Curves, IN_THE_BEAM, Velocity};
+use iontwin_estimators::{Curves, IN_THE_BEAM, Speed, Velocity};
 
 /// A correction leaves the ion early or late, and has this many crossing times on either side to make that up gently.
 const RUN_UP: f64 = 1.2;
@@ -9,12 +9,18 @@ const RUN_UP: f64 = 1.2;
 #[derive(Clone, Debug)]
 pub(super) struct ErrorSignal {
     pub velocity: Velocity,
+    /// The fraction by which the velocity's scale is off, as far as the beam's uncertainty could account for that.
+    pub scale_left: f64,
+    /// The wanted velocity, scaled by that.
+    pub target: Vec<f64>,
     /// The velocity less the target.
     pub errors: Vec<f64>,
     pub rms: f64,
     pub worst: f64,
     /// The RMS error bar.
     pub noise: f64,
+    /// The part of it that comes from outside the scan: the zero of detuning, the light shift and the wavefronts.
+    pub shared: f64,
     /// The share of the beam in which the fit was observable.
     pub seen: f64,
     /// The times between which it is judged.
@@ -27,19 +33,26 @@ pub(super) struct ErrorSignal {
 
 impl ErrorSignal {
     /// `None` if the judged stretch has no length.
-    pub fn new(curves: &Curves, velocity: Velocity, target: &[f64], beam_centre: f64) -> Option<Self> {
-        let errors: Vec<f64> =
-            velocity.velocity_m_s.iter().zip(target).map(|(measured, wanted)| measured - wanted).collect();
+    pub fn new(curves: &Curves, velocity: Velocity, wanted: &[f64], beam_centre: f64) -> Option<Self> {
         let judged = velocity.bright(IN_THE_BEAM);
+        let in_the_beam = |values: &[f64]| judged.iter().map(|&i| values[i]).collect::<Vec<f64>>();
+        let (scale, _) = Speed::scale_and_flatness(&in_the_beam(&velocity.velocity_m_s), &in_the_beam(wanted));
+        let scale_left = (scale - 1.0).clamp(-velocity.scale_err, velocity.scale_err);
+        let target: Vec<f64> = wanted.iter().map(|wanted| wanted * (1.0 + scale_left)).collect();
+        let errors: Vec<f64> =
+            velocity.velocity_m_s.iter().zip(&target).map(|(measured, wanted)| measured - wanted).collect();
         let distance = |&i: &usize| (velocity.position_um[i] - beam_centre).abs();
         let signal = Self {
             rms: rms(judged.iter().map(|&i| errors[i])),
             worst: largest(judged.iter().map(|&i| errors[i])),
             noise: rms(judged.iter().map(|&i| velocity.velocity_err_m_s[i])),
+            shared: rms(judged.iter().map(|&i| velocity.shared_err_m_s[i])),
             seen: mean(curves.in_the_beam(IN_THE_BEAM).into_iter().map(|i| f64::from(curves.observable[i]))),
             window: extent(judged.iter().map(|&i| velocity.time_us[i])),
             middle: velocity.time_us[*judged.iter().min_by(|a, b| distance(a).total_cmp(&distance(b)))?],
             finest: extent(velocity.velocity_err_m_s.iter().copied()).0,
+            scale_left,
+            target,
             errors,
             velocity,
         };
@@ -49,6 +62,15 @@ impl ErrorSignal {
     /// The RMS that the true error is expected to have. A fit smooths away what it cannot see, so its error bar adds.
     pub fn expected(&self) -> f64 {
         self.rms.hypot(self.noise)
+    }
+
+    /// The part of the error bar that is the scan's own.
+    pub fn own_noise(&self) -> f64 {
+        (self.noise.powi(2) - self.shared.powi(2)).max(0.0).sqrt()
+    }
+
+    pub fn velocity_at(&self, time: f64) -> f64 {
+        interpolate(&self.velocity.time_us, &self.velocity.velocity_m_s, time)
     }
 
     pub fn width(&self) -> f64 {

@@ -35,7 +35,7 @@ impl GainEstimate {
         let parts = DMatrix::from_fn(POINTS, predicted.len(), |row, part| {
             interpolate(&predicted[part].times, &predicted[part].change, times[row])
         });
-        let seen = DVector::from_fn(POINTS, |row, _| after.error_at(times[row]) - before.error_at(times[row]));
+        let seen = DVector::from_fn(POINTS, |row, _| after.velocity_at(times[row]) - before.velocity_at(times[row]));
         // What no common gain explains, such as drift or a nonlinearity, counts as noise.
         let total = parts.column_sum();
         let unexplained =

@@ -1,13 +1,14 @@
 //! The loop's measurements: where to look, how finely, and what was seen.
 
-use super::error_signal::ErrorSignal;
+use super::passage::Passage;
 use super::proposal::Candidate;
 use super::verdict::WELL_WITHIN;
-use super::{Best, History, Iteration, Learner};
-use crate::{ControlError, Fit, Grid, Region, Surveyor, Watched, find_ion, measure_planned};
-use iontwin_estimators::series::{above_fraction_of_peak, extent, interpolate, rms};
-use iontwin_estimators::{Curves, Expectation, IN_THE_BEAM, Tracker, transport_gate, velocity};
-use iontwin_lab::{Measurements, Waveform};
+use super::{Best, History, Iteration, Learner, doppler_slip, slip};
+use crate::{CheckedWaveform, ControlError, Fit, Grid, Region, Surveyor, Watched, find_ion, measure_planned};
+use iontwin_estimators::series::{extent, interpolate};
+use iontwin_estimators::{Curves, Expectation, IN_THE_BEAM, Offsets, Tracker};
+use iontwin_lab::{Measurements, Usage};
+use std::f64::consts::TAU;
 
 /// The first grid covers the resonances that the search saw. If it will not fit, a second covers twice their range.
 const WIDENINGS: [f64; 2] = [1.0, 2.0];
@@ -22,171 +23,228 @@ const COARSEST: f64 = 0.55;
 /// Under a budget, the first waveform may take this share of it, and each later one this share of what is left.
 const BUDGET_SHARES: [f64; 2] = [0.35, 0.55];
 
+/// The zero is measured to this share of the goal, which adds 2% to it in quadrature, or of a scan's error bar.
+const ZERO_PER_GOAL: f64 = 0.2;
+const ZERO_PER_ERROR_BAR: f64 = 0.5;
+/// It is checked after a waveform that is within this many goals, since that one may be the last.
+const NEAR_THE_GOAL: f64 = 3.0;
+
 /// What one waveform's measurement gave.
 pub(super) struct Sighting {
     pub iteration: Iteration,
-    /// `None` unless the fit is usable.
-    pub signal: Option<ErrorSignal>,
     /// The planner's own fit, if there was a planner.
     pub tracker: Option<Tracker>,
+    /// The mean resonance that the search for the ion saw, whatever became of the fit.
+    resonance: Option<f64>,
     /// Whether a budget cut it short.
     pub is_cut_short: bool,
 }
 
 impl<'a> Learner<'a> {
-    /// Loads the designed waveform, finds the ion and measures it.
-    pub(super) fn first_look(&self, lab: &mut Watched, history: &mut History<'a>) -> Result<(), ControlError> {
-        let waveform = self.design.waveform();
-        self.design.checked.load(lab)?;
-        let mut sighting = None;
-        if self.options.adaptive {
-            let mut surveyor = Surveyor::of_design(self.design, self.estimator, self.options.budget);
-            surveyor.progress = self.progress;
-            sighting = self.survey(lab, &mut surveyor, waveform, None, 0)?;
-            history.surveyor = (!surveyor.met_an_analogue_signal).then_some(surveyor);
-        }
-        if history.surveyor.is_none() {
-            sighting = self.first_grid(lab)?;
-        }
-        let Some(Sighting { mut iteration, signal, tracker, is_cut_short }) = sighting else { return Ok(()) };
-        history.shots = lab.shots();
-        iteration.shots = lab.shots();
-        iteration.accepted = signal.is_some();
-        iteration.model_gains = history.gains.gains();
+    /// Loads the designed waveform, finds the ion and measures it, and then the zero. Returns any slip of the shift.
+    pub(super) fn first_look(
+        &self,
+        lab: &mut Watched,
+        history: &mut History<'a>,
+    ) -> Result<Option<String>, ControlError> {
+        let Some(Sighting { mut iteration, tracker, resonance, is_cut_short }) = self.first_scan(lab, history)? else {
+            return Ok(None);
+        };
         history.was_cut_short = is_cut_short;
-        history.best =
-            signal.zip(Region::of(iteration.fit.curves(), waveform.duration())).map(|(signal, region)| Best {
-                iteration: 0,
-                checked: self.design.checked.clone(),
-                reference: None,
-                room: WEAKEST_ELECTRODE * signal.rms * signal.width(),
-                signal,
-                region,
-                tracker,
-            });
-        history.iterations.push(iteration);
-        Ok(())
+        history.zero.note(&iteration.fit, iteration.during.1 - iteration.during.0);
+        // If the ion goes while it rests, its scan still counts.
+        let rested = self.measure_the_zero(lab, history, &iteration);
+        let offsets = history.zero.offsets(iteration.during);
+        let slip = match iteration.fit.is_usable() {
+            true => doppler_slip(self.design, &iteration.fit, &offsets),
+            false => resonance.and_then(|resonance| slip::of_a_shift(self.design, resonance - offsets.zero, None)),
+        };
+        let signal = self.interpret(&mut iteration, &offsets).filter(|_| slip.is_none());
+        iteration.accepted = signal.is_some();
+        let region = Region::of(iteration.fit.curves(), self.design.waveform().duration());
+        history.best = signal.zip(region).map(|(signal, region)| Best {
+            iteration: 0,
+            checked: self.design.checked.clone(),
+            reference: None,
+            room: WEAKEST_ELECTRODE * signal.rms * signal.width(),
+            signal,
+            region,
+            tracker,
+        });
+        history.enter(iteration, lab);
+        rested.map(|()| slip)
     }
 
-    fn first_grid(&self, lab: &mut Watched) -> Result<Option<Sighting>, ControlError> {
-        let waveform = self.design.waveform();
-        let Some(found) = find_ion(lab, &self.design.apparatus.beam, self.speed_in_beam(), waveform.duration())? else {
+    fn first_scan(&self, lab: &mut Watched, history: &mut History<'a>) -> Result<Option<Sighting>, ControlError> {
+        self.design.checked.load(lab)?;
+        if self.options.adaptive {
+            history.surveyor = Some(Surveyor::of_design(self.design, self.estimator, history.budget));
+            let sighting = self.survey(lab, history, &self.design.checked, None)?;
+            if history.surveyor.take_if(|surveyor| surveyor.met_an_analogue_signal).is_none() {
+                return Ok(sighting);
+            }
+        }
+        let duration = self.design.waveform().duration();
+        let Some(found) = find_ion(lab, &self.design.apparatus.beam, self.speed_in_beam(), duration)? else {
             return Ok(None);
         };
         let mut sighting = None;
         for widening in WIDENINGS {
-            if sighting.insert(self.grid(lab, waveform, &found.widened(widening))?).signal.is_some() {
+            let region = found.widened(widening);
+            if sighting.insert(self.grid(lab, history, &self.design.checked, &region)?).iteration.fit.is_usable() {
                 break;
             }
         }
         Ok(sighting)
     }
 
+    fn measure_the_zero(
+        &self,
+        lab: &mut Watched,
+        history: &mut History,
+        first: &Iteration,
+    ) -> Result<(), ControlError> {
+        let Some(seen) = Passage::seen(&first.fit).filter(|_| self.options.measure_zero) else { return Ok(()) };
+        let error_bar = match (&history.surveyor, self.signal(first.fit.curves(), &history.zero.offsets(first.during)))
+        {
+            (None, Some(signal)) => signal.own_noise(),
+            _ => self.finest(),
+        };
+        let goal = self.options.goal.max(self.ringing(&self.design.checked));
+        let precision = (ZERO_PER_GOAL * goal).min(ZERO_PER_ERROR_BAR * error_bar) * TAU / self.speed_per_mhz();
+        let budget = history.budget_of_the_zero();
+        Ok(history.zero.measure(lab, self.design, &seen, precision, &budget)?)
+    }
+
+    /// Checks the zero after the scan of `iteration`, if anything may hang on it, and judges the best one anew.
+    pub(super) fn follow_the_zero(
+        &self,
+        lab: &mut Watched,
+        history: &mut History,
+        iteration: &Iteration,
+    ) -> Result<(), ControlError> {
+        history.zero.note(&iteration.fit, iteration.during.1 - iteration.during.0);
+        let signal = self.signal(iteration.fit.curves(), &history.zero.offsets(iteration.during));
+        let budget = history.budget_of_the_zero();
+        let Some((best, signal)) = history.best.as_mut().zip(signal).filter(|_| iteration.fit.is_usable()) else {
+            return Ok(());
+        };
+        // A correction that seems not to have helped may only have met another zero.
+        let matters = signal.rms < NEAR_THE_GOAL * self.options.goal || signal.rms > best.signal.rms;
+        if (matters || history.zero.has_drifted(iteration.during.1)) && history.zero.check(lab, &budget)? {
+            let earlier = &mut history.iterations[best.iteration];
+            let offsets = history.zero.offsets(earlier.during);
+            best.signal = self.interpret(earlier, &offsets).unwrap_or_else(|| best.signal.clone());
+        }
+        Ok(())
+    }
+
     /// Measures `candidate`, which is loaded. `None` if the budget allows nothing.
     pub(super) fn measure(
         &self,
         lab: &mut Watched,
-        history: &mut History,
+        history: &mut History<'a>,
         candidate: &Candidate,
     ) -> Result<Option<Sighting>, ControlError> {
         let Some(best) = &history.best else { return Ok(None) };
-        let waveform = candidate.checked.waveform();
-        let Some(surveyor) = &mut history.surveyor else {
-            return self.grid(lab, waveform, &self.next_region(best)).map(Some);
-        };
+        let fitted = history.iterations[best.iteration].fit.curves();
+        if history.surveyor.is_none() {
+            return self.grid(lab, history, &candidate.checked, &self.next_region(best, fitted)).map(Some);
+        }
         let gains = history.gains.gains();
         let slope = self.design.apparatus.beam.plane_wave_slope();
         let change = |time: f64| {
             let parts = candidate.predicted.iter().zip(&gains);
             slope * parts.map(|(part, gain)| gain * interpolate(&part.times, &part.change, time)).sum::<f64>()
         };
-        let fitted = history.iterations[best.iteration].fit.curves();
         let carried = best.tracker.as_ref().map(|tracker| tracker.carry(fitted, change));
-        self.survey(lab, surveyor, waveform, carried, history.iterations.len())
+        self.survey(lab, history, &candidate.checked, carried)
     }
 
-    fn grid(&self, lab: &mut Watched, waveform: &Waveform, region: &Region) -> Result<Sighting, ControlError> {
+    fn grid(
+        &self,
+        lab: &mut Watched,
+        history: &History,
+        checked: &CheckedWaveform,
+        region: &Region,
+    ) -> Result<Sighting, ControlError> {
+        let began = lab.usage();
         let measurements = measure_planned(lab, &mut Grid(self.options.scan.settings(region)))?;
         let fit = self.options.scan.method.fit(self.estimator, &measurements)?;
-        Ok(self.sighting(lab, waveform, measurements, fit))
+        Ok(Sighting {
+            iteration: history.scanned([began, lab.usage()], checked, measurements, fit),
+            tracker: None,
+            resonance: Some((region.resonances.0 + region.resonances.1) / 2.0),
+            is_cut_short: false,
+        })
     }
 
-    /// The planner's measurement of the waveform of this `iteration`.
+    /// The planner's measurement of `checked`, which is loaded.
     fn survey(
         &self,
         lab: &mut Watched,
-        surveyor: &mut Surveyor,
-        waveform: &Waveform,
+        history: &mut History<'a>,
+        checked: &CheckedWaveform,
         carried: Option<Expectation>,
-        iteration: usize,
     ) -> Result<Option<Sighting>, ControlError> {
+        let (began, iteration) = (lab.usage(), history.iterations.len());
+        let now = history.budget.timing.seconds(began);
+        let offsets = history.zero.offsets((now, now));
         let share = if iteration == self.options.iterations { 1.0 } else { BUDGET_SHARES[iteration.min(1)] };
-        let Some(surveyed) = surveyor.measure(lab, carried, &|curves| self.wanted_precision(curves), share)? else {
+        let Some(surveyor) = &mut history.surveyor else { return Ok(None) };
+        surveyor.progress = self.progress;
+        let Some(surveyed) =
+            surveyor.measure(lab, carried, &|curves| self.wanted_precision(curves, &offsets), share)?
+        else {
             return Ok(None);
         };
-        let sighting = self.sighting(lab, waveform, surveyed.measurements, surveyed.fit);
-        Ok(Some(Sighting { tracker: surveyed.tracker, is_cut_short: surveyed.is_cut_short, ..sighting }))
+        Ok(Some(Sighting {
+            iteration: history.scanned([began, lab.usage()], checked, surveyed.measurements, surveyed.fit),
+            resonance: surveyed.tracker.as_ref().map(|tracker| tracker.expectation().mean_resonance()),
+            tracker: surveyed.tracker,
+            is_cut_short: surveyed.is_cut_short,
+        }))
+    }
+
+    fn finest(&self) -> f64 {
+        self.options.precision.unwrap_or(FINEST * self.options.goal.max(self.ringing(&self.design.checked)))
     }
 
     /// The error bar that the next step needs: enough to correct a large error, or to show that a small one is small.
-    fn wanted_precision(&self, curves: &Curves) -> f64 {
-        let finest =
-            self.options.precision.unwrap_or(FINEST * self.options.goal.max(self.ringing(&self.design.checked)));
-        let Some(velocity) = velocity(curves, &self.design.apparatus.beam, self.options.doppler) else { return finest };
-        let target = self.target(&velocity.time_us, &velocity.position_um);
-        let judged = above_fraction_of_peak(&velocity.rabi_mhz, IN_THE_BEAM);
-        let error = rms(judged.into_iter().map(|index| velocity.velocity_m_s[index] - target[index]));
-        let room_in_the_goal = ((WELL_WITHIN * self.options.goal).powi(2) - error * error).max(0.0).sqrt();
-        let to_pass = room_in_the_goal.min(COARSEST / FINEST * finest);
-        finest.max(LEFT_BY_THE_MODEL * error).max(to_pass)
-    }
-
-    fn sighting(&self, lab: &Watched, waveform: &Waveform, measurements: Measurements, fit: Fit) -> Sighting {
-        let (curves, beam) = (fit.curves(), &self.design.apparatus.beam);
-        let velocity = velocity(curves, beam, self.options.doppler).filter(|_| fit.is_usable());
-        let target =
-            velocity.as_ref().map_or_else(Vec::new, |velocity| self.target(&velocity.time_us, &velocity.position_um));
-        let signal = velocity.clone().and_then(|velocity| ErrorSignal::new(curves, velocity, &target, beam.centre));
-        let measured_gate = velocity.as_ref().map(|velocity| {
-            let resonance_at = |&time: &f64| interpolate(&curves.time_us, &curves.resonance_mhz, time);
-            transport_gate(
-                &velocity.time_us,
-                &velocity.rabi_mhz,
-                &velocity.time_us.iter().map(resonance_at).collect::<Vec<_>>(),
-            )
-        });
-        let iteration = Iteration {
-            iteration: 0,
-            accepted: false,
-            step: 0.0,
-            measured_velocity_rms_m_s: signal.as_ref().map(ErrorSignal::expected),
-            fitted_velocity_rms_m_s: signal.as_ref().map(|signal| signal.rms),
-            measured_velocity_max_m_s: signal.as_ref().map(|signal| signal.worst),
-            velocity_err_m_s: signal.as_ref().map(|signal| signal.noise),
-            true_velocity_rms_m_s: None,
-            true_velocity_max_m_s: None,
-            measured_gate,
-            true_gate: None,
-            shots: measurements.shots(),
-            lab_time_s: self.options.budget.timing.seconds(lab.usage()),
-            model_gains: Vec::new(),
-            fit,
-            velocity,
-            target_velocity_m_s: target,
-            waveform: waveform.clone(),
-            measurements,
-        };
-        Sighting { iteration, signal, tracker: None, is_cut_short: false }
+    fn wanted_precision(&self, curves: &Curves, offsets: &Offsets) -> f64 {
+        let finest = self.finest();
+        let Some(signal) = self.signal(curves, offsets) else { return finest };
+        let room_in_the_goal = (WELL_WITHIN * self.options.goal).powi(2) - signal.rms.powi(2) - signal.shared.powi(2);
+        let to_pass = room_in_the_goal.max(0.0).sqrt().min(COARSEST / FINEST * finest);
+        finest.max(LEFT_BY_THE_MODEL * signal.rms).max(to_pass)
     }
 
     /// The next grid covers the target, and the present error on either side of it in case the step overshoots.
-    fn next_region(&self, best: &Best) -> Region {
+    fn next_region(&self, best: &Best, fitted: &Curves) -> Region {
         let (beam, velocity) = (&self.design.apparatus.beam, &best.signal.velocity);
         let bounds = velocity.bright(IN_THE_BEAM).into_iter().flat_map(|i| {
-            let wanted = velocity.velocity_m_s[i] - best.signal.errors[i];
-            [-1.0, 1.0]
-                .map(|side| (wanted + side * best.signal.errors[i]) * beam.doppler_slope(velocity.position_um[i]))
+            let now = TAU * interpolate(&fitted.time_us, &fitted.resonance_mhz, velocity.time_us[i]);
+            [now, now - 2.0 * best.signal.errors[i] * beam.doppler_slope(velocity.position_um[i])]
         });
         Region { resonances: extent(bounds), ..best.region }
+    }
+}
+
+impl History<'_> {
+    /// The iteration of a scan that took the run from one usage to another.
+    fn scanned(
+        &self,
+        usages: [Usage; 2],
+        checked: &CheckedWaveform,
+        measurements: Measurements,
+        fit: Fit,
+    ) -> Iteration {
+        let during = usages.map(|usage| self.budget.timing.seconds(usage));
+        Iteration::new(checked.loaded().clone(), measurements, fit, usages[0].loads as usize - 1, during.into())
+    }
+
+    /// A grid keeps to no budget.
+    fn budget_of_the_zero(&self) -> crate::Budget {
+        if self.surveyor.is_some() { self.budget } else { crate::Budget { seconds: None, shots: None, ..self.budget } }
     }
 }

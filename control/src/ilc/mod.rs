@@ -6,22 +6,27 @@ mod error_signal;
 mod gain;
 mod measure;
 mod options;
+mod passage;
 mod proposal;
 mod reference;
+mod slip;
+mod target;
 mod verdict;
 mod voltages;
+mod zero;
 
 pub use options::{IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Method, Target};
+pub use slip::doppler_slip;
+pub use zero::Zero;
 
-use crate::model::derivative;
-use crate::{CheckedWaveform, ControlError, Design, DesignError, Region, Surveyor, Watched};
+use crate::{Budget, CheckedWaveform, ControlError, Design, DesignError, Region, Surveyor, Watched};
 use error_signal::ErrorSignal;
 use gain::GainEstimate;
-use iontwin_estimators::series::interpolate;
-use iontwin_estimators::{BuiltIn, Estimator, Tracker};
+use iontwin_estimators::{BuiltIn, Estimator, Offsets, Tracker};
 use iontwin_lab::{Backend, BackendError};
 use measure::Sighting;
 use proposal::Candidate;
+use zero::ZeroWatch;
 
 /// The electrodes on either side of the beam are enough to shape the velocity, and leave the rest of the trap alone.
 const DEFAULT_CHANNELS: usize = 2;
@@ -66,6 +71,20 @@ struct History<'a> {
     surveyor: Option<Surveyor<'a>>,
     /// Whether the budget cut any measurement short.
     was_cut_short: bool,
+    /// With the timing that the lab reports.
+    budget: Budget,
+    zero: ZeroWatch,
+}
+
+impl History<'_> {
+    /// Adds `iteration`, with all that `lab` has spent since the last.
+    fn enter(&mut self, mut iteration: Iteration, lab: &Watched) {
+        iteration.iteration = self.iterations.len();
+        iteration.model_gains = self.gains.gains();
+        iteration.shots = lab.shots() - std::mem::replace(&mut self.shots, lab.shots());
+        iteration.lab_time_s = self.budget.timing.seconds(lab.usage());
+        self.iterations.push(iteration);
+    }
 }
 
 /// Why the loop stopped.
@@ -87,7 +106,7 @@ impl<'a> Learner<'a> {
         Self { design, options, estimator: &BuiltIn, progress: &|_| () }
     }
 
-    /// Runs the loop on `lab`, and shows each iteration to `observe` as it ends.
+    /// Runs the loop on `lab`, and shows each iteration to `observe` as it ends. The lab is left with the best waveform.
     pub fn learn(
         &self,
         lab: &mut dyn Backend,
@@ -95,9 +114,21 @@ impl<'a> Learner<'a> {
     ) -> Result<IlcOutcome, ControlError> {
         let channels = self.channels()?;
         let gains = GainEstimate::new(if self.options.method == Method::Voltages { channels.len() } else { 1 });
-        let mut history =
-            History { iterations: Vec::new(), best: None, gains, shots: 0, surveyor: None, was_cut_short: false };
-        let mut lab = Watched::new(lab);
+        let light = &self.design.apparatus.beam;
+        let known =
+            Offsets::known(self.options.zero, self.options.light_shift, light.peak_rabi(), light.intensity_law());
+        let mut history = History {
+            iterations: Vec::new(),
+            best: None,
+            gains,
+            shots: 0,
+            surveyor: None,
+            was_cut_short: false,
+            budget: self.options.budget.in_a_lab(&lab.limits()?),
+            zero: ZeroWatch::new(known),
+        };
+        let mut timed = self.design.timed(lab);
+        let mut lab = Watched::new(&mut timed);
         let stop = match self.iterate(&mut lab, &channels, &mut history, observe) {
             Err(ControlError::Backend(gone @ BackendError::IonGone { .. })) => Stop::new(
                 IlcStatus::IonLost,
@@ -105,6 +136,13 @@ impl<'a> Learner<'a> {
             ),
             stop => stop?,
         };
+        let (checked, load) = match &history.best {
+            Some(best) => (&best.checked, history.iterations[best.iteration].load),
+            None => (&self.design.checked, 0),
+        };
+        if stop.status != IlcStatus::IonLost && lab.usage().loads as usize != load + 1 {
+            checked.load(&mut lab)?;
+        }
         Ok(self.conclude(stop, history, &channels, lab.repeated))
     }
 
@@ -115,8 +153,11 @@ impl<'a> Learner<'a> {
         history: &mut History<'a>,
         observe: &mut dyn FnMut(&Iteration),
     ) -> Result<Stop, ControlError> {
-        self.first_look(lab, history)?;
+        let slip = self.first_look(lab, history)?;
         history.iterations.iter().for_each(&mut *observe);
+        if let Some(slip) = slip {
+            return Ok(Stop::new(IlcStatus::DopplerSlip, format!("Nothing was corrected. {slip}")));
+        }
         let mut step = 1.0;
         let mut setbacks = 0;
         while let Some(best) = &history.best {
@@ -136,7 +177,9 @@ impl<'a> Learner<'a> {
             let Some(sighting) = self.measure(lab, history, &candidate)? else {
                 return Ok(Stop::new(IlcStatus::BudgetSpent, "The budget is spent"));
             };
-            let iteration = self.keep_if_better(history, candidate, sighting, lab.shots());
+            let followed = self.follow_the_zero(lab, history, &sighting.iteration);
+            let iteration = self.keep_if_better(history, candidate, sighting, lab);
+            followed?;
             observe(iteration);
             step = if iteration.accepted { 1.0 } else { iteration.step / 2.0 };
             setbacks = if iteration.accepted { 0 } else { setbacks + 1 };
@@ -144,16 +187,18 @@ impl<'a> Learner<'a> {
         Ok(Stop::new(IlcStatus::NoSignal, why_nothing_was_learned(history.iterations.first())))
     }
 
-    /// Enters the measurement of `candidate` in the history, after `shots` in all.
+    /// Enters the measurement of `candidate` in the history.
     fn keep_if_better<'h>(
         &self,
         history: &'h mut History,
         candidate: Candidate,
         sighting: Sighting,
-        shots: u64,
+        lab: &Watched,
     ) -> &'h Iteration {
         let Candidate { checked, reference, predicted, step } = candidate;
-        let Sighting { mut iteration, signal, tracker, is_cut_short } = sighting;
+        let Sighting { mut iteration, tracker, is_cut_short, .. } = sighting;
+        let offsets = history.zero.offsets(iteration.during);
+        let signal = self.interpret(&mut iteration, &offsets);
         history.was_cut_short |= is_cut_short;
         iteration.iteration = history.iterations.len();
         iteration.step = step;
@@ -168,14 +213,12 @@ impl<'a> Learner<'a> {
                 Best { iteration: iteration.iteration, checked, reference, signal, region, room: best.room, tracker };
             iteration.accepted = true;
         }
-        iteration.model_gains = history.gains.gains();
-        iteration.shots = shots - std::mem::replace(&mut history.shots, shots);
-        history.iterations.push(iteration);
+        history.enter(iteration, lab);
         &history.iterations[history.iterations.len() - 1]
     }
 
     fn reason_to_stop(&self, lab: &Watched, best: &Best, history: &History, setbacks: usize) -> Option<Stop> {
-        let standing = self.standing(best, &history.iterations);
+        let standing = self.standing(best);
         // Within the goal there is less to gain from trying again.
         let most_setbacks = MOST_SETBACKS - usize::from(standing.is_met());
         let surveyor = history.surveyor.as_ref();
@@ -205,19 +248,7 @@ impl<'a> Learner<'a> {
     }
 
     fn speed_in_beam(&self) -> f64 {
-        self.design.request.speed_at(self.design.apparatus.beam.centre, self.period())
-    }
-
-    /// The velocity that is wanted at each time and position.
-    pub fn target(&self, times: &[f64], positions: &[f64]) -> Vec<f64> {
-        let (beam, model) = (&self.design.apparatus.beam, self.options.doppler);
-        if self.options.target == Target::Resonance {
-            let resonance = self.speed_in_beam() * model.slope(beam, beam.centre);
-            return positions.iter().map(|&z| resonance / model.slope(beam, z)).collect();
-        }
-        let (arrivals, speeds) =
-            (self.arrival_times(), derivative(&self.design.request.wells[0].position, self.period()));
-        times.iter().map(|&time| interpolate(&arrivals, &speeds, time)).collect()
+        self.design.request.speed_at(self.design.apparatus.beam.centre(), self.period())
     }
 
     /// The channels to correct, from 0 and in order.
@@ -226,7 +257,7 @@ impl<'a> Learner<'a> {
         let count = apparatus.trap.channels();
         let mut channels = self.options.channels.clone();
         if channels.is_empty() {
-            let push = |channel: &usize| apparatus.trap.unit_field(*channel, apparatus.beam.centre).gradient.abs();
+            let push = |channel: &usize| apparatus.trap.unit_field(*channel, apparatus.beam.centre()).gradient.abs();
             channels = (0..count).collect();
             channels.sort_by(|a, b| push(b).total_cmp(&push(a)));
             channels.truncate(DEFAULT_CHANNELS);

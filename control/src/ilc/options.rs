@@ -1,7 +1,8 @@
 //! What the learning loop is asked to do, and what it reports.
 
+use super::Zero;
 use crate::{Budget, Fit, ScanPlan, Velocimetry};
-use iontwin_estimators::{DopplerModel, TransportGate, Velocity};
+use iontwin_estimators::{DopplerModel, Speed, TransportGate, Velocity};
 use iontwin_lab::{Measurements, Waveform};
 use serde::Serialize;
 
@@ -73,6 +74,12 @@ pub struct IlcOptions {
     pub learn_gain: bool,
     /// The RMS velocity error, with its error bar added in quadrature, that counts as a success.
     pub goal: f64,
+    /// Whether to measure the zero of detuning and the light shift on a resting ion. If not, the next two are trusted.
+    pub measure_zero: bool,
+    /// The detuning at which a resting ion in faint light is believed to be resonant.
+    pub zero: f64,
+    /// The light shift that is believed, at the beam's nominal peak Ω.
+    pub light_shift: f64,
 }
 
 impl Default for IlcOptions {
@@ -91,6 +98,9 @@ impl Default for IlcOptions {
             fixed_samples: 10,
             learn_gain: true,
             goal: 0.01,
+            measure_zero: true,
+            zero: 0.0,
+            light_shift: 0.0,
         }
     }
 }
@@ -114,6 +124,8 @@ pub enum IlcStatus {
     Blocked,
     /// The first waveform's velocity could not be measured.
     NoSignal,
+    /// Its Doppler shift has the wrong sign, or is off by a factor of two or more. Nothing was corrected.
+    DopplerSlip,
     /// The ion is gone. The run can be resumed once another is loaded.
     IonLost,
 }
@@ -137,6 +149,17 @@ pub struct Iteration {
     pub measured_velocity_max_m_s: Option<f64>,
     /// The RMS error bar of the velocity.
     pub velocity_err_m_s: Option<f64>,
+    /// The mean velocity and the flatness, each with its own error.
+    #[serde(flatten)]
+    pub speed: Option<Speed>,
+    /// The fraction by which the target is scaled, since the beam's stated uncertainty could account for that much.
+    pub scale_left: f64,
+    /// The twin's true mean velocity.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub true_mean_velocity_m_s: Option<f64>,
+    /// Its true flatness.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub true_flatness_m_s: Option<f64>,
     /// The RMS deviation of the twin's true velocity. The loop never sees it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub true_velocity_rms_m_s: Option<f64>,
@@ -148,10 +171,15 @@ pub struct Iteration {
     /// That of the true ones.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub true_gate: Option<TransportGate>,
-    /// The shots that it took, with the search for the ion, the tests of it and any repeats.
+    /// The shots that it took, with the search for the ion, the tests of it, any repeats, and any rests after it.
     pub shots: u64,
     /// The lab time at its end, by the nominal timing.
     pub lab_time_s: f64,
+    /// How many waveforms the loop had loaded before this one.
+    pub load: usize,
+    /// The lab times at which its scan began and ended.
+    #[serde(skip)]
+    pub(super) during: (f64, f64),
     /// The model's gain for each corrected channel, or for the reference, after this iteration.
     pub model_gains: Vec<f64>,
     /// The estimate.
@@ -160,12 +188,51 @@ pub struct Iteration {
     pub velocity: Option<Velocity>,
     /// The target at that velocity's times.
     pub target_velocity_m_s: Vec<f64>,
-    /// What was played.
+    /// What was loaded.
     #[serde(skip)]
     pub waveform: Waveform,
     /// The scan that was fitted.
     #[serde(skip)]
     pub measurements: Measurements,
+}
+
+impl Iteration {
+    /// A scan and its fit, with nothing yet made of them.
+    pub(super) fn new(
+        waveform: Waveform,
+        measurements: Measurements,
+        fit: Fit,
+        load: usize,
+        during: (f64, f64),
+    ) -> Self {
+        Self {
+            iteration: 0,
+            accepted: false,
+            step: 0.0,
+            measured_velocity_rms_m_s: None,
+            fitted_velocity_rms_m_s: None,
+            measured_velocity_max_m_s: None,
+            velocity_err_m_s: None,
+            speed: None,
+            scale_left: 0.0,
+            true_mean_velocity_m_s: None,
+            true_flatness_m_s: None,
+            true_velocity_rms_m_s: None,
+            true_velocity_max_m_s: None,
+            measured_gate: None,
+            true_gate: None,
+            shots: measurements.shots(),
+            lab_time_s: during.1,
+            load,
+            during,
+            model_gains: Vec::new(),
+            fit,
+            velocity: None,
+            target_velocity_m_s: Vec::new(),
+            waveform,
+            measurements,
+        }
+    }
 }
 
 impl IlcOutcome {
@@ -175,6 +242,7 @@ impl IlcOutcome {
             true if iteration.iteration == self.best_iteration => "best",
             true => "learned from",
             false if iteration.velocity.is_none() => "bad fit",
+            false if iteration.iteration == 0 => "not learned from",
             false => "stepped back",
         }
     }
@@ -194,8 +262,10 @@ pub struct IlcOutcome {
     pub succeeded: bool,
     /// The iteration with the smallest measured error. Its waveform is the one to keep.
     pub best_iteration: usize,
-    /// The RMS that its true error is expected to have: the measured one, its error bar and the laser's drift together.
+    /// The RMS that its true error is expected to have: the measured one, its error bar and any oscillation together.
     pub expected_velocity_rms_m_s: Option<f64>,
+    /// The zero of detuning and the light shift, if they were measured.
+    pub zero: Option<Zero>,
     /// The shots of each setting that the goal needs, if there were too few.
     pub shots_needed: Option<u64>,
     /// The rows that were measured again because the ion had been dark.

@@ -3,8 +3,8 @@
 use super::error_signal::ErrorSignal;
 use super::{Best, History, IlcOutcome, IlcStatus, Iteration, Learner, Stop};
 use crate::CheckedWaveform;
-use iontwin_estimators::IN_THE_BEAM;
 use iontwin_estimators::series::{above_fraction_of_peak, mean, rms};
+use iontwin_estimators::{IN_THE_BEAM, Speed};
 use std::f64::consts::TAU;
 
 /// At the noise floor the measured error is up to √2 error bars, so the expected one is up to √3 of them.
@@ -17,14 +17,10 @@ const LEAST_SEEN: f64 = 0.9;
 pub(super) const WELL_WITHIN: f64 = 0.75;
 /// With this many oscillations in one crossing of the beam, they only make sidebands, and are no part of the velocity.
 const AVERAGED_CYCLES: f64 = 15.0;
-/// A random walk's variance from end to end, over its variance about its mean.
-const WALK_VARIANCE: f64 = 6.0;
 
 /// The goal, and all that stands between a measurement and it.
 pub(super) struct Standing<'a> {
     pub signal: &'a ErrorSignal,
-    /// How far the laser may have drifted before the scan began, as a velocity.
-    pub drift: f64,
     /// The ion's oscillation in its well, where that counts.
     pub ringing: f64,
     pub goal: f64,
@@ -33,7 +29,7 @@ pub(super) struct Standing<'a> {
 impl Standing<'_> {
     /// The RMS that the true error is expected to have.
     pub fn expected(&self) -> f64 {
-        self.signal.expected().hypot(self.drift).hypot(self.ringing)
+        self.signal.expected().hypot(self.ringing)
     }
 
     pub fn is_met(&self) -> bool {
@@ -50,18 +46,14 @@ impl Standing<'_> {
     /// try is worth its shots only if it may well meet a goal that this one misses.
     pub fn is_at_the_floor(&self) -> bool {
         let floor = std::f64::consts::SQRT_2 * self.signal.noise;
-        let may_yet_meet =
-            !self.is_met() && floor.hypot(self.drift).hypot(self.ringing) < self.goal && self.signal.seen >= LEAST_SEEN;
+        let may_yet_meet = !self.is_met() && floor.hypot(self.ringing) < self.goal && self.signal.seen >= LEAST_SEEN;
         self.signal.rms <= floor && !may_yet_meet
     }
 
     /// The figures, and what keeps them from the goal.
     pub fn in_words(&self) -> String {
-        let ErrorSignal { rms, noise, seen, .. } = self.signal;
+        let ErrorSignal { rms, noise, shared, seen, .. } = self.signal;
         let mut words = format!("its fitted velocity is {rms:.4} m/s RMS off, with an error bar of {noise:.4} m/s");
-        if self.drift > 0.0 {
-            words += &format!("; the laser's drift since the start may add {:.4} m/s", self.drift);
-        }
         if self.ringing > 0.0 {
             words += &format!("; the ion's oscillation in its well adds about {:.4} m/s", self.ringing);
         }
@@ -72,10 +64,31 @@ impl Standing<'_> {
         } else if *seen < LEAST_SEEN {
             words +=
                 &format!(" But the velocity was measured in only {:.0}% of the beam; take more shots.", 100.0 * seen);
-        } else if !self.is_met() && self.drift > noise.max(self.goal / 2.0) {
-            words += " Steady the laser's frequency: a longer run would only drift further.";
+        } else if !self.is_met() && *shared > self.signal.own_noise().max(self.goal / 2.0) {
+            words += &format!(
+                " Of the error bar, {shared:.4} m/s is from the zero of detuning, the light shift and the wavefronts, which more shots do not lessen. Steady the laser's frequency, or measure the beam."
+            );
         }
-        words
+        words + &self.speed_in_words()
+    }
+
+    /// The flatness and the absolute speed, apart.
+    fn speed_in_words(&self) -> String {
+        let ErrorSignal { velocity, target, scale_left, .. } = self.signal;
+        let Speed { mean_velocity_m_s: mean, mean_velocity_err_m_s: mean_err, flatness_m_s, flatness_err_m_s, .. } =
+            velocity.against(target);
+        let beam = if velocity.scale_err > 0.0 {
+            format!(
+                ". The beam's uncertainty is {:.2}% of that, so {:.2}% of its distance from the plan was left alone",
+                100.0 * velocity.scale_err,
+                100.0 * scale_left.abs()
+            )
+        } else {
+            ", if the beam is exactly as described (see `nominal.beam.angle_err_deg`)".into()
+        };
+        format!(
+            " It is flat to {flatness_m_s:.4} ± {flatness_err_m_s:.4} m/s, and its mean is {mean:.4} ± {mean_err:.4} m/s{beam}."
+        )
     }
 }
 
@@ -99,23 +112,12 @@ impl Learner<'_> {
     }
 
     /// The velocity that shifts the resonance by one MHz.
-    fn speed_per_mhz(&self) -> f64 {
+    pub(super) fn speed_per_mhz(&self) -> f64 {
         TAU / self.design.apparatus.beam.plane_wave_slope().abs()
     }
 
-    /// An offset of the laser looks like one of the velocity, so its drift since the start counts against the goal.
-    ///
-    /// A random walk whose RMS about its mean over one scan is d has a variance of 6·d² after each scan's time. What it
-    /// does within the last scan is in that scan's error bars.
-    pub(super) fn standing<'b>(&self, best: &'b Best, iterations: &[Iteration]) -> Standing<'b> {
-        let seen = |iteration: &Iteration| iteration.fit.nuisances().resonance_drift_mhz.unwrap_or_default().powi(2);
-        let variance = WALK_VARIANCE * mean(iterations.iter().map(seen)) * best.iteration as f64;
-        Standing {
-            signal: &best.signal,
-            drift: variance.sqrt() * self.speed_per_mhz(),
-            ringing: self.ringing(&best.checked),
-            goal: self.options.goal,
-        }
+    pub(super) fn standing<'b>(&self, best: &'b Best) -> Standing<'b> {
+        Standing { signal: &best.signal, ringing: self.ringing(&best.checked), goal: self.options.goal }
     }
 
     pub(super) fn conclude(
@@ -125,9 +127,10 @@ impl Learner<'_> {
         channels: &[usize],
         repeated_rows: usize,
     ) -> IlcOutcome {
-        let History { iterations, best, surveyor, was_cut_short, .. } = history;
-        let standing = best.as_ref().map(|best| self.standing(best, &iterations));
-        let succeeded = status != IlcStatus::IonLost && standing.as_ref().is_some_and(Standing::is_met);
+        let History { iterations, best, surveyor, was_cut_short, zero, .. } = history;
+        let standing = best.as_ref().map(|best| self.standing(best));
+        let succeeded =
+            status != IlcStatus::IonLost && zero.failure.is_none() && standing.as_ref().is_some_and(Standing::is_met);
         let mut reason = why + ".";
         if let Some((best, standing)) = best.as_ref().zip(standing.as_ref()) {
             reason += &format!(" Iteration {} is best: {}", best.iteration, standing.in_words());
@@ -138,6 +141,15 @@ impl Learner<'_> {
                 );
             }
         }
+        if let Some(failure) = &zero.failure {
+            reason += &format!(
+                " The zero of detuning is not known, because {failure}, so the velocity may be off by any error in it. If you know it and the light shift, give them under `[nominal.faults]` and set `ilc.measure_zero = false`."
+            );
+        } else if !self.options.measure_zero && best.is_some() {
+            reason +=
+                " The zero of detuning and the light shift were not measured, and are taken to be the nominal ones.";
+        }
+        let judged = iterations.get(best.as_ref().map_or(0, |best| best.iteration));
         // One fit's error bar can be small by luck, where its curve happens to be smooth.
         let error_bars = || iterations.iter().filter_map(|iteration| iteration.velocity_err_m_s);
         let noise = match &best {
@@ -145,7 +157,9 @@ impl Learner<'_> {
             None => iterations.first().and_then(|first| self.noise_of_an_unusable_fit(first)),
         };
         let shots_needed = noise
-            .filter(|_| surveyor.is_none() && !succeeded && status != IlcStatus::IonLost)
+            .filter(|_| {
+                surveyor.is_none() && !succeeded && !matches!(status, IlcStatus::IonLost | IlcStatus::DopplerSlip)
+            })
             .and_then(|noise| shots_needed(self.options.scan.shots, noise, self.options.goal));
         if let Some(needed) = shots_needed {
             reason += &format!(
@@ -165,6 +179,7 @@ impl Learner<'_> {
             succeeded,
             best_iteration: best.as_ref().map_or(0, |best| best.iteration),
             expected_velocity_rms_m_s: standing.map(|standing| standing.expected()),
+            zero: judged.and_then(|iteration| zero.report(&iteration.fit, iteration.during)),
             shots_needed,
             repeated_rows,
             channels: channels.iter().map(|channel| channel + 1).collect(),

@@ -8,14 +8,14 @@ use super::refine::{EVERYTHING, peak_rabi};
 use super::scan::Scan;
 use crate::Assessment;
 use crate::goodness::{Datum, FALSE_ALARMS, Goodness};
-use crate::nuisance::{Residual, Scales, Scatter, Sensitivities, shows_drift};
+use crate::nuisance::{Residual, Scales, Scatter, Sensitivities, shows_drift, shows_slope};
 
 /// The scan is also judged in this many bands of time, and of detuning.
 const BANDS: usize = 6;
 /// A finite difference moves no row's phase by more than this many radians.
 const PROBE_PHASE: f64 = 0.05;
-/// A fit with no nuisance is tried with them if one stands this many error bars from zero. Chance does that once in
-/// about 300 scans, and costs only time.
+/// A fit with no nuisance is tried with them if a spread stands this many error bars above zero. Chance does that
+/// once in about 500 scans, and costs only time.
 const SUSPICIOUS: f64 = 3.1;
 
 /// The two bands that a point is in.
@@ -167,24 +167,31 @@ impl Diagnosis {
         };
         // A spread of variance v moves a row by v/2 times the second derivative, and cannot be negative.
         let slope = |index: usize| self.to_ln_gain.first[index] * (scan.points[index].setting.detuning - reference);
-        let (leans, drifts) = rayon::join(
+        let is_spread = |score: f64, information: f64| score > SUSPICIOUS * information.sqrt();
+        let shows_a_spread = |of: &Derivatives| self.leans(engine, fit, |index| of.second[index], is_spread);
+        let (spreads, others) = rayon::join(
+            || Some(shows_a_spread(&self.to_ln_gain)? || shows_a_spread(&self.to_offset)?),
             || {
-                Some(
-                    self.leans(engine, fit, |index| self.to_ln_gain.second[index], false)?
-                        || self.leans(engine, fit, |index| self.to_offset.second[index], false)?,
-                )
+                let is_sloped =
+                    self.leans(engine, fit, slope, |score, information| shows_slope(score, information, scales))?;
+                Some(is_sloped || shows_drift((0..scan.points.len()).map(sensitivities), scales))
             },
-            || Some(self.leans(engine, fit, slope, true)? || shows_drift((0..scan.points.len()).map(sensitivities), scales)),
         );
-        if std::env::var("DBG").is_ok() { eprintln!("{leans:?} {drifts:?}"); }
-        Some(leans? || drifts?)
+        Some(spreads? || others?)
     }
 
     /// Rao's score test for a fault of size x, which moves row i by x·`moved`(i).
     ///
     /// Its estimate is Σw·moved·miss/√I error bars from zero. I is Σw·moved², less what the fit's own parameters can
     /// take up of it: a slope looks much like a shift of the resonance, and a spread like a readout error.
-    fn leans(&self, engine: &Engine, fit: &Fit, moved: impl Fn(usize) -> f64, may_be_negative: bool) -> Option<bool> {
+    /// `stands_out` judges that score and that I.
+    fn leans(
+        &self,
+        engine: &Engine,
+        fit: &Fit,
+        moved: impl Fn(usize) -> f64,
+        stands_out: impl Fn(f64, f64) -> bool,
+    ) -> Option<bool> {
         /// A fault of which less than this share is left over could not be told from the curves anyway.
         const LEAST_LEFT: f64 = 0.04;
         let scan = engine.scan;
@@ -194,17 +201,14 @@ impl Diagnosis {
             score += weighted * (datum.value - expected);
             information += weighted * moved(index);
         }
-        let score = if may_be_negative { f64::abs(score) } else { score };
-        if std::env::var("DBG").is_ok() { eprintln!("raw z {}", score / information.sqrt()); }
-        let stands_out = |information: f64| score > SUSPICIOUS * information.sqrt();
-        if stands_out(information) || !stands_out(LEAST_LEFT * information) {
+        let stands_out = |information: f64| stands_out(score, information);
+        if score.abs() < SUSPICIOUS * (LEAST_LEFT * information).sqrt() || stands_out(information) {
             return Some(stands_out(information));
         }
         // The score is linear in the data, so data that miss by just these moves give their overlap with each parameter.
         let probe = scan.refilled(|index, datum| Datum { value: self.expected[index] + moved(index), ..*datum });
         let overlap = Engine::stepping(&probe, engine.stepping.clone()).normal(fit.model(), EVERYTHING)?.score;
         let taken_up = fit.modes()?.tr_mul(&overlap).norm_squared();
-        if std::env::var("DBG").is_ok() { eprintln!("z {} left {}", score / (information - taken_up).sqrt(), 1.0 - taken_up / information); }
         Some(stands_out((information - taken_up).max(LEAST_LEFT * information)))
     }
 }

@@ -26,6 +26,8 @@ const PARTS: usize = 4;
 const MOST_STEPS: (f64, f64) = (2e6, 5e7);
 /// The most steps of one row, all of which are kept for its backward sweep.
 const MOST_ROW_STEPS: f64 = 2e4;
+/// The most steps across the span that rows pick theirs from. Each pass finds the field at all of them.
+const MOST_SPAN_STEPS: f64 = 2e5;
 /// The steps that one engine may prepare in all: a floor, and a share for each row. A search that follows noise to
 /// ever faster drives ends here. Real scans stay far below it.
 const BUDGET: (usize, usize) = (2_000_000, 50_000);
@@ -174,9 +176,10 @@ impl<'a> Engine<'a> {
 
     fn plan_rows(&self, model: &Model, longest: &[f64; CLASSES]) -> Option<Windows> {
         let (scan, shortest) = (self.scan, longest[CLASSES - 1]);
-        let driven: f64 = scan.points.iter().map(|point| point.setting.time - point.setting.start).sum();
-        let fits =
-            (scan.span.1 - scan.span.0) / shortest < MOST_ROW_STEPS && driven / shortest < LANES as f64 * MOST_STEPS.1;
+        let lengths = || scan.points.iter().map(|point| point.setting.time - point.setting.start);
+        let fits = largest(lengths()) / shortest < MOST_ROW_STEPS
+            && (scan.span.1 - scan.span.0) / shortest < MOST_SPAN_STEPS
+            && lengths().sum::<f64>() / shortest < LANES as f64 * MOST_STEPS.1;
         fits.then(|| Windows::new(scan, &model.splines, longest, |detuning| self.class_of(detuning)))
     }
 

@@ -107,4 +107,7 @@ pub struct HamiltonianFit {
     /// The model's value for each row of the table.
     #[serde(skip)]
     pub fitted: Vec<f64>,
+    /// The spreads and the slope with their errors, however small they are. Empty if the model has no nuisances.
+    #[serde(skip)]
+    pub(crate) scalars: Vec<(f64, f64)>,
 }

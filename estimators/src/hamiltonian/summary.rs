@@ -10,6 +10,8 @@ use super::scan::is_transverse;
 use super::spline::combine;
 use super::survey::Survey;
 use super::{Dephasing, HamiltonianFit, RabiY};
+use crate::curves::Slope;
+use crate::nuisance::{SCALARS, SLOPE};
 use crate::series::{distinct, largest, linspace, mean, quantile};
 use crate::{Assessment, Curves, IN_THE_BEAM, Nuisances};
 use nalgebra::DMatrix;
@@ -117,8 +119,15 @@ impl Summary<'_, '_> {
         let mut observable = self.observable(&sampled.strength, &bands);
         let assessment = self.judge(assessment, &sampled, &mut observable);
         let y_term = self.y_term(&sampled, &modes);
-        let curves = self.curves(sampled, bands, observable);
-        Some(HamiltonianFit { assessment, curves, y_term, nuisances: self.nuisances(), ..self.readout(&modes) })
+        let curves = Curves { slope: self.slope(), ..self.curves(sampled, bands, observable) };
+        Some(HamiltonianFit {
+            assessment,
+            curves,
+            y_term,
+            nuisances: self.nuisances(),
+            scalars: self.scalars(),
+            ..self.readout(&modes)
+        })
     }
 
     fn sample(&self) -> Sampled {
@@ -199,7 +208,30 @@ impl Summary<'_, '_> {
             observable,
             modes: bands.rabi_modes.into_iter().zip(bands.resonance_modes).map(Into::into).collect(),
             zero_err_mhz: self.zero_error() / TAU,
+            ..Curves::default()
         }
+    }
+
+    fn scalars(&self) -> Vec<(f64, f64)> {
+        let model = self.fit.model();
+        let with_error = |index: usize| (model.values[index], self.widening * self.modes.row(index).norm());
+        let mut scalars: Vec<(f64, f64)> = model.nuisance_range().take(SCALARS).map(with_error).collect();
+        // The slope's prior shrinks with the evidence, so scans that were pooled with it would agree on zero.
+        if let Some(((slope, err), prior)) = scalars.get_mut(SLOPE).zip(self.fit.posterior.nuisances.as_ref()) {
+            let from_the_data = 1.0 - (*err / self.widening / prior.beliefs[SLOPE].spread).powi(2);
+            let from_the_data = from_the_data.max(f64::EPSILON);
+            (*slope, *err) = (*slope / from_the_data, *err / from_the_data.sqrt());
+        }
+        scalars
+    }
+
+    fn slope(&self) -> Slope {
+        let model = self.fit.model();
+        let index = model.nuisance_range().start + SLOPE;
+        model.nuisances.map_or_else(Slope::default, |_| Slope {
+            value: model.values[index],
+            modes: self.modes.row(index).iter().map(|mode| mode * self.widening).collect(),
+        })
     }
 
     fn zero_error(&self) -> f64 {

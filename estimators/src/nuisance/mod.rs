@@ -17,7 +17,7 @@ mod spoiled;
 mod spread;
 
 pub(crate) use drift::{hat, moments};
-pub(crate) use prior::{NuisancePrior, Scales, Sensitivities, shows_drift};
+pub(crate) use prior::{NuisancePrior, Scales, Sensitivities, shows_drift, shows_slope};
 pub use report::{Nuisances, SetAside, Spoilage};
 pub(crate) use report::{name_rows, warnings};
 pub(crate) use scatter::{Residual, Scatter};
@@ -36,6 +36,9 @@ pub(crate) const SCALARS: usize = 4;
 /// The two drifts, whose knots follow the scalars in this order.
 pub(crate) const RABI_DRIFT: usize = 0;
 pub(crate) const LASER_DRIFT: usize = 1;
+
+/// A random walk's variance from end to end, over its variance about its mean.
+pub(crate) const WALK_VARIANCE: f64 = 6.0;
 
 /// What the nuisance parameters mean.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -65,6 +65,13 @@ pub(crate) struct Sensitivities {
     pub to_drifts: [f64; 2],
 }
 
+/// Whether the residuals of a fit with no nuisance show a slope, for which they have this `score` and `information`.
+pub(crate) fn shows_slope(score: f64, information: f64, scales: Scales) -> bool {
+    let (information, pull) = (DMatrix::from_element(1, 1, information), DVector::from_element(1, score));
+    Evidence::of(&DMatrix::identity(1, 1), &information, &pull, scales.slopes())
+        .is_some_and(|slope| slope.ln_odds > SEEN)
+}
+
 /// Whether the residuals of a fit with no nuisance show either drift.
 pub(crate) fn shows_drift(rows: impl Iterator<Item = Sensitivities>, scales: Scales) -> bool {
     const KNOTS: usize = Layout::FIRST_KNOTS;

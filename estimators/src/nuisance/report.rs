@@ -1,6 +1,8 @@
 //! The nuisances that a fit found, in a physicist's terms.
 
-use super::{LASER_DRIFT, Layout, NuisancePrior, RABI_DRIFT, RABI_SKEW, RABI_VARIANCE, RESONANCE_VARIANCE, SLOPE};
+use super::{
+    LASER_DRIFT, Layout, NuisancePrior, RABI_DRIFT, RABI_SKEW, RABI_VARIANCE, RESONANCE_VARIANCE, SLOPE, WALK_VARIANCE,
+};
 use iontwin_lab::Measurements;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
@@ -37,6 +39,14 @@ pub struct Nuisances {
     pub resonance_drift_err_mhz: Option<f64>,
     /// The factor by which the scatter that is left has widened every error bar.
     pub widened_by: Option<f64>,
+}
+
+impl Nuisances {
+    /// The growth each second of the variance of the laser's frequency, in (rad/µs)², if the scan took `seconds`.
+    #[doc(hidden)]
+    pub fn diffusion(&self, seconds: f64) -> f64 {
+        WALK_VARIANCE * (TAU * self.resonance_drift_mhz.unwrap_or_default()).powi(2) / seconds.max(f64::MIN_POSITIVE)
+    }
 }
 
 /// Why rows were set aside.

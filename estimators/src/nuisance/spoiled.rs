@@ -113,7 +113,10 @@ impl Table {
             0.5 * (2.0 + 2.0 * datum.weight).ln() - (datum.cost(level) - datum.cost(datum.value))
         };
         let mut spoiled = vec![None; self.data.len()];
-        for spell in stretches(&self.order.par_iter().with_min_len(ROWS_PER_TASK).map(gain).collect::<Vec<_>>(), self.spell_threshold()) {
+        for spell in stretches(
+            &self.order.par_iter().with_min_len(ROWS_PER_TASK).map(gain).collect::<Vec<_>>(),
+            self.spell_threshold(),
+        ) {
             // A drive that really darkens the ion does so at the neighbouring settings too.
             let rows = &self.order[spell];
             rows.iter().for_each(|&row| cells[cell_of[row]].add(self.data[row].value, -1.0));

@@ -2,8 +2,8 @@
 
 use super::{TIME, curves, design, pick};
 use crate::draw::{GREY, INK, Plot, along, colour};
-use crate::html::{Page, number};
-use iontwin_control::Iteration;
+use crate::html::{Page, number, with_error};
+use iontwin_control::{Iteration, Zero};
 use iontwin_estimators::IN_THE_BEAM;
 use iontwin_scenarios::{IlcStudy, MethodStudy};
 
@@ -40,6 +40,36 @@ fn table(page: &mut Page, study: &IlcStudy) {
         ],
         study.outcome.iterations.iter().map(row),
     );
+}
+
+/// What a resting ion showed, in a sentence.
+pub fn zero_in_words(zero: &Zero) -> String {
+    format!(
+        "At rest the ion is resonant at {} MHz, plus a light shift of {} MHz at the beam's peak. That took {} shots, and the velocities allow for it.",
+        with_error(zero.zero_mhz, zero.zero_err_mhz),
+        with_error(zero.light_shift_mhz, zero.light_shift_err_mhz),
+        zero.shots
+    )
+}
+
+fn speeds(page: &mut Page, study: &IlcStudy, compared: [(&str, &Iteration); 2]) {
+    page.heading("Flatness and absolute speed");
+    page.text("The beam's angle scales every velocity alike, so its uncertainty is in the error of the mean alone.");
+    let row = |(name, iteration): (&str, &Iteration)| {
+        let speed = iteration.speed?;
+        Some([
+            name.into(),
+            with_error(speed.flatness_m_s, speed.flatness_err_m_s),
+            number(iteration.true_flatness_m_s),
+            with_error(speed.mean_velocity_m_s, speed.mean_velocity_err_m_s),
+            iteration.true_mean_velocity_m_s.map_or("–".into(), |mean| format!("{mean:.4}")),
+        ])
+    };
+    page.table(
+        ["waveform", "flatness (m/s)", "true", "mean velocity (m/s)", "true"],
+        compared.into_iter().filter_map(row),
+    );
+    study.outcome.zero.iter().for_each(|zero| page.text(&zero_in_words(zero)));
 }
 
 fn history(study: &IlcStudy, of: fn(&Iteration) -> Option<f64>) -> (Vec<f64>, Vec<f64>) {
@@ -94,6 +124,7 @@ pub(super) fn describe(page: &mut Page, study: &IlcStudy) {
         convergence.dashes("error bar", GREY, &numbers, &noise),
     );
 
+    speeds(page, study, [("designed", first), ("learned", best)]);
     curves::faults(page, &best.fit);
 
     page.heading("The transport gate, before and after");

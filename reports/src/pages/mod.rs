@@ -1,5 +1,6 @@
 //! What each report shows.
 
+mod calibration;
 mod campaign;
 mod curves;
 mod design;
@@ -8,7 +9,9 @@ mod lindblad;
 mod studies;
 mod windows;
 
+pub use calibration::calibration_report;
 pub use campaign::{campaign_report, check_index};
+pub use ilc::zero_in_words;
 
 use crate::html::{Page, number};
 use iontwin_control::Fit;
@@ -64,6 +67,11 @@ pub fn run_report(result: &RunResult) -> String {
     }
     if let Some(spent) = result.spent_in_words() {
         page.text(&spent);
+    }
+    if let Some(lead) = result.transport_starts_us {
+        page.text(&format!(
+            "The waveform is a round trip from the lab's standing voltages. Its transport begins at {lead:.2} µs, and the times of every scan and estimate count from there."
+        ));
     }
     if let Some(gate) = result.gates.iter().find(|gate| !gate.passed) {
         page.verdict(false, "gate failed", &gate.to_string(), &[]);

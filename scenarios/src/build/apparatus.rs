@@ -1,19 +1,20 @@
 //! The hardware. `side` is `nominal` or `truth`, and says where a fault is to be found.
 
 use super::filters::electronics;
+use super::light::{self, light};
 use crate::Scenario;
 use crate::config::{self, ElectrodeName, Lab};
 use crate::validation::Fault;
-use iontwin_hardware_models::{Apparatus, Awg, AxialElectrodes, Beam, Electrode, Electronics, Ion, SmoothCurve, Trap};
+use iontwin_hardware_models::{Apparatus, Awg, AxialElectrodes, Electrode, Electronics, Ion, SmoothCurve, Trap};
 use iontwin_lab::{ChannelLimits, InputError, Limits, MAX_CHANNELS};
 use iontwin_storage::read_potentials;
 use rayon::prelude::*;
-use std::f64::consts::TAU;
 use std::sync::Arc;
 
 /// The checks that need no file.
 pub(super) fn check(lab: &Lab, side: &str) -> Result<(), Fault> {
     ion(lab, side)?;
+    light::check(lab, side)?;
     if lab.qubit.scattering.as_ref().is_some_and(|light| light.polarisation == [0.0; 3]) {
         return Err(Fault::new(
             format!("{side}.qubit.scattering.polarisation"),
@@ -43,7 +44,7 @@ pub(crate) fn apparatus(scenario: &Scenario, lab: &Lab, side: &str) -> Result<(A
     let build = || {
         let trap = trap(&lab.trap, side, electrodes)?;
         let awg = Awg { sample_period: lab.awg.sample_period_us, range: lab.awg.range_v, bits: lab.awg.bits };
-        let mut apparatus = Apparatus::new(ion(lab, side)?, trap, awg, Electronics::new_board(), beam(lab));
+        let mut apparatus = Apparatus::new(ion(lab, side)?, trap, awg, Electronics::new_board(), light(lab));
         apparatus.electronics = electronics(&lab.filter, side, apparatus.trap.channels())?;
         Ok(apparatus)
     };
@@ -56,20 +57,6 @@ fn ion(lab: &Lab, side: &str) -> Result<Ion, Fault> {
         || Fault::new(format!("{side}.ion.species"), format!("the species `{}` is not known", lab.ion.species), mend());
     let mass = lab.ion.mass_u.or(Ion::named(&lab.ion.species).map(|ion| ion.mass)).ok_or_else(unknown)?;
     Ok(Ion { mass, charge: lab.ion.charge_e })
-}
-
-pub(crate) fn beam(lab: &Lab) -> Beam {
-    let beam = &lab.beam;
-    Beam {
-        wavelength: beam.wavelength_nm / 1e3,
-        waist: beam.waist_um,
-        focus_distance: beam.focus_distance_mm * 1e3,
-        angle: beam.angle_deg.to_radians(),
-        centre: beam.centre_um,
-        peak_rabi: TAU * beam.peak_rabi_mhz,
-        pedestal_fraction: beam.pedestal_fraction,
-        pedestal_width: beam.pedestal_width,
-    }
 }
 
 /// Electrodes with their names.
@@ -180,6 +167,11 @@ pub(crate) fn limits(lab: &Lab, side: &str, channels: usize) -> Result<Limits, F
         awg.sample_period_us,
     );
     limits.max_batch = awg.batch;
+    limits.standing_v = awg.standing_v.clone().filter(|_| channels > 0);
+    if let Some(count) = limits.standing_v.as_ref().map(Vec::len).filter(|&count| count != channels) {
+        let cause = format!("there are {count} values for {channels} channels");
+        return Err(Fault::new(format!("{side}.awg.standing_v"), cause, "Give one for each channel"));
+    }
     for (index, tighter) in awg.limits.iter().enumerate().filter(|_| channels > 0) {
         let fault = |cause: String, mend: &str| Fault::new(format!("{side}.awg.limits.{index}"), cause, mend);
         let found = tighter.channel.checked_sub(1).and_then(|channel| limits.channels.get_mut(channel));

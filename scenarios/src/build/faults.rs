@@ -17,6 +17,7 @@ pub(super) fn faults(keys: &config::Faults) -> Faults {
         frequency_drift: walk(TAU * keys.frequency_drift_mhz, keys.frequency_drift_minutes),
         pointing_drift: walk(keys.pointing_drift_um, keys.pointing_drift_minutes),
         modulator: Modulator { slope: keys.modulator_slope_per_mhz / TAU, centre: TAU * keys.modulator_centre_mhz },
+        zero: TAU * keys.zero_mhz,
         light_shift: TAU * keys.light_shift_mhz,
         latency: keys.latency_us,
         collisions: Collisions {

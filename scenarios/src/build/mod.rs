@@ -3,20 +3,21 @@
 mod apparatus;
 mod faults;
 mod filters;
+mod light;
 mod plan;
 mod truth;
 
-pub(crate) use apparatus::{apparatus, beam, limits};
-pub(crate) use faults::timing;
+pub(crate) use apparatus::{apparatus, limits};
+use faults::timing;
 pub(crate) use filters::board;
+pub(crate) use light::light;
 
 use crate::Scenario;
-use crate::config::{Doppler, IlcMethod, IlcTarget, Kind, ScanMethod};
+use crate::config::{IlcMethod, IlcTarget, Kind, ScanMethod};
 use crate::validation::{Fault, schema_of};
 use iontwin_control::{Budget, IlcOptions, Method, ScanPlan, Target, Velocimetry};
-use iontwin_estimators::DopplerModel;
-use iontwin_hardware_models::{Apparatus, Beam};
-use iontwin_lab::{InputError, MAX_ROWS, Setting};
+use iontwin_hardware_models::Apparatus;
+use iontwin_lab::{InputError, Limits, MAX_ROWS, Setting, Timing};
 
 /// Refuses keys that are each in range but do not go together. Those that need a file read are checked later.
 pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
@@ -54,11 +55,14 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
     )?;
     let measures_speed = !matches!(scenario.kind, Kind::Design | Kind::FilterComparison | Kind::Tomography);
     refuse(
-        measures_speed && (file.nominal.beam.angle_deg - 90.0).abs() < 1.0,
+        measures_speed && !light::sees_a_doppler_shift(&file.nominal),
         "nominal.beam.angle_deg",
-        "a beam across the axis sees no Doppler shift",
+        "a beam across the axis sees no Doppler shift, nor does a pair whose Δk is across it",
         "Tilt it",
     )?;
+    if scenario.kind == Kind::Wavefront && file.nominal.beam.second.is_some() {
+        return Err(light::one_beam_only());
+    }
     for (key, range) in
         [("scan.time_range_us", file.scan.time_range_us), ("scan.detuning_range_mhz", file.scan.detuning_range_mhz)]
     {
@@ -98,6 +102,14 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
         "one beam position shows nothing",
         "Give two or more",
     )?;
+    if let Some(scope) = &file.calibration {
+        refuse(
+            scope.speeds_m_s.len() != scope.velocity_rms_m_s.len() || !scope.speeds_m_s.is_sorted_by(|a, b| a < b),
+            "calibration.speeds_m_s",
+            "the speeds do not increase, or are not as many as the errors",
+            "Calibrate again, or remove `[calibration]`",
+        )?;
+    }
     for (index, vary) in file.campaign.vary.iter().enumerate() {
         let is_number = schema_of(crate::scenario_schema(), &vary.key)
             .is_some_and(|schema| ["number", "integer"].iter().any(|kind| schema["type"].to_string().contains(kind)));
@@ -122,22 +134,9 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
 }
 
 impl Scenario {
-    /// The beam as the experimenter believes it to be.
-    pub fn nominal_beam(&self) -> Beam {
-        beam(&self.file.nominal)
-    }
-
     /// The apparatus as the experimenter believes it to be, and warnings from reading its files.
     pub(crate) fn nominal_apparatus(&self) -> Result<(Apparatus, Vec<String>), InputError> {
         apparatus(self, &self.file.nominal, "nominal")
-    }
-
-    pub(crate) fn doppler_model(&self) -> DopplerModel {
-        match self.file.scan.doppler_model {
-            Doppler::Gaussian => DopplerModel::Gaussian,
-            Doppler::Published => DopplerModel::Published,
-            Doppler::PlaneWave => DopplerModel::PlaneWave,
-        }
     }
 
     pub(crate) fn scan_plan(&self) -> ScanPlan {
@@ -154,6 +153,13 @@ impl Scenario {
             Kind::VelocityProfiles => 2,
             _ => 1,
         }
+    }
+
+    /// The nominal timing, with the shot time that a lab has `reported`.
+    pub(crate) fn timing_with(&self, reported: Option<&Limits>) -> Timing {
+        let nominal = timing(&self.file.nominal.timing);
+        let shot = reported.map(|limits| 1e-6 * limits.shot_time_us).filter(|&shot| shot > 0.0);
+        Timing { shot: shot.unwrap_or(nominal.shot), ..nominal }
     }
 
     pub(crate) fn budget(&self) -> Budget {
@@ -184,6 +190,10 @@ impl Scenario {
         options.fixed_samples = ilc.fixed_samples;
         options.learn_gain = ilc.learn_gain;
         options.goal = ilc.goal_m_s;
+        options.measure_zero = ilc.measure_zero;
+        let known = self.known_offsets();
+        options.zero = known.zero;
+        options.light_shift = known.light_shift * known.intensity(self.nominal_light().peak_rabi());
         options
     }
 

@@ -163,6 +163,7 @@ impl Scenario {
         request.least_depth = design.min_depth_ev;
         request.most_quanta = design.max_quanta;
         request.correction = design.correction_um;
+        request.standing_position = design.standing_um;
         Ok(request)
     }
 

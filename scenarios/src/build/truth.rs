@@ -1,12 +1,12 @@
 //! The real lab, which only the twin and the scoring get.
 
-use super::{apparatus, beam, faults, limits};
+use super::{apparatus, faults, light, limits};
 use crate::config::{self, Dynamics, Kind, Lab, Passage};
 use crate::{RunError, Scenario};
 use iontwin_control::design;
 use iontwin_estimators::IN_THE_BEAM;
 use iontwin_estimators::series::{above_fraction_of_peak, largest};
-use iontwin_hardware_models::{Apparatus, Beam, Detector, Jump, Lindbladian, PhotonCounter, Scattering};
+use iontwin_hardware_models::{Apparatus, Detector, Jump, Lindbladian, PhotonCounter, Scattering};
 use iontwin_lab::random_stream;
 use iontwin_twin::{Drift, DriftStep, Drive, Imperfections, Motion, Qubit, Scene, Source, Transport, Truth};
 use iontwin_twin::{Voltages, Wiring};
@@ -28,7 +28,7 @@ impl Scenario {
         let lab = &self.real_lab;
         let source = match &self.file.passage {
             _ if self.kind == Kind::Tomography => Source::Fixed(Box::new(Scene::given(Drive::dark()))),
-            Some(passage) => Source::Fixed(Box::new(Scene::moving(beam(lab), self.passage_motion(passage)))),
+            Some(passage) => Source::Fixed(Box::new(Scene::moving(light(lab), self.passage_motion(passage)))),
             None => Source::Transport(Box::new(self.real_transport()?)),
         };
         let channels = if let Source::Transport(real) = &source { real.apparatus.trap.channels() } else { 0 };
@@ -39,7 +39,7 @@ impl Scenario {
                 prep_error: lab.qubit.prep_error,
                 detuning_noise: TAU * lab.qubit.detuning_noise_mhz,
             },
-            faults: faults::faults(&self.file.truth.faults),
+            faults: faults::faults(&lab.faults),
             detector: detector(lab),
             keep_photon_counts: lab.detector.photons.as_ref().is_some_and(|photons| photons.keep_counts),
             limits: limits(lab, "truth", channels).map_err(|fault| self.locate(fault))?,
@@ -49,7 +49,7 @@ impl Scenario {
     }
 
     fn real_transport(&self) -> Result<Transport, RunError> {
-        let (truth, well) = (&self.file.truth, &self.file.design.wells[0]);
+        let truth = &self.file.truth;
         let step = |step: &config::DriftStep| DriftStep {
             stray_field: step.stray_field_v_per_m * 1e-6,
             gain: step.gain,
@@ -57,9 +57,10 @@ impl Scenario {
             laser_power: step.laser_power,
         };
         let apparatus = self.real_apparatus()?;
-        let config::Faults { crosstalk, offset_v, skew_us, .. } = truth.faults;
+        let config::Faults { crosstalk, offset_v, skew_us, .. } = self.real_lab.faults;
         Ok(Transport {
             wiring: Wiring::drawn(self.seed(), apparatus.trap.channels(), crosstalk, offset_v, skew_us),
+            start: self.resting_place(&apparatus, self.real_lab.awg.standing_v.as_deref()),
             apparatus,
             drift: Drift {
                 per_iteration: step(&truth.drift.per_iteration),
@@ -72,12 +73,20 @@ impl Scenario {
             } else {
                 Vec::new()
             },
-            start: well.positions_um.first().copied().unwrap_or(well.from_um),
             dynamics: match truth.motion {
                 Dynamics::Newton => iontwin_twin::Dynamics::Newton,
                 Dynamics::Adiabatic => iontwin_twin::Dynamics::Adiabatic,
             },
         })
+    }
+
+    /// Where the ion waits for a waveform: at its start, or in the well that the standing voltages make nearest to that.
+    pub(crate) fn resting_place(&self, apparatus: &Apparatus, standing: Option<&[f64]>) -> f64 {
+        let (design, well) = (&self.file.design, &self.file.design.wells[0]);
+        let start = well.positions_um.first().copied().unwrap_or(well.from_um);
+        let Some(standing) = standing else { return start };
+        let places = apparatus.trap.main_wells(standing).into_iter().map(|well| well.position);
+        design.standing_um.or(places.min_by(|a, b| (a - start).abs().total_cmp(&(b - start).abs()))).unwrap_or(start)
     }
 
     /// The truth's apparatus with its seeded errors.
@@ -98,7 +107,8 @@ impl Scenario {
 
         let (nominal, _) = self.nominal_apparatus()?;
         let channels = nominal.trap.channels();
-        let allowed = limits(&self.file.nominal, "nominal", channels).map_err(|fault| self.locate(fault))?;
+        let mut allowed = limits(&self.file.nominal, "nominal", channels).map_err(|fault| self.locate(fault))?;
+        allowed.standing_v = None;
         let mut request = self.request(channels)?;
         request.will_be_corrected = true;
         // The lab must not depend on what is played in it, so it is sized for the design even if a file takes its place.
@@ -113,10 +123,11 @@ impl Scenario {
             Motion::follow(&with_errors(scale), &voltages, request.starts()[0], iontwin_twin::Dynamics::Adiabatic)
         };
         let (Ok(plain), mut scale) = (follow(0.0), FIRST_SCALE) else { return Ok(flawless) };
+        let profile = flawless.beam.changed(|beam| beam.peak_rabi = 1.0);
         for _ in 0..SIZING_ROUNDS {
             let Ok(motion) = follow(scale) else { break };
             let lit = above_fraction_of_peak(
-                &motion.position.iter().map(|&z| Beam { peak_rabi: 1.0, ..flawless.beam }.rabi(z)).collect::<Vec<_>>(),
+                &motion.position.iter().map(|&z| profile.rabi(z)).collect::<Vec<_>>(),
                 IN_THE_BEAM,
             );
             scale = (scale * wanted
@@ -138,7 +149,7 @@ impl Scenario {
             waves.iter().map(|(rate, phase)| (phase.cos() - (rate * time + phase).cos()) / rate).sum::<f64>()
         };
         let size = passage.wobble_m_s / largest(times.iter().map(wobble));
-        let position = |time: &f64| self.file.nominal.beam.centre_um + passage.speed_m_s * time + size * moved(time);
+        let position = |time: &f64| self.nominal_light().centre() + passage.speed_m_s * time + size * moved(time);
         let velocity = |time: &f64| passage.speed_m_s + size * wobble(time);
         Motion::given(spacing, times.iter().map(position).collect(), times.iter().map(velocity).collect())
     }

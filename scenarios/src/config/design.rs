@@ -22,6 +22,8 @@ section! {
         start_v: Option<Vec<f64>> = None;
         /// Each channel's last sample, if it is pinned.
         end_v: Option<Vec<f64>> = None;
+        /// Where the ion rests under the lab's standing voltages, if those make several wells.
+        standing_um: Option<f64> = None, in -1e6..=1e6;
         /// The half-width of the window in which the potential should be a parabola.
         window_um: f64 = 50.0, in 0.1..=1e4;
         /// A waveform is refused if a well is further than this from its place, behind the nominal filters.
@@ -82,5 +84,16 @@ section! {
         slope: f64 = Model::default().slope, in 0..=1e9;
         /// On its second derivative in V/µs².
         bend: f64 = Model::default().bend, in 0..=1e9;
+    }
+}
+
+section! {
+    Scope {
+        /// The stretch of the axis in which the velocity was measured.
+        holds_um: [f64; 2] = [0.0; 2], each -1e6..=1e6;
+        /// Increasing speeds in the beam.
+        speeds_m_s: Vec<f64> = Vec::new(), each 1e-12..=1e6;
+        /// The RMS error of the velocity there that a design of each is expected to start with.
+        velocity_rms_m_s: Vec<f64> = Vec::new(), each 1e-15..=1e6;
     }
 }

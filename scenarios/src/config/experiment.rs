@@ -64,6 +64,8 @@ section! {
         learn_gain: bool = true;
         /// The RMS velocity error that counts as a success: the measured one and its error bar, added in quadrature.
         goal_m_s: f64 = Model::default().goal, in 0..=1e3;
+        /// Whether to measure the zero of detuning and the light shift on a resting ion, and to follow the zero. If not, those of `nominal.faults` are trusted.
+        measure_zero: bool = true;
         /// The correction's weights, against 1 on the best-measured velocity error.
         weights: IlcWeights = IlcWeights::default();
     }

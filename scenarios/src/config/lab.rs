@@ -1,6 +1,6 @@
 //! The lab's hardware.
 
-use super::PerChannel;
+use super::{Faults, PerChannel};
 use iontwin_hardware_models::Trap as Model;
 
 choice!(Board { New, Old });
@@ -17,12 +17,14 @@ section! {
         awg: Awg = Awg::default();
         /// The op-amp and the filters of each channel. Each number but `filters_per_channel` may be a list, with one for each channel.
         filter: Filter = Filter::default();
-        /// The laser beam.
+        /// The laser beam, or the first of a Raman pair.
         beam: Beam = Beam::default();
         /// State detection.
         detector: Detector = Detector::default();
         /// What acts on the qubit besides the beam, while the drive is on.
         qubit: Qubit = Qubit::default();
+        /// The faults that the lab is known to have. The twin has them too. Velocities allow for `zero_mhz` and `light_shift_mhz`.
+        faults: Faults = Faults::default();
         /// How long things take, which gives `lab_time_s`.
         timing: Timing = Timing::default();
     }
@@ -96,6 +98,8 @@ section! {
         max_slew_v_per_us: f64 = 4.0, in 1e-6..=1e6;
         /// Tighter limits for single channels.
         limits: Vec<ChannelLimit> = Vec::new();
+        /// Each channel's voltage between shots. If there are any, every waveform that is loaded starts and ends at them. A controller's own take their place.
+        standing_v: Option<Vec<f64>> = None, each -1e4..=1e4;
         /// The most settings measured at once. Each batch is saved before the next.
         batch: usize = 2000, in 1..=20_000;
     }
@@ -152,15 +156,40 @@ section! {
         /// From the waist to the ion, along the light: negative before the waist.
         focus_distance_mm: f64 = -2.27, in -1e4..=1e4;
         /// From the direction of the light to the trap's +z axis.
-        angle_deg: f64 = 135.0, in 1..=179;
+        angle_deg: f64 = 135.0, in 0..=180;
         /// Where on the trap axis the beam's centre lies.
         centre_um: f64 = 0.0, in -1e6..=1e6;
-        /// Ω/2π there.
+        /// Ω/2π there. For a pair, it is that with both beams centred on the ion.
         peak_rabi_mhz: f64 = 0.3, in 0..=100;
         /// The share of that peak that is in a broad pedestal.
         pedestal_fraction: f64 = 0.0, in 0..=1;
         /// How many times wider than the main beam the pedestal is.
         pedestal_width: f64 = 3.0, in 1..=100;
+        /// How well the angle is known, as a standard deviation. No Doppler shift can reveal it. It enters the error of the absolute speed, and learning leaves a speed alone that is off by less.
+        angle_err_deg: f64 = 0.0, in 0..=20;
+        /// The same for the wavelength.
+        wavelength_err_nm: f64 = 0.0, in 0..=1e3;
+        /// The same for the waist, which with the next sets the wavefronts' curvature, and so enters the error of the flatness.
+        waist_err_um: f64 = 0.0, in 0..=1e4;
+        /// The same for the distance from the waist.
+        focus_distance_err_mm: f64 = 0.0, in 0..=1e4;
+        /// The other beam of a Raman pair. The ion absorbs from the first and emits into this one, so k₁ − k₂ sets the Doppler shift, and Ω follows the product of their amplitudes. What is not given here is as in the first, its uncertainties too.
+        second: Option<SecondBeam> = None;
+    }
+}
+
+section! {
+    SecondBeam {
+        /// From the direction of its light to the trap's +z axis.
+        angle_deg: Option<f64> = None, in 0..=180;
+        /// Its wavelength.
+        wavelength_nm: Option<f64> = None, in 10..=1e5;
+        /// Its 1/e² intensity radius at the focus.
+        waist_um: Option<f64> = None, in 0.5..=1e5;
+        /// From its waist to the ion.
+        focus_distance_mm: Option<f64> = None, in -1e4..=1e4;
+        /// Where on the trap axis its centre lies.
+        centre_um: Option<f64> = None, in -1e6..=1e6;
     }
 }
 

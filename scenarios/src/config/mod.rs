@@ -71,6 +71,8 @@ section! {
         nominal: Lab = Lab::default();
         /// How the real lab differs. Only the twin sees this.
         truth: Truth = Truth::default();
+        /// Where the nominal lab is known, and how well. `iontwin calibrate` writes it, and `design` reports by it.
+        calibration: Option<Scope> = None;
         /// The transport waveform.
         design: Design = Design::default();
         /// A given motion through the beam, in place of a waveform.

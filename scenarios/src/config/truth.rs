@@ -26,8 +26,8 @@ section! {
         motion: Dynamics = Dynamics::Adiabatic;
         /// Fixed errors, drawn from the seed.
         errors: Errors = Errors::default();
-        /// The faults of a working lab. Each is off by default; `transport-ilc` has ordinary sizes.
-        faults: Faults = Faults::default();
+        /// Keys that replace those of `nominal.faults`. Each is off by default; `transport-ilc` has ordinary sizes.
+        faults: Option<Faults> = None;
         /// Random walks that step between waveforms and overnight, drawn from the seed.
         drift: Drift = Drift::default();
         /// A Lindbladian drawn from the seed, added to the qubit's.
@@ -77,6 +77,8 @@ section! {
         modulator_slope_per_mhz: f64 = 0.0, in -10..=10;
         /// The detuning at which Ω is the beam's own.
         modulator_centre_mhz: f64 = 0.0, in -1e3..=1e3;
+        /// The detuning at which a resting ion in faint light is resonant.
+        zero_mhz: f64 = 0.0, in -1e3..=1e3;
         /// The shift of the resonance at the beam's peak. It follows the intensity, with its noise and drift.
         light_shift_mhz: f64 = 0.0, in -100..=100;
         /// How much later than asked the light is switched, against the waveform.

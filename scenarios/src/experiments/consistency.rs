@@ -77,7 +77,7 @@ pub(super) fn designs(bench: &mut Bench) -> Result<Vec<Design>, RunError> {
 fn scan_all(bench: &mut Bench) -> Result<(Vec<ScanStudy>, iontwin_lab::Waveform), RunError> {
     let designs = designs(bench)?;
     let scans = designs.iter().enumerate().map(|(load, design)| study(bench, Some(design), load));
-    Ok((scans.collect::<Result<_, _>>()?, designs[0].waveform().clone()))
+    Ok((scans.collect::<Result<_, _>>()?, designs[0].checked.loaded().clone()))
 }
 
 pub(super) fn wavefront(bench: &mut Bench) -> Result<Findings, RunError> {
@@ -109,7 +109,7 @@ fn distance_bound(bench: &Bench, scans: &[ScanStudy]) -> Option<f64> {
     let bounds: Vec<Curves> = scans.iter().map(|scan| scan.bound(bench)).collect::<Option<_>>()?;
     let assessment = scans[0].fit.assessment();
     let exact = bounds.iter().map(|bound| (assessment, bound)).collect::<Vec<_>>();
-    let fit = fit_wavefront(&exact, &crate::build::beam(&bench.scenario.real_lab), DopplerModel::Gaussian);
+    let fit = fit_wavefront(&exact, &crate::build::light(&bench.scenario.real_lab).first, DopplerModel::Gaussian);
     (!fit.corrected.is_empty()).then_some(fit.best.focus_distance_err_mm)
 }
 

@@ -1,9 +1,11 @@
 //! A design, and what the twin says it will do.
 
 use super::{Bench, Findings};
+use crate::config::{Lab, Scope};
 use crate::metrics::{Metric, evaluate};
-use crate::{Details, RunError, RunVerdict};
+use crate::{Details, RunError, RunVerdict, significant};
 use iontwin_control::{Design, design};
+use iontwin_estimators::series::interpolate;
 use iontwin_hardware_models::Apparatus;
 use iontwin_lab::{BackendError, Waveform};
 use iontwin_twin::{Performance, Source, Trial, Wiring};
@@ -26,6 +28,9 @@ pub struct DesignStudy {
     pub real: Option<Performance>,
     /// The same request without pre-compensation, if it has that.
     pub without_precompensation: Option<Performance>,
+    /// In a calibrated scenario, the RMS error that its velocity in the beam is expected to have in the real lab.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub predicted_velocity_rms_m_s: Option<f64>,
     /// The waveform.
     #[serde(skip)]
     pub waveform: Waveform,
@@ -92,7 +97,9 @@ impl Stage<'_> {
 /// The real lab, if it is known and is not the nominal one.
 fn real_stage<'a>(bench: &Bench<'a>) -> Option<Stage<'a>> {
     let (Source::Transport(real), file) = (&bench.truth?.source, &bench.scenario.file) else { return None };
-    let differs = bench.scenario.real_lab != file.nominal || file.truth.errors != Default::default();
+    // Of the faults, only the wiring's move a well.
+    let hardware = Lab { faults: file.nominal.faults.clone(), ..bench.scenario.real_lab.clone() };
+    let differs = hardware != file.nominal || file.truth.errors != Default::default();
     (differs || real.wiring != Wiring::default()).then_some(Stage { apparatus: &real.apparatus, wiring: &real.wiring })
 }
 
@@ -106,6 +113,18 @@ fn without_precompensation(designed: &Design, stage: Stage) -> Option<Performanc
     stage.play(&design(&designed.apparatus, &designed.limits, &request).ok()?).ok()
 }
 
+/// The calibration's error at this design's speed. `None` if the beam or the speed is outside what that covers.
+fn predicted_error(scope: &Scope, designed: &Design) -> Option<f64> {
+    /// The listed speeds are rounded, and a little below the lowest the error is no larger than there.
+    const BEYOND: f64 = 1.05;
+    let centre = designed.apparatus.beam.centre();
+    let speed = designed.request.speed_at(centre, designed.apparatus.awg.sample_period).abs();
+    let speeds = scope.speeds_m_s.first()? / BEYOND..=scope.speeds_m_s.last()? * BEYOND;
+    let logarithms = |values: &[f64]| values.iter().map(|value| value.ln()).collect::<Vec<f64>>();
+    (speeds.contains(&speed) && (scope.holds_um[0]..=scope.holds_um[1]).contains(&centre))
+        .then(|| interpolate(&logarithms(&scope.speeds_m_s), &logarithms(&scope.velocity_rms_m_s), speed.ln()).exp())
+}
+
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let designed = bench.design()?;
     (bench.progress)("playing it in the twin");
@@ -116,6 +135,7 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let (predicted, real) = (predicted?, real?);
     real.as_ref().map_or(Ok(()), |real| real.check_follows(&predicted, &designed.apparatus))?;
 
+    let scope = bench.scenario.file.calibration.as_ref();
     let is_given = bench.scenario.is_given_a_waveform();
     let is_precompensated = designed.request.precompensate && !is_given;
     let study = DesignStudy {
@@ -130,15 +150,24 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
         without_precompensation: is_precompensated
             .then(|| without_precompensation(&designed, real_stage.unwrap_or(nominal_stage)))
             .flatten(),
+        predicted_velocity_rms_m_s: scope.filter(|_| !is_given).and_then(|scope| predicted_error(scope, &designed)),
         waveform: designed.waveform().clone(),
     };
     let mut reason = study.in_words();
+    if let Some(Scope { holds_um: [from, to], .. }) = scope {
+        reason += &format!(" The lab is calibrated from {from} to {to} µm");
+        reason += &study
+            .predicted_velocity_rms_m_s
+            .map_or(", and no error is predicted for this transport.".into(), |error| {
+                format!(", where the velocity is expected to start {} m/s RMS off.", significant(error))
+            });
+    }
     if bench.truth.is_none() {
         reason += " It keeps to the limits that the backend reports. A design loads and measures nothing.";
     }
     Ok(Findings {
         metrics: evaluate(METRICS, &study),
-        waveform: Some(study.waveform.clone()),
+        waveform: Some(designed.checked.loaded().clone()),
         ..Findings::new(RunVerdict::Ok, reason, Details::Design(Box::new(study)))
     })
 }

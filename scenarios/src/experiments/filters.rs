@@ -163,7 +163,7 @@ fn study(board: &'static str, circuit: Electronics, design: &Design, real: &Appa
         )?;
         Ok(TrueCurves::new(&motion, &Drive::from_motion(&apparatus.beam, &motion)))
     };
-    let (flawless, motion, centre) = (play(apparatus)?, play(real)?, apparatus.beam.centre);
+    let (flawless, motion, centre) = (play(apparatus)?, play(real)?, apparatus.beam.centre());
     let deviation = |curves: &TrueCurves| {
         largest(
             curves
@@ -226,7 +226,7 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let details = Details::Filters(Box::new(FilterStudy { boards: [old, new], comparisons }));
     Ok(Findings {
         metrics,
-        waveform: Some(design.waveform().clone()),
+        waveform: Some(design.checked.loaded().clone()),
         ..Findings::new(RunVerdict::Ok, reason, details)
     })
 }

@@ -5,8 +5,9 @@ use crate::metrics::{Metric, evaluate};
 use crate::score::{Miss, Score, WRONG_PULL};
 use crate::{Details, RunError, RunVerdict};
 use iontwin_control::{Design, IlcOptions, IlcOutcome, IlcStatus, Iteration, Learner, Method};
-use iontwin_estimators::series::{largest, rms};
-use iontwin_estimators::transport_gate;
+use iontwin_estimators::series::{largest, mean, rms};
+use iontwin_estimators::{Speed, transport_gate};
+use iontwin_hardware_models::Light;
 use iontwin_lab::duration_in_words;
 use serde::Serialize;
 
@@ -46,7 +47,14 @@ pub(crate) const METRICS: &[Metric<IlcStudy>] = &[
         |study| study.best()?.measured_velocity_rms_m_s,
     ),
     Metric::of_truth("true_velocity_rms_m_s", "Its true RMS deviation", |study| study.best()?.true_velocity_rms_m_s),
-    Metric::of_truth("true_velocity_max_m_s", "Its true largest deviation", |study| {
+    Metric::new("flatness_m_s", "Its measured RMS deviation once the target is scaled to fit", |study| {
+        Some(study.best()?.speed?.flatness_m_s)
+    }),
+    Metric::of_truth("true_flatness_m_s", "The true one", |study| study.best()?.true_flatness_m_s),
+    Metric::new("zero_shots", "The shots spent on a resting ion", |study| {
+        Some(study.outcome.zero.as_ref().map_or(0.0, |zero| zero.shots as f64))
+    }),
+    Metric::of_truth("true_velocity_max_m_s", "The best waveform's true largest deviation", |study| {
         study.best()?.true_velocity_max_m_s
     }),
     Metric::of_truth("initial_max_m_s", "The designed waveform's true largest deviation", |study| {
@@ -103,27 +111,63 @@ impl IlcStudy {
     }
 
     /// How the best waveform's true error is beyond both the `goal` and what its error bar allows, if it is.
+    ///
+    /// Where the beam is uncertain, the goal is for the flatness, and the mean has its own error bar.
     fn missed_goal(&self, goal: f64) -> Option<String> {
         let best = self.best()?;
-        let (error, error_bar) = (best.true_velocity_rms_m_s?, best.velocity_err_m_s?);
-        (error > goal.max(WRONG_PULL * error_bar)).then(|| {
-            format!(
-                "the true error is {error:.4} m/s RMS, which is above the goal of {goal} m/s and {:.0} error bars",
-                error / error_bar
-            )
-        })
+        let is_uncertain = best.velocity.as_ref()?.scale_err > 0.0;
+        let error = if is_uncertain { best.true_flatness_m_s? } else { best.true_velocity_rms_m_s? };
+        let error_bars = error / best.velocity_err_m_s?;
+        let mean_pull =
+            (best.speed?.mean_velocity_m_s - best.true_mean_velocity_m_s?) / best.speed?.mean_velocity_err_m_s;
+        if error > goal && error_bars > WRONG_PULL {
+            Some(format!(
+                "the true error is {error:.4} m/s RMS, which is above the goal of {goal} m/s and {error_bars:.0} error bars"
+            ))
+        } else {
+            let is_off = is_uncertain && mean_pull.abs() > WRONG_PULL && best.true_velocity_rms_m_s? > goal;
+            is_off.then(|| format!("the mean velocity is off by {:.0} error bars", mean_pull.abs()))
+        }
     }
 
     /// What the user should know of the fits that were learned from, and of the ion.
-    fn warnings(&self) -> Vec<String> {
+    fn warnings(&self, light: &Light) -> Vec<String> {
         let best = self.best().filter(|best| best.accepted && !best.fit.assessment().is_ok());
         let poor =
             best.map(|best| format!("The fit of iteration {}: {}", best.iteration, best.fit.assessment().reason));
         let repeated = self.outcome.repeated_rows;
         let dark = (repeated > 0 && self.outcome.status != IlcStatus::IonLost)
             .then(|| format!("The ion went dark at times, so {repeated} rows were measured again."));
-        poor.into_iter().chain(dark).collect()
+        poor.into_iter().chain(dark).chain(self.other_beam(light)).collect()
     }
+
+    /// A beam of another width has other wavefronts too, which learning takes for a slope of the velocity.
+    fn other_beam(&self, light: &Light) -> Option<String> {
+        /// A pedestal or a fit's noise makes a beam seem up to this much wider.
+        const USUAL_DIFFERENCE: f64 = 0.15;
+        let (measured, nominal) = (self.best()?.velocity.as_ref()?.beam_radius_um?, light.axial_radius());
+        let is_stated = light.uncertainty[0].waist > 0.0 || light.uncertainty[0].focus_distance > 0.0;
+        ((measured / nominal - 1.0).abs() > USUAL_DIFFERENCE && !is_stated).then(|| {
+            format!(
+                "The beam's radius along the axis is {measured:.0} µm, not the nominal {nominal:.0}. Its wavefronts may then differ too, which no error bar here covers: give `nominal.beam.waist_err_um` and `focus_distance_err_mm`."
+            )
+        })
+    }
+}
+
+/// Fills in what really happened in `iteration`, in the real `light`.
+fn score(iteration: &mut Iteration, truth: &TrueCurves, learner: &Learner, light: &Light) {
+    // The plan runs on the waveform's clock, whenever the light comes.
+    let since_the_start: Vec<f64> = truth.time_us.iter().map(|time| time - truth.time_us[0]).collect();
+    let target = learner.target(&since_the_start, &truth.position_um, &truth.light_shifts(light));
+    let [velocity, target] = [&truth.velocity_m_s, &target]
+        .map(|values| truth.judged().into_iter().map(|node| values[node]).collect::<Vec<_>>());
+    let errors = || velocity.iter().zip(&target).map(|(velocity, target)| velocity - target);
+    iteration.true_velocity_rms_m_s = Some(rms(errors()));
+    iteration.true_velocity_max_m_s = Some(largest(errors()));
+    iteration.true_mean_velocity_m_s = Some(mean(velocity.iter().copied()));
+    iteration.true_flatness_m_s = Some(Speed::scale_and_flatness(&velocity, &target).1);
+    iteration.true_gate = Some(transport_gate(&truth.time_us, &truth.rabi_mhz, &truth.resonance_mhz));
 }
 
 /// Runs the loop and scores it. `loads` is how many waveforms the run has loaded before.
@@ -153,14 +197,8 @@ fn learn(
 
     let mut truths = Vec::new();
     for iteration in &mut outcome.iterations {
-        let Some(truth) = bench.true_curves(&iteration.waveform, loads + iteration.iteration)? else { break };
-        // The plan runs on the waveform's clock, whenever the light comes.
-        let since_the_start: Vec<f64> = truth.time_us.iter().map(|time| time - truth.time_us[0]).collect();
-        let target = learner.target(&since_the_start, &truth.position_um);
-        let errors: Vec<f64> = truth.judged().into_iter().map(|node| truth.velocity_m_s[node] - target[node]).collect();
-        (iteration.true_velocity_rms_m_s, iteration.true_velocity_max_m_s) =
-            (Some(rms(errors.iter().copied())), Some(largest(errors)));
-        iteration.true_gate = Some(transport_gate(&truth.time_us, &truth.rabi_mhz, &truth.resonance_mhz));
+        let Some(truth) = bench.true_curves(design, &iteration.waveform, loads + iteration.load)? else { break };
+        score(iteration, &truth, &learner, &crate::build::light(&bench.scenario.real_lab));
         if let Some(velocity) = &iteration.velocity {
             misses.extend(truth.velocity_misses(
                 velocity,
@@ -172,7 +210,7 @@ fn learn(
         truths.push(truth);
     }
     let study = IlcStudy { outcome, truths };
-    bench.warnings.extend(study.warnings());
+    bench.warnings.extend(study.warnings(&design.apparatus.beam));
     Ok(study)
 }
 
@@ -180,7 +218,7 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let (design, mut misses) = (bench.design()?, Vec::new());
     let study = learn(bench, &design, &bench.scenario.ilc_options(), 0, &mut misses)?;
     let metrics = evaluate(METRICS, &study);
-    let waveform = Some(study.best().map_or(design.waveform(), |best| &best.waveform).clone());
+    let waveform = Some(study.best().map_or(design.checked.loaded(), |best| &best.waveform).clone());
     let scores = Vec::from_iter(Score::new("velocity_m_s", &misses));
     Ok(Findings {
         metrics,
@@ -209,7 +247,7 @@ pub(super) fn compare_methods(bench: &mut Bench) -> Result<Findings, RunError> {
     let bests = [voltages.best(), reference.best()];
     let measured = |iteration: &Iteration| iteration.measured_velocity_rms_m_s.unwrap_or(f64::INFINITY);
     let winner = bests.into_iter().flatten().min_by(|a, b| measured(a).total_cmp(&measured(b)));
-    let waveform = Some(winner.map_or(design.waveform(), |best| &best.waveform).clone());
+    let waveform = Some(winner.map_or(design.checked.loaded(), |best| &best.waveform).clone());
     let missed_goal = [&voltages, &reference].into_iter().find_map(|study| study.missed_goal(options.goal));
     let verdict = if voltages.verdict() == RunVerdict::Ok || reference.verdict() == RunVerdict::IonLost {
         reference.verdict()

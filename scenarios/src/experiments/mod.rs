@@ -45,6 +45,8 @@ pub(crate) struct Bench<'a> {
     pub warnings: Vec<String>,
     /// How a scan has missed the precision that was asked for, if one has.
     pub imprecision: Option<String>,
+    /// The scenario's own design, once it is made.
+    pub designed: Option<Design>,
 }
 
 /// What an experiment found.
@@ -135,7 +137,15 @@ impl Bench<'_> {
         let design = self.scenario.waveform_for(&apparatus, &limits, &request)?;
         self.warnings.extend(warnings);
         self.warnings.extend_from_slice(design.checked.warnings());
-        Ok(design)
+        Ok(self.designed.insert(design).clone())
+    }
+
+    /// The checked way from the end of `waveform` to its start, if it needs one and there is one.
+    pub fn way_back(&mut self, waveform: &Waveform) -> Option<Waveform> {
+        let way_back = self.designed.as_ref()?.way_back(waveform).inspect_err(|error| {
+            self.warnings.push(format!("There is no return waveform, so the way back is left to you: {error}."))
+        });
+        Some(way_back.ok()??.waveform().clone())
     }
 
     fn design_if_any(&mut self) -> Result<Option<Design>, RunError> {
@@ -147,6 +157,8 @@ impl Bench<'_> {
         let own = crate::build::limits(&self.scenario.file.nominal, "nominal", channels)
             .map_err(|fault| self.scenario.locate(fault))?;
         let mut limits = self.lab.limits()?;
+        self.warnings.append(&mut limits.warnings);
+        limits.standing_v = limits.standing_v.or(own.standing_v);
         if limits.channels.len() != channels || (limits.sample_period_us / own.sample_period_us - 1.0).abs() > 1e-6 {
             let cause = format!(
                 "it has {} channels at {} µs a sample, and the scenario has {channels} at {} µs. Correct `[nominal.trap]` or `[nominal.awg]`",
@@ -177,10 +189,12 @@ impl Bench<'_> {
         Ok(Prober { lab: &mut self.lab, design, pulse: scan.pulse_us, detunings: scan.detunings, shots: scan.shots })
     }
 
-    /// What really happened under `waveform`, as the run's load number `load`, if the truth is known.
-    fn true_curves(&self, waveform: &Waveform, load: usize) -> Result<Option<TrueCurves>, RunError> {
+    /// What really happened in the transport of `design` when `loaded` was the run's load number `load`, if that is known.
+    fn true_curves(&self, design: &Design, loaded: &Waveform, load: usize) -> Result<Option<TrueCurves>, RunError> {
         let Some(truth) = self.truth else { return Ok(None) };
-        Ok(Some(self.true_curves_in(truth, &truth.play(waveform, load as u64)?, load as u64 + 1)))
+        let settled = design.checked.wells().len() as f64 * loaded.sample_period();
+        let scene = truth.play(loaded, load as u64)?.part(design.lead(), settled);
+        Ok(Some(self.true_curves_in(truth, &scene, load as u64 + 1)))
     }
 
     /// What happened in `scene` during the last scan that the run took after this many `loads`.

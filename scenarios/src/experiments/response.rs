@@ -52,7 +52,7 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let study = ResponseStudy { electrodes };
     Ok(Findings {
         metrics: evaluate(METRICS, &study),
-        waveform: Some(design.waveform().clone()),
+        waveform: Some(design.checked.loaded().clone()),
         ..Findings::new(verdict, reason, Details::Response(study))
     })
 }

@@ -7,10 +7,11 @@ use crate::score::{Miss, Score};
 use crate::validation::Fault;
 use crate::{Details, RunError, RunVerdict};
 use iontwin_control::{
-    CentreCrossing, Design, Fit, Grid, Region, Surveyed, Surveyor, Watched, find_ion, measure_planned,
+    CentreCrossing, Delayed, Design, Fit, Grid, Region, Surveyed, Surveyor, Watched, doppler_slip, find_ion,
+    measure_planned,
 };
 use iontwin_estimators::series::{extent, interpolate, mean, rms};
-use iontwin_estimators::{Curves, IN_THE_BEAM, Velocity, velocity};
+use iontwin_estimators::{Curves, IN_THE_BEAM, Velocity};
 use iontwin_lab::{Backend, Measurements};
 use iontwin_twin::{Source, Truth};
 use serde::Serialize;
@@ -58,13 +59,13 @@ pub(super) fn measure(bench: &mut Bench, design: Option<&Design>) -> Result<(Mea
 
 /// The planner's measurement, or `None` if the lab's signal is analogue.
 fn survey(bench: &mut Bench, design: Option<&Design>) -> Result<Option<Surveyed>, RunError> {
-    let (scenario, beam) = (bench.scenario, bench.scenario.nominal_beam());
+    let (scenario, beam) = (bench.scenario, bench.scenario.nominal_light());
     let budget = scenario.budget().less(bench.lab.usage());
     let mut surveyor = match (design, &scenario.file.passage) {
         (Some(design), _) => Surveyor::of_design(design, bench.estimator, budget),
         (None, passage) => {
             let Passage { speed_m_s, duration_us, .. } = passage.clone().unwrap_or_default();
-            let position = |time: f64| beam.centre + speed_m_s * (time - duration_us / 2.0);
+            let position = |time: f64| beam.centre() + speed_m_s * (time - duration_us / 2.0);
             Surveyor::of_motion(&beam, duration_us, position, bench.estimator, budget)
         }
     };
@@ -72,7 +73,7 @@ fn survey(bench: &mut Bench, design: Option<&Design>) -> Result<Option<Surveyed>
     let precision = scenario.file.scan.precision_m_s;
     let scans_left = scenario.scans().saturating_sub(bench.lab.usage().loads.saturating_sub(1) as usize).max(1);
     let surveyed = surveyor.measure(
-        &mut Watched::new(&mut bench.lab),
+        &mut Watched::new(&mut Delayed::for_design(&mut bench.lab, design)),
         None,
         &|_| precision.unwrap_or_default() * WAVEFRONT_MARGIN,
         1.0 / scans_left as f64,
@@ -96,10 +97,10 @@ fn survey(bench: &mut Bench, design: Option<&Design>) -> Result<Option<Surveyed>
 }
 
 fn grid(bench: &mut Bench, design: Option<&Design>) -> Result<Measurements, RunError> {
-    let (file, beam, plan) = (&bench.scenario.file, bench.scenario.nominal_beam(), bench.scenario.scan_plan());
+    let (file, beam, plan) = (&bench.scenario.file, bench.scenario.nominal_light(), bench.scenario.scan_plan());
     let (speed, wobble, duration) = match (design, &file.passage) {
         (Some(design), _) => {
-            let speed = design.request.speed_at(beam.centre, design.apparatus.awg.sample_period);
+            let speed = design.request.speed_at(beam.centre(), design.apparatus.awg.sample_period);
             (speed, UNSEEN_SPEED_ERROR * speed.abs(), design.waveform().duration())
         }
         (None, passage) => passage
@@ -107,17 +108,18 @@ fn grid(bench: &mut Bench, design: Option<&Design>) -> Result<Measurements, RunE
             .map_or((0.0, 0.0, 0.0), |passage| (passage.speed_m_s, passage.wobble_m_s, passage.duration_us)),
     };
     let resonances = extent([speed - wobble, speed + wobble].map(|speed| speed * beam.plane_wave_slope()));
-    let mut region = Region { times: (0.0, duration), resonances, rabi: beam.peak_rabi };
+    let mut region = Region { times: (0.0, duration), resonances, rabi: beam.peak_rabi() };
     let (times, detunings) = (
         file.scan.time_range_us.map(|[first, last]| (first, last)),
         file.scan.detuning_range_mhz.map(|[low, high]| (TAU * low, TAU * high)),
     );
+    let mut timed = Delayed::for_design(&mut bench.lab, design);
     let mut watched;
     let lab: &mut dyn Backend = if file.scan.watch {
-        watched = Watched::new(&mut bench.lab);
+        watched = Watched::new(&mut timed);
         &mut watched
     } else {
-        &mut bench.lab
+        &mut timed
     };
     if design.is_some() && (times.is_none() || detunings.is_none()) {
         (bench.progress)("looking for the ion");
@@ -143,11 +145,14 @@ pub(super) fn study(bench: &mut Bench, design: Option<&Design>, load: usize) -> 
     )?;
     bench.warnings.extend(fit.assessment().warnings.clone());
     let truth = match (design, bench.truth) {
-        (Some(design), _) => bench.true_curves(design.waveform(), load)?,
+        (Some(design), _) => bench.true_curves(design, design.checked.loaded(), load)?,
         (None, Some(truth @ Truth { source: Source::Fixed(scene), .. })) => Some(bench.true_curves_in(truth, scene, 0)),
         _ => None,
     };
-    let velocity = velocity(fit.curves(), &scenario.nominal_beam(), scenario.doppler_model());
+    let velocity = scenario.velocity(fit.curves(), scenario.doppler_model());
+    bench
+        .warnings
+        .extend(design.and_then(|design| doppler_slip(design, &fit, &scenario.known_offsets())).map(|slip| slip + "."));
     Ok(ScanStudy { fit, velocity, centre_crossing: None, measurements, truth })
 }
 
@@ -228,7 +233,7 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
         metrics: evaluate(METRICS, &scored),
         scores: [scored.resonance, scored.rabi, scored.velocity, scored.crossing].into_iter().flatten().collect(),
         is_usable: study.fit.is_usable(),
-        waveform: design.map(|design| design.waveform().clone()),
+        waveform: design.map(|design| design.checked.loaded().clone()),
         ..Findings::new(verdict, reason, Details::Scan(Box::new(study)))
     })
 }
@@ -272,7 +277,7 @@ fn score(bench: &Bench, study: &ScanStudy) -> Scored {
     let velocity = study
         .velocity
         .as_ref()
-        .map(|velocity| truth.velocity_misses(velocity, bound.as_ref(), &bench.scenario.nominal_beam(), &times));
+        .map(|velocity| truth.velocity_misses(velocity, bound.as_ref(), &bench.scenario.nominal_light(), &times));
     Scored {
         resonance: Score::new("resonance_mhz", &resonance),
         rabi: Score::new("rabi_mhz", &rabi),

@@ -4,7 +4,7 @@ use crate::score::Miss;
 use iontwin_control::Fit;
 use iontwin_estimators::series::{above_fraction_of_peak, extent, interpolate, linspace};
 use iontwin_estimators::{Curves, IN_THE_BEAM, Velocity, curve_bound, pulse_bound};
-use iontwin_hardware_models::Beam;
+use iontwin_hardware_models::Light;
 use iontwin_lab::Measurements;
 use iontwin_twin::{Drive, MeanDrive, Motion, Truth};
 use std::f64::consts::TAU;
@@ -55,6 +55,15 @@ impl TrueCurves {
         above_fraction_of_peak(&self.rabi_mhz, IN_THE_BEAM)
     }
 
+    /// What is no Doppler shift in `light` of the resonance at each node, less that where Ω peaks, in rad/µs.
+    pub(crate) fn light_shifts(&self, light: &Light) -> Vec<f64> {
+        let nodes = 0..self.time_us.len();
+        let offset =
+            |i: usize| TAU * self.resonance_mhz[i] - light.doppler_slope(self.position_um[i]) * self.velocity_m_s[i];
+        let peak = nodes.clone().max_by(|&a, &b| self.rabi_mhz[a].total_cmp(&self.rabi_mhz[b])).unwrap_or_default();
+        nodes.map(|node| offset(node) - offset(peak)).collect()
+    }
+
     /// Evenly spaced times in the beam, within `covered`.
     pub(crate) fn scored_times(&self, covered: (f64, f64)) -> Vec<f64> {
         let (first, last) = extent(self.judged().into_iter().map(|node| self.time_us[node]));
@@ -99,7 +108,7 @@ impl TrueCurves {
         &self,
         velocity: &Velocity,
         bound: Option<&Curves>,
-        beam: &Beam,
+        beam: &Light,
         times: &[f64],
     ) -> Vec<Miss> {
         let miss = |&time: &f64| {
@@ -108,7 +117,7 @@ impl TrueCurves {
             let slope = beam.doppler_slope(interpolate(&self.time_us, &self.position_um, time)).abs();
             Miss {
                 error: value - interpolate(&self.time_us, &self.velocity_m_s, time),
-                error_bar: Some(error_bar),
+                error_bar: Some(error_bar.hypot(velocity.scale_err * value)),
                 limit: bound.map(|bound| TAU * interpolate(&bound.time_us, &bound.resonance_err_mhz, time) / slope),
             }
         };

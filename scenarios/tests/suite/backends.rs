@@ -173,3 +173,36 @@ fn a_design_keeps_to_the_tighter_limits_that_the_lab_reports() {
             .all(|waveform| (4.9..=5.0).contains(&waveform.channels()[8].iter().copied().fold(0.0, f64::max)))
     );
 }
+
+#[test]
+fn the_server_answers_a_ping_and_ends_on_terminate() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut stream = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    let server = std::thread::spawn(move || serve(listener, twin()));
+    let call = |name: &str| format!("{{\"action\": \"call\", \"name\": \"{name}\"}}\n");
+    write!(stream, "ARTIQ pc_rpc\nlab\n{}{}", call("ping"), call("terminate")).unwrap();
+    let replies: Vec<String> = BufReader::new(&stream).lines().take(4).map(Result::unwrap).collect();
+    assert_eq!(replies[2..], [r#"{"status":"ok","ret":true}"#, r#"{"status":"ok","ret":null}"#]);
+    server.join().unwrap();
+}
+
+/// A server that gives these `answers` in turn, and hangs up on the line after them.
+fn answering(answers: &'static [&'static str]) -> RpcClient {
+    let address = listen(move |listener| {
+        let mut stream = listener.accept().unwrap().0;
+        for (_, answer) in BufReader::new(stream.try_clone().unwrap()).lines().zip(answers) {
+            writeln!(stream, "{answer}").unwrap();
+        }
+    });
+    client(&address, 60.0)
+}
+
+#[test]
+fn artiq_masters_port_and_sipycos_longest_line_are_explained() {
+    let master = answering(&[r#"{"targets": ["device_db", "dataset_db", "schedule"]}"#]).limits().unwrap_err();
+    assert!(master.to_string().contains("artiq_master"), "{master}");
+    let limits = r#"{"status": "ok", "ret": {"channels": 2, "sample_period_us": 1, "min_v": -1, "max_v": 1, "max_slew_v_per_us": 1}}"#;
+    let mut sipyco = answering(vec![r#"{"targets": ["lab"]}"#, r#"{"describe"}"#, limits].leak());
+    let long = Waveform::new(1.0, vec![vec![1.0 / 3.0; 150_000]; 2]).unwrap();
+    assert!(sipyco.load(&long).unwrap_err().to_string().contains("up to 4 MB"));
+}

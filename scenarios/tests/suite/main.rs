@@ -1,11 +1,14 @@
 //! The estimators and the control code against the twin. They cannot depend on it, so these tests live here.
 
 mod backends;
+mod calibration;
 mod checked;
 mod design;
 mod design_sweep;
+mod first_day;
 mod gates;
 mod hamiltonian;
+mod home;
 mod ilc;
 mod lindblad;
 mod nuisances;

@@ -3,7 +3,7 @@
 use crate::command::Output;
 use crate::command::flags::{pair, protect};
 use clap::{Args, ValueEnum};
-use iontwin::{Beam, DecimalMark, DopplerModel, InputError, Measurements, ReadOptions, Scenario, read_measurements};
+use iontwin::{DecimalMark, DopplerModel, InputError, Measurements, ReadOptions, Scenario, read_measurements};
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -88,7 +88,7 @@ pub struct BeamFlags {
     /// Also give the velocity and the position. Any other flag here implies it
     #[arg(long)]
     velocity: bool,
-    /// Take the beam from this scenario's nominal lab
+    /// Take the beam or Raman pair from this scenario's nominal lab, with its zero of detuning and light shift
     #[arg(long)]
     scenario: Option<String>,
     /// The wavelength
@@ -100,6 +100,9 @@ pub struct BeamFlags {
     /// From the direction of the light to the trap's +z axis
     #[arg(long, value_name = "DEG")]
     angle_deg: Option<f64>,
+    /// How well that angle is known, for the error of the absolute speed
+    #[arg(long, value_name = "DEG")]
+    angle_err_deg: Option<f64>,
     /// From the waist to the ion, negative before the waist
     #[arg(long, value_name = "MM", allow_negative_numbers = true)]
     focus_distance_mm: Option<f64>,
@@ -114,6 +117,7 @@ impl BeamFlags {
             ("wavelength_nm", self.wavelength_nm),
             ("waist_um", self.waist_um),
             ("angle_deg", self.angle_deg),
+            ("angle_err_deg", self.angle_err_deg),
             ("focus_distance_mm", self.focus_distance_mm),
         ];
         keys.into_iter()
@@ -121,18 +125,19 @@ impl BeamFlags {
             .collect()
     }
 
-    pub fn beam(&self) -> Result<Beam, InputError> {
+    /// The scenario whose nominal beam this is.
+    pub fn lab(&self) -> Result<Scenario, InputError> {
         let scenario = Scenario::load(self.scenario.as_deref().unwrap_or("transport-ilc"))?;
         let as_flag = |mut error: InputError| {
             error.file = error.file.replace("set nominal.beam.", "").replace('_', "-");
             error
         };
-        Ok(scenario.with(&self.overrides()).map_err(as_flag)?.nominal_beam())
+        scenario.with(&self.overrides()).map_err(as_flag)
     }
 
-    pub fn if_wanted(&self) -> Result<Option<Beam>, InputError> {
+    pub fn if_wanted(&self) -> Result<Option<Scenario>, InputError> {
         (self.velocity || self.scenario.is_some() || self.doppler_model.is_some() || !self.overrides().is_empty())
-            .then(|| self.beam())
+            .then(|| self.lab())
             .transpose()
     }
 

@@ -96,8 +96,11 @@ impl<'a> Recorder<'a> {
             before_reload.loads -= u64::from(current.is_some());
             self.lab.seek(Progress { loads: before_reload.loads, settings: before_reload.rows })?;
             self.lab.seek_clock(before_reload, self.ion_loaded)?;
-            current
-                .map_or(Ok(()), |waveform| limits.check_waveform(waveform).and_then(|()| self.lab.load(waveform)))?;
+            if let Some(waveform) = current {
+                limits.check_waveform(waveform)?;
+                limits.check_ends(waveform)?;
+                self.lab.load(waveform)?;
+            }
             self.in_step = true;
         }
         Ok(())
@@ -119,10 +122,9 @@ impl<'a> Recorder<'a> {
         let known = known.collect::<Result<Vec<_>, _>>()?;
         let (done, rest) = settings.split_at(known.len());
         let mut scan = answer(done, known)?;
-        let batch_size = limits.max_batch.max(1);
-        done.chunks(batch_size).for_each(|batch| self.count_call(batch));
+        limits.batches(done).into_iter().for_each(|batch| self.count_call(batch));
 
-        for batch in rest.chunks(batch_size) {
+        for batch in limits.batches(rest) {
             self.catch_up(true)?;
             let reply = self.lab.measure(batch)?;
             if reply.rows().iter().zip(batch).any(|(row, setting)| row.setting.key() != setting.key()) {
@@ -157,7 +159,10 @@ impl Backend for Recorder<'_> {
             Some(Past::Waveform(recorded)) if recorded.matches(waveform) => {}
             Some(_) => return Err(diverged()),
             None => {
-                self.live_limits()?.check_waveform(waveform)?;
+                // A lab may have changed since a resumed run began.
+                let live = self.live_limits()?;
+                live.check_waveform(waveform)?;
+                live.check_ends(waveform)?;
                 self.catch_up(false)?;
                 self.lab.load(waveform)?;
                 self.write(|journal| journal.add_waveform(waveform))?;

@@ -1,0 +1,195 @@
+//! Measures the zero of detuning and the light shift on a resting ion, and follows the zero as the run goes on.
+//!
+//! To a Doppler measurement both look like velocity. The first scan says where the beam is, so they are measured
+//! right after it, before anything is learned from it.
+
+mod line;
+mod rests;
+
+use super::passage::Passage;
+use crate::{Budget, Design, Fit, Watched};
+use iontwin_estimators::series::{extent, mean};
+use iontwin_estimators::{Offsets, RestLine, ZeroLog};
+use iontwin_lab::BackendError;
+use line::LineSearch;
+use rests::Rests;
+use serde::Serialize;
+use std::f64::consts::TAU;
+
+/// The most shots of one line at first, of one that checks the zero, and of all together unless the zero drifts.
+const FIRST_SHOTS: f64 = 2800.0;
+const CHECK_SHOTS: f64 = 1600.0;
+const ALL_SHOTS: f64 = 12_500.0;
+/// Under a budget, a line takes at most this share of what is left.
+const BUDGET_SHARE: f64 = 0.1;
+/// The shots of one of its rows, roughly.
+const SHOTS_PER_ROW: u32 = 10;
+/// Three lines share the first measurement, so each may be this many times coarser than what is wanted of all.
+const EACH_OF_THREE: f64 = 1.3;
+/// If they disagree by this χ², which noise gives once in a thousand runs, the ion gets the second of these times the
+/// usual time to stop.
+const RESTLESS: f64 = 11.0;
+const PATIENCES: [f64; 2] = [1.0, 4.0];
+
+/// What a resting ion has shown, as it holds for the best waveform's scan.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Zero {
+    /// The detuning at which it is resonant in faint light.
+    pub zero_mhz: f64,
+    /// Its error.
+    pub zero_err_mhz: f64,
+    /// The shift of the resonance at the peak of the beam.
+    pub light_shift_mhz: f64,
+    /// Its error.
+    pub light_shift_err_mhz: f64,
+    /// How often the ion was put to rest.
+    pub visits: usize,
+    /// The shots that took.
+    pub shots: u64,
+}
+
+pub(super) struct ZeroWatch {
+    log: ZeroLog,
+    /// `None` until the zero is measured.
+    rests: Option<Rests>,
+    /// The rest at which it is checked, and the resonance that was last found there.
+    checked_at: (usize, f64),
+    precision: f64,
+    /// What each scan has shown of the growth of the zero's variance with time.
+    diffusions: Vec<f64>,
+    /// Why the zero is not known, though it was to be measured.
+    pub failure: Option<String>,
+    visits: usize,
+    shots: u64,
+}
+
+impl ZeroWatch {
+    pub fn new(known: Offsets) -> Self {
+        Self {
+            log: ZeroLog::new(known),
+            rests: None,
+            checked_at: (0, 0.0),
+            precision: 0.0,
+            diffusions: Vec::new(),
+            failure: None,
+            visits: 0,
+            shots: 0,
+        }
+    }
+
+    /// Takes in the drift that a scan of this many `seconds` shows.
+    pub fn note(&mut self, fit: &Fit, seconds: f64) {
+        self.diffusions.push(fit.nuisances().diffusion(seconds));
+    }
+
+    fn least_diffusion(&self) -> f64 {
+        mean(self.diffusions.iter().copied())
+    }
+
+    /// The offsets of a scan that was taken `during` these lab times.
+    pub fn offsets(&self, during: (f64, f64)) -> Offsets {
+        self.log.offsets(during, self.least_diffusion())
+    }
+
+    /// Whether the zero may have moved by more than it was measured to, by the lab time `now`.
+    pub fn has_drifted(&self, now: f64) -> bool {
+        let since = self.log.lines.last().map_or(0.0, |(seconds, _)| now - seconds);
+        self.log.diffusion(self.least_diffusion()) * since > self.precision.powi(2)
+    }
+
+    /// Measures all three lines, to this `precision` together. If they disagree, the ion is given longer to stop.
+    pub fn measure(
+        &mut self,
+        lab: &mut Watched,
+        design: &Design,
+        seen: &Passage,
+        precision: f64,
+        budget: &Budget,
+    ) -> Result<(), BackendError> {
+        let known = &mut self.log.known;
+        known.light_shift *= known.intensity(seen.rabi);
+        known.reference_rabi = seen.rabi;
+        self.precision = precision;
+        // The first scan's whole error may be the zero's.
+        let apparent = seen.resonance - Passage::expected(design).map_or(0.0, |expected| expected.resonance);
+        for patience in PATIENCES {
+            match Rests::new(design, seen, precision, patience) {
+                Ok(rests) => self.visit(lab, rests, apparent, budget)?,
+                Err(error) if self.log.lines.is_empty() => {
+                    self.failure = Some(format!("no waveform could rest the ion in the beam ({error})"));
+                }
+                Err(_) => break,
+            }
+            if self.log.disagreement() < RESTLESS {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Begins the log with the line of each of the `rests`, which is likely between the known zero and `apparent`.
+    fn visit(&mut self, lab: &mut Watched, rests: Rests, apparent: f64, budget: &Budget) -> Result<(), BackendError> {
+        let mut likely = [self.log.known.zero, apparent];
+        let (shots_before, mut lines) = (lab.shots(), Vec::<(usize, RestLine)>::new());
+        rests.checked.load(lab)?;
+        for (index, &rest) in rests.rests.iter().enumerate() {
+            let most_shots = FIRST_SHOTS.min(BUDGET_SHARE * budget.shots_left(lab.usage(), SHOTS_PER_ROW));
+            let precision = EACH_OF_THREE * self.precision;
+            if let Some(line) = (LineSearch { rest, between: extent(likely), precision, most_shots }).measure(lab)? {
+                likely[1] = line.resonance;
+                lines.push((index, line));
+            }
+        }
+        self.visits += 1;
+        self.shots += lab.shots() - shots_before;
+        // The dimmest rest allows the longest pulses, and depends least on the light shift.
+        if let Some(&(index, dimmest)) = lines.iter().min_by(|a, b| a.1.rabi.total_cmp(&b.1.rabi)) {
+            let now = budget.timing.seconds(lab.usage());
+            self.log.lines = lines.iter().map(|&(_, line)| (now, line)).collect();
+            self.checked_at = (index, dimmest.resonance);
+            self.rests = Some(rests);
+        } else if self.log.lines.is_empty() {
+            self.failure = Some("a resting ion showed no line, or the budget left no shots for one".into());
+        }
+        Ok(())
+    }
+
+    /// Measures one line again, if the zero was measured and there are shots for it. Returns whether it did.
+    pub fn check(&mut self, lab: &mut Watched, budget: &Budget) -> Result<bool, BackendError> {
+        let own_left = match self.has_drifted(budget.timing.seconds(lab.usage())) {
+            true => f64::INFINITY,
+            false => ALL_SHOTS - self.shots as f64,
+        };
+        let can_afford = own_left.min(budget.shots_left(lab.usage(), SHOTS_PER_ROW) / 2.0) >= CHECK_SHOTS;
+        let Some(rests) = self.rests.as_ref().filter(|_| can_afford) else { return Ok(false) };
+        let (shots_before, (index, resonance)) = (lab.shots(), self.checked_at);
+        rests.checked.load(lab)?;
+        let between = (resonance, resonance);
+        let search =
+            LineSearch { rest: rests.rests[index], between, precision: self.precision, most_shots: CHECK_SHOTS };
+        let line = search.measure(lab)?;
+        self.failure = line.is_none().then(|| "the line of a resting ion was not found again".into());
+        if let Some(line) = line {
+            self.checked_at.1 = line.resonance;
+            self.log.lines.push((budget.timing.seconds(lab.usage()), line));
+        }
+        self.visits += 1;
+        self.shots += lab.shots() - shots_before;
+        Ok(true)
+    }
+
+    /// For the scan that gave `fit`, and was taken `during` these lab times. `None` if the zero was not measured.
+    pub fn report(&self, fit: &Fit, during: (f64, f64)) -> Option<Zero> {
+        let offsets = Some(self.offsets(during)).filter(|offsets| offsets.are_measured)?;
+        let (light_shift, light_shift_err) = offsets.true_light_shift(fit.curves());
+        Some(Zero {
+            zero_mhz: offsets.zero / TAU,
+            zero_err_mhz: offsets.errors()[0] / TAU,
+            light_shift_mhz: light_shift / TAU,
+            light_shift_err_mhz: light_shift_err / TAU,
+            visits: self.visits,
+            shots: self.shots,
+        })
+    }
+}

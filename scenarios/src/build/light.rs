@@ -1,0 +1,114 @@
+//! The beam or the Raman pair, and how a scenario turns a resonance into a velocity.
+
+use crate::Scenario;
+use crate::config::{Doppler, Lab};
+use crate::validation::Fault;
+use iontwin_estimators::{Curves, DopplerModel, Offsets, Velocity, velocity_in};
+use iontwin_hardware_models::{Beam, Light};
+use iontwin_lab::InputError;
+use std::f64::consts::TAU;
+
+/// In degrees. An ion never leaves light that is nearer to the axis, and sees no shift in light that is nearer across.
+const LEAST_ANGLE: f64 = 1.0;
+
+pub(crate) fn light(lab: &Lab) -> Light {
+    let keys = &lab.beam;
+    let first = Beam {
+        wavelength: keys.wavelength_nm / 1e3,
+        waist: keys.waist_um,
+        focus_distance: keys.focus_distance_mm * 1e3,
+        angle: keys.angle_deg.to_radians(),
+        centre: keys.centre_um,
+        peak_rabi: TAU * keys.peak_rabi_mhz,
+        pedestal_fraction: keys.pedestal_fraction,
+        pedestal_width: keys.pedestal_width,
+    };
+    let mut light = Light::from(first);
+    light.second = keys.second.as_ref().map(|second| Beam {
+        wavelength: second.wavelength_nm.map_or(first.wavelength, |nm| nm / 1e3),
+        waist: second.waist_um.unwrap_or(first.waist),
+        focus_distance: second.focus_distance_mm.map_or(first.focus_distance, |mm| mm * 1e3),
+        angle: second.angle_deg.map_or(first.angle, f64::to_radians),
+        centre: second.centre_um.unwrap_or(first.centre),
+        ..first
+    });
+    for uncertainty in &mut light.uncertainty {
+        uncertainty.angle = keys.angle_err_deg.to_radians();
+        uncertainty.wavelength = keys.wavelength_err_nm / 1e3;
+        uncertainty.waist = keys.waist_err_um;
+        uncertainty.focus_distance = keys.focus_distance_err_mm * 1e3;
+    }
+    light
+}
+
+/// `side` is `nominal` or `truth`.
+pub(super) fn check(lab: &Lab, side: &str) -> Result<(), Fault> {
+    let beam = &lab.beam;
+    let is_along = |degrees: f64| !(LEAST_ANGLE..=180.0 - LEAST_ANGLE).contains(&degrees);
+    let key = format!("{side}.beam.angle_deg");
+    match beam.second.as_ref().map(|second| second.angle_deg) {
+        Some(None) => {
+            Err(Fault::new(format!("{side}.beam.second"), "the second beam has no direction", "Give its `angle_deg`"))
+        }
+        None if is_along(beam.angle_deg) => Err(Fault::new(
+            key,
+            "the ion never leaves one beam along the axis",
+            "If this is the Δk of a Raman pair, give the two beams themselves: the true `wavelength_nm` and one `angle_deg` here, and the other `angle_deg` under `[nominal.beam.second]`. 45 and 135 put Δk along +z",
+        )),
+        Some(Some(second)) if is_along(beam.angle_deg) && is_along(second) => {
+            Err(Fault::new(key, "the ion never leaves two beams along the axis", "Tilt one of them"))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn sees_a_doppler_shift(lab: &Lab) -> bool {
+    let light = light(lab);
+    light.plane_wave_slope().abs() >= (1.0 - 1e-9) * light.first.wavenumber() * LEAST_ANGLE.to_radians().sin()
+}
+
+impl Scenario {
+    /// The beam as the experimenter believes it to be. Of a Raman pair, it is the first.
+    pub fn nominal_beam(&self) -> Beam {
+        self.nominal_light().first
+    }
+
+    /// The beam or the Raman pair, with its uncertainty.
+    pub fn nominal_light(&self) -> Light {
+        light(&self.file.nominal)
+    }
+
+    /// The beam, for a fit of its wavefronts.
+    #[doc(hidden)]
+    pub fn single_beam(&self) -> Result<Beam, InputError> {
+        match self.file.nominal.beam.second {
+            Some(_) => Err(self.locate(one_beam_only())),
+            None => Ok(self.nominal_beam()),
+        }
+    }
+
+    /// The nominal zero of detuning and light shift.
+    pub(crate) fn known_offsets(&self) -> Offsets {
+        let (faults, light) = (&self.file.nominal.faults, self.nominal_light());
+        // A fit gives the mean Ω, which thermal motion lowers by exp(−η²·n̄) and the light shift is blind to.
+        let fitted_peak = light.peak_rabi() * (-faults.lamb_dicke.powi(2) * faults.thermal_quanta).exp();
+        Offsets::known(TAU * faults.zero_mhz, TAU * faults.light_shift_mhz, fitted_peak, light.intensity_law())
+    }
+
+    /// The motion that `curves` show in the nominal light, less the nominal zero of detuning and light shift.
+    pub fn velocity(&self, curves: &Curves, model: DopplerModel) -> Option<Velocity> {
+        velocity_in(&self.known_offsets().taken_from(curves), &self.nominal_light(), model)
+    }
+
+    pub(crate) fn doppler_model(&self) -> DopplerModel {
+        match self.file.scan.doppler_model {
+            Doppler::Gaussian => DopplerModel::Gaussian,
+            Doppler::Published => DopplerModel::Published,
+            Doppler::PlaneWave => DopplerModel::PlaneWave,
+        }
+    }
+}
+
+pub(super) fn one_beam_only() -> Fault {
+    Fault::new("nominal.beam.second", "the wavefronts of a pair cannot be told apart", "Measure one beam at a time")
+}
