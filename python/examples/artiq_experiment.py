@@ -9,7 +9,7 @@ from typing import Any
 
 import iontwin
 import numpy as np
-from artiq.experiment import BooleanValue, EnvExperiment, StringValue, TFloat, TInt32, kernel
+from artiq.experiment import BooleanValue, EnvExperiment, StringValue, TerminationRequested, TFloat, TInt32, kernel
 
 
 class LearnTransport(EnvExperiment):
@@ -95,7 +95,11 @@ class LearnTransport(EnvExperiment):
         self.shots_taken = 0
         folder = os.path.abspath(self.folder or f"iontwin-{self.scheduler.rid}")
         self.set_dataset("iontwin.folder", folder, broadcast=True)
-        result = iontwin.Scenario(self.scenario).run(self, out=folder, resume=self.resume)
+        try:
+            result = iontwin.Scenario(self.scenario).run(self, out=folder, resume=self.resume)
+        except TerminationRequested:
+            print(f"Ended early. To go on, submit it again with `resume` and the folder {folder}")
+            return
         print(f"{result['verdict']}: {result['reason']}", *result["warnings"], sep="\n")
         self.store(result)
 

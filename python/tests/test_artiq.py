@@ -38,7 +38,7 @@ class Scheduler:
 
 @pytest.fixture
 def experiment(monkeypatch):
-    names = dict.fromkeys(["BooleanValue", "StringValue", "TFloat", "TInt32"])
+    names = dict.fromkeys(["BooleanValue", "StringValue", "TFloat", "TInt32"]) | {"TerminationRequested": Ended}
     monkeypatch.setitem(
         sys.modules, "artiq.experiment", SimpleNamespace(EnvExperiment=object, kernel=lambda f: f, **names)
     )
@@ -66,8 +66,8 @@ def experiment(monkeypatch):
 
 def test_the_experiment_gives_way_resumes_and_stores_datasets(experiment, tmp_path):
     first = experiment(tmp_path, resume=False, pauses=4)
-    with pytest.raises(Ended):
-        first.run()
+    first.run()
+    assert first.shots_taken > 0 and "iontwin.verdict" not in first.datasets
     second = experiment(tmp_path, resume=True, pauses=-1)
     second.run()
     assert second.datasets["iontwin.verdict"] == "ok" and second.datasets["iontwin.velocity_rms_m_s"][-1] < 0.003

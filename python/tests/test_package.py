@@ -81,7 +81,8 @@ def test_the_example_controller_learns_once_it_is_filled_in():
         return [iteration["measured_velocity_rms_m_s"] for iteration in result["iterations"]]
 
     through_python = scenario.run(controller)
-    assert errors(through_python) == errors(scenario.run())
+    # The counts are the same. The controller's shots take longer, and lab time weighs the zero's measurements.
+    assert errors(through_python) == pytest.approx(errors(scenario.run()), abs=1e-5)
     assert errors(through_python)[-1] < errors(through_python)[0] / 10
     assert not through_python["simulated"]
 

@@ -87,7 +87,8 @@ impl Noise {
         let surest = extent(scalars(RABI_SKEW).map(|(_, err)| err).filter(|err| *err > HELD)).0;
         let skew = pooled(scalars(RABI_SKEW)).map(|skew| Estimate { err: surest, ..skew });
         let [thermal_spread, rabi_noise] = split(pooled(scalars(RABI_VARIANCE)), skew);
-        let (spells, modulator_slope) = (fitted.dark_spells.len() as f64, pooled(scalars(SLOPE).chain([(0.0, USUAL_SLOPE)])));
+        let (spells, modulator_slope) =
+            (fitted.dark_spells.len() as f64, pooled(scalars(SLOPE).chain([(0.0, USUAL_SLOPE)])));
         let offsets = crossings().rev().map(|crossing| &crossing.offsets).find(|offsets| offsets.are_measured);
         let duration = mean(fitted.dark_spells.iter().copied());
         Self {

@@ -19,6 +19,8 @@ const TEST_SHOTS: u32 = 16;
 const EQUAL_LENGTHS: f64 = 1e-3;
 /// A search for the ion has under this share of the shots of the scan that follows it, and adds nothing to that.
 const ONLY_A_SEARCH: f64 = 0.5;
+/// Two fits of one scan whose reduced χ² differ by less than this are as good as each other.
+const SAME_MISFIT: f64 = 0.02;
 
 /// A scan in which the ion crosses the beam.
 pub(super) struct Crossing<'a> {
@@ -211,12 +213,18 @@ impl Taken<'_> {
                 ..Default::default()
             };
         }
-        // From a tracker the fit keeps every nuisance, so that scans too short to show one can do so together.
         let options = HamiltonianOptions::default();
         let is_planned = crate::series::distinct(self.rows.rows().iter().map(|row| row.setting.detuning)).len()
             > self.rows.rows().len() / 2;
+        let plain = fit_from(&self.rows, &options, None);
+        // From a tracker the fit keeps every nuisance, so that scans too short to show one can do so together. It has
+        // no probe pulses to start from if the scan followed another, and may then end on an alias.
         let tracker = (is_planned && !self.rows.is_analogue()).then(|| Tracker::unaided(&self.rows)).flatten();
-        fit_from(&self.rows, &options, tracker.as_ref())
+        let tracked = tracker.map(|tracker| fit_from(&self.rows, &options, Some(&tracker)));
+        let is_no_worse = |tracked: &HamiltonianFit| {
+            !is_usable(&plain) || tracked.assessment.chi2_reduced < plain.assessment.chi2_reduced + SAME_MISFIT
+        };
+        tracked.filter(is_usable).filter(is_no_worse).unwrap_or(plain)
     }
 }
 

@@ -81,3 +81,28 @@ fn one_scan_is_not_checked_and_a_lab_that_changed_is_not_ok() {
     let drifting = lab(1, &["truth.drift.per_iteration.gain=0.01", "ilc.iterations=2"]);
     assert_eq!(calibrated(&drifting, folder.path()).assessment.verdict, Verdict::PoorFit);
 }
+
+#[test]
+fn a_raman_lab_whose_later_scans_have_no_probe_pulses_is_explained() {
+    let text = "
+        kind = 'ilc'
+        seed = 8
+        nominal.ion.species = '25Mg+'
+        nominal.awg = { sample_period_us = 0.08, bits = 15, range_v = 8.0 }
+        truth.beam.centre_um = 5.0
+        truth.errors = { gain = 0.015, position_um = 1.5, stray_field_v_per_m = 10.0 }
+        truth.detector.readout_error = [0.04, 0.06]
+        truth.faults = { zero_mhz = 0.2, light_shift_mhz = -0.06, rabi_noise = 0.03 }
+        design.wells = [{ from_um = -170.0, to_um = 150.0, speed_m_s = 4.0, frequency_mhz = 2.0 }]
+        ilc.goal_m_s = 0.004
+        [nominal.beam]
+        wavelength_nm = 280.0
+        waist_um = 35.0
+        focus_distance_mm = 0.0
+        angle_deg = 50.0
+        peak_rabi_mhz = 0.4
+        second.angle_deg = 130.0
+    ";
+    let found = calibrated(&Scenario::parse("magnesium", text).unwrap(), tempfile::tempdir().unwrap().path());
+    assert!(found.assessment.is_ok(), "{}", found.assessment.reason);
+}
