@@ -71,7 +71,14 @@ fn what_the_data_fix_is_right_and_the_rest_is_null() {
     }
     assert!(key("trap.gains.0").value.is_none() && (key("trap.gains.0").written - 1.0).abs() < 0.01);
     assert!(found.holds_um[0] < -30.0 && found.holds_um[1] > 30.0 && found.holds_um[1] < 120.0);
-    assert!(found.scenario().run().unwrap().result.passed());
+    // The written lab is truly flat. With its waist still in doubt, so are its wavefronts, and no run can promise that.
+    let rerun = found.scenario().run().unwrap().result;
+    assert!(
+        rerun.gates.iter().all(|gate| gate.passed) && rerun.reason.contains("measure the beam"),
+        "{}",
+        rerun.reason
+    );
+    assert!(found.scenario().with(&[("nominal.beam.waist_err_um", "0")]).unwrap().run().unwrap().result.passed());
 }
 
 #[test]
