@@ -93,10 +93,11 @@ pub use iontwin_control::{
 };
 pub use iontwin_estimators::calibration::{LeftOut, ScanComparison};
 pub use iontwin_estimators::{
-    Assessment, BuiltIn, Cost, Curves, Dephasing, Derived, Distance, DopplerModel, Estimator, EstimatorError,
-    HamiltonianFit, HamiltonianOptions, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions, Nuisances, PulseFit,
-    PulseOptions, RabiY, Resampling, SetAside, Speed, Spoilage, Velocity, Verdict, WavefrontFit, fit_hamiltonian,
-    fit_lindblad, fit_pulse, fit_wavefront, velocity, velocity_in,
+    Assessment, BuiltIn, Cost, Curves, Damping, DecayFit, DecayOptions, Dephasing, Derived, Distance, DopplerModel,
+    Estimator, EstimatorError, HamiltonianFit, HamiltonianOptions, JumpEstimate, LindbladCost, LindbladFit,
+    LindbladOptions, Nuisances, PulseFit, PulseOptions, RabiFit, RabiOptions, RabiY, Resampling, SetAside, Shape,
+    Speed, Spoilage, Velocity, Verdict, WavefrontFit, fit_decay, fit_hamiltonian, fit_lindblad, fit_pulse, fit_rabi,
+    fit_wavefront, velocity, velocity_in,
 };
 pub use iontwin_hardware_models::{
     Apparatus, Awg, AxialElectrodes, Beam, BeamUncertainty, CircuitState, Electrode, Electronics, Field, IntensityLaw,
@@ -112,7 +113,7 @@ pub use iontwin_scenarios::{
     BoardStudy, CalibratedKey, Calibration, Campaign, CampaignResult, Check, Comparison, DesignStudy, Details,
     Existing, FailedRun, FilterStudy, GateResult, IlcStudy, MethodStudy, Moments, Performance, PredictedError,
     ProfileStudy, Quantity, ResponseStudy, Run, RunError, RunFolder, RunResult, RunVerdict, Runner, ScanStudy,
-    Scenario, Summary, Sweep, TomographyStudy, TrueCurves, WavefrontStudy, WellTrack, calibrate, check,
+    Scenario, Summary, Sweep, TomographyStudy, TraceStudy, TrueCurves, WavefrontStudy, WellTrack, calibrate, check,
 };
 pub use iontwin_storage::{
     DecimalMark, ReadOptions, Recording, Replay, RunInfo, read_measurements, read_waveform, write_measurements,

@@ -15,6 +15,7 @@ use std::process::ExitCode;
 Examples:
   iontwin run transport-ilc --out out      design, measure and learn a transport
   iontwin scenarios                        list the built-in scenarios
+  iontwin fit rabi flop.csv                get the Rabi frequency of your own flop
   iontwin fit hamiltonian scan.csv         estimate Ω(t) and the resonance from your own data
 
 Exit codes: 0 good; 1 it ran, but a verdict or gate is bad; 2 bad input; 3 the backend or estimator failed."

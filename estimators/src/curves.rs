@@ -1,23 +1,31 @@
 //! The Rabi frequency and the resonance over time, from either velocimetry method.
 
+use crate::nulls::{self, NULL, written_with_nulls};
+use crate::{Assessment, Verdict};
 use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
 
 /// The ion is in the beam while Ω is above this share of its peak. Errors are judged there, and bands are trusted.
 pub const IN_THE_BEAM: f64 = 0.2;
 
 /// Equal-length arrays over time. Each `_err` is one standard deviation.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 #[non_exhaustive]
 pub struct Curves {
     /// Increasing times.
     pub time_us: Vec<f64>,
     /// Ω/2π, with a positive peak unless the data fix its sign.
+    #[serde(deserialize_with = "nulls::values")]
     pub rabi_mhz: Vec<f64>,
     /// Its error.
+    #[serde(deserialize_with = "nulls::errors")]
     pub rabi_err_mhz: Vec<f64>,
     /// The laser detuning at which the qubit is resonant.
+    #[serde(deserialize_with = "nulls::values")]
     pub resonance_mhz: Vec<f64>,
     /// Its error.
+    #[serde(deserialize_with = "nulls::errors")]
     pub resonance_err_mhz: Vec<f64>,
     /// Where the data fix the resonance. Elsewhere it is an extrapolation.
     #[serde(default)]
@@ -34,7 +42,11 @@ pub struct Curves {
     pub(crate) shared_modes: Vec<Vec<f64>>,
     #[serde(skip)]
     pub(crate) slope: Slope,
+    #[serde(skip)]
+    pub(crate) is_void: bool,
 }
+
+written_with_nulls!(Curves);
 
 /// The fitted slope of ln Ω with the detuning, per rad/µs. It is zero if the fit has none.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -55,6 +67,33 @@ impl Curves {
     #[doc(hidden)]
     pub fn exact(time_us: Vec<f64>, rabi_mhz: Vec<f64>, resonance_mhz: Vec<f64>) -> Self {
         Self { time_us, rabi_mhz, resonance_mhz, ..Self::default() }
+    }
+
+    /// Whether the data fix no part of the curves. Their numbers are then only stand-ins, and are written as `null`.
+    pub fn is_void(&self) -> bool {
+        self.is_void
+    }
+
+    pub(crate) fn void_if_undetermined(&mut self, assessment: &Assessment) {
+        self.is_void = assessment.verdict == Verdict::Undetermined && !self.observable.contains(&true);
+    }
+
+    fn as_reported(&self) -> Cow<'_, Self> {
+        let nulls = || vec![NULL; self.time_us.len()];
+        if !self.is_void {
+            return Cow::Borrowed(self);
+        }
+        let (time_us, observable) = (self.time_us.clone(), self.observable.clone());
+        let [rabi_mhz, rabi_err_mhz, resonance_mhz, resonance_err_mhz] = [(); 4].map(|()| nulls());
+        Cow::Owned(Self {
+            time_us,
+            rabi_mhz,
+            rabi_err_mhz,
+            resonance_mhz,
+            resonance_err_mhz,
+            observable,
+            ..Self::default()
+        })
     }
 
     /// How far the laser's mean may be from where it began, in MHz. A velocity's error bars include it.

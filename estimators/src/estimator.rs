@@ -1,5 +1,6 @@
 //! The trait through which anyone's estimator gets our scenarios, campaigns and gates.
 
+use crate::{DecayFit, RabiFit};
 use crate::{HamiltonianFit, HamiltonianOptions, LindbladFit, LindbladOptions, PulseFit, PulseOptions, Tracker};
 use iontwin_lab::Measurements;
 
@@ -23,6 +24,16 @@ pub trait Estimator: Sync {
     /// The Bloch generator from tomography.
     fn lindblad(&self, _measurements: &Measurements) -> Result<LindbladFit, EstimatorError> {
         Err(EstimatorError("it offers no Lindblad fit".into()))
+    }
+
+    /// Ω, the resonance and the damping of a constant drive.
+    fn rabi(&self, _measurements: &Measurements) -> Result<RabiFit, EstimatorError> {
+        Err(EstimatorError("it offers no Rabi fit".into()))
+    }
+
+    /// T₁, T₂ and the fringes' frequency.
+    fn decay(&self, _measurements: &Measurements) -> Result<DecayFit, EstimatorError> {
+        Err(EstimatorError("it offers no decay fit".into()))
     }
 
     /// The same as [`Estimator::hamiltonian`], for rows that a planner has followed. Ours starts where that ended.
@@ -57,6 +68,14 @@ impl Estimator for BuiltIn {
 
     fn lindblad(&self, measurements: &Measurements) -> Result<LindbladFit, EstimatorError> {
         Ok(crate::fit_lindblad(measurements, &LindbladOptions::default()))
+    }
+
+    fn rabi(&self, measurements: &Measurements) -> Result<RabiFit, EstimatorError> {
+        Ok(crate::fit_rabi(std::slice::from_ref(measurements), &Default::default()))
+    }
+
+    fn decay(&self, measurements: &Measurements) -> Result<DecayFit, EstimatorError> {
+        Ok(crate::fit_decay(std::slice::from_ref(measurements), &Default::default()))
     }
 
     fn hamiltonian_near(

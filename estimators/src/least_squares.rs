@@ -92,12 +92,17 @@ pub(crate) fn jacobian(
 impl<Model: Fn(&[f64]) -> Option<Vec<f64>>> Problem<'_, Model> {
     /// The nearest optimum to `start`.
     pub fn solve(&self, start: &[f64]) -> Option<Solution> {
+        self.solve_within(start, TOLERANCE, MOST_STEPS)
+    }
+
+    /// The same, but it ends once a step gains less log-probability than `tolerance`, or after `most_steps`.
+    pub fn solve_within(&self, start: &[f64], tolerance: f64, most_steps: usize) -> Option<Solution> {
         let mut values = self.allowed(start.iter().copied());
         let mut expected = (self.model)(&values)?;
         let mut cost = self.cost(&values, &expected);
         let mut damping = FIRST_DAMPING;
         let (mut information, mut score) = self.quadratic(&values, &expected)?;
-        for _ in 0..MOST_STEPS {
+        for _ in 0..most_steps {
             let trial = self.step(&values, &information, &score, damping)?;
             let outcome = (self.model)(&trial).map(|expected| (self.cost(&trial, &expected), expected));
             let Some((lower, its_expected)) = outcome.filter(|outcome| outcome.0 <= cost) else {
@@ -107,7 +112,7 @@ impl<Model: Fn(&[f64]) -> Option<Vec<f64>>> Problem<'_, Model> {
                 }
                 continue;
             };
-            let has_converged = cost - lower < TOLERANCE;
+            let has_converged = cost - lower < tolerance;
             (values, expected, cost) = (trial, its_expected, lower);
             (information, score) = self.quadratic(&values, &expected)?;
             damping /= DAMPING_FACTOR;
@@ -144,13 +149,24 @@ impl<Model: Fn(&[f64]) -> Option<Vec<f64>>> Problem<'_, Model> {
     /// The information JᵀWJ and the score JᵀW·miss, both with the priors'.
     fn quadratic(&self, values: &[f64], expected: &[f64]) -> Option<(DMatrix<f64>, DVector<f64>)> {
         let mut whitened = jacobian(&self.model, self.parameters, values, expected)?;
-        let mut misses = DVector::zeros(expected.len());
-        for (row, (datum, &expected)) in self.data.iter().zip(expected).enumerate() {
-            let per_error_bar = datum.variance(expected).sqrt().recip();
-            whitened.row_mut(row).scale_mut(per_error_bar);
-            misses[row] = (datum.value - expected) * per_error_bar;
+        let of_rows = |of: &dyn Fn(&Datum, f64) -> f64| {
+            DVector::from_iterator(
+                expected.len(),
+                self.data.iter().zip(expected).map(|(datum, &value)| of(datum, value)),
+            )
+        };
+        let per_error_bar = of_rows(&|datum, expected| datum.variance(expected).sqrt().recip());
+        let misses = of_rows(&|datum, expected| datum.value - expected).component_mul(&per_error_bar);
+        let (mut information, mut score) = (DMatrix::zeros(values.len(), values.len()), DVector::zeros(values.len()));
+        let free: Vec<usize> = (0..values.len()).filter(|&index| self.parameters[index].belief.is_free()).collect();
+        for (count, &index) in free.iter().enumerate() {
+            whitened.column_mut(index).component_mul_assign(&per_error_bar);
+            score[index] = whitened.column(index).dot(&misses);
+            for &other in &free[..=count] {
+                information[(index, other)] = whitened.column(index).dot(&whitened.column(other));
+                information[(other, index)] = information[(index, other)];
+            }
         }
-        let (mut information, mut score) = (whitened.tr_mul(&whitened), whitened.tr_mul(&misses));
         for (index, Parameter { belief, .. }) in self.parameters.iter().enumerate() {
             information[(index, index)] += belief.precision();
             score[index] += if belief.is_free() { belief.precision() * (belief.mean - values[index]) } else { 0.0 };

@@ -198,6 +198,25 @@ pub fn velocity_in(curves: &Curves, light: &Light, model: DopplerModel) -> Optio
     is_finite.then_some(velocity)
 }
 
+/// Why the resonance of `curves` cannot be a Doppler shift in this `light`, if at such a speed the ion would have left
+/// the beam long before Ω fell. The usual cause is a modulator's frequency in place of a detuning.
+pub fn carrier_left_in(curves: &Curves, light: &Light) -> Option<String> {
+    /// In MHz. No modulator's carrier is lower.
+    const LOWEST_CARRIER: f64 = 10.0;
+    /// Ω is above a fifth of its peak over 2.5 of the beam's radii. This allows for a beam four times as wide as stated.
+    const MOST_RADII: f64 = 10.0;
+    let bright: Vec<usize> = curves.in_the_beam(IN_THE_BEAM).into_iter().filter(|&i| curves.observable[i]).collect();
+    let resonance = mean(bright.iter().map(|&i| curves.resonance_mhz[i]));
+    let speed = TAU * resonance / light.plane_wave_slope();
+    let distance = speed.abs() * (curves.time_us[*bright.last()?] - curves.time_us[bright[0]]);
+    (resonance.abs() > LOWEST_CARRIER && distance > MOST_RADII * light.axial_radius()).then(|| {
+        format!(
+            "The detunings seem to hold a carrier, so there is no velocity. As a Doppler shift, {resonance:.3} MHz would take the ion {distance:.0} µm while it is lit, and the beam's radius is {:.0} µm. Give the frequency that is resonant at rest with `--carrier-mhz`, and `--detuning-factor 2` for a double pass. If the beam is that wide, give `--waist-um`.",
+            light.axial_radius()
+        )
+    })
+}
+
 /// What one independent 1σ deviation does to a path.
 struct Change {
     velocity: Vec<f64>,

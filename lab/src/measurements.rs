@@ -123,6 +123,22 @@ impl Row {
         }
     }
 
+    /// The same, had the other outcome been counted. A signal is left alone: which way it points is fitted.
+    pub fn swapped(self) -> Self {
+        match self.outcome {
+            Outcome::Count(count) => Self { outcome: Outcome::Count(f64::from(self.setting.shots) - count), ..self },
+            Outcome::Signal { .. } => self,
+        }
+    }
+
+    /// The same, with the basis turned over along `axis`, which is 0 for x, 1 for y and 2 for z.
+    pub fn flipped(mut self, axis: usize) -> Self {
+        if let Some(component) = self.setting.basis.get_mut(axis) {
+            *component = 0.0 - *component;
+        }
+        self
+    }
+
     /// Why no lab could have given this row, if so.
     pub fn fault(&self) -> Option<String> {
         let shots = self.setting.shots;
@@ -147,6 +163,7 @@ pub struct Measurements {
     photon_counts: Vec<Vec<u32>>,
     clock: Vec<f64>,
     lines: Vec<usize>,
+    is_noise_unknown: bool,
 }
 
 impl PartialEq for Measurements {
@@ -199,6 +216,22 @@ impl Measurements {
         Self { lines, ..self }
     }
 
+    /// Says that the signals' error bars are only a first guess. A fit then takes the noise from its residuals.
+    pub fn with_unknown_noise(self) -> Self {
+        Self { is_noise_unknown: self.is_analogue(), ..self }
+    }
+
+    /// Whether the signals' error bars are only a first guess.
+    pub fn is_noise_unknown(&self) -> bool {
+        self.is_noise_unknown
+    }
+
+    /// The same table with each row changed, given its index, and with its noise known. The error is as for [`Self::new`].
+    pub fn changed(&self, change: impl Fn(usize, Row) -> Row) -> Result<Self, (usize, String)> {
+        let rows = self.rows.iter().enumerate().map(|(index, &row)| change(index, row)).collect();
+        Ok(Self { clock: self.clock.clone(), lines: self.lines.clone(), ..Self::new(rows)? })
+    }
+
     /// When each row was taken, in seconds. Empty if that is not known.
     pub fn clock(&self) -> &[f64] {
         &self.clock
@@ -219,6 +252,7 @@ impl Measurements {
             photon_counts: pick(&self.photon_counts, indices),
             clock: pick(&self.clock, indices),
             lines: pick(&self.lines, indices),
+            is_noise_unknown: self.is_noise_unknown,
         }
     }
 
@@ -248,6 +282,7 @@ impl Measurements {
             return Err("counts and analogue signals are mixed".into());
         }
         self.rows.extend(more.rows);
+        self.is_noise_unknown |= more.is_noise_unknown;
         self.photon_counts.extend(more.photon_counts);
         if self.photon_counts.len() != self.rows.len() {
             self.photon_counts.clear();

@@ -6,7 +6,7 @@ be believed raises nothing: read its `verdict`.
 """
 
 from ._calibration import calibrate
-from ._fits import fit_hamiltonian, fit_lindblad, fit_pulse, fit_wavefront
+from ._fits import fit_decay, fit_hamiltonian, fit_lindblad, fit_pulse, fit_rabi, fit_wavefront
 from ._native import BackendError, InputError, __version__
 from ._scenario import Lab, Scenario, Twin, scenarios
 from ._tables import read_measurements
@@ -19,9 +19,11 @@ __all__ = [
     "Twin",
     "__version__",
     "calibrate",
+    "fit_decay",
     "fit_hamiltonian",
     "fit_lindblad",
     "fit_pulse",
+    "fit_rabi",
     "fit_wavefront",
     "read_measurements",
     "scenarios",

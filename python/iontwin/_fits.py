@@ -4,13 +4,28 @@ from collections.abc import Sequence
 
 from . import _native
 from ._scenario import Scenario
-from ._tables import Result, Table, to_columns, to_result
+from ._tables import Result, Table, to_columns, to_result, to_tables
 
 
 def _checked(readout_error: tuple[float, float] | None) -> tuple[float, float] | None:
     if readout_error is not None and not all(0 <= error <= 0.45 for error in readout_error):
         raise _native.InputError(f"readout_error is {readout_error}. Give two chances, each from 0 to 0.45.")
     return readout_error
+
+
+def fit_rabi(*tables: Table | Sequence[Table], readout_error: tuple[float, float] | None = None, lamb_dicke: float | None = None) -> Result:
+    """Fit a constant drive to a flop, a line, a chevron, or several tables together.
+
+    With the `lamb_dicke` factor η, thermal damping is given as `mean_quanta` too.
+    """
+    if lamb_dicke is not None and not 1e-4 <= lamb_dicke <= 1:
+        raise _native.InputError(f"lamb_dicke is {lamb_dicke}. Give a number from 0.0001 to 1.")
+    return to_result(_native.fit_rabi(to_tables(tables), _checked(readout_error), lamb_dicke))
+
+
+def fit_decay(*tables: Table | Sequence[Table], readout_error: tuple[float, float] | None = None) -> Result:
+    """Fit T1 to the rows along z, and T2 and a frequency to those whose `prep` and `basis` are across it."""
+    return to_result(_native.fit_decay(to_tables(tables), _checked(readout_error)))
 
 
 def fit_hamiltonian(
@@ -49,4 +64,4 @@ def fit_lindblad(table: Table, *, readout_error: tuple[float, float] | None = No
 
 def fit_wavefront(tables: Sequence[Table], *, beam: Scenario) -> Result:
     """Find the distance from the waist, from shut-off scans of one waveform at several positions of the `beam`."""
-    return to_result(_native.fit_wavefront([to_columns(table) for table in tables], beam._native))
+    return to_result(_native.fit_wavefront(to_tables(tables), beam._native))

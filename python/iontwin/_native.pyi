@@ -1,5 +1,6 @@
 from collections.abc import Callable
 from os import PathLike
+from types import SimpleNamespace
 from typing import TypeAlias
 
 import numpy as np
@@ -32,9 +33,9 @@ class Scenario:
         self, call: Callable[[str, str], str] | None, out: str | PathLike[str] | None, resume: bool, force: bool
     ) -> _Finished: ...
 
-def read_measurements(
-    path: str | PathLike[str], mapping: list[tuple[str, str]], shots: int | None
-) -> dict[str, _Array]: ...
+def read_measurements(path: str | PathLike[str], flags: SimpleNamespace) -> dict[str, _Array]: ...
+def fit_rabi(tables: list[_Columns], readout_error: _Readout, lamb_dicke: float | None) -> str: ...
+def fit_decay(tables: list[_Columns], readout_error: _Readout) -> str: ...
 def fit_hamiltonian(
     table: _Columns, readout_error: _Readout, y_term: bool, bootstrap: tuple[int, bool, int], scenario: Scenario | None
 ) -> str: ...

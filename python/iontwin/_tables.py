@@ -1,8 +1,9 @@
 """Tables on their way in, and results on their way out."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,18 +18,51 @@ Result: TypeAlias = dict[str, Any]
 
 
 def read_measurements(
-    path: Path, *, columns: Mapping[str, str] | None = None, shots: int | None = None
+    path: Path,
+    *,
+    columns: Mapping[str, str] | None = None,
+    shots: int | None = None,
+    constants: Mapping[str, float | str] | None = None,
+    scan: int | str | None = None,
+    carrier_mhz: float | None = None,
+    detuning_factor: float | None = None,
+    swap_outcomes: bool = False,
+    flip_basis: str = "",
+    estimate_noise: bool = False,
 ) -> dict[str, Array]:
-    """Read a text or HDF5 file into columns in µs and MHz.
+    """Read a text, HDF5 or NumPy file into columns in µs and MHz.
 
-    `columns` says what the file's own mean, as in `{"time_s": "datasets/x"}`, and `shots` supplies a missing column.
+    `columns` says what the file's own mean, as in `{"time_s": "datasets/x"}`. `shots` and `constants` supply missing
+    ones, as in `{"time_us": 9}`. The rest are the flags of `iontwin fit` by those names; `flip_basis` is such as "y".
     """
-    return _native.read_measurements(path, list((columns or {}).items()), shots)
+    if set(flip_basis) - set("xyz"):
+        raise _native.InputError(f"flip_basis is {flip_basis!r}. Give some of the letters x, y and z.")
+    flags = SimpleNamespace(
+        columns=list((columns or {}).items()),
+        constants=[(name, str(value)) for name, value in (constants or {}).items()],
+        shots=shots,
+        scan=None if scan is None else str(scan),
+        carrier_mhz=carrier_mhz,
+        detuning_factor=detuning_factor,
+        swap_outcomes=swap_outcomes,
+        flip_basis=flip_basis,
+        estimate_noise=estimate_noise,
+    )
+    return _native.read_measurements(path, flags)
+
+
+def to_tables(tables: Sequence[Table | Sequence[Table]]) -> list[list[tuple[str, Array | list[str]]]]:
+    """The columns of each table. A list of tables may stand in place of any."""
+    nested = [table if isinstance(table, list | tuple) else [table] for table in tables]
+    return [to_columns(table) for group in nested for table in group]
 
 
 def to_columns(table: Table) -> list[tuple[str, Array | list[str]]]:
     """Flat columns. Scalars and grids are broadcast against one another."""
     named = dict(read_measurements(table) if isinstance(table, str | PathLike) else table)
+    if np.iscomplexobj(named.get("signal", 0)):
+        signal = np.asanyarray(named.pop("signal"))
+        named.update(i=signal.real, q=signal.imag)
     if any(np.ma.is_masked(values) or np.iscomplexobj(values) for values in named.values()):
         raise _native.InputError("the table has masked or complex values. Remove those rows.")
     try:
@@ -62,4 +96,8 @@ def _arrays(value: Any) -> Any:
     innermost = value
     while isinstance(innermost, list) and innermost:
         innermost = innermost[0]
-    return np.array(value) if isinstance(value, list) and isinstance(innermost, int | float) else value
+    if not isinstance(value, list) or not isinstance(innermost, int | float | None):
+        return value
+    array = np.array(value)
+    # An entry that the data do not fix is null in JSON, and NaN in an array.
+    return array.astype(np.float64) if array.dtype == object else array

@@ -6,7 +6,9 @@
 mod lab;
 
 use iontwin::bindings::{BUILT_IN, Cell, Table, measurement_columns, measurements_from_table};
-use iontwin::{Campaign, Existing, Measurements, ReadOptions, Resampling, Run, RunError, RunFolder, Runner};
+use iontwin::{
+    Assessment, Campaign, Curves, Existing, Measurements, ReadOptions, Resampling, Run, RunError, RunFolder, Runner,
+};
 use numpy::{IntoPyArray, PyArray2, PyReadonlyArray1};
 use pyo3::exceptions::{PyRuntimeError, PyUserWarning, PyValueError};
 use pyo3::prelude::*;
@@ -61,15 +63,29 @@ fn with_fitted(mut fit: serde_json::Value, fitted: &[f64]) -> String {
     fit.to_string()
 }
 
-#[pyfunction]
-fn read_measurements(
-    py: Python<'_>,
-    path: PathBuf,
-    mapping: Vec<(String, String)>,
+/// The command's file flags, from the attributes of a Python object.
+#[derive(FromPyObject)]
+struct FileFlags {
+    columns: Vec<(String, String)>,
+    constants: Vec<(String, String)>,
     shots: Option<u32>,
-) -> PyResult<Bound<'_, PyDict>> {
+    scan: Option<String>,
+    carrier_mhz: Option<f64>,
+    detuning_factor: Option<f64>,
+    swap_outcomes: bool,
+    flip_basis: String,
+    estimate_noise: bool,
+}
+
+#[pyfunction]
+fn read_measurements(py: Python<'_>, path: PathBuf, flags: FileFlags) -> PyResult<Bound<'_, PyDict>> {
     let mut options = ReadOptions::default();
-    (options.columns, options.shots) = (mapping, shots);
+    (options.columns, options.constants, options.shots) = (flags.columns, flags.constants, flags.shots);
+    options.scan = flags.scan.as_ref().and_then(|scan| scan.parse().ok());
+    options.scan_name = flags.scan.filter(|_| options.scan.is_none());
+    (options.carrier_mhz, options.detuning_factor) = (flags.carrier_mhz, flags.detuning_factor);
+    (options.swap_outcomes, options.estimate_noise) = (flags.swap_outcomes, flags.estimate_noise);
+    options.flip_basis = ['x', 'y', 'z'].map(|axis| flags.flip_basis.contains(axis));
     let (measurements, warnings) = py.detach(|| iontwin::read_measurements(&path, &options)).map_err(exception)?;
     warn(py, warnings).and_then(|()| columns(py, &measurements))
 }
@@ -88,20 +104,47 @@ fn fit_hamiltonian(
         (readout_error, y_term, bootstrap.0, bootstrap.2);
     options.resampling = if bootstrap.1 { Resampling::Parametric } else { Resampling::NonParametric };
     Ok(py.detach(|| {
-        let fit = iontwin::fit_hamiltonian(&measurements, &options);
-        with_fitted(with_velocity(json!(fit), &fit.curves, scenario), &fit.fitted)
+        let mut fit = iontwin::fit_hamiltonian(&measurements, &options);
+        let velocity = velocity(&mut fit.assessment, &fit.curves, scenario);
+        with_fitted(with_velocity(json!(fit), velocity), &fit.fitted)
     }))
 }
 
-fn with_velocity(
-    mut fit: serde_json::Value,
-    curves: &iontwin::Curves,
-    scenario: Option<&Scenario>,
-) -> serde_json::Value {
-    if let Some(scenario) = scenario {
-        fit["velocity"] = json!(scenario.0.velocity(curves, Default::default()));
+/// The velocity as JSON, if one is asked for by giving the `scenario` of a beam.
+fn velocity(assessment: &mut Assessment, curves: &Curves, scenario: Option<&Scenario>) -> Option<serde_json::Value> {
+    Some(json!(scenario?.0.checked_velocity(assessment, curves, Default::default())))
+}
+
+fn with_velocity(mut fit: serde_json::Value, velocity: Option<serde_json::Value>) -> serde_json::Value {
+    if let Some(velocity) = velocity {
+        fit["velocity"] = velocity;
     }
     fit
+}
+
+fn all_measurements(py: Python, tables: Vec<Vec<(String, Column)>>) -> PyResult<Vec<Measurements>> {
+    tables.into_iter().map(|table| measurements(py, table)).collect()
+}
+
+#[pyfunction]
+fn fit_rabi(
+    py: Python,
+    tables: Vec<Vec<(String, Column)>>,
+    readout_error: Option<[f64; 2]>,
+    lamb_dicke: Option<f64>,
+) -> PyResult<String> {
+    let (tables, mut options) = (all_measurements(py, tables)?, iontwin::RabiOptions::default());
+    (options.readout_error, options.lamb_dicke) = (readout_error, lamb_dicke);
+    let fit = py.detach(|| iontwin::fit_rabi(&tables, &options));
+    Ok(with_fitted(json!(fit), &fit.fitted))
+}
+
+#[pyfunction]
+fn fit_decay(py: Python, tables: Vec<Vec<(String, Column)>>, readout_error: Option<[f64; 2]>) -> PyResult<String> {
+    let (tables, mut options) = (all_measurements(py, tables)?, iontwin::DecayOptions::default());
+    options.readout_error = readout_error;
+    let fit = py.detach(|| iontwin::fit_decay(&tables, &options));
+    Ok(with_fitted(json!(fit), &fit.fitted))
 }
 
 #[pyfunction]
@@ -114,8 +157,9 @@ fn fit_pulse(
     let (measurements, mut options) = (measurements(py, table)?, iontwin::PulseOptions::default());
     options.readout_error = readout_error;
     Ok(py.detach(|| {
-        let fit = iontwin::fit_pulse(&measurements, &options);
-        with_fitted(with_velocity(json!(fit), &fit.curves, scenario), &fit.fitted)
+        let mut fit = iontwin::fit_pulse(&measurements, &options);
+        let velocity = velocity(&mut fit.assessment, &fit.curves, scenario);
+        with_fitted(with_velocity(json!(fit), velocity), &fit.fitted)
     }))
 }
 
@@ -129,7 +173,7 @@ fn fit_lindblad(py: Python, table: Vec<(String, Column)>, readout_error: Option<
 
 #[pyfunction]
 fn fit_wavefront(py: Python, tables: Vec<Vec<(String, Column)>>, scenario: &Scenario) -> PyResult<String> {
-    let tables = tables.into_iter().map(|table| measurements(py, table)).collect::<PyResult<Vec<_>>>()?;
+    let tables = all_measurements(py, tables)?;
     let beam = scenario.0.single_beam().map_err(exception)?;
     Ok(py.detach(|| {
         let fits: Vec<_> = tables.iter().map(|table| iontwin::fit_hamiltonian(table, &Default::default())).collect();
@@ -254,6 +298,8 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(read_measurements, module)?)?;
     module.add_function(wrap_pyfunction!(calibrate, module)?)?;
     module.add_function(wrap_pyfunction!(fit_hamiltonian, module)?)?;
+    module.add_function(wrap_pyfunction!(fit_rabi, module)?)?;
+    module.add_function(wrap_pyfunction!(fit_decay, module)?)?;
     module.add_function(wrap_pyfunction!(fit_pulse, module)?)?;
     module.add_function(wrap_pyfunction!(fit_lindblad, module)?)?;
     module.add_function(wrap_pyfunction!(fit_wavefront, module)?)

@@ -7,7 +7,7 @@ macro_rules! built_in {
 }
 
 /// The name and the TOML of each built-in scenario.
-pub const BUILT_IN: [(&str, &str); 20] = built_in!(
+pub const BUILT_IN: [(&str, &str); 22] = built_in!(
     "transport-ilc",
     "ideal-transport-ilc",
     "raman-transport",
@@ -27,5 +27,7 @@ pub const BUILT_IN: [(&str, &str); 20] = built_in!(
     "depolarisation",
     "driven-depolarisation",
     "random-lindbladian",
-    "transport-gate"
+    "transport-gate",
+    "rabi-flop",
+    "ramsey"
 );

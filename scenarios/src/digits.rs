@@ -12,7 +12,7 @@ pub fn significant(number: f64) -> String {
 
 /// A number, or a dash where there is none.
 pub fn number(value: impl Into<Option<f64>>) -> String {
-    value.into().map_or("–".into(), significant)
+    value.into().filter(|value| !value.is_nan()).map_or("–".into(), significant)
 }
 
 /// A value and its error, both to the error's second digit.

@@ -1,6 +1,6 @@
 //! Another program as the estimator.
 
-use iontwin_estimators::{Curves, Estimator, EstimatorError, HamiltonianFit, LindbladFit, PulseFit};
+use iontwin_estimators::{Curves, DecayFit, Estimator, EstimatorError, HamiltonianFit, LindbladFit, PulseFit, RabiFit};
 use iontwin_lab::{InputError, Measurements};
 use iontwin_storage::write_measurements;
 use serde::de::DeserializeOwned;
@@ -13,7 +13,7 @@ const MOST_OUTPUT_BYTES: u64 = 64 << 20;
 /// A command that is given a measurement CSV and prints our result JSON.
 ///
 /// The file's path replaces `{}` in the command, or else is added at its end. `{kind}` becomes `hamiltonian`,
-/// `pulse` or `lindblad`. No shell is involved, and a scenario file can never name one.
+/// `pulse`, `lindblad`, `rabi` or `decay`. No shell is involved, and a scenario file can never name one.
 #[derive(Clone, Debug)]
 pub struct CommandEstimator {
     words: Vec<String>,
@@ -111,5 +111,13 @@ impl Estimator for CommandEstimator {
 
     fn lindblad(&self, measurements: &Measurements) -> Result<LindbladFit, EstimatorError> {
         self.call("lindblad", measurements)
+    }
+
+    fn rabi(&self, measurements: &Measurements) -> Result<RabiFit, EstimatorError> {
+        self.call("rabi", measurements)
+    }
+
+    fn decay(&self, measurements: &Measurements) -> Result<DecayFit, EstimatorError> {
+        self.call("decay", measurements)
     }
 }

@@ -13,6 +13,7 @@ mod config;
 mod digits;
 mod experiments;
 mod external;
+mod figures;
 mod folder;
 mod gates;
 mod metrics;
@@ -30,8 +31,9 @@ pub use campaign::{Campaign, CampaignResult, FailedRun, Moments, Quantity, Summa
 pub use check::{Check, check, check_against};
 pub use digits::{number, significant, with_error};
 pub use experiments::{BoardStudy, Comparison, DesignStudy, FilterStudy, IlcStudy, MethodStudy, ProfileStudy};
-pub use experiments::{ResponseStudy, ScanStudy, TomographyStudy, TrueCurves, WavefrontStudy};
+pub use experiments::{ResponseStudy, ScanStudy, TomographyStudy, TraceStudy, TrueCurves, WavefrontStudy};
 pub use external::CommandEstimator;
+pub use figures::{decay_figures, rabi_figures};
 pub use folder::{Existing, RunFolder, write_json};
 pub use gates::GateResult;
 pub use iontwin_twin::{Performance, WellTrack};

@@ -2,7 +2,7 @@
 
 use crate::campaign::CAMPAIGN_METRICS;
 use crate::config::{File, Gate, Kind};
-use crate::experiments::{consistency, design, filters, ilc, response, scan, tomography};
+use crate::experiments::{consistency, design, filters, ilc, response, scan, tomography, traces};
 use crate::gates::{Metrics, finite};
 use crate::validation::Fault;
 
@@ -44,7 +44,7 @@ pub(crate) struct Totals {
     pub pull_rms: Option<f64>,
 }
 
-pub(crate) const KINDS: [(Kind, &str, &str); 9] = [
+pub(crate) const KINDS: [(Kind, &str, &str); 11] = [
     (
         Kind::Design,
         "design",
@@ -82,6 +82,12 @@ pub(crate) const KINDS: [(Kind, &str, &str); 9] = [
         "Compares the thesis's old and new boards: steps, frequency responses, and `[design]` through each.",
     ),
     (Kind::Tomography, "tomography", "Takes `[tomography]` of the qubit and fits its Lindbladian."),
+    (Kind::Rabi, "rabi", "Takes `[rabi]` of an ion at rest in the beam, and fits a constant drive."),
+    (
+        Kind::Decay,
+        "decay",
+        "Takes `[tomography]` of the qubit, in whichever states and bases it lists, and fits T₁, T₂ and the fringes.",
+    ),
 ];
 
 const PULLS: Metric<Totals> =
@@ -93,7 +99,8 @@ const LAB_TIME: Metric<Totals> = Metric::new("lab_time_s", "The lab time spent",
 pub(crate) fn totals_of(kind: Kind) -> &'static [Metric<Totals>] {
     match kind {
         Kind::Scan | Kind::Ilc => &[LAB_TIME, PULLS],
-        Kind::IlcMethods | Kind::Wavefront | Kind::VelocityProfiles | Kind::Tomography => &[PULLS],
+        Kind::IlcMethods | Kind::Wavefront | Kind::VelocityProfiles => &[PULLS],
+        Kind::Tomography | Kind::Rabi | Kind::Decay => &[PULLS],
         Kind::Design | Kind::ElectrodeResponse | Kind::FilterComparison => &[],
     }
 }
@@ -112,6 +119,8 @@ pub(crate) fn metrics_of(kind: Kind) -> Vec<About> {
         Kind::ElectrodeResponse => about(response::METRICS),
         Kind::FilterComparison => filters::FIGURES.iter().map(|figure| figure.metric.about).collect(),
         Kind::Tomography => about(tomography::METRICS),
+        Kind::Rabi => about(traces::RABI_METRICS),
+        Kind::Decay => about(traces::DECAY_METRICS),
     };
     [own, about(totals_of(kind))].concat()
 }

@@ -2,12 +2,12 @@
 
 use crate::experiments::{
     DesignStudy, FilterStudy, IlcStudy, MethodStudy, ProfileStudy, ResponseStudy, ScanStudy, TomographyStudy,
-    WavefrontStudy,
+    TraceStudy, WavefrontStudy,
 };
 use crate::gates::GateResult;
 use crate::score::Score;
 use iontwin_control::{ControlError, DesignError, Fit};
-use iontwin_estimators::{EstimatorError, Verdict};
+use iontwin_estimators::{DecayFit, EstimatorError, RabiFit, Verdict};
 use iontwin_lab::{BackendError, InputError, Waveform};
 use iontwin_storage::Recording;
 use serde::Serialize;
@@ -90,6 +90,8 @@ pub enum Details {
     Response(ResponseStudy),
     Filters(Box<FilterStudy>),
     Tomography(Box<TomographyStudy>),
+    Rabi(Box<TraceStudy<RabiFit>>),
+    Decay(Box<TraceStudy<DecayFit>>),
     IonLost { lost_at_us: f64, lost_near_um: f64 },
     IonGone { dark_shots: u64 },
 }
@@ -125,6 +127,9 @@ pub struct RunResult {
     /// In a lab with standing voltages, when the transport begins in the waveform. All other times count from there.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub transport_starts_us: Option<f64>,
+    /// The electrodes on each channel, in the order of the waveform's columns. Several are joined by `+`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub channel_names: Vec<String>,
     /// The named figures.
     pub metrics: BTreeMap<String, f64>,
     /// The scenario's gates on them.
@@ -158,6 +163,15 @@ impl RunResult {
     pub fn spent_in_words(&self) -> Option<String> {
         let time = iontwin_lab::duration_in_words(self.lab_time_s);
         (self.shots > 0).then(|| format!("It took {} shots, and {time} of lab time.", self.shots))
+    }
+
+    /// Which electrodes each channel drives, unless they are only numbered in order.
+    pub fn wiring_in_words(&self) -> Option<String> {
+        let channels = || (1..).zip(&self.channel_names);
+        let wired: Vec<_> = channels().map(|(number, name)| format!("ch{number} {name}")).collect();
+        channels()
+            .any(|(number, name): (usize, _)| *name != number.to_string())
+            .then(|| format!("The wiring: {}.", wired.join(", ")))
     }
 
     /// Whether the run stopped for want of an ion, and can be resumed once there is one.

@@ -79,6 +79,7 @@ impl Runner<'_> {
         let mut metrics = findings.metrics;
         let return_waveform = findings.waveform.as_ref().and_then(|waveform| bench.way_back(waveform));
         let transport_starts_us = bench.designed.as_ref().map(Design::lead).filter(|&lead| lead > 0.0);
+        let channel_names = if bench.designed.is_some() { crate::build::channel_names(scenario)? } else { Vec::new() };
         let mut warnings = bench.warnings;
         if !self.estimator.is_built_in()
             && matches!(kind, Kind::Design | Kind::FilterComparison | Kind::ElectrodeResponse)
@@ -111,6 +112,7 @@ impl Runner<'_> {
             shots: usage.shots,
             lab_time_s,
             transport_starts_us,
+            channel_names,
             gates: scenario
                 .file
                 .gates

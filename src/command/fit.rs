@@ -5,13 +5,26 @@ mod flags;
 use super::flags::write_result;
 use super::{Outcome, Output, summary};
 use clap::{Subcommand, ValueEnum};
-use flags::{BeamFlags, FileFlags, ReadoutFlag};
-use iontwin::{
-    Cost, Fit, HamiltonianOptions, InputError, LindbladCost, LindbladOptions, Measurements, PulseOptions, Resampling,
-    Velocity,
-};
+use flags::{BeamFlags, FileFlags, Input, ReadoutFlag};
+use iontwin::{Assessment, Cost, DecayOptions, Fit, HamiltonianOptions, InputError, LindbladCost, LindbladOptions};
+use iontwin::{Measurements, PulseOptions, RabiOptions, Resampling, Velocity};
 use iontwin_storage::{Cell, columns_to_csv, write_atomically};
+use serde::Serialize;
 use std::path::{Path, PathBuf};
+
+/// The columns of curves.csv and of velocity.csv.
+const CURVES: [&str; 8] = [
+    "time_us",
+    "rabi_mhz",
+    "rabi_err_mhz",
+    "resonance_mhz",
+    "resonance_err_mhz",
+    "observable",
+    "rabi_y_mhz",
+    "rabi_y_err_mhz",
+];
+const VELOCITY: [&str; 7] =
+    ["time_us", "velocity_m_s", "velocity_err_m_s", "position_um", "position_err_um", "rabi_mhz", "rabi_err_mhz"];
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum HamiltonianCost {
@@ -31,6 +44,38 @@ pub enum TomographyCost {
 
 #[derive(Subcommand)]
 pub enum Kind {
+    /// Ω, the π time, the resonance and the damping of a constant drive: a flop, a line or a chevron
+    #[command(after_help = "\
+Examples:
+  iontwin fit rabi flop.csv --out fit
+  iontwin fit rabi flop.csv --lamb-dicke 0.06
+  iontwin fit rabi line.csv flop.csv --constant time_us=9 --carrier-mhz 200 --detuning-factor 2")]
+    Rabi {
+        /// Tables, or HDF5 or NumPy files, of one transition at one power
+        #[arg(required = true, value_name = "FILE")]
+        scans: Vec<PathBuf>,
+        /// The Lamb-Dicke factor η, to turn thermal damping into n̄
+        #[arg(long, value_name = "ETA", alias = "eta", value_parser = lamb_dicke)]
+        lamb_dicke: Option<f64>,
+        #[command(flatten)]
+        readout: ReadoutFlag,
+        #[command(flatten)]
+        files: FileFlags,
+    },
+    /// T1, and T2 with the frequency of Ramsey fringes
+    #[command(after_help = "\
+Examples:
+  iontwin fit decay t1.csv --out fit
+  iontwin fit decay ramsey.csv --constant prep=x+ --constant basis=x")]
+    Decay {
+        /// Tables, or HDF5 or NumPy files. Rows along z give T1, and rows across it T2
+        #[arg(required = true, value_name = "FILE")]
+        scans: Vec<PathBuf>,
+        #[command(flatten)]
+        readout: ReadoutFlag,
+        #[command(flatten)]
+        files: FileFlags,
+    },
     /// Ω(t) and the resonance from a shut-off scan
     #[command(after_help = "\
 Examples:
@@ -38,7 +83,7 @@ Examples:
   iontwin fit hamiltonian scan.csv --bootstrap 200 --velocity --json
   iontwin fit hamiltonian result.h5 --column time_s=t --column detuning_hz=f --column count0=bright --shots 100")]
     Hamiltonian {
-        /// A table, or an HDF5 file
+        /// A table, or an HDF5 or NumPy file
         file: PathBuf,
         /// Take the error bars from this many bootstrap refits
         #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(10..=100_000))]
@@ -65,7 +110,7 @@ Examples:
     /// Ω and the resonance of each short probe pulse
     #[command(after_help = "Example:\n  iontwin fit pulse probes.csv --velocity --out fit")]
     Pulse {
-        /// A table, or an HDF5 file. Rows with the same start_us and time_us are one pulse
+        /// A table, or an HDF5 or NumPy file. Rows with the same start_us and time_us are one pulse
         file: PathBuf,
         #[command(flatten)]
         readout: ReadoutFlag,
@@ -77,7 +122,7 @@ Examples:
     /// A qubit's Lindbladian from tomography over time
     #[command(after_help = "Example:\n  iontwin fit lindblad tomography.csv --out fit")]
     Lindblad {
-        /// A table, or an HDF5 file
+        /// A table, or an HDF5 or NumPy file
         file: PathBuf,
         /// What to minimise
         #[arg(long, default_value = "likelihood")]
@@ -103,47 +148,81 @@ Examples:
     },
 }
 
+fn lamb_dicke(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|eta| (1e-4..=1.0).contains(eta)).ok_or("expected a number from 0.0001 to 1")
+}
+
+/// Prints a fit's own warnings. Its files' were printed as they were read, and now join them for the result and the report.
+fn gather_warnings(assessment: &mut Assessment, input: &Input, output: &Output) {
+    output.warn(&assessment.warnings);
+    assessment.warnings.splice(0..0, input.warnings.iter().cloned());
+}
+
+/// Writes and prints a `result`, which `words` sum up.
+fn conclude(
+    (result, assessment): (&impl Serialize, &Assessment),
+    report: impl FnOnce() -> String,
+    words: String,
+    files: &FileFlags,
+    output: &Output,
+) -> Outcome {
+    if let Some(out) = files.folder()? {
+        write_result(out, result, &report())?;
+    }
+    output.result(result, || words + &summary::verdict(assessment));
+    Ok(assessment.is_ok())
+}
+
 pub fn run(kind: Kind, output: &Output) -> Outcome {
     match kind {
+        Kind::Rabi { scans, lamb_dicke, readout, files } => {
+            let (input, mut options) = (files.read(&scans, output)?, RabiOptions::default());
+            (options.readout_error, options.lamb_dicke) = (readout.readout_error, lamb_dicke);
+            let mut fit = iontwin::fit_rabi(&input.tables, &options);
+            gather_warnings(&mut fit.assessment, &input, output);
+            let report = || iontwin_reports::rabi_report(&input.named_tables(), &fit);
+            conclude((&fit, &fit.assessment), report, summary::rabi(&fit), &files, output)
+        }
+        Kind::Decay { scans, readout, files } => {
+            let (input, mut options) = (files.read(&scans, output)?, DecayOptions::default());
+            options.readout_error = readout.readout_error;
+            let mut fit = iontwin::fit_decay(&input.tables, &options);
+            gather_warnings(&mut fit.assessment, &input, output);
+            let report = || iontwin_reports::decay_report(&input.named_tables(), &fit);
+            conclude((&fit, &fit.assessment), report, summary::decay(&fit), &files, output)
+        }
         Kind::Hamiltonian { file, bootstrap, parametric, seed, y_term, cost, readout, files, beam } => {
             let mut options = HamiltonianOptions::default();
             (options.readout_error, options.y_term, options.seed) = (readout.readout_error, y_term, seed);
             options.bootstrap = bootstrap.unwrap_or(0) as usize;
             options.resampling = if parametric { Resampling::Parametric } else { Resampling::NonParametric };
             options.cost = if cost == HamiltonianCost::Likelihood { Cost::Likelihood } else { Cost::MeasuredVariance };
-            curves(&file, &files, &beam, output, |measurements| {
+            curves(file, &files, &beam, output, |measurements| {
                 Fit::Hamiltonian(Box::new(iontwin::fit_hamiltonian(measurements, &options)))
             })
         }
         Kind::Pulse { file, readout, files, beam } => {
             let mut options = PulseOptions::default();
             options.readout_error = readout.readout_error;
-            curves(&file, &files, &beam, output, |measurements| {
+            curves(file, &files, &beam, output, |measurements| {
                 Fit::Pulse(Box::new(iontwin::fit_pulse(measurements, &options)))
             })
         }
         Kind::Lindblad { file, cost, nyquist_penalty, readout, files } => {
-            let (measurements, mut options) = (files.read(&file, output)?, LindbladOptions::default());
+            let (input, mut options) = (files.read(&[file], output)?, LindbladOptions::default());
             (options.readout_error, options.nyquist_penalty) = (readout.readout_error, nyquist_penalty);
             options.cost =
                 if cost == TomographyCost::Kl { LindbladCost::KullbackLeibler } else { LindbladCost::Likelihood };
-            let fit = iontwin::fit_lindblad(&measurements, &options);
-            if let Some(out) = files.folder()? {
-                write_result(out, &fit, &iontwin_reports::lindblad_report(&name(&file), &measurements, &fit))?;
-            }
-            output.warn(&fit.assessment.warnings);
-            output.result(&fit, || summary::lindblad(&fit) + &summary::verdict(&fit.assessment));
-            Ok(fit.assessment.is_ok())
+            let mut fit = iontwin::fit_lindblad(&input.tables[0], &options);
+            gather_warnings(&mut fit.assessment, &input, output);
+            let report = || iontwin_reports::lindblad_report(&input.names[0], &input.tables[0], &fit);
+            conclude((&fit, &fit.assessment), report, summary::lindblad(&fit), &files, output)
         }
         Kind::Wavefront { scans, files, beam } => wavefront(&scans, &files, &beam, output),
     }
 }
 
-fn name(file: &Path) -> String {
-    file.file_name().unwrap_or_default().display().to_string()
-}
-
-#[derive(serde::Serialize)]
+#[derive(Serialize)]
 struct WithVelocity<'a> {
     #[serde(flatten)]
     fit: &'a Fit,
@@ -152,66 +231,33 @@ struct WithVelocity<'a> {
 }
 
 fn curves(
-    file: &Path,
+    file: PathBuf,
     files: &FileFlags,
     beam: &BeamFlags,
     output: &Output,
     fit: impl Fn(&Measurements) -> Fit,
 ) -> Outcome {
-    let (wanted_beam, measurements) = (beam.if_wanted()?, files.read(file, output)?);
-    let fit = fit(&measurements);
-    let (assessment, curves, _) = fit.parts();
-    let velocity = wanted_beam.as_ref().and_then(|lab| lab.velocity(curves, beam.model()));
+    let (wanted_beam, input) = (beam.if_wanted()?, files.read(&[file], output)?);
+    let mut fit = fit(&input.tables[0]);
+    let (assessment, curves) = match &mut fit {
+        Fit::Hamiltonian(fit) => (&mut fit.assessment, &fit.curves),
+        Fit::Pulse(fit) => (&mut fit.assessment, &fit.curves),
+    };
+    let velocity = wanted_beam.and_then(|lab| lab.checked_velocity(assessment, curves, beam.model()));
+    gather_warnings(assessment, &input, output);
     let result = WithVelocity { fit: &fit, velocity: velocity.as_ref() };
     if let Some(out) = files.folder()? {
         let json = serde_json::json!(result);
-        write_arrays(
-            &out.join("curves.csv"),
-            &json,
-            &[
-                "time_us",
-                "rabi_mhz",
-                "rabi_err_mhz",
-                "resonance_mhz",
-                "resonance_err_mhz",
-                "observable",
-                "rabi_y_mhz",
-                "rabi_y_err_mhz",
-            ],
-        )?;
+        write_arrays(&out.join("curves.csv"), &json, &CURVES)?;
         if velocity.is_some() {
-            write_arrays(
-                &out.join("velocity.csv"),
-                &json["velocity"],
-                &[
-                    "time_us",
-                    "velocity_m_s",
-                    "velocity_err_m_s",
-                    "position_um",
-                    "position_err_um",
-                    "rabi_mhz",
-                    "rabi_err_mhz",
-                ],
-            )?;
+            write_arrays(&out.join("velocity.csv"), &json["velocity"], &VELOCITY)?;
         }
-        write_result(
-            out,
-            &result,
-            &iontwin_reports::curves_report(&name(file), &measurements, &fit, velocity.as_ref()),
-        )?;
     }
-    output.warn(&assessment.warnings);
-    output.warn(&Vec::from_iter(
-        (wanted_beam.is_some() && velocity.is_none())
-            .then(|| "a velocity needs three or more observable times".to_owned()),
-    ));
-    output.result(&result, || {
-        summary::curves(curves, if matches!(fit, Fit::Pulse(_)) { 40 } else { 9 })
-            + &velocity.as_ref().map_or(String::new(), summary::speed)
-            + &summary::faults(&fit)
-            + &summary::verdict(assessment)
-    });
-    Ok(assessment.is_ok())
+    let words = summary::curves(fit.curves(), if matches!(fit, Fit::Pulse(_)) { 40 } else { 9 })
+        + &velocity.as_ref().map_or(String::new(), summary::speed)
+        + &summary::faults(&fit);
+    let report = || iontwin_reports::curves_report(&input.names[0], &input.tables[0], &fit, velocity.as_ref());
+    conclude((&result, fit.assessment()), report, words, files, output)
 }
 
 /// Writes those of `keys` that `result` has as the columns of a CSV file. Flags become 0 and 1.
@@ -225,21 +271,17 @@ fn write_arrays(path: &Path, result: &serde_json::Value, keys: &[&str]) -> Resul
 
 fn wavefront(scans: &[PathBuf], files: &FileFlags, beam: &BeamFlags, output: &Output) -> Outcome {
     let (model, beam) = (beam.model(), beam.lab()?.single_beam()?);
-    let tables = scans.iter().map(|file| files.read(file, output)).collect::<Result<Vec<_>, _>>()?;
+    let input = files.read(scans, output)?;
     let fits: Vec<_> =
-        tables.iter().map(|table| iontwin::fit_hamiltonian(table, &HamiltonianOptions::default())).collect();
-    let fit = iontwin::fit_wavefront(
-        &fits.iter().map(|fit| (&fit.assessment, &fit.curves)).collect::<Vec<_>>(),
-        &beam,
-        model,
-    );
-    if let Some(out) = files.folder()? {
-        write_result(
-            out,
-            &fit,
-            &iontwin_reports::wavefront_report(&scans.iter().map(|file| name(file)).collect::<Vec<_>>(), &fit),
-        )?;
-    }
-    output.result(&fit, || summary::verdict(&fit.assessment));
-    Ok(fit.assessment.is_ok())
+        input.tables.iter().map(|table| iontwin::fit_hamiltonian(table, &HamiltonianOptions::default())).collect();
+    let scans: Vec<_> = fits.iter().map(|fit| (&fit.assessment, &fit.curves)).collect();
+    let mut fit = iontwin::fit_wavefront(&scans, &beam, model);
+    gather_warnings(&mut fit.assessment, &input, output);
+    conclude(
+        (&fit, &fit.assessment),
+        || iontwin_reports::wavefront_report(&input.names, &fit),
+        String::new(),
+        files,
+        output,
+    )
 }

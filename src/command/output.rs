@@ -11,9 +11,10 @@ pub struct Output {
 impl Output {
     pub fn new(wants_json: bool) -> Self {
         let usual = std::panic::take_hook();
-        // A damaged file can make the HDF5 library panic. That is caught, and reported as the bad input that it is.
+        // A damaged file can make the library that reads it panic. That is caught, and reported as the bad input that it is.
         std::panic::set_hook(Box::new(move |panic| {
-            if !panic.location().is_some_and(|location| location.file().contains("rust-hdf5")) {
+            let file = panic.location().map_or("", |location| location.file());
+            if !["rust-hdf5", "npyz"].iter().any(|library| file.contains(library)) {
                 usual(panic);
             }
         }));

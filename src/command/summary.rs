@@ -2,10 +2,11 @@
 
 use super::output::table;
 use iontwin::{
-    Assessment, CampaignResult, Curves, Details, Fit, GateResult, IlcOutcome, Iteration, LindbladFit, RunResult,
+    Assessment, CampaignResult, Curves, DecayFit, Details, Fit, GateResult, IlcOutcome, Iteration, LindbladFit,
+    Nuisances, RabiFit, RunResult,
 };
 use iontwin_estimators::series::linspace;
-use iontwin_scenarios::{Quantity, number, with_error};
+use iontwin_scenarios::{Quantity, decay_figures, number, rabi_figures, with_error};
 
 pub fn verdict(assessment: &Assessment) -> String {
     format!("{}: {}\n", assessment.verdict, assessment.reason)
@@ -43,10 +44,23 @@ pub fn speed(velocity: &iontwin::Velocity) -> String {
 
 /// A line on each fault of the lab that `fit` found.
 pub fn faults(fit: &Fit) -> String {
-    fit.faults().0.in_words().into_iter().map(|sentence| sentence + "\n").collect()
+    in_lines(fit.faults().0)
+}
+
+fn in_lines(nuisances: &Nuisances) -> String {
+    nuisances.in_words().into_iter().map(|sentence| sentence + "\n").collect()
+}
+
+pub fn rabi(fit: &RabiFit) -> String {
+    table(["quantity", "value"], rabi_figures(fit)) + &in_lines(&fit.nuisances)
+}
+
+pub fn decay(fit: &DecayFit) -> String {
+    table(["quantity", "value"], decay_figures(fit)) + &in_lines(&fit.nuisances)
 }
 
 pub fn lindblad(fit: &LindbladFit) -> String {
+    let fit = &fit.as_reported();
     let derived = &fit.derived;
     let row = |i: usize| {
         let [x, y, z] = [0, 1, 2]
@@ -65,8 +79,9 @@ pub fn lindblad(fit: &LindbladFit) -> String {
         (derived.decay_ratio, derived.decay_ratio_err),
     ]
     .map(|(value, error)| with_error(value, error));
+    let [x, y, z] = [0, 1, 2].map(|axis| with_error(derived.hamiltonian_mhz[axis], derived.hamiltonian_err_mhz[axis]));
     let lines = format!(
-        "T1 {t1} µs, T2 {t2} µs, T1/T2 {ratio}\ninfidelity {} (0.5/√M is {})\n",
+        "H ({x}, {y}, {z}) MHz\nT1 {t1} µs, T2 {t2} µs, T1/T2 {ratio}\ninfidelity {} (0.5/√M is {})\n",
         number(derived.infidelity),
         number(derived.infidelity_limit)
     );
@@ -117,6 +132,8 @@ pub fn run(result: &RunResult) -> String {
             iterations(&study.reference_method.outcome)
         ),
         Details::Tomography(study) => lindblad(&study.fit),
+        Details::Rabi(study) => rabi(&study.fit),
+        Details::Decay(study) => decay(&study.fit),
         Details::Filters(study) => table(
             ["figure", "published", "simulated", "why"],
             study
@@ -127,7 +144,8 @@ pub fn run(result: &RunResult) -> String {
         _ => table(["metric", "value"], result.metrics.iter().map(|(name, &value)| [name.clone(), number(value)])),
     };
     let faults = result.main_fit().map_or(String::new(), faults);
-    let spent = result.spent_in_words().map_or(String::new(), |spent| spent + "\n");
+    let sentences = [result.wiring_in_words(), result.spent_in_words()];
+    let spent: String = sentences.into_iter().flatten().map(|sentence| sentence + "\n").collect();
     let contradiction = result.contradiction.as_ref().map_or(String::new(), |how| format!("WRONG: {how}\n"));
     format!("{details}\n{faults}{spent}{}: {}\n{contradiction}{}", result.verdict, result.reason, gates(&result.gates))
 }

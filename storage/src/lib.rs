@@ -2,8 +2,10 @@
 //!
 //! In memory, frequencies are in rad/µs. Files use MHz.
 
+mod arrays;
 mod files;
 mod h5;
+mod numpy;
 mod record;
 mod table;
 

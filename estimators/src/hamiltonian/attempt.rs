@@ -14,7 +14,9 @@ use super::spline::Spline;
 use super::survey::Survey;
 use super::tracker::{self, Tracker};
 use crate::nuisance::{SCALARS, Scatter, Spoiled, Table};
+use crate::rabi::Guess;
 use crate::{Assessment, Verdict};
+use iontwin_lab::Measurements;
 use std::borrow::Cow;
 use std::cell::Cell;
 use std::f64::consts::TAU;
@@ -26,7 +28,9 @@ const MOST_JUDGEMENTS: usize = 3;
 const SEARCH_BUDGET: (usize, usize) = (30_000_000, 8000);
 
 /// What every attempt on one table shares.
+#[derive(Clone)]
 pub(super) struct Problem<'a> {
+    pub measurements: &'a Measurements,
     /// Every row.
     pub whole: &'a Scan,
     pub table: &'a Table,
@@ -56,6 +60,7 @@ pub(super) struct Attempt<'a> {
     pub scan: Cow<'a, Scan>,
     pub stepping: Stepping,
     pub fit: Fit,
+    pub survey: Survey,
     pub rivals: Vec<Rival>,
     /// The model's value for each point of the whole scan.
     pub expected: Vec<f64>,
@@ -74,6 +79,46 @@ impl Attempt<'_> {
 }
 
 impl<'a> Problem<'a> {
+    /// Surveys the `scan` of `measurements`, or says why it cannot be fitted.
+    pub fn new(
+        measurements: &'a Measurements,
+        scan: &'a Scan,
+        table: &'a Table,
+        options: &'a HamiltonianOptions,
+        tracker: Option<&Tracker>,
+    ) -> Result<Self, &'static str> {
+        let measures_phase = scan.measures_phase();
+        if options.y_term && !measures_phase {
+            return Err(
+                "Measured along z alone, a σy term cannot be told from a change of detuning. Measure along x and y as well.",
+            );
+        } else if scan.times.len() < 4 {
+            return Err("There are fewer than four switch-off times. Scan the time too.");
+        } else if scan.detunings.len() < 3 && !measures_phase {
+            return Err(
+                "One or two detunings cannot tell the resonance from the Rabi frequency. Scan the detuning across the resonance.",
+            );
+        }
+        let suspects = table.suspects(scan.points.iter().map(|point| &point.setting));
+        let flat = "The data are flat, or so nearly that no onset stands out of the noise. Check that the ion is there and the beam is on, then scan a wider range of detunings or take more shots.";
+        let unsuspected = scan.without(&suspects).ok_or(flat)?;
+        let known = tracker.map(|tracker| Survey::of(tracker.expectation(), scan));
+        let survey = known.or_else(|| Survey::new(&unsuspected)).ok_or(flat)?;
+        Ok(Self { measurements, whole: scan, table, suspects, unsuspected, survey, options, searched: Cell::default() })
+    }
+
+    /// Searches on from a `steady` drive that fits the rows up to `horizon`.
+    pub fn search_from(
+        &self,
+        approach: Approach,
+        steady: Guess,
+        horizon: f64,
+        path: &mut Vec<String>,
+    ) -> Option<Attempt<'a>> {
+        let survey = Survey::steady(steady, horizon, self.whole, self.survey.readout_error);
+        Self { survey, ..self.clone() }.search(approach, 2, false, path)
+    }
+
     /// Searches from nothing, with or without `nuisances` in the model.
     pub fn search(
         &self,
@@ -94,7 +139,7 @@ impl<'a> Problem<'a> {
         let (fit, intervals) = found?;
         let stepping = if thinned.is_some() { engine.stepping.for_another_scan() } else { engine.stepping };
         let progress = Progress { spoiled: self.suspects.clone(), scan: self.unsuspected.clone(), stepping, fit };
-        self.finish(progress, vec![intervals; terms], path)
+        self.finish(progress, &self.survey, vec![intervals; terms], path)
     }
 
     /// Starts from the curves and the spreads that a `tracker` ended with.
@@ -125,19 +170,19 @@ impl<'a> Problem<'a> {
         let fit = Fit { normal: Normal::zeros(posterior.model.values.len()), posterior };
         let stepping = Engine::new(scan).stepping;
         let progress = Progress { spoiled: self.suspects.clone(), scan: self.unsuspected.clone(), stepping, fit };
-        self.finish(progress, vec![tracker::INTERVALS; 2], path)
+        self.finish(progress, &self.survey, vec![tracker::INTERVALS; 2], path)
     }
 
     /// Adds the nuisances to a `plain` fit that is on the right track.
     pub fn add_nuisances(&self, plain: &Attempt<'a>, path: &mut Vec<String>) -> Option<Attempt<'a>> {
         let (mut engine, model) = (plain.engine(), plain.fit.model());
         engine.stepping.is_forgiving = true;
-        let scales = self.survey.scales(&plain.scan, peak_rabi(model));
-        let posterior = plain.fit.posterior.with_nuisances(&plain.scan, scales, mean_resonance(model, &self.survey));
+        let scales = plain.survey.scales(&plain.scan, peak_rabi(model));
+        let posterior = plain.fit.posterior.with_nuisances(&plain.scan, scales, mean_resonance(model, &plain.survey));
         let fit = posterior.climb(&mut engine, EVERYTHING, Effort::LOOSE)?;
         let stepping = engine.stepping;
         let progress = Progress { spoiled: plain.spoiled.clone(), scan: plain.scan.clone(), stepping, fit };
-        self.finish(progress, plain.intervals.clone(), path)
+        self.finish(progress, &plain.survey, plain.intervals.clone(), path)
     }
 
     /// Whether the residuals of a `plain` fit call for nuisances.
@@ -147,12 +192,18 @@ impl<'a> Problem<'a> {
             // A spread damps the oscillations too, and may be the true cause.
             return true;
         }
-        let scales = self.survey.scales(&plain.scan, peak_rabi(model));
-        let reference = mean_resonance(model, &self.survey);
+        let scales = plain.survey.scales(&plain.scan, peak_rabi(model));
+        let reference = mean_resonance(model, &plain.survey);
         plain.diagnosis.hints_at_a_nuisance(&plain.engine(), &plain.fit, scales, reference).unwrap_or(false)
     }
 
-    fn finish(&self, mut progress: Progress<'a>, intervals: Vec<usize>, path: &mut Vec<String>) -> Option<Attempt<'a>> {
+    fn finish(
+        &self,
+        mut progress: Progress<'a>,
+        survey: &Survey,
+        intervals: Vec<usize>,
+        path: &mut Vec<String>,
+    ) -> Option<Attempt<'a>> {
         // A forgiving fit is not swayed by spoiled rows, so it can judge them before the exact likelihood is used.
         if std::mem::take(&mut progress.stepping.is_forgiving) {
             self.judge_rows(&mut progress)?;
@@ -165,7 +216,7 @@ impl<'a> Problem<'a> {
             }
         }
         let mut engine = Engine::stepping(&progress.scan, progress.stepping);
-        let mut refiner = Refiner { engine: &mut engine, survey: &self.survey, path, intervals };
+        let mut refiner = Refiner { engine: &mut engine, survey, path, intervals };
         let (fit, mut rivals) = refiner.run(progress.fit, self.options.readout_error, self.options.y_term)?;
         let intervals = refiner.intervals;
         progress = Progress { stepping: engine.stepping, fit, ..progress };
@@ -206,6 +257,7 @@ impl<'a> Problem<'a> {
             scan,
             stepping,
             fit,
+            survey: survey.clone(),
             rivals,
             expected,
             diagnosis,

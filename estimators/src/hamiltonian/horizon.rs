@@ -235,6 +235,14 @@ impl Search<'_, '_> {
             extras,
             false,
         );
+        if survey.is_steady {
+            return vec![self.guess(
+                blank,
+                Shape { rise: STEADY, area: survey.area, slope: 0.0 },
+                survey.detuning,
+                0.0,
+            )];
+        }
         let phases: &[f64] = match (scan.sees_phase, self.terms) {
             (false, _) => &[0.0],
             (true, 2) => &[0.0, PI],

@@ -3,6 +3,7 @@
 mod attempt;
 mod bootstrap;
 mod bound;
+mod coverage;
 mod diagnosis;
 mod engine;
 mod forward;
@@ -19,7 +20,9 @@ mod result;
 mod row_kernel;
 mod scan;
 mod schedule;
+mod simple;
 mod spline;
+mod steady;
 mod summary;
 mod survey;
 mod tracker;
@@ -27,19 +30,19 @@ mod windows;
 
 pub use bound::curve_bound;
 pub use predictor::ScanPredictor;
-pub use result::{Cost, Dephasing, HamiltonianFit, HamiltonianOptions, RabiY, Resampling};
+pub use result::{Cost, Dephasing, HamiltonianFit, HamiltonianOptions, RabiY, Resampling, Shape};
 pub use tracker::{Expectation, Forecast, Tracker};
 
 use crate::nuisance::{Spoiled, name_rows, warnings};
 use crate::series::{linspace, mean};
-use crate::{Assessment, Curves};
+use crate::slips::{self, Fitted, Slip};
+use crate::{Assessment, Curves, SetAside, Verdict};
 use attempt::{Attempt, Problem};
 use horizon::Approach;
 use iontwin_lab::Measurements;
-use scan::{Scan, is_transverse};
+use scan::Scan;
 use std::f64::consts::TAU;
 use summary::Summary;
-use survey::Survey;
 
 /// Tried in turn until one explains the data.
 const APPROACHES: [Approach; 3] = [
@@ -56,7 +59,41 @@ const SAME_MISFIT: f64 = 0.03;
 /// Data that cannot be fitted give a verdict, not an error. The method is that of de Clercq et al.,
 /// Nat. Commun. 7, 11218 (2016), with a binomial likelihood and with smoothness chosen by evidence.
 pub fn fit_hamiltonian(measurements: &Measurements, options: &HamiltonianOptions) -> HamiltonianFit {
-    fit_from(measurements, options, None)
+    if let Some(reason) = slips::plainly_swapped(measurements) {
+        let mut fit = unfitted(&Scan::new(measurements), &reason);
+        fit.assessment.verdict = Verdict::PoorFit;
+        return HamiltonianFit { fitted: Vec::new(), ..fit };
+    }
+    let tables = std::slice::from_ref(measurements);
+    let mut fit = slips::with_sound_noise(tables, |tables| fit_from(&tables[0], options, None));
+    let usual_slips = [&[Slip::SwappedOutcomes][..], &Slip::FLIPPED_BASES, &Slip::DETUNING_FACTORS].concat();
+    let refit = |tables: &[Measurements]| first_look(&tables[0], options).unwrap_or_default();
+    // The nuisances can bend far enough to hide a slip from χ², so it is the plain model's misfit that a cure must remove.
+    let is_lost = !fit.curves.observable.contains(&true) && !fit.assessment.is_ok();
+    let mut plain =
+        is_lost.then(|| first_look(measurements, options)).flatten().unwrap_or_else(|| fit.assessment.clone());
+    if is_lost && slips::name_a_slip(&mut plain, tables, &usual_slips, refit) {
+        fit.assessment = plain;
+        fit.curves.is_void = true;
+        fit.set_aside.clear();
+    }
+    slips::name_the_command(&mut fit.assessment, tables, slips::Command::Hamiltonian);
+    fit
+}
+
+impl Fitted for HamiltonianFit {
+    fn parts(&mut self) -> (&mut Assessment, &[f64], &[SetAside]) {
+        (&mut self.assessment, &self.fitted, &self.set_aside)
+    }
+}
+
+/// The verdict of the plain model, with no fall-back but a steady drive.
+fn first_look(measurements: &Measurements, options: &HamiltonianOptions) -> Option<Assessment> {
+    let scan = Scan::new(measurements);
+    let table = scan.table();
+    let problem = Problem::new(measurements, &scan, &table, options, None).ok()?;
+    let plain = problem.search(APPROACHES[0], 2, false, &mut Vec::new());
+    Some(steady::improve(&problem, plain, &mut Vec::new())?.assessment)
 }
 
 /// The same, but it first tries from where a `tracker` of these rows ended. That is only a start, and no prior.
@@ -78,11 +115,12 @@ pub(crate) fn fit_from(
     // On a pool thread, handing out each pass's parts costs almost nothing.
     let estimated = rayon::scope(|_| {
         let is_ok = |found: &Estimate| found.as_ref().is_ok_and(|(fit, _)| fit.assessment.is_ok());
-        let first = estimate(&scan, options, tracker);
+        let first = estimate(measurements, &scan, options, tracker);
         if is_ok(&first) || tracker.is_some() || !scan.is_scattered() || measurements.is_analogue() {
             return first;
         }
-        let second = Tracker::unaided(measurements).map(|tracker| estimate(&scan, options, Some(&tracker)));
+        let second =
+            Tracker::unaided(measurements).map(|tracker| estimate(measurements, &scan, options, Some(&tracker)));
         second.filter(|second| is_ok(second) || first.is_err()).unwrap_or(first)
     });
     let (mut result, spoiled) = estimated.unwrap_or_else(|reason| (unfitted(&scan, reason), Vec::new()));
@@ -97,38 +135,22 @@ pub(crate) fn fit_from(
         .zip(&result.fitted)
         .for_each(|(point, value)| fitted[point.row as usize] = offset + scale * value);
     result.fitted = fitted;
+    result.curves.void_if_undetermined(&result.assessment);
     result
 }
 
 /// The fit, with `fitted` in the scan's order, and what became of each point; or why there can be none.
 type Estimate = Result<(HamiltonianFit, Spoiled), &'static str>;
 
-fn estimate(scan: &Scan, options: &HamiltonianOptions, tracker: Option<&Tracker>) -> Estimate {
-    let measures_phase = scan.points.iter().any(|point| is_transverse(point.setting.basis));
-    if options.y_term && !measures_phase {
-        return Err(
-            "Measured along z alone, a σy term cannot be told from a change of detuning. Measure along x and y as well.",
-        );
-    } else if scan.times.len() < 4 {
-        return Err(
-            "There are fewer than four switch-off times. Scan the time too, or use `iontwin fit pulse` for single pulses.",
-        );
-    } else if scan.detunings.len() < 3 && !measures_phase {
-        return Err(
-            "One or two detunings cannot tell the resonance from the Rabi frequency. Scan the detuning across the resonance.",
-        );
-    }
-    let table = scan.table();
-    let suspects = table.suspects(scan.points.iter().map(|point| &point.setting));
-    let flat = "The data are flat, or so nearly that no onset stands out of the noise. Check that the ion is there and the beam is on, then scan a wider range of detunings or take more shots.";
-    let unsuspected = scan.without(&suspects).ok_or(flat)?;
-    let tracker = tracker.filter(|_| !scan.is_reversed);
-    let survey = tracker
-        .map(|tracker| Survey::of(tracker.expectation(), scan))
-        .or_else(|| Survey::new(&unsuspected))
-        .ok_or(flat)?;
-    let problem =
-        Problem { whole: scan, table: &table, suspects, unsuspected, survey, options, searched: Default::default() };
+fn estimate(
+    measurements: &Measurements,
+    scan: &Scan,
+    options: &HamiltonianOptions,
+    tracker: Option<&Tracker>,
+) -> Estimate {
+    let (table, tracker) = (scan.table(), tracker.filter(|_| !scan.is_reversed));
+    let problem = Problem::new(measurements, scan, &table, options, tracker)?;
+    let measures_phase = scan.measures_phase();
 
     // A σy term is searched for where the bases can show it. It is dropped later if the data do not call for it.
     let term_counts: Vec<usize> =
@@ -141,7 +163,7 @@ fn estimate(scan: &Scan, options: &HamiltonianOptions, tracker: Option<&Tracker>
     };
     let best = best.ok_or(no_fit)?;
     let spoiled = best.spoiled.clone();
-    Ok((conclude(best, &problem.survey, options, path).ok_or(no_fit)?, spoiled))
+    Ok((conclude(best, options, path).ok_or(no_fit)?, spoiled))
 }
 
 /// Tries the plain model, then the nuisances from where that ended, and then fresh searches with them.
@@ -153,6 +175,7 @@ fn best_attempt<'a>(problem: &Problem<'a>, term_counts: &[usize], path: &mut Vec
             best = better(best, problem.search(APPROACHES[0], terms, false, path));
         }
     }
+    best = steady::improve(problem, best, path);
     if let Some(plain) = best.as_ref().filter(|plain| !plain.assessment.is_ok() || problem.calls_for_nuisances(plain)) {
         path.push("added the nuisances of a working lab".into());
         if let Some(rough) = problem.add_nuisances(plain, path) {
@@ -195,12 +218,7 @@ fn better<'a>(first: Option<Attempt<'a>>, second: Option<Attempt<'a>>) -> Option
     }
 }
 
-fn conclude(
-    attempt: Attempt,
-    survey: &Survey,
-    options: &HamiltonianOptions,
-    mut path: Vec<String>,
-) -> Option<HamiltonianFit> {
+fn conclude(attempt: Attempt, options: &HamiltonianOptions, mut path: Vec<String>) -> Option<HamiltonianFit> {
     let (engine, fit, mut assessment) = (attempt.engine(), &attempt.fit, attempt.assessment.clone());
     let (mut modes, mut error_method) = (fit.modes()?, "fisher");
     if options.bootstrap > 0 {
@@ -223,13 +241,17 @@ fn conclude(
         modes.extend([&rival.difference * rival.probability.sqrt()]);
     }
     let widening = attempt.scatter.variance_ratio().sqrt().max(assessment.error_scale());
-    let summary =
-        Summary { engine: &engine, survey, fit, modes, widening, is_gross: attempt.is_gross }.finish(assessment)?;
-    Some(HamiltonianFit { path, error_method: error_method.into(), fitted: attempt.expected, ..summary })
+    let simplified = (!attempt.is_gross).then(|| simple::simplest(&attempt, &modes, widening, &mut path)).flatten();
+    let (fit, shapes) = simplified.as_ref().map_or((fit, None), |simple| (&simple.fit, Some(simple.shapes)));
+    let (survey, is_gross, is_simple) = (&attempt.survey, attempt.is_gross, shapes.is_some());
+    let summary = Summary { engine: &engine, survey, fit, modes, widening, is_gross, is_simple }.finish(assessment)?;
+    let (rabi_shape, resonance_shape) = shapes.map(Into::into).unzip();
+    let (error_method, fitted) = (error_method.into(), attempt.expected.clone());
+    Some(HamiltonianFit { path, error_method, fitted, rabi_shape, resonance_shape, ..summary })
         .filter(|result| result.curves.fault().is_none())
 }
 
-/// A result with no curves to speak of: zero drive, and bands as wide as the scan.
+/// A result with no curves to speak of. Zero drive, and bands as wide as the scan, stand in for them.
 fn unfitted(scan: &Scan, reason: &str) -> HamiltonianFit {
     const POINTS: usize = 101;
     let (first, last) = if scan.is_reversed { (-scan.span.1, -scan.span.0) } else { scan.span };
@@ -242,6 +264,7 @@ fn unfitted(scan: &Scan, reason: &str) -> HamiltonianFit {
         resonance_mhz: vec![scan.centre / TAU; POINTS],
         resonance_err_mhz: vec![width; POINTS],
         observable: vec![false; POINTS],
+        is_void: true,
         ..Curves::default()
     };
     HamiltonianFit {

@@ -76,6 +76,17 @@ impl Smoothness {
         Self::new(Kernel::Medium.matrix(spline, length) * amplitude.powi(2), mean, LEVEL_ROOM * amplitude)
     }
 
+    /// A constant of the size `scale`; or a straight line that changes by about `change` from end to end.
+    pub fn straight(spline: &Spline, mean: f64, scale: f64, change: f64) -> Option<Self> {
+        /// The share of the scale by which a weight may still leave the line. With none, there would be no inverse.
+        const PLAY: f64 = 3e-5;
+        let (first, last) = (spline.breaks()[0], spline.breaks()[spline.breaks().len() - 1]);
+        let along = spline.centres().map(|time| change * ((time - first) / (last - first) - 0.5));
+        let along = DVector::from_iterator(spline.size(), along);
+        let play = DMatrix::identity(spline.size(), spline.size()) * (PLAY * scale).powi(2);
+        Self::new(play + &along * along.transpose(), mean, LEVEL_ROOM * scale)
+    }
+
     /// Variations over `length` about the weights of a `course`, whose size is the `doubt` at each time.
     pub fn about(spline: &Spline, course: &[f64], doubt: impl Fn(f64) -> f64, length: f64) -> Option<Self> {
         let doubts = DVector::from_iterator(spline.size(), spline.centres().map(doubt));

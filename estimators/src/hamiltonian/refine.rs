@@ -5,6 +5,7 @@ use super::engine::Engine;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
 use super::posterior::{Effort, Fit, Posterior, beliefs_about};
 use super::prior::Smoothness;
+use super::scan::Scan;
 use super::spline::Spline;
 use super::survey::Survey;
 use crate::IN_THE_BEAM;
@@ -65,6 +66,20 @@ pub(super) struct Rival {
     /// Its parameters, less the best fit's.
     pub difference: DVector<f64>,
     pub probability: f64,
+}
+
+impl Rival {
+    /// A `model` on the splines of the `best`, with these `odds` against it as a logarithm.
+    ///
+    /// Its Ω is turned over if that brings it nearer, and if no row of the `scan` can tell.
+    pub fn new(model: &Model, best: &Model, scan: &Scan, odds: f64) -> Self {
+        let overlap: f64 = model.weights(RABI).iter().zip(best.weights(RABI)).map(|(a, b)| (a * b).powi(3)).sum();
+        let mut model = model.clone();
+        if overlap < 0.0 && !scan.sees_phase {
+            model.reshape(RABI, |_, value| -value);
+        }
+        Self { difference: model.values - &best.values, probability: 1.0 / (1.0 + (-odds).exp()) }
+    }
 }
 
 /// The largest drive amplitude.
@@ -381,10 +396,7 @@ impl Refiner<'_, '_> {
                 }
             }
         }
-        let rival = |(other, odds): (Fit, f64)| Rival {
-            difference: self.signed_like(other.model(), fit.model()) - &fit.model().values,
-            probability: 1.0 / (1.0 + (-odds).exp()),
-        };
+        let rival = |(other, odds): (Fit, f64)| Rival::new(other.model(), fit.model(), self.engine.scan, odds);
         let rivals = others.into_iter().map(rival).collect();
         Some((fit, rivals))
     }
@@ -401,15 +413,5 @@ impl Refiner<'_, '_> {
         runs.take(MOST_GAPS)
             .map(|run| (run[run.len() / 2], ((run[run.len() - 1] - run[0]) / 2.0).max(spacing)))
             .collect()
-    }
-
-    /// The parameters of `model`, with Ω turned over if that brings it nearer to `other` and no row can tell.
-    fn signed_like(&self, model: &Model, other: &Model) -> DVector<f64> {
-        let overlap: f64 = model.weights(RABI).iter().zip(other.weights(RABI)).map(|(a, b)| (a * b).powi(3)).sum();
-        let mut model = model.clone();
-        if overlap < 0.0 && !self.engine.scan.sees_phase {
-            model.reshape(RABI, |_, value| -value);
-        }
-        model.values
     }
 }

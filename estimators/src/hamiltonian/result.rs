@@ -50,6 +50,17 @@ pub struct HamiltonianOptions {
     pub seed: u64,
 }
 
+/// A curve that is simpler than a spline.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Shape {
+    /// It does not change.
+    Constant,
+    /// It changes at a steady rate.
+    Linear,
+}
+
 /// The term −½ Ω_y σy, at the times of the other curves.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -80,6 +91,12 @@ pub struct HamiltonianFit {
     /// Ω and the resonance. After a gross misfit, or if the verdict is `undetermined`, no time is observable.
     #[serde(flatten)]
     pub curves: Curves,
+    /// The simple shape of Ω, if the evidence favours one for both curves. The bands still allow for any smooth curve.
+    #[serde(default)]
+    pub rabi_shape: Option<Shape>,
+    /// The same for the resonance.
+    #[serde(default)]
+    pub resonance_shape: Option<Shape>,
     /// The σy term, if there is one.
     #[serde(flatten)]
     pub y_term: Option<RabiY>,

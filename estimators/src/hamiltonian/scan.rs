@@ -3,6 +3,7 @@
 use crate::goodness::Datum;
 use crate::nuisance::{Spoiled, Table, moments};
 use crate::series::{distinct, extent, mean, quantile};
+pub(super) use crate::slips::is_transverse;
 use iontwin_lab::{Measurements, Setting};
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -28,8 +29,6 @@ const FEWEST_ROWS_PER_TRACK: usize = 3;
 /// A scan is not fitted without its spoiled rows if that leaves fewer than this.
 const FEWEST_KEPT_ROWS: usize = 12;
 
-/// A direction is across z if it leans further than this. Less is a rounded or miscalibrated pole.
-const LEAST_TILT: f64 = 0.05;
 /// A scan is one of switch-on times if it has this many of them for each switch-off time.
 const STARTS_PER_STOP: usize = 3;
 /// The share of the rows that are too short for the drive to have done anything.
@@ -96,11 +95,6 @@ pub(super) struct Scan {
     pub is_reversed: bool,
     /// Whether any row prepares or measures across z.
     pub sees_phase: bool,
-}
-
-/// Whether a direction has a part across z, and so sees the qubit's phase.
-pub(super) fn is_transverse(direction: [f64; 3]) -> bool {
-    direction[0].powi(2) + direction[1].powi(2) > LEAST_TILT.powi(2)
 }
 
 /// What the rows of a track share. Adding zero makes −0 and +0 one key.
@@ -184,6 +178,11 @@ impl Scan {
             return Some(Cow::Borrowed(self));
         }
         self.keeping(|index| spoiled[index].is_none()).map(Cow::Owned)
+    }
+
+    /// Whether any row is measured across z.
+    pub fn measures_phase(&self) -> bool {
+        self.points.iter().any(|point| is_transverse(point.setting.basis))
     }
 
     /// Whether it is of windows along z that share no track.

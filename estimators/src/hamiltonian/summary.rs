@@ -1,5 +1,6 @@
 //! From a fit to curves with bands, and the judgement of whether the data fix them.
 
+use super::coverage::{Jumps, are_hidden};
 use super::diagnosis::edge_advice;
 use super::engine::Engine;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
@@ -41,6 +42,8 @@ const BEYOND_THE_EDGE: f64 = 0.02;
 const MOST_POWER_OUTSIDE: f64 = 0.4;
 /// Or if it is observable for less than this share of the bright time.
 const LEAST_OBSERVABLE: f64 = 0.5;
+/// An ion is taken to be at rest if Ω stays above this share of its peak.
+const AT_REST: f64 = 0.4;
 /// Keeps a quotient finite.
 const TINY: f64 = 1e-300;
 
@@ -54,6 +57,8 @@ struct Sampled {
     resonance: Vec<f64>,
     /// What makes Ω's peak positive, where the data leave its sign free.
     sign: f64,
+    /// Whether each time lies before the first switch-off, or between two that are far apart.
+    is_hidden: Vec<bool>,
 }
 
 /// Their uncertainty. Each mode is an independent 1σ deviation, in MHz.
@@ -62,7 +67,7 @@ struct Bands {
     resonance_modes: Vec<Vec<f64>>,
     rabi_err_mhz: Vec<f64>,
     resonance_err_mhz: Vec<f64>,
-    /// The resonance's error in rad/µs, with no help from the chosen smoothness.
+    /// The resonance's error in rad/µs, with no help from the chosen smoothness. A simple shape needs none.
     freedom: Vec<f64>,
 }
 
@@ -109,15 +114,19 @@ pub(super) struct Summary<'a, 'b> {
     pub widening: f64,
     /// Whether the fit misses by too much for any time to be observable.
     pub is_gross: bool,
+    /// Whether the curves have simple shapes.
+    pub is_simple: bool,
 }
 
 impl Summary<'_, '_> {
     pub fn finish(self, assessment: Assessment) -> Option<HamiltonianFit> {
         let modes = &self.modes * (self.widening / TAU);
         let sampled = self.sample();
-        let bands = self.bands(&sampled, &modes)?;
+        let mut bands = self.bands(&sampled, &modes)?;
         let mut observable = self.observable(&sampled.strength, &bands);
+        observable.iter_mut().zip(&sampled.is_hidden).for_each(|(observable, is_hidden)| *observable &= !is_hidden);
         let assessment = self.judge(assessment, &sampled, &mut observable);
+        self.doubt_the_unresolved(&sampled, &mut bands, &mut observable);
         let y_term = self.y_term(&sampled, &modes);
         let curves = Curves { slope: self.slope(), ..self.curves(sampled, bands, observable) };
         Some(HamiltonianFit {
@@ -150,14 +159,45 @@ impl Summary<'_, '_> {
         let peak =
             rabi.iter().copied().fold(0.0, |peak: f64, value| if value.abs() > peak.abs() { value } else { peak });
         let sign = if sign_is_free && peak < 0.0 { -1.0 } else { 1.0 };
-        Sampled { resonance: curve(RESONANCE), times, rabi, rabi_y, strength, sign }
+        let is_hidden = are_hidden(scan, &times, self.linewidth());
+        Sampled { resonance: curve(RESONANCE), times, rabi, rabi_y, strength, sign, is_hidden }
+    }
+
+    /// Widens the bands where the curves are hidden or jump. Neither is observable.
+    fn doubt_the_unresolved(&self, sampled: &Sampled, bands: &mut Bands, observable: &mut [bool]) {
+        let (scan, model) = (self.engine.scan, self.fit.model());
+        let (first, last) = self.survey.window;
+        let step =
+            quantile(scan.times.array_windows().filter(|[a, b]| *b > first && *a < last).map(|[a, b]| b - a), 0.5);
+        let seen = || (0..sampled.times.len()).filter(|&i| !sampled.is_hidden[i]).map(|i| sampled.strength[i]);
+        let is_at_rest = quantile(seen(), 0.05) > AT_REST * quantile(seen(), 0.95);
+        // A reversed scan's times fall.
+        let order: Vec<usize> =
+            (0..observable.len()).map(|i| if scan.is_reversed { observable.len() - 1 - i } else { i }).collect();
+        let rising = |values: &[f64], unit: f64| order.iter().map(|&i| values[i] / unit).collect::<Vec<f64>>();
+        for (term, curve, errors) in [
+            (RABI, &sampled.rabi, &mut bands.rabi_err_mhz),
+            (RESONANCE, &sampled.resonance, &mut bands.resonance_err_mhz),
+        ] {
+            let resolution = model.splines[term].spacing_at((first + last) / 2.0).max(step);
+            let (times, values, bars) = (rising(&sampled.times, 1.0), rising(curve, TAU), rising(errors, 1.0));
+            let mut jumps = Jumps::find(&times, &values, &bars, resolution);
+            if is_at_rest {
+                jumps.suspect_every_change(&times, &values, &bars);
+            }
+            for (place, &i) in order.iter().enumerate() {
+                let hidden = if sampled.is_hidden[i] { sampled.strength[i] / TAU } else { 0.0 };
+                errors[i] = errors[i].hypot(jumps.doubt[place]).hypot(hidden);
+                observable[i] &= !jumps.is_within[place];
+            }
+        }
     }
 
     fn bands(&self, sampled: &Sampled, modes: &DMatrix<f64>) -> Option<Bands> {
         let [mut rabi_modes, mut resonance_modes] =
             [RABI, RESONANCE].map(|term| curves_of(self.fit.model(), term, modes, &sampled.times));
         let unassuming = self.unassuming_modes(&sampled.times)?;
-        let freedom = spread(&unassuming);
+        let freedom = if self.is_simple { vec![0.0; sampled.times.len()] } else { spread(&unassuming) };
         if !self.engine.scan.sees_phase {
             // The smoothness was learned where the beam is bright, and need not hold in its wings.
             let peak = peak_rabi(self.fit.model()).max(TINY);
@@ -322,8 +362,9 @@ impl Summary<'_, '_> {
 
     /// Why the scan cannot fix the curves, however well they fit, if so.
     fn gap_in_the_data(&self, sampled: &Sampled, observable: &[bool]) -> Option<String> {
-        let peak = largest(sampled.strength.iter().copied());
-        let bright = (0..observable.len()).filter(|&i| sampled.strength[i] >= IN_THE_BEAM * peak);
+        let seen = || (0..observable.len()).filter(|&i| !sampled.is_hidden[i]);
+        let peak = largest(seen().map(|i| sampled.strength[i]));
+        let bright = seen().filter(|&i| sampled.strength[i] >= IN_THE_BEAM * peak);
         let share = mean(bright.map(|i| f64::from(observable[i])));
         self.resonance_outside(sampled, peak).or_else(|| self.times_too_coarse(sampled, peak)).or_else(|| {
             (share < LEAST_OBSERVABLE).then(|| {
@@ -336,8 +377,7 @@ impl Summary<'_, '_> {
         let scan = self.engine.scan;
         let power = |i: usize| strength[i].powi(2);
         let outside = (0..strength.len()).filter(|&i| resonance[i].abs() > scan.half_width() + BEYOND_THE_EDGE * peak);
-        let sees_phase = scan.points.iter().any(|point| is_transverse(point.setting.basis));
-        if sees_phase
+        if scan.measures_phase()
             || outside.clone().map(power).sum::<f64>()
                 <= MOST_POWER_OUTSIDE * (0..strength.len()).map(power).sum::<f64>()
         {
@@ -350,7 +390,7 @@ impl Summary<'_, '_> {
         ))
     }
 
-    fn times_too_coarse(&self, Sampled { times, strength, .. }: &Sampled, peak: f64) -> Option<String> {
+    fn times_too_coarse(&self, Sampled { times, strength, is_hidden, .. }: &Sampled, peak: f64) -> Option<String> {
         let edges =
             distinct(self.engine.scan.points.iter().flat_map(|point| [point.setting.start, point.setting.time]));
         let gap_at = |time: f64| {
@@ -358,7 +398,7 @@ impl Summary<'_, '_> {
             edges[after] - edges[after - 1]
         };
         // Fine steps through a quarter of the beam's brighter half are enough to count its cycles.
-        let strongest = (0..times.len()).filter(|&i| strength[i] >= 0.5 * peak);
+        let strongest = (0..times.len()).filter(|&i| strength[i] >= 0.5 * peak && !is_hidden[i]);
         let cycles = peak / TAU * quantile(strongest.map(|i| gap_at(times[i])), 0.25);
         let step = ADVISED_CYCLES_PER_SAMPLE * TAU / peak;
         (cycles > MOST_CYCLES_PER_SAMPLE).then(|| {

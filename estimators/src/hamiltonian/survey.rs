@@ -3,6 +3,7 @@
 use super::scan::{Point, SHORTEST_ROWS, Scan, is_transverse};
 use super::tracker::Expectation;
 use crate::nuisance::Scales;
+use crate::rabi::Guess;
 use crate::series::{mean, quantile, rms};
 
 /// A row is polar if its undriven value is further than this from ½.
@@ -16,6 +17,8 @@ const BASELINE_RUNS: usize = 64;
 const QUIETEST_RUNS: f64 = 0.15;
 /// The noise to which cells are averaged: first for a full flop, and then for losses three and nine times fainter.
 const CELL_NOISES: [f64; 3] = [0.07, 0.025, 0.008];
+/// If none of those shows a signal, as with very few shots, this many neighbouring detunings are averaged too.
+const MERGED_DETUNINGS: [usize; 3] = [1, 3, 6];
 /// Among 10⁴ cells of pure noise, one this far out comes once in 5000 scans.
 const SIGNAL_SIGMAS: f64 = 5.5;
 /// Once there is a signal, its onset needs a little less.
@@ -66,6 +69,8 @@ pub(super) struct Survey {
     pub window: (f64, f64),
     /// The chance of misreading an undisturbed qubit.
     pub readout_error: f64,
+    /// Whether the drive is known to be steady up to the onset, which may then be many cycles in.
+    pub is_steady: bool,
 }
 
 /// The mean loss of a few neighbouring rows at one detuning.
@@ -127,8 +132,10 @@ impl<'a> Telling<'a> {
 
     fn onset(&self, baseline: f64) -> Option<Onset> {
         // A faint signal shows only in longer averages, which blur a strong one.
-        let (columns, deepest) = CELL_NOISES.into_iter().find_map(|noise| {
-            let columns = columns(self.rows.clone(), |point| self.departure(point) - baseline, baseline, noise);
+        let mut averages =
+            MERGED_DETUNINGS.into_iter().flat_map(|merged| CELL_NOISES.map(|noise| Averaging { noise, merged }));
+        let (columns, deepest) = averages.find_map(|averaging| {
+            let columns = columns(self.rows.clone(), |point| self.departure(point) - baseline, baseline, averaging);
             let significant = columns.iter().flatten().filter(|cell| cell.loss > SIGNAL_SIGMAS * cell.noise);
             let deepest = significant.map(|cell| cell.loss - cell.noise).reduce(f64::max)?;
             Some((columns, deepest))
@@ -190,6 +197,7 @@ impl Survey {
             rise,
             window: if scan.sees_phase { scan.span } else { window_around(scan, cell.time, rise) },
             readout_error: if telling.are_polar { baseline } else { USUAL_READOUT },
+            is_steady: false,
         })
     }
 
@@ -205,6 +213,22 @@ impl Survey {
             rise,
             window: if window.1 > window.0 { window } else { scan.span },
             readout_error: USUAL_READOUT,
+            is_steady: false,
+        }
+    }
+
+    /// For a drive that is `steady` from the first switch-on up to `horizon`.
+    pub fn steady(steady: Guess, horizon: f64, scan: &Scan, readout_error: f64) -> Self {
+        let driven = horizon - scan.span.0;
+        Self {
+            onset: horizon,
+            onset_start: scan.span.0,
+            detuning: steady.resonance - scan.centre,
+            area: steady.rabi * driven,
+            rise: driven,
+            window: scan.span,
+            readout_error,
+            is_steady: true,
         }
     }
 
@@ -219,6 +243,7 @@ impl Survey {
             rise,
             window: scan.span,
             readout_error: USUAL_READOUT,
+            is_steady: false,
         }
     }
 
@@ -251,8 +276,15 @@ impl Survey {
     }
 }
 
+/// The noise to which cells are averaged along time, and how many detunings each spans.
+#[derive(Clone, Copy)]
+struct Averaging {
+    noise: f64,
+    merged: usize,
+}
+
 /// Groups the rows by detuning, and averages along time until the noise is small enough to see a loss.
-fn columns(mut rows: Vec<&Point>, loss: impl Fn(&Point) -> f64, baseline: f64, wanted_noise: f64) -> Vec<Vec<Cell>> {
+fn columns(mut rows: Vec<&Point>, loss: impl Fn(&Point) -> f64, baseline: f64, averaging: Averaging) -> Vec<Vec<Cell>> {
     /// More would only resolve the same line more often.
     const MOST_COLUMNS: usize = 400;
     /// However noisy the rows, a column keeps about this many cells, or it would show no onset.
@@ -270,7 +302,7 @@ fn columns(mut rows: Vec<&Point>, loss: impl Fn(&Point) -> f64, baseline: f64, w
     let column = |mut group: Vec<&Point>| {
         group.sort_by(|a, b| a.setting.time.total_cmp(&b.setting.time));
         let worst = mean(group.iter().map(|point| point.datum.variance(0.5)));
-        let pooled = ((worst / wanted_noise.powi(2)).ceil() as usize).clamp(1, 1 + group.len() / FEWEST_CELLS);
+        let pooled = ((worst / averaging.noise.powi(2)).ceil() as usize).clamp(1, 1 + group.len() / FEWEST_CELLS);
         let cell = |run: &[&Point]| {
             let (middle, loss) = (run[run.len() / 2].setting, mean(run.iter().map(|point| loss(point))));
             let variance = mean(run.iter().map(|point| point.datum.safe_variance((baseline + loss / 2.0).min(0.5))));
@@ -284,7 +316,7 @@ fn columns(mut rows: Vec<&Point>, loss: impl Fn(&Point) -> f64, baseline: f64, w
         };
         group.windows(pooled).step_by(1 + pooled / 4).map(cell).collect()
     };
-    groups.into_iter().map(column).collect()
+    groups.chunks(averaging.merged).map(<[_]>::concat).map(column).collect()
 }
 
 /// The last time at which the populations still differ from their final values.

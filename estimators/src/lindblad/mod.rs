@@ -4,6 +4,7 @@
 
 mod cone;
 mod derived;
+mod partial;
 mod problem;
 mod propagator;
 mod result;
@@ -11,9 +12,11 @@ mod search;
 
 pub use result::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions};
 
-use crate::goodness::{FALSE_ALARMS, Goodness};
+use crate::goodness::{Datum, FALSE_ALARMS, Goodness};
+use crate::nuisance::{Table, moments, name_rows, warnings};
 use crate::series::{largest, mean, rms};
-use crate::{Assessment, Verdict};
+use crate::slips::{self, Fitted, Slip};
+use crate::{Assessment, SetAside, Verdict};
 use cone::Cone;
 use derived::Estimate;
 use iontwin_hardware_models::BlochGenerator;
@@ -43,10 +46,62 @@ const UNRESOLVED: f64 = 0.5;
 ///
 /// Data that cannot be fitted give a verdict, not an error. A row's detuning adds δL·σz/2 to the Hamiltonian.
 pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> LindbladFit {
+    let tables = std::slice::from_ref(measurements);
+    let mut fit = slips::with_sound_noise(tables, |tables| fit_as_given(&tables[0], options));
+    let usual_slips = [&[Slip::SwappedOutcomes, Slip::Carrier][..], &Slip::FLIPPED_BASES].concat();
+    let refit = |tables: &[Measurements]| fit_as_given(&tables[0], options).assessment;
+    if slips::name_a_slip(&mut fit.assessment, tables, &usual_slips, refit) {
+        partial::keep_nothing(&mut fit);
+    } else if fit.assessment.verdict == Verdict::PoorFit {
+        fit = without_spoiled_rows(measurements, options, &fit).unwrap_or(fit);
+    }
+    slips::name_the_command(&mut fit.assessment, tables, slips::Command::Lindblad);
+    fit
+}
+
+impl Fitted for LindbladFit {
+    fn parts(&mut self) -> (&mut Assessment, &[f64], &[SetAside]) {
+        (&mut self.assessment, &self.fitted, &self.set_aside)
+    }
+}
+
+/// The fit without dark rows and strays, if those are all that is wrong with the `first`.
+fn without_spoiled_rows(
+    measurements: &Measurements,
+    options: &LindbladOptions,
+    first: &LindbladFit,
+) -> Option<LindbladFit> {
+    /// Spoiled rows bend the first fit, so they are judged again by a fit without them, up to this many times.
+    const MOST_JUDGEMENTS: usize = 3;
+    let (rows, [plus, minus]) = (measurements.rows(), first.derived.signal_levels);
+    let (offset, scale) = if measurements.is_analogue() { (minus, plus - minus) } else { (0.0, 1.0) };
+    let scaled =
+        |datum: Datum| Datum { value: (datum.value - offset) / scale, weight: datum.weight * scale * scale, ..datum };
+    let all: Vec<usize> = (0..rows.len()).collect();
+    let table = Table::new(rows.iter().map(Datum::new).map(scaled).collect(), &moments(measurements), &all);
+    let mut fit = first.clone();
+    for _ in 0..MOST_JUDGEMENTS {
+        let expected: Vec<f64> = fit.fitted.iter().map(|value| (value - offset) / scale).collect();
+        let spoiled = table.judge_unaided(&expected, fit.derived.signal_levels.map(|level| (level - offset) / scale));
+        let kept: Vec<usize> = all.iter().copied().filter(|&row| spoiled[row].is_none()).collect();
+        (kept.len() < rows.len() && 2 * kept.len() > rows.len()).then_some(())?;
+        fit = fit_as_given(&measurements.select(&kept), options);
+        fit.fitted = rows.iter().map(|row| fit.expected(&row.setting)).collect();
+        if fit.assessment.is_ok() {
+            fit.set_aside = name_rows(&spoiled, measurements);
+            fit.assessment.warnings.extend(warnings(&fit.set_aside, &Default::default()));
+            return Some(fit);
+        }
+    }
+    None
+}
+
+fn fit_as_given(measurements: &Measurements, options: &LindbladOptions) -> LindbladFit {
     let mut problem = Problem::new(measurements, options.readout_error);
     let unfitted = |reason: &str| {
         let fitted = measurements.rows().iter().map(iontwin_lab::Row::value).collect();
-        LindbladFit { assessment: Assessment::default().undetermined(reason), fitted, ..LindbladFit::default() }
+        let assessment = Assessment::default().undetermined(reason);
+        LindbladFit { assessment, fitted, unfixed: result::Unfixed::ALL, ..LindbladFit::default() }
     };
     if problem.times.is_empty() {
         return unfitted("No row has an evolution time above zero. Measure at several times up to the decay time.");
@@ -98,11 +153,15 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
     derived.signal_levels = [offset + scale * (1.0 - x[ENTRIES]), offset + scale * x[ENTRIES + 1]];
     note_the_preparation(&problem, prep_error, derived);
     let alias = flag_aliasing(&problem, &x, derived, &mut assessment);
-    if let Some(reason) = missing_data(&problem)
-        .or_else(|| unresolved(&problem, &unconstrained, &assessment))
-        .or(alias.filter(|_| assessment.is_ok()))
-    {
+    let missing = missing_data(&problem);
+    if let Some(reason) = missing.clone().or_else(|| unresolved(&problem, &unconstrained, &assessment)) {
         assessment = assessment.undetermined(reason);
+        partial::keep_what_is_fixed(&mut fit, &problem, &x, &unconstrained);
+    } else if let Some(reason) = alias.filter(|_| assessment.is_ok()) {
+        assessment = assessment.undetermined(reason);
+    }
+    if missing.is_some() {
+        partial::take_from_a_decay_fit(&mut fit, measurements, options.readout_error);
     }
     LindbladFit { assessment, ..fit }
 }

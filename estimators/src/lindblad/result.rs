@@ -1,7 +1,8 @@
 //! What goes into a Lindblad fit, and what comes out.
 
 use super::propagator::{ENTRIES, Map};
-use crate::Assessment;
+use crate::nulls::{self, NULL, written_with_nulls};
+use crate::{Assessment, SetAside};
 use serde::{Deserialize, Serialize};
 use std::f64::consts::TAU;
 
@@ -48,18 +49,23 @@ pub struct JumpEstimate {
 ///
 /// The errors allow for the positivity constraint, and do not shrink to nothing on its boundary.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 #[non_exhaustive]
 pub struct LindbladFit {
     /// Whether to believe it.
     #[serde(flatten)]
     pub assessment: Assessment,
     /// The matrix in dr/dt = matrix·r + offset, by rows.
+    #[serde(deserialize_with = "nulls::values")]
     pub bloch_matrix_per_us: [[f64; 3]; 3],
     /// The offset.
+    #[serde(deserialize_with = "nulls::values")]
     pub bloch_offset_per_us: [f64; 3],
     /// The matrix's errors.
+    #[serde(default, deserialize_with = "nulls::errors")]
     pub bloch_matrix_err_per_us: Option<[[f64; 3]; 3]>,
     /// The offset's errors.
+    #[serde(default, deserialize_with = "nulls::errors")]
     pub bloch_offset_err_per_us: Option<[f64; 3]>,
     /// What follows from the generator.
     #[serde(flatten)]
@@ -67,6 +73,25 @@ pub struct LindbladFit {
     /// The model's value for each row of the table.
     #[serde(skip)]
     pub fitted: Vec<f64>,
+    /// The rows that were not used.
+    #[serde(default)]
+    pub set_aside: Vec<SetAside>,
+    #[serde(skip)]
+    pub(super) unfixed: Unfixed,
+}
+
+written_with_nulls!(LindbladFit);
+
+/// The entries that the data do not fix.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Unfixed {
+    /// Each row of the matrix, and then its offset.
+    pub generator: [[bool; 4]; 3],
+    pub hamiltonian: [bool; 3],
+}
+
+impl Unfixed {
+    pub const ALL: Self = Self { generator: [[true; 4]; 3], hamiltonian: [true; 3] };
 }
 
 /// The physics in a generator, and how the fit went. A quantity that the data do not bound is `None`.
@@ -75,15 +100,19 @@ pub struct LindbladFit {
 #[non_exhaustive]
 pub struct Derived {
     /// h/2π in H/ħ = ½ h·σ.
+    #[serde(deserialize_with = "nulls::values")]
     pub hamiltonian_mhz: [f64; 3],
     /// Its errors.
+    #[serde(deserialize_with = "nulls::errors")]
     pub hamiltonian_err_mhz: [f64; 3],
     /// The three channels, fastest first.
     pub jumps: Vec<JumpEstimate>,
     /// The rates of |1⟩ → |0⟩ and of |0⟩ → |1⟩, and the pure dephasing 1/T₂ − 1/2T₁. Unlike the channels, these are
     /// well defined when two rates are equal.
+    #[serde(deserialize_with = "nulls::values")]
     pub down_up_dephasing_per_us: [f64; 3],
     /// Their errors.
+    #[serde(deserialize_with = "nulls::errors")]
     pub down_up_dephasing_err_per_us: [f64; 3],
     /// The decay time of z.
     pub t1_us: Option<f64>,
@@ -98,6 +127,7 @@ pub struct Derived {
     /// Its error.
     pub decay_ratio_err: Option<f64>,
     /// The decay rates of the matrix's eigenmodes, fastest first.
+    #[serde(deserialize_with = "nulls::values")]
     pub mode_decay_per_us: [f64; 3],
     /// The Bloch vector that every state tends to.
     pub steady_state: Option<[f64; 3]>,
@@ -124,6 +154,30 @@ pub struct Derived {
 }
 
 impl LindbladFit {
+    /// The same with NaN for each entry that the data do not fix, which is written as `null`. The fields themselves hold
+    /// one of the many generators that fit such data.
+    pub fn as_reported(&self) -> Self {
+        let (mut fit, Unfixed { generator, hamiltonian }) = (self.clone(), self.unfixed);
+        for (i, j) in (0..3).flat_map(|i| (0..4).map(move |j| (i, j))).filter(|&(i, j)| generator[i][j]) {
+            if j == 3 {
+                fit.bloch_offset_per_us[i] = NULL;
+                fit.bloch_offset_err_per_us.iter_mut().for_each(|errors| errors[i] = NULL);
+            } else {
+                fit.bloch_matrix_per_us[i][j] = NULL;
+                fit.bloch_matrix_err_per_us.iter_mut().for_each(|errors| errors[i][j] = NULL);
+            }
+        }
+        let derived = &mut fit.derived;
+        for axis in (0..3).filter(|&axis| hamiltonian[axis]) {
+            (derived.hamiltonian_mhz[axis], derived.hamiltonian_err_mhz[axis]) = (NULL, NULL);
+        }
+        if generator.as_flattened().contains(&true) {
+            derived.mode_decay_per_us = [NULL; 3];
+            (derived.down_up_dephasing_per_us, derived.down_up_dephasing_err_per_us) = ([NULL; 3], [NULL; 3]);
+        }
+        fit
+    }
+
     /// The affine map of the Bloch ball after `time_us` at a laser detuning: r ↦ map·(r, 1).
     pub fn map_at(&self, time_us: f64, detuning_mhz: f64) -> [[f64; 4]; 3] {
         let entry = |index: usize| {

@@ -82,6 +82,9 @@ pub struct SetAside {
     pub rows: [usize; 2],
     /// Their lines, if the table is a text file.
     pub lines: Option<[usize; 2]>,
+    /// Which table they are in, from 1, if several were fitted together.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub file: Option<usize>,
 }
 
 /// Groups the `spoiled` rows, which are in the table's order.
@@ -90,7 +93,7 @@ pub(crate) fn name_rows(spoiled: &[Option<Spoilage>], measurements: &Measurement
     for run in spoiled.chunk_by(|a, b| a == b) {
         let last = first + run.len() - 1;
         let lines = measurements.line(first).zip(measurements.line(last)).map(Into::into);
-        named.extend(run[0].map(|cause| SetAside { cause, rows: [first + 1, last + 1], lines }));
+        named.extend(run[0].map(|cause| SetAside { cause, rows: [first + 1, last + 1], lines, file: None }));
         first = last + 1;
     }
     named

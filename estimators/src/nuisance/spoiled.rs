@@ -188,6 +188,25 @@ impl Table {
         spoiled
     }
 
+    /// The same with no suspects from before the fit, and for a model whose `levels` need not be a dark or a bright
+    /// ion's, since a poor preparation narrows them. The rows that lie far beyond the model show those.
+    pub fn judge_unaided(&self, expected: &[f64], levels: [f64; 2]) -> Spoiled {
+        let miss =
+            |row: usize| (self.data[row].value - expected[row]) / self.data[row].safe_variance(expected[row]).sqrt();
+        let scatter = quantile((0..expected.len()).map(|row| miss(row).abs()), 0.5).max(1.0);
+        let mut suspects = vec![None; expected.len()];
+        let mut level = |fitted: f64, towards: f64, kind: Spoilage| {
+            let is_far_out = |row: &usize| {
+                towards * miss(*row) > STRAY * scatter && towards * (self.data[*row].value - fitted) > -FAR
+            };
+            let far_out: Vec<usize> = (0..expected.len()).filter(is_far_out).collect();
+            far_out.iter().for_each(|&row| suspects[row] = Some(kind));
+            if far_out.len() > 1 { quantile(far_out.iter().map(|&row| self.data[row].value), 0.5) } else { fitted }
+        };
+        let levels = [level(levels[0], 1.0, Spoilage::Bright), level(levels[1], -1.0, Spoilage::Dark)];
+        self.judge(expected, levels, &suspects)
+    }
+
     fn mark_spells(
         &self,
         spoiled: &mut Spoiled,

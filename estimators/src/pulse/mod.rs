@@ -11,6 +11,7 @@ pub use bound::pulse_bound;
 use crate::goodness::Datum;
 use crate::nuisance::{Spoiled, Table, moments, name_rows, warnings};
 use crate::series::quantile;
+use crate::slips::{self, Fitted, Slip};
 use crate::{Assessment, Curves, Nuisances, SetAside, Spoilage};
 use iontwin_lab::{Measurements, Row};
 use joint::Joint;
@@ -65,7 +66,21 @@ pub struct PulseFit {
 ///
 /// The pulses share the readout, and any faults of the lab that they show.
 pub fn fit_pulse(measurements: &Measurements, options: &PulseOptions) -> PulseFit {
-    fit(measurements, options, true)
+    let tables = std::slice::from_ref(measurements);
+    let mut result = slips::with_sound_noise(tables, |tables| fit(&tables[0], options, true));
+    let refit = |tables: &[Measurements]| fit(&tables[0], options, false).assessment;
+    if slips::name_a_slip(&mut result.assessment, tables, &[Slip::SwappedOutcomes], refit) {
+        result.curves.observable.fill(false);
+    }
+    slips::name_the_command(&mut result.assessment, tables, slips::Command::Pulse);
+    result.curves.void_if_undetermined(&result.assessment);
+    result
+}
+
+impl Fitted for PulseFit {
+    fn parts(&mut self) -> (&mut Assessment, &[f64], &[SetAside]) {
+        (&mut self.assessment, &self.fitted, &self.set_aside)
+    }
 }
 
 /// The same with no nuisance, and with every line that stands out taken as observable however poorly it fits.

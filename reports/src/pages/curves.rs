@@ -5,7 +5,7 @@ use crate::draw::{GREY, INK, Map, Plot, colour};
 use crate::html::{Page, number, with_error};
 use iontwin_control::Fit;
 use iontwin_estimators::series::{extent, interpolate, linspace};
-use iontwin_estimators::{SetAside, Velocity, residual};
+use iontwin_estimators::{Nuisances, SetAside, Velocity, residual};
 use iontwin_lab::{Measurements, Row};
 use iontwin_scenarios::TrueCurves;
 use std::f64::consts::TAU;
@@ -72,6 +72,9 @@ pub(super) fn maps(page: &mut Page, name: &str, measurements: &Measurements, fit
 /// Ω and the resonance with their bands, and their errors if the truth is known.
 pub(super) fn estimates(page: &mut Page, fit: &Fit, truth: Option<&TrueCurves>) {
     let (curves, is_pulses) = (fit.parts().1, matches!(fit, Fit::Pulse(_)));
+    if curves.is_void() {
+        return page.text("The data fix neither Ω nor the resonance.");
+    }
     let all: Vec<usize> = (0..curves.time_us.len()).collect();
     let seen: Vec<usize> = all.iter().copied().filter(|&i| curves.observable[i]).collect();
     let (label, shown) = if seen.is_empty() { ("estimate, not to be trusted", &all) } else { ("estimate", &seen) };
@@ -127,10 +130,9 @@ pub(super) fn estimates(page: &mut Page, fit: &Fit, truth: Option<&TrueCurves>) 
 }
 
 /// The faults of the lab that the fit found, and the rows that it set aside.
-pub(super) fn faults(page: &mut Page, fit: &Fit) {
+pub(super) fn faults(page: &mut Page, nuisances: &Nuisances, set_aside: &[SetAside]) {
     /// The result's JSON has them all.
     const MOST_LISTED: usize = 40;
-    let (nuisances, set_aside) = fit.faults();
     if nuisances.in_words().is_empty() && set_aside.is_empty() {
         return;
     }
@@ -138,7 +140,13 @@ pub(super) fn faults(page: &mut Page, fit: &Fit) {
     nuisances.in_words().iter().for_each(|sentence| page.text(sentence));
     let range =
         |[first, last]: [usize; 2]| if first == last { first.to_string() } else { format!("{first} to {last}") };
-    let row = |run: &SetAside| [range(run.rows), run.lines.map_or("–".into(), range), run.cause.to_string()];
+    let row = |run: &SetAside| {
+        [
+            range(run.rows),
+            run.lines.map_or("–".into(), range) + &run.file.map_or(String::new(), |file| format!(" of file {file}")),
+            run.cause.to_string(),
+        ]
+    };
     if !set_aside.is_empty() {
         page.table(["rows set aside", "lines of the file", "cause"], set_aside.iter().take(MOST_LISTED).map(row));
     }
@@ -183,7 +191,7 @@ pub(super) fn scan(
             ),
         );
     }
-    faults(page, fit);
+    faults(page, fit.faults().0, fit.faults().1);
     let mut facts = vec![
         ["reduced χ²".to_owned(), number(fit.parts().0.chi2_reduced)],
         ["rows".into(), measurements.rows().len().to_string()],

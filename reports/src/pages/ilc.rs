@@ -125,7 +125,7 @@ pub(super) fn describe(page: &mut Page, study: &IlcStudy) {
     );
 
     speeds(page, study, [("designed", first), ("learned", best)]);
-    curves::faults(page, &best.fit);
+    curves::faults(page, best.fit.faults().0, best.fit.faults().1);
 
     page.heading("The transport gate, before and after");
     page.text("One minus the average fidelity to the ideal rotation, with the laser on the mean resonance. A constant velocity still leaves the chirp of the curved wavefronts; a constant-resonance target removes that too.");

@@ -14,7 +14,7 @@ const MOST_BASES: usize = 6;
 /// A generator's matrix and offset.
 type Generator = ([[f64; 3]; 3], [f64; 3]);
 
-fn direction(vector: [f64; 3]) -> String {
+pub(super) fn direction(vector: [f64; 3]) -> String {
     Setting::axis_name(vector)
         .map_or_else(|| format!("({:.1}, {:.1}, {:.1})", vector[0], vector[1], vector[2]), str::to_owned)
 }
@@ -32,12 +32,17 @@ fn first_few<T: PartialEq>(values: impl Iterator<Item = T>, most: usize) -> Vec<
 }
 
 pub(super) fn describe(page: &mut Page, measurements: &Measurements, fit: &LindbladFit, truth: Option<Generator>) {
-    tables(page, fit, truth);
+    tables(page, &fit.as_reported(), truth);
+    super::curves::faults(page, &Default::default(), &fit.set_aside);
     let longest = largest(measurements.rows().iter().map(duration));
     if fit.derived.signal_levels == [0.0; 2] || longest == 0.0 {
         return;
     }
     series(page, measurements, fit, longest);
+    if fit.derived.jumps.is_empty() {
+        // The data do not fix where most states would go.
+        return;
+    }
     page.heading("The Bloch sphere");
     let sphere = |time: f64| Sphere { map: fit.map_at(time, 0.0), label: format!("t = {} µs", number(time)) };
     page.figure(
@@ -72,7 +77,7 @@ fn tables(page: &mut Page, fit: &LindbladFit, truth: Option<Generator>) {
         })
     });
     page.table(["", "x", "y", "z", "offset"], (0..3).map(row).chain(true_rows));
-    if derived.jumps.is_empty() {
+    if derived.signal_levels == [0.0; 2] {
         return;
     }
     let triple = |values: Option<[f64; 3]>, errors: Option<[f64; 3]>| {

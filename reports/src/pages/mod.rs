@@ -7,6 +7,7 @@ mod design;
 mod ilc;
 mod lindblad;
 mod studies;
+mod traces;
 mod windows;
 
 pub use calibration::calibration_report;
@@ -15,9 +16,11 @@ pub use ilc::zero_in_words;
 
 use crate::html::{Page, number};
 use iontwin_control::Fit;
-use iontwin_estimators::{Assessment, LindbladFit, Velocity, WavefrontFit};
+use iontwin_estimators::{Assessment, DecayFit, LindbladFit, RabiFit, Velocity, WavefrontFit};
 use iontwin_lab::Measurements;
 use iontwin_scenarios::{Details, RunResult, RunVerdict};
+use std::collections::BTreeMap;
+use traces::Shown;
 
 const TIME: &str = "time (µs)";
 
@@ -38,6 +41,24 @@ pub fn curves_report(name: &str, measurements: &Measurements, fit: &Fit, velocit
 pub fn lindblad_report(name: &str, measurements: &Measurements, fit: &LindbladFit) -> String {
     let mut page = fit_page(&format!("The Lindbladian from {name}"), &fit.assessment);
     lindblad::describe(&mut page, measurements, fit, None);
+    page.finish()
+}
+
+fn names(tables: &[(String, &Measurements)]) -> String {
+    tables.iter().map(|(name, _)| &name[..]).collect::<Vec<_>>().join(", ")
+}
+
+/// The report of a Rabi fit to some named tables.
+pub fn rabi_report(tables: &[(String, &Measurements)], fit: &RabiFit) -> String {
+    let mut page = fit_page(&format!("The Rabi frequency from {}", names(tables)), &fit.assessment);
+    Shown { tables, truth: &BTreeMap::new() }.rabi(&mut page, fit);
+    page.finish()
+}
+
+/// The report of a decay fit to some named tables.
+pub fn decay_report(tables: &[(String, &Measurements)], fit: &DecayFit) -> String {
+    let mut page = fit_page(&format!("The decay from {}", names(tables)), &fit.assessment);
+    Shown { tables, truth: &BTreeMap::new() }.decay(&mut page, fit);
     page.finish()
 }
 
@@ -65,8 +86,8 @@ pub fn run_report(result: &RunResult) -> String {
     if let Some(how) = &result.contradiction {
         page.verdict(false, "wrong", how, &[]);
     }
-    if let Some(spent) = result.spent_in_words() {
-        page.text(&spent);
+    for sentence in [result.spent_in_words(), result.wiring_in_words()].into_iter().flatten() {
+        page.text(&sentence);
     }
     if let Some(lead) = result.transport_starts_us {
         page.text(&format!(
@@ -94,6 +115,10 @@ pub fn run_report(result: &RunResult) -> String {
             &study.fit,
             study.true_bloch_matrix_per_us.zip(study.true_bloch_offset_per_us),
         ),
+        Details::Rabi(study) => Shown { tables: &[("The scan".into(), &study.measurements)], truth: &study.truth }
+            .rabi(&mut page, &study.fit),
+        Details::Decay(study) => Shown { tables: &[("The traces".into(), &study.measurements)], truth: &study.truth }
+            .decay(&mut page, &study.fit),
         _ => {}
     }
     if !result.metrics.is_empty() {

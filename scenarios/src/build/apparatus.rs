@@ -6,7 +6,7 @@ use crate::Scenario;
 use crate::config::{self, ElectrodeName, Lab};
 use crate::validation::Fault;
 use iontwin_hardware_models::{Apparatus, Awg, AxialElectrodes, Electrode, Electronics, Ion, SmoothCurve, Trap};
-use iontwin_lab::{ChannelLimits, InputError, Limits, MAX_CHANNELS};
+use iontwin_lab::{ChannelLimits, InputError, Limits, MAX_CHANNELS, quoted};
 use iontwin_storage::read_potentials;
 use rayon::prelude::*;
 use std::sync::Arc;
@@ -37,10 +37,7 @@ pub(super) fn check(lab: &Lab, side: &str) -> Result<(), Fault> {
 
 /// The apparatus, and warnings from reading its table.
 pub(crate) fn apparatus(scenario: &Scenario, lab: &Lab, side: &str) -> Result<(Apparatus, Vec<String>), InputError> {
-    let (electrodes, warnings) = match &lab.trap.potentials {
-        Some(path) => tabulated(&scenario.path_to(path), lab.trap.channels.is_empty())?,
-        None => (segments(&lab.trap), Vec::new()),
-    };
+    let (electrodes, warnings) = electrodes(scenario, lab)?;
     let build = || {
         let trap = trap(&lab.trap, side, electrodes)?;
         let awg = Awg { sample_period: lab.awg.sample_period_us, range: lab.awg.range_v, bits: lab.awg.bits };
@@ -49,6 +46,23 @@ pub(crate) fn apparatus(scenario: &Scenario, lab: &Lab, side: &str) -> Result<(A
         Ok(apparatus)
     };
     Ok((build().map_err(|fault| scenario.locate(fault))?, warnings))
+}
+
+fn electrodes(scenario: &Scenario, lab: &Lab) -> Result<(Named, Vec<String>), InputError> {
+    match &lab.trap.potentials {
+        Some(path) => tabulated(&scenario.path_to(path), lab.trap.channels.is_empty()),
+        None => Ok((segments(&lab.trap), Vec::new())),
+    }
+}
+
+/// The electrodes on each channel of the nominal lab, joined by `+`.
+pub(crate) fn channel_names(scenario: &Scenario) -> Result<Vec<String>, InputError> {
+    let (electrodes, _) = electrodes(scenario, &scenario.file.nominal)?;
+    let wiring = wiring(&scenario.file.nominal.trap, "nominal", &electrodes).map_err(|fault| scenario.locate(fault))?;
+    Ok(wiring
+        .iter()
+        .map(|own| own.iter().map(|&index| &electrodes[index].0[..]).collect::<Vec<_>>().join("+"))
+        .collect())
 }
 
 fn ion(lab: &Lab, side: &str) -> Result<Ion, Fault> {
@@ -69,10 +83,23 @@ fn segments(trap: &config::Trap) -> Named {
         .collect()
 }
 
-/// Smooths each column of a table. With `sorted`, they are put in order along the axis.
-fn tabulated(path: &std::path::Path, sorted: bool) -> Result<(Named, Vec<String>), InputError> {
+/// Whether a name is that of the RF or of ground, such as `RF`, `rf_2`, `V_RF` or `GND`, which no AWG drives.
+fn is_not_driven(name: &str) -> bool {
+    name.to_lowercase()
+        .split(|c: char| !c.is_alphabetic())
+        .any(|word| word.starts_with("rf") || ["vrf", "gnd", "ground"].contains(&word))
+}
+
+/// Smooths each column of a table. If it `is_unwired`, those that an AWG drives are put in order along the axis.
+fn tabulated(path: &std::path::Path, is_unwired: bool) -> Result<(Named, Vec<String>), InputError> {
     let mut table = read_potentials(path)?;
-    if sorted {
+    if is_unwired {
+        for (name, _) in table.electrodes.extract_if(.., |(name, _)| is_not_driven(name)) {
+            let file = path.display();
+            table
+                .warnings
+                .push(format!("{file}: {} is not a channel; `trap.channels` would make it one", quoted(&name)));
+        }
         let peak = |values: &[f64]| (0..values.len()).max_by(|&a, &b| values[a].abs().total_cmp(&values[b].abs()));
         table.electrodes.sort_by_key(|(_, values)| peak(values));
     }
@@ -97,7 +124,11 @@ fn tabulated(path: &std::path::Path, sorted: bool) -> Result<(Named, Vec<String>
     Ok((electrodes.into_iter().collect::<Result<_, _>>()?, table.warnings))
 }
 
-fn trap(config: &config::Trap, side: &str, electrodes: Named) -> Result<Trap, Fault> {
+/// For each channel, the indices of its electrodes.
+fn wiring(config: &config::Trap, side: &str, electrodes: &Named) -> Result<Vec<Vec<usize>>, Fault> {
+    if config.channels.is_empty() {
+        return Ok((0..electrodes.len()).map(|index| vec![index]).collect());
+    }
     let mut taken = vec![false; electrodes.len()];
     let mut wire = |channel: usize, name: &ElectrodeName| {
         let (index, name) = match name {
@@ -120,7 +151,7 @@ fn trap(config: &config::Trap, side: &str, electrodes: Named) -> Result<Trap, Fa
         if std::mem::replace(&mut taken[index], true) {
             Err(fault("is wired twice", "Give each electrode to one channel".into()))
         } else {
-            Ok(electrodes[index].1.clone())
+            Ok(index)
         }
     };
     let wired = config
@@ -128,10 +159,12 @@ fn trap(config: &config::Trap, side: &str, electrodes: Named) -> Result<Trap, Fa
         .iter()
         .enumerate()
         .map(|(channel, names)| names.iter().map(|name| wire(channel, name)).collect::<Result<_, _>>());
-    let mut channels: Vec<Vec<Electrode>> = wired.collect::<Result<_, _>>()?;
-    if config.channels.is_empty() {
-        channels = electrodes.into_iter().map(|(_, electrode)| vec![electrode]).collect();
-    }
+    wired.collect()
+}
+
+fn trap(config: &config::Trap, side: &str, electrodes: Named) -> Result<Trap, Fault> {
+    let of_channel = |own: Vec<usize>| own.into_iter().map(|index| electrodes[index].1.clone()).collect();
+    let channels: Vec<Vec<Electrode>> = wiring(config, side, &electrodes)?.into_iter().map(of_channel).collect();
     if !(1..=MAX_CHANNELS).contains(&channels.len()) || channels.iter().any(Vec::is_empty) {
         return Err(Fault::new(
             format!("{side}.trap"),

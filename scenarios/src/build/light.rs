@@ -3,7 +3,7 @@
 use crate::Scenario;
 use crate::config::{Doppler, Lab};
 use crate::validation::Fault;
-use iontwin_estimators::{Curves, DopplerModel, Offsets, Velocity, velocity_in};
+use iontwin_estimators::{Assessment, Curves, DopplerModel, Offsets, Velocity, Verdict, carrier_left_in, velocity_in};
 use iontwin_hardware_models::{Beam, Light};
 use iontwin_lab::InputError;
 use std::f64::consts::TAU;
@@ -98,6 +98,25 @@ impl Scenario {
     /// The motion that `curves` show in the nominal light, less the nominal zero of detuning and light shift.
     pub fn velocity(&self, curves: &Curves, model: DopplerModel) -> Option<Velocity> {
         velocity_in(&self.known_offsets().taken_from(curves), &self.nominal_light(), model)
+    }
+
+    /// The same for the curves of a fit to someone's file. If they hold a carrier there is no velocity, and the fit's
+    /// `assessment` says so.
+    pub fn checked_velocity(
+        &self,
+        assessment: &mut Assessment,
+        curves: &Curves,
+        model: DopplerModel,
+    ) -> Option<Velocity> {
+        if let Some(reason) = carrier_left_in(&self.known_offsets().taken_from(curves), &self.nominal_light()) {
+            (assessment.verdict, assessment.reason) = (Verdict::Undetermined, reason);
+            return None;
+        }
+        let velocity = self.velocity(curves, model);
+        assessment
+            .warnings
+            .extend(velocity.is_none().then(|| "A velocity needs three or more observable times.".into()));
+        velocity
     }
 
     pub(crate) fn doppler_model(&self) -> DopplerModel {

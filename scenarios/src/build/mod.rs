@@ -7,7 +7,7 @@ mod light;
 mod plan;
 mod truth;
 
-pub(crate) use apparatus::{apparatus, limits};
+pub(crate) use apparatus::{apparatus, channel_names, limits};
 use faults::timing;
 pub(crate) use filters::board;
 pub(crate) use light::light;
@@ -28,7 +28,7 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
     for (lab, side) in [(&file.nominal, "nominal"), (&scenario.real_lab, "truth")] {
         apparatus::check(lab, side)?;
     }
-    let needs_waveform = scenario.kind != Kind::Tomography && file.passage.is_none();
+    let needs_waveform = !scenario.kind.is_at_rest() && file.passage.is_none();
     refuse(
         needs_waveform && file.design.wells.is_empty(),
         "design",
@@ -53,7 +53,7 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
         "the ion would turn back",
         "Keep it below the speed",
     )?;
-    let measures_speed = !matches!(scenario.kind, Kind::Design | Kind::FilterComparison | Kind::Tomography);
+    let measures_speed = !matches!(scenario.kind, Kind::Design | Kind::FilterComparison) && !scenario.kind.is_at_rest();
     refuse(
         measures_speed && !light::sees_a_doppler_shift(&file.nominal),
         "nominal.beam.angle_deg",
@@ -63,9 +63,11 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
     if scenario.kind == Kind::Wavefront && file.nominal.beam.second.is_some() {
         return Err(light::one_beam_only());
     }
-    for (key, range) in
-        [("scan.time_range_us", file.scan.time_range_us), ("scan.detuning_range_mhz", file.scan.detuning_range_mhz)]
-    {
+    for (key, range) in [
+        ("scan.time_range_us", file.scan.time_range_us),
+        ("scan.detuning_range_mhz", file.scan.detuning_range_mhz),
+        ("rabi.detuning_range_mhz", Some(file.rabi.detuning_range_mhz)),
+    ] {
         refuse(
             range.is_some_and(|[first, last]| first > last),
             key,

@@ -23,11 +23,20 @@ const SIZING_ROUNDS: usize = 3;
 const LARGEST_SCALE: f64 = 5.0;
 
 impl Scenario {
+    /// The ion at the nominal beam's centre, in the real beam.
+    fn resting_scene(&self) -> Scene {
+        /// A drive is followed in steps of a few nodes, and needs four for its cubics.
+        const NODES: usize = 5;
+        let (place, spacing) = (self.nominal_light().centre(), self.file.rabi.duration_us / (NODES - 1) as f64);
+        Scene::moving(light(&self.real_lab), Motion::given(spacing, vec![place; NODES], vec![0.0; NODES]))
+    }
+
     /// The real lab.
     pub(crate) fn truth(&self) -> Result<Truth, RunError> {
         let lab = &self.real_lab;
         let source = match &self.file.passage {
-            _ if self.kind == Kind::Tomography => Source::Fixed(Box::new(Scene::given(Drive::dark()))),
+            _ if self.kind == Kind::Rabi => Source::Fixed(Box::new(self.resting_scene())),
+            _ if self.kind.is_at_rest() => Source::Fixed(Box::new(Scene::given(Drive::dark()))),
             Some(passage) => Source::Fixed(Box::new(Scene::moving(light(lab), self.passage_motion(passage)))),
             None => Source::Transport(Box::new(self.real_transport()?)),
         };

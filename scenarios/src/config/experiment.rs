@@ -128,3 +128,18 @@ section! {
         bases: Vec<String> = ["x", "y", "z"].map(String::from).to_vec();
     }
 }
+
+section! {
+    Rabi {
+        /// The longest pulse.
+        duration_us: f64 = 20.0, in 1e-6..=1e5;
+        /// The number of evenly spaced lengths, from 0. With 1, a line is taken at the longest.
+        times: usize = 61, in 1..=2000;
+        /// The number of evenly spaced detunings. With 1, a flop is taken at the middle of their range.
+        detunings: usize = 1, in 1..=2000;
+        /// The lowest and highest detuning.
+        detuning_range_mhz: [f64; 2] = [-0.6, 0.6], each -1e3..=1e3;
+        /// The shots of each setting.
+        shots: u32 = 200, in 1..=1_000_000_000;
+    }
+}

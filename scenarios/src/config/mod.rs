@@ -53,8 +53,17 @@ choice!(Kind {
     VelocityProfiles,
     ElectrodeResponse,
     FilterComparison,
-    Tomography
+    Tomography,
+    Rabi,
+    Decay
 });
+
+impl Kind {
+    /// Whether the ion stays where it is, so that there is no waveform.
+    pub fn is_at_rest(self) -> bool {
+        matches!(self, Self::Tomography | Self::Rabi | Self::Decay)
+    }
+}
 
 section! {
     /// A scenario: a lab, an experiment in it, and what the experiment must achieve.
@@ -85,8 +94,10 @@ section! {
         probe: Probe = Probe::default();
         /// The paper's two consistency checks.
         consistency: Consistency = Consistency::default();
-        /// The tomography of a Lindbladian.
+        /// The tomography of a Lindbladian, or the traces of a decay.
         tomography: Tomography = Tomography::default();
+        /// A flop, a line or a chevron of an ion at rest in the beam's centre.
+        rabi: Rabi = Rabi::default();
         /// Bounds on the metrics of one run.
         gates: Vec<Gate> = Vec::new();
         /// Many runs.

@@ -7,6 +7,7 @@ pub(crate) mod ilc;
 pub(crate) mod response;
 pub(crate) mod scan;
 pub(crate) mod tomography;
+pub(crate) mod traces;
 mod true_curves;
 
 pub use consistency::{ProfileStudy, WavefrontStudy};
@@ -16,6 +17,7 @@ pub use ilc::{IlcStudy, MethodStudy};
 pub use response::ResponseStudy;
 pub use scan::ScanStudy;
 pub use tomography::TomographyStudy;
+pub use traces::TraceStudy;
 pub use true_curves::TrueCurves;
 
 use crate::config::Kind;
@@ -104,6 +106,8 @@ pub(crate) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
         Kind::ElectrodeResponse => response::conduct(bench),
         Kind::FilterComparison => filters::conduct(bench),
         Kind::Tomography => tomography::conduct(bench),
+        Kind::Rabi => traces::conduct_rabi(bench),
+        Kind::Decay => traces::conduct_decay(bench),
     }?;
     if let Some(imprecision) = bench.imprecision.take().filter(|_| findings.verdict == RunVerdict::Ok) {
         findings.verdict = RunVerdict::NotConverged;
@@ -115,7 +119,8 @@ pub(crate) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
 /// The scenario's tables, unfitted.
 pub(crate) fn measure_only(bench: &mut Bench) -> Result<Vec<Measurements>, RunError> {
     match bench.scenario.kind {
-        Kind::Tomography => Ok(vec![tomography::measure(bench)?]),
+        Kind::Tomography | Kind::Decay => Ok(vec![tomography::measure(bench)?]),
+        Kind::Rabi => Ok(vec![traces::measure_rabi(bench)?]),
         Kind::Wavefront | Kind::VelocityProfiles => {
             consistency::designs(bench)?.iter().map(|design| Ok(scan::measure(bench, Some(design))?.0)).collect()
         }

@@ -12,6 +12,13 @@ enum Mark {
     Comma,
 }
 
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Axis {
+    X,
+    Y,
+    Z,
+}
+
 #[derive(Args)]
 #[command(next_help_heading = "Files")]
 pub struct FileFlags {
@@ -25,9 +32,28 @@ pub struct FileFlags {
     /// The decimal mark, if the file leaves it open
     #[arg(long, value_name = "MARK")]
     decimal: Option<Mark>,
-    /// Which scan of a run.h5, from 0 [default: the last]
+    /// Give every row one value, for a column that the file lacks, as in time_us=9 or prep=x+. May be repeated
+    #[arg(long, value_name = "MEANING=VALUE", value_parser = pair)]
+    constant: Vec<(String, String)>,
+    /// Which scan of a run.h5 or of an ndscan file, or which block of a text file, from 0; or an ndscan prefix [default:
+    /// a run's last]
     #[arg(long, value_name = "N")]
-    scan: Option<usize>,
+    scan: Option<String>,
+    /// Take this from each frequency in the file, to leave a detuning
+    #[arg(long, value_name = "MHZ", allow_negative_numbers = true, alias = "carrier")]
+    carrier_mhz: Option<f64>,
+    /// Then multiply it by this: 2 for a double pass, and negative for a modulator's lower order
+    #[arg(long, value_name = "FACTOR", allow_negative_numbers = true)]
+    detuning_factor: Option<f64>,
+    /// The file counts the other outcome
+    #[arg(long)]
+    swap_outcomes: bool,
+    /// The file's basis along this axis points the other way. May be repeated
+    #[arg(long, value_name = "AXIS")]
+    flip_basis: Vec<Axis>,
+    /// Take the noise from the residuals, whatever the file's error bars or shots say
+    #[arg(long)]
+    estimate_noise: bool,
     /// Write result.json, report.html and any curves as CSV to this folder. Without it, nothing is written
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -36,15 +62,46 @@ pub struct FileFlags {
     force: bool,
 }
 
+/// The files of one fit.
+#[derive(Default)]
+pub struct Input {
+    pub names: Vec<String>,
+    pub tables: Vec<Measurements>,
+    /// What was skipped or ignored in them.
+    pub warnings: Vec<String>,
+}
+
+impl Input {
+    pub fn named_tables(&self) -> Vec<(String, &Measurements)> {
+        self.names.iter().cloned().zip(&self.tables).collect()
+    }
+}
+
 impl FileFlags {
-    pub fn read(&self, file: &Path, output: &Output) -> Result<Measurements, InputError> {
+    fn options(&self) -> ReadOptions {
         let mut options = ReadOptions::default();
-        (options.columns, options.shots, options.scan) = (self.column.clone(), self.shots, self.scan);
+        (options.columns, options.constants, options.shots) = (self.column.clone(), self.constant.clone(), self.shots);
+        options.scan = self.scan.as_ref().and_then(|scan| scan.parse().ok());
+        options.scan_name = self.scan.clone().filter(|_| options.scan.is_none());
         options.decimal =
             self.decimal.map(|mark| if mark == Mark::Comma { DecimalMark::Comma } else { DecimalMark::Point });
-        let (measurements, warnings) = read_measurements(file, &options)?;
-        output.warn(&warnings);
-        Ok(measurements)
+        (options.carrier_mhz, options.detuning_factor) = (self.carrier_mhz, self.detuning_factor);
+        (options.swap_outcomes, options.estimate_noise) = (self.swap_outcomes, self.estimate_noise);
+        options.flip_basis = [Axis::X, Axis::Y, Axis::Z].map(|axis| self.flip_basis.contains(&axis));
+        options
+    }
+
+    /// Reads the `files`, and says at once what was skipped: a fit may take a while.
+    pub fn read(&self, files: &[PathBuf], output: &Output) -> Result<Input, InputError> {
+        let mut input = Input::default();
+        for file in files {
+            let (measurements, warnings) = read_measurements(file, &self.options())?;
+            output.warn(&warnings);
+            input.names.push(file.file_name().unwrap_or_default().display().to_string());
+            input.tables.push(measurements);
+            input.warnings.extend(warnings);
+        }
+        Ok(input)
     }
 
     /// The folder to write to, if there is one.

@@ -1,39 +1,67 @@
 //! Measurement files.
 
-use super::{
-    ReadOptions, columns_to_csv, foreign, is_hdf5, measurements_from_table, read_text, wants_hdf5, write_atomically,
-};
+use super::{ReadOptions, columns_to_csv, foreign, is_hdf5, measurements_from_table, ndscan, read_text};
+use super::{wants_hdf5, write_atomically};
+use crate::arrays::Arrays;
 use crate::h5::{Contents, Store};
+use crate::numpy::{Archive, is_numpy};
 use crate::{Cell, Table};
 use iontwin_lab::{InputError, Measurements, Outcome, Row, Setting};
 use std::f64::consts::TAU;
 use std::path::Path;
 
-/// Reads a text table or an HDF5 file: ours, ndscan's, or any other through [`ReadOptions::columns`].
+/// Reads a text table, NumPy's arrays or an HDF5 file: ours, ndscan's, or any other through [`ReadOptions::columns`].
 ///
 /// The second result lists what was skipped or ignored.
 pub fn read_measurements(path: &Path, options: &ReadOptions) -> Result<(Measurements, Vec<String>), InputError> {
-    if !is_hdf5(path) {
-        let table = Table::from_text(&path.display().to_string(), &read_text(path)?, options.decimal)?;
-        return measurements_from_table(table, options);
+    let mut table = Table::new(path.display());
+    if is_numpy(path) {
+        check_one_scan(path, options)?;
+        return foreign::read(&Archive::open(path)?, table, Vec::new(), options.clone(), true);
+    } else if !is_hdf5(path) {
+        check_numbered(path, options)?;
+        let block = Table::from_block(&table.file, &read_text(path)?, options.decimal, options.scan)?;
+        return measurements_from_table(block, options);
     }
     let store = Store::open(path)?;
     match store.our_format()?.as_deref() {
-        Some("measurements") => Ok((stored_measurements(&store, "measurements")?, Vec::new())),
-        Some("run") => {
-            let scans = store.numbered("scans").len();
-            let Some(scan) = options.scan.or(scans.checked_sub(1)).filter(|&scan| scan < scans) else {
-                return Err(
-                    store.error(format!("the run has {scans} scan(s), numbered from 0"), "Choose one with `--scan N`")
-                );
-            };
-            let warning = format!("{}: read the last of {scans} scans; `--scan N` chooses another", path.display());
-            let warnings = Vec::from_iter((scans > 1 && options.scan.is_none()).then_some(warning));
-            Ok((stored_measurements(&store, &store.numbered("scans")[scan])?, warnings))
+        Some("measurements") => {
+            check_one_scan(path, options).and_then(|()| stored_with(&store, "measurements", options))
         }
+        Some("run") => check_numbered(path, options).and_then(|()| scan_of_a_run(&store, options)),
         Some(other) => Err(store.error(format!("this is a {other} file"), "Give a file of measurements")),
-        None => foreign::read(&store, options),
+        None => {
+            let mut options = options.clone();
+            let known = ndscan::arrays(&store, &mut table, &mut options)?;
+            if known.is_empty() {
+                check_one_scan(path, &options)?;
+            }
+            foreign::read(&store, table, known, options, false)
+        }
     }
+}
+
+fn check_numbered(path: &Path, options: &ReadOptions) -> Result<(), InputError> {
+    let error = || InputError::new(path.display(), "its scans have no names", "Give `--scan` a number, from 0");
+    options.scan_name.is_none().then_some(()).ok_or_else(error)
+}
+
+fn check_one_scan(path: &Path, options: &ReadOptions) -> Result<(), InputError> {
+    let error = || InputError::new(path.display(), "it holds only one scan", "Leave out `--scan`");
+    (options.scan_name.is_none() && options.scan.unwrap_or(0) == 0).then_some(()).ok_or_else(error)
+}
+
+fn scan_of_a_run(store: &Store, options: &ReadOptions) -> Result<(Measurements, Vec<String>), InputError> {
+    let scans = store.numbered("scans");
+    let count = scans.len();
+    let Some(scan) = options.scan.or(count.checked_sub(1)).and_then(|scan| scans.get(scan)) else {
+        return Err(store.error(format!("the run has {count} scan(s), numbered from 0"), "Choose one with `--scan N`"));
+    };
+    let (measurements, mut warnings) = stored_with(store, scan, options)?;
+    if count > 1 && options.scan.is_none() {
+        warnings.push(format!("{}: read the last of {count} scans; `--scan N` chooses another", store.file()));
+    }
+    Ok((measurements, warnings))
 }
 
 /// Writes HDF5 if the name ends in `.h5` or `.hdf5`, and CSV otherwise.
@@ -85,7 +113,8 @@ pub fn measurement_columns(measurements: &Measurements, name_axes: bool) -> Vec<
         Outcome::Signal { err, .. } => err,
     };
     if measurements.is_analogue() {
-        columns.extend([numbers("signal", &Row::value), numbers("signal_err", &second)]);
+        columns.push(numbers("signal", &Row::value));
+        columns.extend((!measurements.is_noise_unknown()).then(|| numbers("signal_err", &second)));
     } else if rows.iter().all(|row| second(row).fract() == 0.0) {
         columns.push(numbers("count0", &second));
     } else {
@@ -123,6 +152,16 @@ pub(crate) fn add_measurements(contents: &mut Contents, group: &str, measurement
 }
 
 pub(crate) fn stored_measurements(store: &Store, group: &str) -> Result<Measurements, InputError> {
+    // A record must come back whole, so a row that would be skipped is damage.
+    match stored_with(store, group, &ReadOptions::default())? {
+        (_, warnings) if warnings.iter().any(|warning| warning.contains(": skipped")) => {
+            Err(store.error(format!("the group {group} is damaged ({})", warnings[0]), "Restore the file"))
+        }
+        (measurements, _) => Ok(measurements),
+    }
+}
+
+fn stored_with(store: &Store, group: &str, options: &ReadOptions) -> Result<(Measurements, Vec<String>), InputError> {
     let mut table = Table::new(format!("{}, group {group}", store.file()));
     let mut histograms = Vec::new();
     for (path, shape) in store.datasets() {
@@ -131,9 +170,14 @@ pub(crate) fn stored_measurements(store: &Store, group: &str) -> Result<Measurem
                 histograms =
                     store.numbers(path)?.chunks(bins).map(|row| row.iter().map(|&n| n as u32).collect()).collect();
             }
-            (Some(name), [_]) => table.push(name, store.numbers(path)?.into_iter().map(Cell::Number)),
+            (Some(name), [_]) if super::roles::is_known(name) => {
+                table.push(name, store.numbers(path)?.into_iter().map(Cell::Number))
+            }
             _ => {}
         }
     }
-    Ok(measurements_from_table(table, &ReadOptions::default())?.0.with_photon_counts(histograms))
+    // Our own columns need no mapping and state their shots.
+    let options = ReadOptions { columns: Vec::new(), shots: None, ..options.clone() };
+    let (measurements, warnings) = measurements_from_table(table, &options)?;
+    Ok((measurements.with_photon_counts(histograms), warnings))
 }

@@ -1,9 +1,13 @@
-//! Measurements, waveforms and potentials on disk, as text or HDF5.
+//! Measurements, waveforms and potentials on disk, as text, HDF5 or NumPy's arrays.
 
 mod columns;
 mod foreign;
+mod grid;
 mod measurements;
+mod ndscan;
+mod outcomes;
 mod potentials;
+mod roles;
 mod waveform;
 
 pub use columns::measurements_from_table;
@@ -32,8 +36,22 @@ pub struct ReadOptions {
     pub shots: Option<u32>,
     /// The decimal mark, if the file does not show it.
     pub decimal: Option<DecimalMark>,
-    /// Which scan of a `run.h5` to read, from 0. The last one by default.
+    /// Which scan of a `run.h5` or of ndscan's, or which block of a text file, from 0. A run's last by default.
     pub scan: Option<usize>,
+    /// Which of ndscan's scans, by the prefix of its datasets.
+    pub scan_name: Option<String>,
+    /// Pairs of a header that we know, such as `time_us`, and the value of every row.
+    pub constants: Vec<(String, String)>,
+    /// What is taken from each frequency in the file, to leave a detuning.
+    pub carrier_mhz: Option<f64>,
+    /// What that is then multiplied by: 2 for a double pass, and negative for a lower sideband.
+    pub detuning_factor: Option<f64>,
+    /// Whether the file counts the other outcome.
+    pub swap_outcomes: bool,
+    /// Whether the file's bases point the other way along x, y and z.
+    pub flip_basis: [bool; 3],
+    /// Whether to leave the noise to the fit's residuals, whatever the file's error bars or shots say.
+    pub estimate_noise: bool,
 }
 
 /// Reads a text file in any encoding that [`decode_text`] knows.
@@ -96,15 +114,23 @@ pub fn columns_to_csv(columns: &[(impl AsRef<str>, Vec<Cell>)]) -> String {
     text + "\n"
 }
 
+/// Whether the file's name has one of these endings.
+pub(crate) fn ends_in(path: &Path, endings: &[&str]) -> bool {
+    path.extension().is_some_and(|end| endings.iter().any(|known| end.eq_ignore_ascii_case(known)))
+}
+
+pub(crate) fn begins_with(path: &Path, signature: &[u8]) -> bool {
+    let mut first = vec![0; signature.len()];
+    // Peeking into a pipe would eat its first bytes.
+    path.is_file() && File::open(path).and_then(|mut file| file.read_exact(&mut first)).is_ok() && first == signature
+}
+
 /// Whether the name asks for HDF5 when writing.
 fn wants_hdf5(path: &Path) -> bool {
-    path.extension().is_some_and(|end| ["h5", "hdf5", "hdf"].iter().any(|known| end.eq_ignore_ascii_case(known)))
+    ends_in(path, &["h5", "hdf5", "hdf"])
 }
 
 /// Whether the file is to be read as HDF5: by its signature, or failing that by its name.
 fn is_hdf5(path: &Path) -> bool {
-    let mut signature = [0; 8];
-    // Peeking into a pipe would eat its first bytes.
-    let read = path.is_file() && File::open(path).and_then(|mut file| file.read_exact(&mut signature)).is_ok();
-    (read && &signature == b"\x89HDF\r\n\x1a\n") || wants_hdf5(path)
+    begins_with(path, b"\x89HDF\r\n\x1a\n") || wants_hdf5(path)
 }

@@ -1,6 +1,7 @@
 //! Waveform files: `time_us`, then a column of volts for each channel.
 
 use super::{columns_to_csv, is_hdf5, read_text, wants_hdf5, write_atomically};
+use crate::arrays::Arrays;
 use crate::h5::{Contents, Store};
 use crate::table::{Column, Header};
 use crate::{Cell, Table};

@@ -4,7 +4,7 @@
 #[cfg_attr(not(feature = "libhdf5"), path = "pure.rs")]
 mod library;
 
-use crate::Cell;
+use crate::arrays::{Arrays, MAX_ELEMENTS, size_of_shape};
 use crate::files::replace_with;
 use iontwin_lab::{FORMAT_VERSION, InputError};
 use std::collections::BTreeMap;
@@ -12,7 +12,6 @@ use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
-const MAX_ELEMENTS: usize = 100_000_000;
 /// Smaller arrays are stored plainly. Larger ones are compressed, which also gives them a checksum.
 const COMPRESS_FROM: usize = 64;
 
@@ -96,17 +95,8 @@ impl Store {
         Ok(Self { name, file, datasets })
     }
 
-    pub fn file(&self) -> &str {
-        &self.name
-    }
-
     pub fn error(&self, cause: impl Display, mend: impl Display) -> InputError {
         InputError::new(&self.name, cause, mend)
-    }
-
-    /// The path and shape of every dataset.
-    pub fn datasets(&self) -> &[(String, Vec<usize>)] {
-        &self.datasets
     }
 
     /// The groups `parent/000`, `parent/001` and so on, as far as they go.
@@ -144,7 +134,7 @@ impl Store {
             .iter()
             .find(|dataset| dataset.0 == path)
             .ok_or_else(|| fault(&"it is missing", "Restore the file"))?;
-        if shape.iter().fold(1, |size: usize, &length| size.saturating_mul(length)) > MAX_ELEMENTS {
+        if size_of_shape(shape) > MAX_ELEMENTS {
             return Err(fault(&format!("it has more than {MAX_ELEMENTS} entries"), "Store a smaller table"));
         }
         guarded(read).map_err(|cause| {
@@ -152,33 +142,25 @@ impl Store {
         })
     }
 
-    pub fn numbers(&self, path: &str) -> Result<Vec<f64>, InputError> {
+    pub fn text(&self, path: &str) -> Result<String, InputError> {
+        Ok(self.words(path)?.concat())
+    }
+}
+
+impl Arrays for Store {
+    fn file(&self) -> &str {
+        &self.name
+    }
+
+    fn datasets(&self) -> &[(String, Vec<usize>)] {
+        &self.datasets
+    }
+
+    fn numbers(&self, path: &str) -> Result<Vec<f64>, InputError> {
         self.read(path, || self.file.numbers(path))
     }
 
-    pub fn text(&self, path: &str) -> Result<String, InputError> {
-        Ok(self.read(path, || self.file.texts(path))?.concat())
-    }
-
-    /// A list of numbers or words, or column `index` of a matrix.
-    pub fn column(&self, path: &str, shape: &[usize], index: Option<usize>) -> Result<Vec<Cell>, InputError> {
-        match (shape, index) {
-            (&[rows], None) if rows <= iontwin_lab::MAX_ROWS => {
-                self.numbers(path).map(|values| values.into_iter().map(Cell::Number).collect()).or_else(|error| {
-                    let words = self.read(path, || self.file.texts(path)).map_err(|_| error)?;
-                    Ok(words.into_iter().map(|word| Cell::Text(word.into())).collect())
-                })
-            }
-            (&[_, columns], Some(index)) if index < columns => {
-                Ok(self.numbers(path)?.into_iter().skip(index).step_by(columns).map(Cell::Number).collect())
-            }
-            _ => {
-                let mend = format!(
-                    "Choose a list of up to {} entries, or a matrix's column as in `{path}[0]`",
-                    iontwin_lab::MAX_ROWS
-                );
-                Err(self.error(format!("it has the shape {shape:?}"), mend).at(format!("dataset {path}")))
-            }
-        }
+    fn words(&self, path: &str) -> Result<Vec<String>, InputError> {
+        self.read(path, || self.file.texts(path))
     }
 }

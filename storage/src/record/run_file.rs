@@ -1,6 +1,7 @@
 //! `run.h5`: a whole run in one file. docs/formats.md describes the layout.
 
 use super::{Recording, RunInfo, Segment};
+use crate::arrays::Arrays;
 use crate::files::{add_measurements, add_waveform, stored_measurements, stored_waveform};
 use crate::h5::{Contents, Store};
 use iontwin_lab::InputError;

@@ -1,5 +1,6 @@
 //! Finds the table in a text file: its delimiter, header, decimal mark and shape.
 
+use super::blocks::Splitter;
 use super::layout::Layout;
 use super::number::{self, DecimalMark, Evidence, Reading, is_number};
 use super::records::{Line, clean, count_numbers, filled, is_comment, records};
@@ -14,6 +15,8 @@ const DELIMITERS: [u8; 5] = *b"\t;|, ";
 const HEAD_LINES: usize = 400;
 const MAX_COLUMNS: usize = 20_000;
 const MAX_CELLS: usize = 12 * MAX_ROWS;
+/// Far more than would be forgiven in the longest table.
+const MOST_RAGGED: usize = MAX_ROWS / 10;
 
 /// A spreadsheet's summary rows begin with one of these.
 const SUMMARIES: [&str; 5] = ["total", "totals", "sum", "mean", "average"];
@@ -29,8 +32,20 @@ struct Marks {
 }
 
 impl Table {
-    /// Parses delimited text. `mark` settles the decimal mark where the file does not.
+    /// Parses delimited text, every line of which must fit. `mark` settles the decimal mark where the file does not.
     pub(crate) fn from_text(file: &str, text: &str, mark: Option<DecimalMark>) -> Result<Self, InputError> {
+        let table = Self::parse(file, text, 0, mark)?;
+        match (table.ragged.first(), table.blocks.iter().find(|block| block.has_another_header)) {
+            (_, Some(block)) => Err(table
+                .error("another table begins here", "Give one table in each file")
+                .at(format!("line {}", block.begins))),
+            (Some(ragged), _) => Err(ragged.clone()),
+            _ => Ok(table),
+        }
+    }
+
+    /// The same for `text` that comes after some `skipped` lines. It notes the blocks, and the lines that do not fit.
+    pub(super) fn parse(file: &str, text: &str, skipped: usize, mark: Option<DecimalMark>) -> Result<Self, InputError> {
         let mut table = Self::new(file);
         if let Some(at) = text.find('\0') {
             let place = format!("line {}", text[..at].matches('\n').count() + 1);
@@ -40,7 +55,8 @@ impl Table {
         if text.bytes().filter(|&byte| byte == b'\n').count() > MAX_ROWS + HEAD_LINES {
             return Err(table.error(format!("there are more than {MAX_ROWS} rows"), "Merge repeats, or split the file"));
         }
-        let head_end = text.match_indices('\n').nth(HEAD_LINES).map_or(text.len(), |(at, _)| at);
+        let mut filled_lines = text.match_indices('\n').filter(|(at, _)| !text[..*at].ends_with('\n'));
+        let head_end = filled_lines.nth(HEAD_LINES).map_or(text.len(), |(at, _)| at);
         let head_text = &text[..text.floor_char_boundary(head_end.min(1 << 20))];
         let numbers = |delimiter| {
             let lines = records(head_text, delimiter).filter(|line| !is_comment(&line.1));
@@ -57,12 +73,18 @@ impl Table {
 
         table.columns = layout.names.iter().map(|name| Column::new(name, Vec::new())).collect();
         let (mut marks, mut in_file) = (vec![Marks::default(); layout.names.len()], Evidence::default());
-        for (line, record) in records(text, delimiter).filter(|line| line.0 > layout.last_line && !is_comment(&line.1))
-        {
+        let mut splitter = Splitter::new(&layout, skipped);
+        for (line, record) in records(text, delimiter).filter(|line| line.0 > layout.last_line) {
+            let line = line + skipped;
+            if splitter.is_a_header(&record) || is_comment(&record) {
+                continue;
+            }
             if table.takes(line, &record)? {
                 table.add_row(line, &record, delimiter, &mut marks, &mut in_file);
             }
+            splitter.pass(line, &record);
         }
+        table.blocks = splitter.blocks;
         for reading in layout.names.iter().filter(|_| layout.is_matrix).filter_map(|name| number::read(name)) {
             in_file.add(if let Reading::Certain(_, shown) = reading { shown } else { None });
         }
@@ -70,15 +92,15 @@ impl Table {
         Ok(if layout.is_matrix { table.melted(mark.or(in_file.mark().flatten())) } else { table })
     }
 
-    /// Whether `row` is one of data. One that is too short or too long is an error.
+    /// Whether `row` is one of data. One that is too short or too long is noted as ragged.
     fn takes(&mut self, line: usize, row: &StringRecord) -> Result<bool, InputError> {
         let width = self.columns.len();
         let is_summary = SUMMARIES
             .iter()
             .any(|word| word.eq_ignore_ascii_case(clean(row.get(0).unwrap_or("")).trim_end_matches(':')));
         let is_text = !row.iter().any(|field| is_number(clean(field)));
-        if is_summary || (is_text && (filled(row) < width.min(2) || self.is_header(row))) {
-            if !self.is_header(row) && row.iter().any(|field| field.contains(char::is_alphanumeric)) {
+        if is_summary || (is_text && filled(row) < width.min(2)) {
+            if row.iter().any(|field| field.contains(char::is_alphanumeric)) {
                 self.warnings.push(format!("{}, line {line}: skipped a line that is not data", self.file));
             }
             return Ok(false);
@@ -88,7 +110,10 @@ impl Table {
         if row.len() < named || surplus.is_some_and(|field| !field.starts_with('#')) {
             let cause = format!("the row has {} cells, and the header has {named}", row.len());
             let mend = "Complete or remove the row; if it is the last one, the file may be truncated";
-            return Err(self.error(cause, mend).at(format!("line {line}")));
+            if self.ragged.len() < MOST_RAGGED {
+                self.ragged.push(self.error(cause, mend).at(format!("line {line}")));
+            }
+            return Ok(false);
         }
         if (self.lines.len() + 1) * width > MAX_CELLS {
             return Err(self.error(format!("there are more than {MAX_CELLS} cells"), "Remove unused columns"));
@@ -145,11 +170,6 @@ impl Table {
                 error.at(format!("line {line}, column {}", quoted(&column.written)))
             });
         }
-    }
-
-    /// Joining files repeats the header.
-    fn is_header(&self, row: &StringRecord) -> bool {
-        row.iter().zip(&self.columns).all(|(field, column)| clean(field) == column.written)
     }
 
     /// Turns a matrix into the columns `rows`, `columns` and `cells`, renamed by what its corner says.

@@ -12,7 +12,8 @@ pub(crate) struct Header {
 
 impl Header {
     pub fn parse(text: &str) -> Self {
-        let text = text.trim();
+        // COMSOL says after an `@` which solution a column is of.
+        let text = text.split_once(" @ ").map_or(text, |(name, _)| name).trim();
         let in_brackets = text.strip_suffix([')', ']']).and_then(|rest| rest.rsplit_once(['(', '[']));
         // `p(0)` is a name, and `p0 (%)` a name and a unit.
         let in_brackets = in_brackets.filter(|(_, unit)| !unit.contains(|c: char| c.is_ascii_digit()));

@@ -1,5 +1,6 @@
 //! Named columns, as they come from a text file, an HDF5 file or another program.
 
+mod blocks;
 mod decode;
 mod delimited;
 mod header;
@@ -58,6 +59,10 @@ pub struct Table {
     lines: Vec<usize>,
     pub(crate) is_matrix: bool,
     pub(crate) warnings: Vec<String>,
+    /// The lines that were left out for having too few cells or too many.
+    pub(crate) ragged: Vec<InputError>,
+    /// The runs of rows that blank lines, titles or headers set apart.
+    blocks: Vec<blocks::Block>,
 }
 
 impl Table {
@@ -121,20 +126,21 @@ impl Table {
         Err(self.error(cause, "Write a number there, or remove the row").at(self.place(row, column)))
     }
 
-    /// The rows in which no `used` column is empty, with a warning about the others.
+    /// The rows in which no `used` column is empty or NaN, with a warning about the others.
     pub(crate) fn full_rows(&self, used: &[&Column], warnings: &mut Vec<String>) -> Result<Vec<usize>, InputError> {
-        let is_full = |row: &usize| used.iter().all(|column| column.cells[*row] != Cell::Empty);
+        let is_blank = |cell: &Cell| *cell == Cell::Empty || cell.number().is_some_and(f64::is_nan);
+        let is_full = |row: &usize| !used.iter().any(|column| is_blank(&column.cells[*row]));
         let (full, skipped): (Vec<_>, Vec<_>) = (0..self.rows(used)?).partition(is_full);
         if let Some(&first) = skipped.first() {
             let (count, place) = (skipped.len(), self.row_place(first));
-            warnings.push(format!("{}: skipped {count} row(s) with an empty cell, the first at {place}", self.file));
+            warnings.push(format!("{}: skipped {count} row(s) with an empty cell or NaN, the first at {place}. If a blank means 0, write that", self.file));
         }
-        if let Some(blank) =
-            used.iter().find(|column| !skipped.is_empty() && column.cells.iter().all(|cell| *cell == Cell::Empty))
-        {
+        if let Some(blank) = used.iter().find(|column| !skipped.is_empty() && column.cells.iter().all(is_blank)) {
             return Err(self
                 .error("it has no values", "Fill it in, or remove it")
                 .at(format!("column {}", quoted(&blank.written))));
+        } else if let Some(ragged) = self.ragged.first().filter(|_| full.is_empty()) {
+            return Err(ragged.clone());
         } else if full.is_empty() {
             return Err(self.error("there is no complete row of data", "Give at least one row below the header"));
         }

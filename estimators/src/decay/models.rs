@@ -1,0 +1,208 @@
+//! Finds the fringes' frequency with no guess, and fits every rival model.
+
+use super::model::{DEPHASING, Envelope, FREQUENCY, Fringes, Idle, PHASE, RELAXATION};
+use crate::series::{extent, largest, mean};
+use crate::slips::is_transverse;
+use crate::traces::{Bench, Candidate, Point, Traces, peaks};
+use nalgebra::Complex;
+use rayon::prelude::*;
+use std::f64::consts::PI;
+
+/// The step between trial frequencies, as a phase over the longest row, and the most of them on each side of zero.
+const STEP: f64 = 0.5;
+const MOST_FREQUENCIES: usize = 20_000;
+/// The search looks at up to this many rows.
+const MOST_ROWS: usize = 2000;
+/// Each search weights the rows by a decay of this many lifetimes over the trace. Fits start from these too.
+const LIFETIMES: [f64; 3] = [0.5, 4.0, 25.0];
+/// Up to this many peaks of each are followed, if they have this share of the highest's power.
+const MOST_PEAKS: usize = 3;
+const PEAK_SHARE: f64 = 0.5;
+/// A start is given every model if it is within this log-likelihood of the best, and if it is among this many.
+const WITHIN_REACH: f64 = 25.0;
+const MOST_STARTS: usize = 3;
+
+/// Fringes of one phase are told from none by this many error bars.
+const TOLD_SIGMAS: f64 = 4.0;
+
+type Found = Candidate<Idle>;
+
+/// What the settings let the data show.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Models {
+    /// Whether any row is measured along z, and whether any is prepared and measured across it.
+    pub sees_population: bool,
+    pub sees_coherence: bool,
+    /// Whether the fringes show which way the qubit turns: by two phases, or by several detunings.
+    pub sees_the_sense: bool,
+    /// The fastest ω that the rows resolve.
+    pub fastest: f64,
+    /// Whether they are taken at enough lengths to tell a phase from a frequency, and a decay from the contrast.
+    pub is_timed: bool,
+    times: (f64, f64),
+}
+
+pub(super) fn is_coherent(point: &Point) -> bool {
+    is_transverse(point.prep) && is_transverse(point.basis)
+}
+
+/// A row's fringe is Re[this·exp(i(ω + δL)t)].
+fn phasor(point: &Point) -> Complex<f64> {
+    Complex::new(point.prep[0], point.prep[1]) * Complex::new(point.basis[0], -point.basis[1])
+}
+
+impl Models {
+    pub fn new(traces: &Traces) -> Self {
+        let coherent = traces.keeping(|_, point| is_coherent(point));
+        let detuned = largest(coherent.points.iter().map(|point| point.detuning));
+        let first = coherent.points.first().map_or(Complex::ZERO, phasor);
+        let has_two_phases = coherent.points.iter().any(|point| (phasor(point) * first.conj()).im.abs() > 0.1);
+        // With one length, the fringe nearest the scan's middle is the slowest alias.
+        let of_one_length =
+            if coherent.points.is_empty() { 0.0 } else { PI / coherent.longest().max(f64::MIN_POSITIVE) };
+        Self {
+            sees_population: traces.points.iter().any(|point| point.basis[2].abs() > 0.1),
+            sees_coherence: coherent.points.iter().any(|point| point.length > 0.0),
+            sees_the_sense: has_two_phases || detuned > 0.0,
+            fastest: coherent.nyquist().max(of_one_length),
+            is_timed: coherent.lengths().len() > 1,
+            times: extent(traces.points.iter().map(|point| point.length).filter(|&length| length > 0.0)),
+        }
+    }
+
+    fn plain(&self, fringes: Fringes) -> Idle {
+        let envelope = if self.sees_coherence { Envelope::Exponential } else { Envelope::Still };
+        Idle {
+            relaxes: self.sees_population,
+            envelope,
+            fringes,
+            drifts: false,
+            times: self.times,
+            fastest: self.fastest,
+        }
+    }
+
+    /// The frequency and the phase at each peak of |Σ w·(y − ȳ)·exp(−decay·t)·conj(fringe)|².
+    fn fringes(&self, traces: &Traces, decay: f64) -> Vec<(f64, f64)> {
+        let rows: Vec<&Point> = traces.points.iter().filter(|point| is_coherent(point)).collect();
+        let step = STEP / self.times.1;
+        let count = ((self.fastest / step) as usize).min(MOST_FREQUENCIES);
+        let lowest = if self.sees_the_sense { -(count as f64) * step } else { 0.0 };
+        let mut sums = vec![Complex::ZERO; if self.sees_the_sense { 2 * count + 1 } else { count + 1 }];
+        let turn = |angle: f64| Complex::new(angle.cos(), -angle.sin());
+        for table in rows.chunk_by(|a, b| a.table == b.table) {
+            let level = mean(table.iter().map(|point| point.datum.value));
+            for point in table.iter().step_by(rows.len().div_ceil(MOST_ROWS)) {
+                let size = point.plain_weight() * (point.datum.value - level) * (-decay * point.length).exp();
+                let mut term = phasor(point).conj() * turn((lowest + point.detuning) * point.length) * size;
+                let onwards = turn(step * point.length);
+                for sum in &mut sums {
+                    *sum += term;
+                    term *= onwards;
+                }
+            }
+        }
+        let powers: Vec<f64> = sums.iter().map(Complex::norm_sqr).collect();
+        let width = ((PI / self.times.1).max(decay) / step) as usize;
+        let found = peaks(&powers, MOST_PEAKS, PEAK_SHARE, |a, b| a.abs_diff(b) <= width);
+        found
+            .into_iter()
+            .map(|place| (lowest + (place as f64 + 0.25) * step, sums[place].im.atan2(sums[place].re)))
+            .collect()
+    }
+
+    /// Each solution that might be the right one, with exponential decays and a free phase.
+    pub fn search(&self, bench: &Bench) -> Vec<Found> {
+        let from = |lifetimes: f64| {
+            let decay = lifetimes / self.times.1;
+            let fringes = if self.sees_coherence { self.fringes(bench.traces, decay) } else { vec![(0.0, 0.0)] };
+            let shape = self.plain(if self.sees_coherence { Fringes::AnyPhase } else { Fringes::None });
+            let start = |(frequency, phase): (f64, f64)| {
+                // Half a turn is the same as swapped levels, which only a signal or a z row can have and tell.
+                let phases = [Some(phase), self.sees_population.then(|| phase - PI.copysign(phase))];
+                let fits = phases.map(|phase| bench.start(shape, vec![decay, 0.0, decay, frequency, phase?]));
+                fits.into_iter().flatten()
+            };
+            fringes.into_iter().flat_map(start).collect::<Vec<_>>()
+        };
+        let mut found: Vec<Found> = LIFETIMES.into_par_iter().flat_map(from).collect();
+        let scatter =
+            found.iter().map(|found| found.solution.pearson(bench.data()).reduced()).fold(f64::MAX, f64::min).max(1.0);
+        found.sort_by(|a, b| a.cost.total_cmp(&b.cost));
+        let mut kept: Vec<Found> = Vec::new();
+        for next in found {
+            let is_same = |known: &Found| {
+                let frequency = |found: &Found| self.signed(found.values()[FREQUENCY]);
+                (frequency(known) - frequency(&next)).abs()
+                    <= (STEP / self.times.1).max(known.solution.error(FREQUENCY))
+            };
+            let is_within_reach = kept.first().is_none_or(|best| next.cost < best.cost + WITHIN_REACH * scatter);
+            let is_resolved = next.values()[FREQUENCY].abs() <= self.fastest + STEP / self.times.1 || kept.is_empty();
+            if is_within_reach && is_resolved && kept.len() < MOST_STARTS && !kept.iter().any(is_same) {
+                kept.push(next);
+            }
+        }
+        kept
+    }
+
+    /// A frequency as it is reported: positive, unless the data fix its sign.
+    pub fn signed(&self, frequency: f64) -> f64 {
+        if self.sees_the_sense { frequency } else { frequency.abs() }
+    }
+
+    fn shapes(&self) -> Vec<Idle> {
+        let mut shapes = vec![self.plain(Fringes::None)];
+        if self.sees_coherence {
+            let kinds = [Fringes::InPhase, Fringes::AnyPhase]
+                .into_iter()
+                .chain((!self.sees_the_sense).then_some(Fringes::None));
+            let envelopes = [Envelope::Still, Envelope::Exponential, Envelope::Gaussian];
+            let kinds = kinds.filter(|&fringes| self.is_timed || fringes != Fringes::AnyPhase);
+            shapes =
+                kinds.flat_map(|fringes| envelopes.map(|envelope| Idle { envelope, ..self.plain(fringes) })).collect();
+        }
+        if self.sees_population {
+            shapes.extend(shapes.clone().into_iter().map(|shape| Idle { relaxes: false, ..shape }));
+        }
+        shapes
+    }
+
+    pub fn elaborate(&self, bench: &Bench, plain: Vec<Found>) -> Vec<Found> {
+        let mut all: Vec<Found> = Vec::new();
+        for (rank, found) in plain.iter().enumerate() {
+            let fit = |shape: Idle| {
+                let mut start = found.values().to_vec();
+                // At a rate of zero, nothing depends on a Gaussian's.
+                start[DEPHASING] = start[DEPHASING].max(0.1 / self.times.1);
+                if shape.fringes == Fringes::AnyPhase {
+                    return bench.fit(shape, &start);
+                }
+                // The fringes keep their place at the time that they are best seen.
+                let seen_at = (self.times.1 / 2.0).min(start[DEPHASING].recip()).max(self.times.0);
+                let phase = start[PHASE] - PI * (start[PHASE] / PI).round();
+                start[FREQUENCY] =
+                    if shape.fringes == Fringes::None { 0.0 } else { start[FREQUENCY] + phase / seen_at };
+                if !self.is_timed {
+                    // Of the aliases, that whose fringe is nearest the scan's middle.
+                    let whole = found.values()[FREQUENCY] * seen_at + found.values()[PHASE];
+                    let [plus, minus] = found.levels(bench.traces.scales.len())[0];
+                    let whole = if plus < minus { whole + PI } else { whole };
+                    start[FREQUENCY] = whole.sin().atan2(whole.cos()) / seen_at;
+                }
+                start[PHASE] = 0.0;
+                start[RELAXATION] *= f64::from(shape.relaxes);
+                bench.start(shape, start)
+            };
+            // Every start leads to the same fit without fringes.
+            let shapes = self.shapes().into_iter().filter(|shape| rank == 0 || shape.fringes != Fringes::None);
+            all.par_extend(shapes.collect::<Vec<_>>().into_par_iter().filter_map(fit));
+        }
+        // A frequency that cannot be told from none is already among the fits, as none.
+        let is_told = |found: &Found| found.values()[FREQUENCY].abs() > TOLD_SIGMAS * found.solution.error(FREQUENCY);
+        all.retain(|found| self.sees_the_sense || found.shape.fringes == Fringes::None || is_told(found));
+        let best = all.iter().max_by(|a, b| a.ln_weight(1.0).total_cmp(&b.ln_weight(1.0)));
+        let oscillating = best.filter(|best| best.shape.fringes != Fringes::None && self.is_timed);
+        all.extend(oscillating.and_then(|best| bench.fit(Idle { drifts: true, ..best.shape }, best.values())));
+        all
+    }
+}

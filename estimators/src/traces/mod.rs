@@ -1,0 +1,33 @@
+//! What the Rabi and the decay fits share: a few parameters, fitted under each of several rival models.
+//!
+//! Every model that was tried counts by its evidence. So an error bar covers the doubt about the kind of damping, about
+//! a fault too slight to be sure of, and about which fringe is which.
+
+mod average;
+mod bench;
+mod drift;
+mod judgement;
+mod points;
+mod predictor;
+
+pub(crate) use average::{Candidates, Estimate};
+pub(crate) use bench::{Bench, Candidate, Shape, held, size};
+pub(crate) use drift::{DRIFT_MODES, drift_at, drift_modes, drift_size};
+pub(crate) use judgement::{Outcome, settle};
+pub(crate) use points::{Point, Regression, Traces};
+pub(crate) use predictor::Predictor;
+
+/// The places of the highest peaks of `gains`, highest first: up to `most`, none `is_near` a higher one, and none below
+/// this `share` of the highest.
+pub(crate) fn peaks(gains: &[f64], most: usize, share: f64, is_near: impl Fn(usize, usize) -> bool) -> Vec<usize> {
+    let level = share * gains.iter().copied().fold(0.0, f64::max);
+    let mut left: Vec<usize> = (0..gains.len()).filter(|&place| gains[place] > level).collect();
+    let mut found = Vec::new();
+    while let Some(&best) =
+        left.iter().rev().max_by(|&&a, &&b| gains[a].total_cmp(&gains[b])).filter(|_| found.len() < most)
+    {
+        found.push(best);
+        left.retain(|&place| !is_near(best, place));
+    }
+    found
+}
