@@ -215,3 +215,55 @@ fn the_client_follows_a_real_servers_transcript() {
         assert_eq!(measured.rows().iter().map(|row| row.value()).collect::<Vec<_>>(), [0.25, 0.5]);
     }
 }
+
+fn rabi(name: &str) -> iontwin::RabiFit {
+    iontwin::fit_rabi(&[table(name)], &Default::default())
+}
+
+#[track_caller]
+fn check_fixed(found: Option<f64>, expected: f64, allowed: f64) {
+    assert!(found.is_some_and(|found| (found - expected).abs() <= allowed), "{found:?}, not {expected}");
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn the_measured_flops_give_their_rabi_frequencies() {
+    check_fixed(rabi("measured/magnesium-flop").rabi_mhz, 0.0538, 0.0012);
+    check_fixed(rabi("measured/magnesium-line-and-flop").resonance_mhz, 1775.496, 0.002);
+    check_fixed(rabi("measured/barium-flop").rabi_mhz, 0.2443, 0.0015);
+    check_fixed(rabi("measured/magnesium-line").resonance_mhz, 1775.476, 0.001);
+    check_fixed(rabi("measured/magnesium-line").rabi_mhz, 0.060, 0.003);
+    let ytterbium = rabi("measured/ytterbium-flop");
+    check_fixed(ytterbium.rabi_mhz, 0.0393, 0.0004);
+    check_fixed(ytterbium.decay_per_us, 0.0074, 0.001);
+    check_fixed(Some(ytterbium.set_aside.iter().map(|run| (run.rows[1] - run.rows[0] + 1) as f64).sum()), 38.0, 2.0);
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn awkward_chevrons_are_right_wherever_they_are_observable() {
+    let check = |name: &str, measurements: Measurements, [rabi, resonance]: [f64; 2]| {
+        let HamiltonianFit { assessment, curves, .. } = fit_hamiltonian(&measurements, &Default::default());
+        assert!(assessment.is_ok() && curves.observable.contains(&true), "{name}");
+        for i in (0..curves.time_us.len()).filter(|&i| curves.observable[i]) {
+            check_fixed(Some(curves.rabi_mhz[i]), rabi, 0.002);
+            check_fixed(Some(curves.resonance_mhz[i]), resonance, 0.002);
+        }
+    };
+    for (name, truth) in [
+        ("fits/late-start-9us.csv", [0.15, 0.05]),
+        ("fits/late-start-5us.csv", [0.15, 0.05]),
+        ("fits/dark-rows.csv", [0.15, 0.05]),
+        ("fits/thermal-chevron.csv", [0.095, 0.02]),
+        ("fits/tiny-error-bars.csv", [0.1, 0.02]),
+        ("files/blank-for-zero-count.csv", [0.1, 0.02]),
+        ("files/signal-without-errors.csv", [0.15, 0.05]),
+        ("files/ndscan-subscan.h5", [0.25, 0.05]),
+        ("files/ndscan-nan.h5", [0.25, 0.05]),
+    ] {
+        check(name, read_measurements(&path(&format!("cases/{name}")), &ReadOptions::default()).unwrap().0, truth);
+    }
+    let mut options = ReadOptions::default();
+    (options.columns, options.shots) = (vec![("p1".into(), "slow_rabi.points.channel_p".into())], Some(100));
+    check("two scans", read_measurements(&path("cases/files/ndscan-two-scans.h5"), &options).unwrap().0, [0.25, 0.05]);
+}

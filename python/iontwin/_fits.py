@@ -13,7 +13,9 @@ def _checked(readout_error: tuple[float, float] | None) -> tuple[float, float] |
     return readout_error
 
 
-def fit_rabi(*tables: Table | Sequence[Table], readout_error: tuple[float, float] | None = None, lamb_dicke: float | None = None) -> Result:
+def fit_rabi(
+    *tables: Table | Sequence[Table], readout_error: tuple[float, float] | None = None, lamb_dicke: float | None = None
+) -> Result:
     """Fit a constant drive to a flop, a line, a chevron, or several tables together.
 
     With the `lamb_dicke` factor η, thermal damping is given as `mean_quanta` too.

@@ -53,7 +53,7 @@ def read_measurements(
 
 def to_tables(tables: Sequence[Table | Sequence[Table]]) -> list[list[tuple[str, Array | list[str]]]]:
     """The columns of each table. A list of tables may stand in place of any."""
-    nested = [table if isinstance(table, list | tuple) else [table] for table in tables]
+    nested = [table if isinstance(table, Sequence) and not isinstance(table, str) else [table] for table in tables]
     return [to_columns(table) for group in nested for table in group]
 
 

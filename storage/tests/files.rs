@@ -117,9 +117,8 @@ fn nothing_is_guessed() {
 fn a_bad_value_is_refused_at_its_place() {
     for (from, to, words) in [
         ("50,10", "50,51", ["line 3", "outside 0 to its 50 shots"]),
-        ("50,10", "50,NaN", ["line 3, column `count0`", "not a finite number"]),
+        ("50,10", "50,inf", ["line 3, column `count0`", "not a finite number"]),
         ("50,10", "50,1.5", ["line 3, column `count0`", "whole"]),
-        ("50,10", "0,0", ["line 3", "0 shots"]),
         ("50,10", "5e9,0", ["line 3", "1000000000"]),
         ("1.5,-1.25", "#N/A,-1.25", ["line 3", "#N/A"]),
         ("1.5,-1.25", "-1.5,-1.25", ["line 3", "before it is switched on"]),

@@ -3,6 +3,7 @@
 mod compatibility;
 mod docs;
 mod errors;
+mod fits;
 mod hardware;
 mod project;
 mod runs;

@@ -173,6 +173,15 @@ impl<'a> Problem<'a> {
         self.finish(progress, &self.survey, vec![tracker::INTERVALS; 2], path)
     }
 
+    /// Finishes an `earlier` attempt afresh, from another `model`.
+    pub fn refit(&self, earlier: &Attempt<'a>, model: Model, path: &mut Vec<String>) -> Option<Attempt<'a>> {
+        let mut engine = earlier.engine();
+        let fit = Posterior { model, ..earlier.fit.posterior.clone() }.climb(&mut engine, EVERYTHING, Effort::FAIR)?;
+        let progress =
+            Progress { spoiled: earlier.spoiled.clone(), scan: earlier.scan.clone(), stepping: engine.stepping, fit };
+        self.finish(progress, &earlier.survey, earlier.intervals.clone(), path)
+    }
+
     /// Adds the nuisances to a `plain` fit that is on the right track.
     pub fn add_nuisances(&self, plain: &Attempt<'a>, path: &mut Vec<String>) -> Option<Attempt<'a>> {
         let (mut engine, model) = (plain.engine(), plain.fit.model());

@@ -12,6 +12,7 @@ mod lanes;
 mod misfit;
 mod model;
 mod normal;
+mod other_starts;
 mod posterior;
 mod predictor;
 mod prior;
@@ -22,7 +23,6 @@ mod scan;
 mod schedule;
 mod simple;
 mod spline;
-mod steady;
 mod summary;
 mod survey;
 mod tracker;
@@ -93,7 +93,7 @@ fn first_look(measurements: &Measurements, options: &HamiltonianOptions) -> Opti
     let table = scan.table();
     let problem = Problem::new(measurements, &scan, &table, options, None).ok()?;
     let plain = problem.search(APPROACHES[0], 2, false, &mut Vec::new());
-    Some(steady::improve(&problem, plain, &mut Vec::new())?.assessment)
+    Some(other_starts::improve(&problem, plain, &mut Vec::new())?.assessment)
 }
 
 /// The same, but it first tries from where a `tracker` of these rows ended. That is only a start, and no prior.
@@ -175,7 +175,7 @@ fn best_attempt<'a>(problem: &Problem<'a>, term_counts: &[usize], path: &mut Vec
             best = better(best, problem.search(APPROACHES[0], terms, false, path));
         }
     }
-    best = steady::improve(problem, best, path);
+    best = other_starts::improve(problem, best, path);
     if let Some(plain) = best.as_ref().filter(|plain| !plain.assessment.is_ok() || problem.calls_for_nuisances(plain)) {
         path.push("added the nuisances of a working lab".into());
         if let Some(rough) = problem.add_nuisances(plain, path) {

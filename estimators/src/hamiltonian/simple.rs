@@ -10,7 +10,8 @@ use super::posterior::{Effort, Fit};
 use super::prior::Smoothness;
 use super::refine::{EVERYTHING, mean_resonance, peak_rabi};
 use super::summary::{curves_of, spread};
-use crate::series::{largest, linspace, mean};
+use crate::IN_THE_BEAM;
+use crate::series::{extent, linspace, mean};
 use nalgebra::DMatrix;
 
 /// Ω is compared with a straight line at this many times. If it leaves the line by this many error bars, none is tried.
@@ -29,7 +30,7 @@ pub(super) struct Simple {
     pub shapes: [Shape; 2],
 }
 
-/// Whether Ω is near enough to the line between its ends, given the `modes` of its uncertainty.
+/// Whether the drive is on throughout, and Ω near a straight line, given the `modes` of its uncertainty.
 fn is_nearly_straight(attempt: &Attempt, modes: &DMatrix<f64>) -> bool {
     let (model, times) = (attempt.fit.model(), linspace(attempt.scan.times[0], attempt.scan.span.1, COMPARED_POINTS));
     let errors = spread(&curves_of(model, RABI, modes, &times));
@@ -37,8 +38,9 @@ fn is_nearly_straight(attempt: &Attempt, modes: &DMatrix<f64>) -> bool {
     let (middle, level) = (mean(times.iter().copied()), mean(values.iter().copied()));
     let slope = mean(times.iter().zip(&values).map(|(time, value)| (time - middle) * value))
         / mean(times.iter().map(|time| (time - middle).powi(2)));
-    let misses = (0..times.len()).map(|i| values[i] - level - slope * (times[i] - middle));
-    largest(misses) < CURVED * largest(errors)
+    let is_near = |i: usize| (values[i] - level - slope * (times[i] - middle)).abs() < CURVED * errors[i];
+    let (weakest, strongest) = extent(values.iter().map(|value| value.abs()));
+    weakest > IN_THE_BEAM * strongest && (0..times.len()).all(is_near)
 }
 
 pub(super) fn simplest(

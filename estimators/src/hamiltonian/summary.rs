@@ -32,8 +32,12 @@ const MOST_BLOCKS: usize = 10;
 /// The drive is on where Ω is above this many of its error bars, and above this share of its peak.
 const DRIVEN_SIGMAS: f64 = 3.0;
 const DRIVEN_SHARE: f64 = 0.03;
+/// In the beam's wings it takes this many, since noise that passes for a drive drags the resonance with it.
+const FAINTLY_DRIVEN_SIGMAS: f64 = 5.5;
 /// Somewhere in each observable stretch it must be this many. In the empty wings, noise alone reaches three.
 const STRETCH_SIGMAS: f64 = 5.0;
+/// Or this many, if it is all faint. Far out in a wing, a weak drive fits as well at another resonance.
+const FAINT_STRETCH_SIGMAS: f64 = 25.0;
 /// The resonance is observable where its error is below this share of the linewidth. The fit is still linear there.
 const OBSERVABLE_ERROR: f64 = 0.15;
 /// The resonance is outside the scan once it is this share of the peak Ω beyond its edge.
@@ -344,13 +348,16 @@ impl Summary<'_, '_> {
         let peak = peak_rabi(self.fit.model());
         let largest_error = OBSERVABLE_ERROR * self.linewidth();
         let is_fixed = |i: usize| {
-            let is_driven = strength[i] > (DRIVEN_SIGMAS * TAU * bands.rabi_err_mhz[i]).max(DRIVEN_SHARE * peak);
+            let sigmas = if strength[i] > IN_THE_BEAM * peak { DRIVEN_SIGMAS } else { FAINTLY_DRIVEN_SIGMAS };
+            let is_driven = strength[i] > (sigmas * TAU * bands.rabi_err_mhz[i]).max(DRIVEN_SHARE * peak);
             (is_driven || self.engine.scan.sees_phase)
                 && bands.freedom[i].max(TAU * bands.resonance_err_mhz[i]) < largest_error
         };
         let mut observable: Vec<bool> = (0..strength.len()).map(is_fixed).collect();
-        let is_sure =
-            |&i: &usize| self.engine.scan.sees_phase || strength[i] > STRETCH_SIGMAS * TAU * bands.rabi_err_mhz[i];
+        let is_sure = |&i: &usize| {
+            let sigmas = if strength[i] > IN_THE_BEAM * peak { STRETCH_SIGMAS } else { FAINT_STRETCH_SIGMAS };
+            self.engine.scan.sees_phase || strength[i] > sigmas * TAU * bands.rabi_err_mhz[i]
+        };
         let all: Vec<usize> = (0..strength.len()).collect();
         let doubtful: Vec<&[usize]> = all
             .chunk_by(|&a, &b| observable[a] == observable[b])

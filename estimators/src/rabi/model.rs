@@ -44,6 +44,9 @@ pub(super) const FEW_QUANTA: f64 = 6.0;
 const LEVELS: usize = 60;
 /// The logarithm of the odds on each fault, before the data. Most traces are explained without any.
 const FAULT_ODDS: f64 = -2.5;
+/// The same on a line that was taken with more than this pulse area. One half of such a line looks like a π pulse's.
+const OVERDRIVEN_ODDS: f64 = -4.5;
+const USUAL_AREAS: f64 = 1.6 * std::f64::consts::PI;
 
 /// What damps the flop.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -219,7 +222,8 @@ impl Shape for Drive {
             Cause::Exponential(Decay::Envelope) | Cause::Thermal | Cause::FewQuanta(_) => 0.25,
             _ => 0.1,
         };
-        share.ln() + FAULT_ODDS * self.faults.len() as f64
+        let is_overdriven = !self.scales.is_timed && self.scales.rabi * self.scales.longest > USUAL_AREAS;
+        share.ln() + OVERDRIVEN_ODDS * f64::from(is_overdriven) + FAULT_ODDS * self.faults.len() as f64
     }
 }
 

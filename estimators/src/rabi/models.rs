@@ -166,12 +166,16 @@ impl Models {
                 all.push(both);
             }
             all.extend(singles);
-            if best.shape.faults != plain.shape.faults && !(self.half_width == 0.0 && best.shape.drifts()) {
-                // With its faults allowed for, the trace may favour another cause.
-                let envelope = Drive { cause: plain.shape.cause, ..best.shape.clone() };
+            if best.shape.faults != plain.shape.faults {
+                // With its faults allowed for, the trace may favour another cause. A drifting flop names none.
                 let mut start = best.values().to_vec();
                 (start[GAMMA], start[THERMAL], start[RABI_VARIANCE]) = (plain.values()[GAMMA], 0.0, 0.0);
-                let again = bench.fit(envelope, &start).map_or(Vec::new(), |found| self.with_each_cause(bench, &found));
+                let again = match bench.fit(Drive { cause: plain.shape.cause, ..best.shape.clone() }, &start) {
+                    Some(envelope) if self.half_width > 0.0 || !best.shape.drifts() => {
+                        self.with_each_cause(bench, &envelope)
+                    }
+                    envelope => Vec::from_iter(envelope),
+                };
                 all.extend(again.into_iter().filter(|found| found.shape.cause != best.shape.cause));
             }
             Some(all)

@@ -122,7 +122,7 @@ impl Summary<'_> {
             fit.damping = None;
             let own = all.best().estimate(RABI).times(1.0 / TAU).value;
             fit.assessment.warnings.push(format!(
-                "The flop's period changes along it. The numbers are those of a constant drive, and their error bars reach those of a drifting one, whose mean Ω is {own:.5} MHz and which decays more slowly."
+                "The flop's period changes along it. The numbers are those of a constant drive, and their error bars reach those of a drifting one, whose mean Ω is {own:.5} MHz."
             ));
         }
         fit.signal_levels = self.outcome.signal_levels(self.traces);

@@ -1,6 +1,6 @@
 //! Awkward but honest shut-off scans: late starts, steps, gaps, short scans, edge resonances and few shots.
 //!
-//! `cargo test --test everyday -- --ignored --nocapture` fits 10 000 of them. `SCANS=FIRST..END` chooses others.
+//! `cargo test --test everyday -- --ignored --nocapture` fits 10 000 of them. `SCANS=FIRST..END,…` chooses others.
 
 use crate::{Dice, grid};
 use iontwin_estimators::series::{largest, linspace, mean};
@@ -182,7 +182,7 @@ struct Tally {
     confidently_wrong: usize,
 }
 
-fn campaign(seeds: std::ops::Range<u64>) -> Tally {
+fn campaign(seeds: &[u64]) -> Tally {
     let judge = |seed: u64| {
         let scan = Scan::new(seed);
         let (fit, kind) =
@@ -200,12 +200,9 @@ fn campaign(seeds: std::ops::Range<u64>) -> Tally {
     // A fit runs on the pool's threads, and must not take up another scan while it waits.
     let halves = std::thread::scope(|scope| {
         let half = |parity: u64| {
-            scope.spawn({
-                let seeds = seeds.clone();
-                move || {
-                    let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap();
-                    pool.install(|| seeds.filter(|seed| seed % 2 == parity).map(judge).collect::<Vec<_>>())
-                }
+            scope.spawn(move || {
+                let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap();
+                pool.install(|| seeds.iter().copied().filter(|seed| seed % 2 == parity).map(judge).collect::<Vec<_>>())
             })
         };
         [0, 1].map(half).map(|thread| thread.join().unwrap())
@@ -225,7 +222,7 @@ fn campaign(seeds: std::ops::Range<u64>) -> Tally {
 
 #[test]
 fn awkward_scans_are_solved_and_never_confidently_wrong() {
-    let tally = campaign(0..120);
+    let tally = campaign(&Vec::from_iter(0..120));
     assert!(
         tally.confidently_wrong == 0 && 100 * tally.solved >= 93 * tally.solvable && tally.solvable > 100,
         "{tally:?}"
@@ -233,11 +230,14 @@ fn awkward_scans_are_solved_and_never_confidently_wrong() {
 }
 
 #[test]
-#[ignore = "takes a quarter of an hour"]
+#[ignore = "takes ten minutes"]
 fn at_most_one_of_ten_thousand_is_confidently_wrong() {
     let chosen = std::env::var("SCANS").unwrap_or("100000..110000".into());
-    let (first, end) = chosen.split_once("..").unwrap();
-    let tally = campaign(first.parse().unwrap()..end.parse().unwrap());
+    let range = |text: &str| {
+        let (first, end) = text.split_once("..").unwrap();
+        first.parse().unwrap()..end.parse::<u64>().unwrap()
+    };
+    let tally = campaign(&chosen.split(',').flat_map(range).collect::<Vec<_>>());
     assert!(tally.confidently_wrong <= 1 && 100 * tally.solved >= 95 * tally.solvable, "{tally:?}");
 }
 

@@ -31,6 +31,13 @@ impl Layout {
         let above = &head[..first];
         let named = |line: &&Line| could_be_header(&line.1) && filled(&line.1) > 1 && !is_units(&line.1);
         let plain = above.iter().rev().filter(|line| !is_comment(&line.1)).find(named);
+        // A first row of words is not the header if the line before it, and that alone, has units.
+        let has_units = |line: &Line| line.1.iter().any(|name| Header::is_unit(&Header::parse(clean(name)).unit));
+        let is_the_header_of = |row: &Line, line: &&Line| {
+            line.0 + 1 == row.0 && line.1.len() == row.1.len() && named(line) && !is_comment(&line.1) && has_units(line)
+        };
+        let plain =
+            plain.map(|row| above.iter().find(|line| is_the_header_of(row, line) && !has_units(row)).unwrap_or(row));
         // NumPy writes the header as a comment.
         let commented = || above.iter().rev().filter(named).find(|line| is_comment(&line.1));
 
