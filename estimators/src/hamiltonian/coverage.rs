@@ -9,6 +9,8 @@ use crate::series::{distinct, interpolate, largest, quantile};
 /// by this angle within it.
 const WIDE_GAP: f64 = 2.5;
 const HIDDEN_ANGLE: f64 = 1.0;
+/// It must also be this share of the scan, or the chance gaps between random times would count.
+const LEAST_GAP: f64 = 0.04;
 /// The gaps on each side that a gap is compared with.
 const GAPS_AROUND: usize = 4;
 
@@ -36,8 +38,12 @@ pub(super) fn are_hidden(scan: &Scan, times: &[f64], rate: f64) -> Vec<bool> {
         let around =
             (gap.saturating_sub(GAPS_AROUND)..gaps.len().min(gap + GAPS_AROUND + 1)).filter(|&other| other != gap);
         let is_before_the_first = gap == 0 && scan.times[0] > edges[0];
+        // Scattered windows overlap, so each time is within some of them.
         is_before_the_first
-            || gaps[gap] * rate > HIDDEN_ANGLE && gaps[gap] > WIDE_GAP * quantile(around.map(|other| gaps[other]), 0.7)
+            || !scan.is_scattered()
+                && gaps[gap] > LEAST_GAP * (scan.span.1 - scan.span.0)
+                && gaps[gap] * rate > HIDDEN_ANGLE
+                && gaps[gap] > WIDE_GAP * quantile(around.map(|other| gaps[other]), 0.7)
     };
     let wide: Vec<bool> = (0..gaps.len()).map(is_wide).collect();
     // A gap holds its first edge only if that is the switch-on, at which nothing is measured.

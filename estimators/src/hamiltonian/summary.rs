@@ -130,7 +130,9 @@ impl Summary<'_, '_> {
         let mut observable = self.observable(&sampled.strength, &bands);
         observable.iter_mut().zip(&sampled.is_hidden).for_each(|(observable, is_hidden)| *observable &= !is_hidden);
         let assessment = self.judge(assessment, &sampled, &mut observable);
-        self.doubt_the_unresolved(&sampled, &mut bands, &mut observable);
+        if !self.engine.scan.is_scattered() {
+            self.doubt_the_unresolved(&sampled, &mut bands, &mut observable);
+        }
         let y_term = self.y_term(&sampled, &modes);
         let curves = Curves { slope: self.slope(), ..self.curves(sampled, bands, observable) };
         Some(HamiltonianFit {
@@ -347,15 +349,17 @@ impl Summary<'_, '_> {
     fn observable(&self, strength: &[f64], bands: &Bands) -> Vec<bool> {
         let peak = peak_rabi(self.fit.model());
         let largest_error = OBSERVABLE_ERROR * self.linewidth();
+        // Scattered windows probe a wing on its own, where a grid sees it only after the whole beam or before.
+        let is_bright = |i: usize| strength[i] > IN_THE_BEAM * peak || self.engine.scan.is_scattered();
         let is_fixed = |i: usize| {
-            let sigmas = if strength[i] > IN_THE_BEAM * peak { DRIVEN_SIGMAS } else { FAINTLY_DRIVEN_SIGMAS };
+            let sigmas = if is_bright(i) { DRIVEN_SIGMAS } else { FAINTLY_DRIVEN_SIGMAS };
             let is_driven = strength[i] > (sigmas * TAU * bands.rabi_err_mhz[i]).max(DRIVEN_SHARE * peak);
             (is_driven || self.engine.scan.sees_phase)
                 && bands.freedom[i].max(TAU * bands.resonance_err_mhz[i]) < largest_error
         };
         let mut observable: Vec<bool> = (0..strength.len()).map(is_fixed).collect();
         let is_sure = |&i: &usize| {
-            let sigmas = if strength[i] > IN_THE_BEAM * peak { STRETCH_SIGMAS } else { FAINT_STRETCH_SIGMAS };
+            let sigmas = if is_bright(i) { STRETCH_SIGMAS } else { FAINT_STRETCH_SIGMAS };
             self.engine.scan.sees_phase || strength[i] > sigmas * TAU * bands.rabi_err_mhz[i]
         };
         let all: Vec<usize> = (0..strength.len()).collect();

@@ -130,10 +130,9 @@ impl<'a> Telling<'a> {
         mean(short_rows.map(|point| self.departure(point))).min(quiet)
     }
 
-    fn onset(&self, baseline: f64) -> Option<Onset> {
+    fn onset(&self, baseline: f64, merges: &[usize]) -> Option<Onset> {
         // A faint signal shows only in longer averages, which blur a strong one.
-        let mut averages =
-            MERGED_DETUNINGS.into_iter().flat_map(|merged| CELL_NOISES.map(|noise| Averaging { noise, merged }));
+        let mut averages = merges.iter().flat_map(|&merged| CELL_NOISES.map(|noise| Averaging { noise, merged }));
         let (columns, deepest) = averages.find_map(|averaging| {
             let columns = columns(self.rows.clone(), |point| self.departure(point) - baseline, baseline, averaging);
             let significant = columns.iter().flatten().filter(|cell| cell.loss > SIGNAL_SIGMAS * cell.noise);
@@ -181,7 +180,8 @@ impl Survey {
             return Some(Self::blind(scan));
         }
         let baseline = telling.baseline();
-        let Onset { cell, quiet } = telling.onset(baseline)?;
+        let Onset { cell, quiet } =
+            telling.onset(baseline, if scan.is_scattered() { &MERGED_DETUNINGS[..1] } else { &MERGED_DETUNINGS })?;
         // Free precession shows the resonance from the very start, and must be followed from there.
         let precesses = scan.points.iter().any(|point| undriven(point).is_none());
         if precesses && Self::blind(scan).onset < cell.time {
