@@ -9,8 +9,8 @@ use crate::series::{distinct, interpolate, largest, quantile};
 /// by this angle within it.
 const WIDE_GAP: f64 = 2.5;
 const HIDDEN_ANGLE: f64 = 1.0;
-/// It must also be this share of the scan, or the chance gaps between random times would count.
-const LEAST_GAP: f64 = 0.04;
+/// It must also be this share of the scan. A shorter one is within a few knots, and the rows on both sides bridge it.
+const LEAST_GAP: f64 = 0.09;
 /// The gaps on each side that a gap is compared with.
 const GAPS_AROUND: usize = 4;
 
@@ -20,8 +20,10 @@ const JUMP_WIDTHS: [f64; 3] = [1.0, 1.7, 3.0];
 const WIDEST_JUMP: f64 = 0.07;
 /// It is a change of this many error bars, beyond the slope that the curve has on either side.
 const JUMP_SIGMAS: f64 = 5.0;
-/// That slope is less than this share of the jump's own. A beam's flanks go on sloping.
-const GENTLE: f64 = 0.4;
+/// That slope is less than this share of the jump's own, for an ion at rest and for a moving one. A beam's flanks go on
+/// sloping, and a wobble of the velocity leaves 0.4.
+const GENTLE_AT_REST: f64 = 0.4;
+const GENTLE_IN_MOTION: f64 = 0.15;
 /// A spline rings beside a jump by this share of it, and settles over this many of the jump's half-widths.
 const RINGING: f64 = 0.04;
 const SETTLING: f64 = 3.0;
@@ -64,7 +66,8 @@ pub(super) struct Jumps {
 
 impl Jumps {
     /// Of `values` ± `errors` at increasing `times`, where a change faster than `resolution` is smoothed.
-    pub fn find(times: &[f64], values: &[f64], errors: &[f64], resolution: f64) -> Self {
+    pub fn find(times: &[f64], values: &[f64], errors: &[f64], resolution: f64, is_at_rest: bool) -> Self {
+        let gentle = if is_at_rest { GENTLE_AT_REST } else { GENTLE_IN_MOTION };
         let mut jumps = Self { is_within: vec![false; times.len()], doubt: vec![0.0; times.len()] };
         let (first, last) = (times[0], times[times.len() - 1]);
         for half_width in JUMP_WIDTHS.map(|lengths| (lengths * resolution).min(WIDEST_JUMP * (last - first))) {
@@ -77,7 +80,7 @@ impl Jumps {
                 // Each side in two halves, or a rise and a fall over a beam's peak would cancel.
                 let beside = 2.0 * largest([-3.0, -2.0, 1.0, 2.0].map(|from| change(from, from + 1.0)));
                 let own = change(-1.0, 1.0);
-                if beside > GENTLE * own || own - beside < JUMP_SIGMAS * at(errors, -1.0).hypot(at(errors, 1.0)) {
+                if beside > gentle * own || own - beside < JUMP_SIGMAS * at(errors, -1.0).hypot(at(errors, 1.0)) {
                     continue;
                 }
                 for (index, time) in times.iter().enumerate() {
@@ -88,13 +91,16 @@ impl Jumps {
                 }
             }
         }
+        if is_at_rest {
+            jumps.suspect_every_change(times, values, errors);
+        }
         jumps
     }
 
     /// Adds the doubt that a slight change is a jump too, which the rows are too few to show as one.
     ///
     /// That suits an ion at rest. Within a beam's flank it would only widen the bands of a curve that is known to be smooth.
-    pub fn suspect_every_change(&mut self, times: &[f64], values: &[f64], errors: &[f64]) {
+    fn suspect_every_change(&mut self, times: &[f64], values: &[f64], errors: &[f64]) {
         let reach = SMOOTHED_OVER * (times[times.len() - 1] - times[0]);
         for (index, &time) in times.iter().enumerate() {
             let change = (interpolate(times, values, time + reach) - interpolate(times, values, time - reach)).abs();
@@ -112,7 +118,7 @@ mod tests {
     fn a_step_is_a_jump_and_a_beams_flank_is_not() {
         let (times, errors) = (linspace(0.0, 100.0, 501), vec![1e-3; 501]);
         let jumps = |curve: fn(f64) -> f64| {
-            Jumps::find(&times, &times.iter().map(|&t| curve(t)).collect::<Vec<_>>(), &errors, 2.0)
+            Jumps::find(&times, &times.iter().map(|&t| curve(t)).collect::<Vec<_>>(), &errors, 2.0, false)
         };
         assert!(!jumps(|t| (-((t - 50.0) / 12.0).powi(2)).exp()).is_within.contains(&true));
         let step = jumps(|t| 0.05 * (t - 40.0).tanh());

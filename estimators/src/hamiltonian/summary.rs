@@ -187,10 +187,7 @@ impl Summary<'_, '_> {
         ] {
             let resolution = model.splines[term].spacing_at((first + last) / 2.0).max(step);
             let (times, values, bars) = (rising(&sampled.times, 1.0), rising(curve, TAU), rising(errors, 1.0));
-            let mut jumps = Jumps::find(&times, &values, &bars, resolution);
-            if is_at_rest {
-                jumps.suspect_every_change(&times, &values, &bars);
-            }
+            let jumps = Jumps::find(&times, &values, &bars, resolution, is_at_rest);
             for (place, &i) in order.iter().enumerate() {
                 let hidden = if sampled.is_hidden[i] { sampled.strength[i] / TAU } else { 0.0 };
                 errors[i] = errors[i].hypot(jumps.doubt[place]).hypot(hidden);
