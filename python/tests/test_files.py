@@ -40,7 +40,8 @@ def test_a_run_is_read_by_h5py_and_replayed_by_either(writer, reader, tmp_path):
         assert np.array_equal(scan["photon_counts"][:, 8:].sum(axis=1), scan["count0"][:])
         assert list(file["result/iterations/001/fit/rabi_mhz"]) == result["iterations"][1]["fit"]["rabi_mhz"]
         learned = np.loadtxt(tmp_path / "waveform.csv", delimiter=",", skiprows=1)
-        assert np.array_equal(file["waveforms/001/volts"], learned[:, 1:])
+        # Waveform 1 rests the ion, to measure the zero of detuning.
+        assert np.array_equal(file["waveforms/002/volts"], learned[:, 1:])
     again = run(reader, "run", *SMALL, "--seed=3", "--out", tmp_path / "again", f"--backend=replay:{tmp_path}/run.h5")
     assert again["iterations"][1]["fit"] == result["iterations"][1]["fit"]
 

@@ -47,7 +47,7 @@ def test_the_wavefront_is_fitted():
     ("call", "words"),
     [
         (lambda: iontwin.fit_pulse({"time_us": [1, 2], "shots": 5, "count0": [1, 6]}), "row 2: count0 is 6"),
-        (lambda: iontwin.fit_pulse({"time_us": [1, np.nan], "shots": 5, "count0": 1}), "NaN is not a finite"),
+        (lambda: iontwin.fit_pulse({"time_us": [1, np.inf], "shots": 5, "count0": 1}), "inf is not a finite"),
         (lambda: iontwin.fit_pulse({"time_us": [1, 2], "shots": 5, "count0": [1, 2, 3]}), "differ in length"),
         (lambda: iontwin.fit_lindblad("missing.csv"), "missing.csv"),
         (lambda: iontwin.Scenario("transport-ilc", overrides={"scan.shot": 1}), "no such key"),
