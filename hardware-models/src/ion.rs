@@ -4,6 +4,8 @@ const ELEMENTARY_CHARGE_C: f64 = 1.602_176_634e-19;
 const ATOMIC_MASS_KG: f64 = 1.660_539_066_6e-27;
 const ELECTRON_MASS_U: f64 = 5.485_799e-4;
 const HBAR_J_S: f64 = 1.054_571_817e-34;
+/// e/4πε₀, in V·µm.
+const COULOMB: f64 = 1.439_964_547_842_567e-3;
 
 /// Masses of the neutral atoms, in u.
 const ATOMS: [(&str, f64); 14] = [
@@ -56,6 +58,11 @@ impl Ion {
         self.charge * ELEMENTARY_CHARGE_C / (self.mass * ATOMIC_MASS_KG)
     }
 
+    /// Its potential at a distance d is this over d.
+    pub fn coulomb_strength(&self) -> f64 {
+        self.charge * COULOMB
+    }
+
     /// The curvature, in V/µm², of a well with this angular frequency.
     pub fn curvature(&self, frequency: f64) -> f64 {
         frequency * frequency / self.charge_to_mass()
@@ -70,6 +77,11 @@ impl Ion {
     pub fn quanta(&self, frequency: f64, offset: f64, speed: f64) -> f64 {
         let energy = 0.5 * self.mass * ATOMIC_MASS_KG * (speed.powi(2) + (frequency * offset).powi(2));
         energy / (HBAR_J_S * frequency * 1e6)
+    }
+
+    /// Its name, if it is one that [`Ion::named`] knows, and otherwise its mass.
+    pub fn name(&self) -> String {
+        Self::names().find(|name| Self::named(name) == Some(*self)).map_or_else(|| format!("{} u", self.mass), String::from)
     }
 }
 

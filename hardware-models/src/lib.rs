@@ -5,6 +5,7 @@
 mod awg;
 mod banded;
 mod beam;
+mod crystal;
 mod detector;
 mod filter;
 mod gate;
@@ -17,12 +18,14 @@ mod scattering;
 pub mod search;
 pub mod series;
 mod smoothing;
+pub mod space;
 mod trap;
 mod well;
 
 pub use awg::Awg;
 pub use banded::{BandCholesky, BandMatrix};
 pub use beam::Beam;
+pub use crystal::{Crystal, Equilibrium, Mode, Unbound};
 pub use detector::{Detector, PhotonCounter};
 pub use filter::{CircuitState, Electronics, Network, SampledFilter};
 pub use gate::{TransportGate, transport_gate};
@@ -54,7 +57,8 @@ pub struct Apparatus {
 
 impl Apparatus {
     /// An apparatus whose channels all have the same `electronics`.
-    pub fn new(ion: Ion, trap: Trap, awg: Awg, electronics: Electronics, beam: impl Into<Light>) -> Self {
+    pub fn new(ion: Ion, mut trap: Trap, awg: Awg, electronics: Electronics, beam: impl Into<Light>) -> Self {
+        trap.ion = ion;
         Self { ion, electronics: vec![electronics; trap.channels()], trap, awg, beam: beam.into() }
     }
 

@@ -1,6 +1,8 @@
 //! The light that drives the qubit: one beam, or a Raman pair.
 
 use crate::Beam;
+use crate::space::{Point, Space};
+use nalgebra::Vector3;
 
 /// One standard deviation of what is known of a beam. No Doppler shift can reveal these errors.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -29,11 +31,13 @@ pub struct Light {
     pub second: Option<Beam>,
     /// How well each is known.
     pub uncertainty: [BeamUncertainty; 2],
+    /// For a trap in space, how each is turned about the axis: from the first coordinate across it towards the second.
+    pub azimuths: [f64; 2],
 }
 
 impl From<Beam> for Light {
     fn from(first: Beam) -> Self {
-        Self { first, second: None, uncertainty: Default::default() }
+        Self { first, second: None, uncertainty: Default::default(), azimuths: [0.0; 2] }
     }
 }
 
@@ -119,6 +123,31 @@ impl Light {
     /// The slope if the wavefronts were flat.
     pub fn plane_wave_slope(&self) -> f64 {
         self.difference(Beam::plane_wave_slope)
+    }
+
+    /// The wavevector in `space`, or the difference of a pair's, if the wavefronts were flat.
+    pub fn wavevector(&self, space: &Space) -> Vector3<f64> {
+        let of = |beam: Beam, azimuth: f64| {
+            let [first, second] = space.across().map(|axis| Vector3::ith(axis, beam.angle.sin()));
+            beam.wavenumber() * (Vector3::ith(space.axis, beam.angle.cos()) + first * azimuth.cos() + second * azimuth.sin())
+        };
+        of(self.first, self.azimuths[0]) - self.second.map_or(Vector3::zeros(), |second| of(second, self.azimuths[1]))
+    }
+
+    /// What a `displacement` across the axis adds to the phase.
+    pub fn phase_across(&self, space: &Space, displacement: &Point) -> f64 {
+        let wavevector = self.wavevector(space);
+        space.across().iter().map(|&axis| wavevector[axis] * displacement[axis]).sum()
+    }
+
+    /// The factor J₀(k·a) on Ω of an ion whose micromotion has the amplitude a. The rest goes into the sidebands.
+    pub fn carrier_share(&self, space: &Space, micromotion: &Vector3<f64>) -> f64 {
+        // J₀(β) is the mean of cos(β·sin θ), for which the midpoint rule is exact once it has more than β points.
+        const SPARE_POINTS: usize = 8;
+        let depth = self.wavevector(space).dot(micromotion).abs();
+        let points = SPARE_POINTS + depth as usize;
+        let angle = |point: usize| std::f64::consts::FRAC_PI_2 * (point as f64 + 0.5) / points as f64;
+        crate::series::mean((0..points).map(|point| (depth * angle(point).sin()).cos()))
     }
 
     /// See [`Beam::published_slope`].

@@ -1,6 +1,7 @@
 //! The potential that each AWG channel gives the ion, however it is stored.
 
 use crate::SmoothCurve;
+use crate::space::RfTrap;
 use std::fmt::Debug;
 use std::sync::Arc;
 
@@ -17,6 +18,11 @@ pub trait Potential: Debug + Send + Sync {
 
     /// The field of one volt on `channel`, at `z`.
     fn unit_field(&self, channel: usize, z: f64) -> Field;
+
+    /// The same trap in three dimensions, if it is known in them. The line is then its RF null.
+    fn in_space(&self) -> Option<&RfTrap> {
+        None
+    }
 }
 
 /// A potential and its first two derivatives along the axis.

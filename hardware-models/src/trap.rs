@@ -2,28 +2,35 @@
 
 use crate::search::minimum;
 use crate::series::linspace;
-use crate::{AxialElectrodes, Electrode, Field, Potential};
+use crate::space::{Parts, Point, RfTrap};
+use crate::{AxialElectrodes, Electrode, Field, Ion, Potential};
+use nalgebra::Vector3;
 use std::sync::Arc;
 
 /// How one channel differs from its potential.
 #[derive(Clone, Copy, Debug)]
-struct ChannelError {
+pub(crate) struct ChannelError {
     /// Multiplies it.
-    gain: f64,
+    pub gain: f64,
     /// Moves it along the axis.
-    shift: f64,
+    pub shift: f64,
 }
 
-/// The energy of an ion for given voltages, along the line that it travels.
+/// The energy of an ion for given voltages: along the line that it travels, and in space if that is known.
 #[derive(Clone, Debug)]
 pub struct Trap {
     potential: Arc<dyn Potential>,
     errors: Vec<ChannelError>,
     range: (f64, f64),
+    stray_centre: Point,
     /// The stray potential's gradient at z = 0, in V/µm.
     pub stray_gradient: f64,
     /// The stray potential's curvature, in V/µm².
     pub stray_curvature: f64,
+    /// Its gradient across the axis, for a trap in space. The entry along the axis is not used.
+    pub stray_across: Vector3<f64>,
+    /// The ion whose wells are found, since the pseudopotential depends on its mass. An apparatus sets it to its own.
+    pub ion: Ion,
 }
 
 impl Trap {
@@ -42,9 +49,12 @@ impl Trap {
         Self {
             errors: vec![ChannelError { gain: 1.0, shift: 0.0 }; potential.channels()],
             range: potential.range(),
+            stray_centre: potential.in_space().map_or(Point::zeros(), |trap| trap.space.null(0.0)),
             potential: Arc::new(potential),
             stray_gradient: 0.0,
             stray_curvature: 0.0,
+            stray_across: Vector3::zeros(),
+            ion: Ion::CALCIUM_40,
         }
     }
 
@@ -73,6 +83,20 @@ impl Trap {
     /// The number of AWG channels.
     pub fn channels(&self) -> usize {
         self.errors.len()
+    }
+
+    /// Its fields in three dimensions, if they are known.
+    pub fn in_space(&self) -> Option<&RfTrap> {
+        self.potential.in_space()
+    }
+
+    pub(crate) fn error(&self, channel: usize) -> ChannelError {
+        self.errors[channel]
+    }
+
+    /// The point about which the stray field has its gradient: on the null, where the axis has its zero.
+    pub(crate) fn stray_centre(&self) -> Point {
+        self.stray_centre
     }
 
     /// Multiplies the potential of `channel` by `gain`, and moves it along the axis by `shift`.
@@ -104,8 +128,11 @@ impl Trap {
         minimum(below_peak, nearest - step, nearest + step)
     }
 
-    /// The total field at `z` with `volts` on the channels.
+    /// The total field at `z` with `volts` on the channels. In space it is that on the null, with the pseudopotential.
     pub fn field(&self, volts: &[f64], z: f64) -> Field {
+        if self.in_space().is_some() {
+            return Field::along(self.axis(), &self.local(self.ion, volts, &self.null(z), Parts::All));
+        }
         let stray = Field {
             potential: (self.stray_gradient + 0.5 * self.stray_curvature * z) * z,
             gradient: self.stray_gradient + self.stray_curvature * z,

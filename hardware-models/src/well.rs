@@ -20,6 +20,9 @@ pub struct Well {
 impl Trap {
     /// The well whose convex bowl holds `z`. `None` if the potential is not convex on the way to a minimum.
     pub fn well_around(&self, volts: &[f64], mut z: f64) -> Option<Well> {
+        if self.in_space().is_some() {
+            return self.site_around(volts, self.null(z)).map(|site| site.well(self.axis()));
+        }
         let (first, last) = self.range();
         for _ in 0..200 {
             let field = self.field(volts, z);
@@ -37,13 +40,19 @@ impl Trap {
     }
 
     /// The well that a cooled ion released at `z` settles in.
-    pub fn well_below(&self, volts: &[f64], mut z: f64) -> Option<Well> {
+    pub fn well_below(&self, volts: &[f64], z: f64) -> Option<Well> {
+        self.well_around(volts, self.foot_of_the_slope(volts, z)?)
+    }
+
+    /// Where the way downhill from `z` along the axis ends, to within a few µm.
+    pub fn foot_of_the_slope(&self, volts: &[f64], mut z: f64) -> Option<f64> {
         let (first, last) = self.range();
         let downhill = -self.field(volts, z).gradient.signum();
-        let stride = STRIDE.max((last - first) * 1e-4);
+        // A solver's grid may be only a few µm long.
+        let stride = STRIDE.max((last - first) * 1e-4).min((last - first) / 20.0);
         while (first..=last).contains(&z) {
             if self.field(volts, z).gradient * downhill >= 0.0 {
-                return self.well_around(volts, z);
+                return Some(z);
             }
             z += downhill * stride;
         }
@@ -53,7 +62,7 @@ impl Trap {
     /// The wells that `volts` are meant to make: those at least half as stiff as the stiffest, in order.
     pub fn main_wells(&self, volts: &[f64]) -> Vec<Well> {
         let (first, last) = self.range();
-        let places = linspace(first, last, (((last - first) / STRIDE) as usize).clamp(2, 10_000));
+        let places = linspace(first, last, (((last - first) / STRIDE) as usize).clamp(20, 10_000));
         let gradients: Vec<f64> = places.iter().map(|&z| self.field(volts, z).gradient).collect();
         let turning = (1..places.len()).filter(|&i| gradients[i - 1] < 0.0 && gradients[i] >= 0.0);
         let mut wells: Vec<Well> = turning.filter_map(|i| self.well_around(volts, places[i])).collect();
@@ -62,7 +71,7 @@ impl Trap {
         wells
     }
 
-    /// The height, in volts, of the lower of the two barriers around `well`.
+    /// The height, in volts, of the lower of the two barriers around `well` along the axis.
     pub fn depth(&self, volts: &[f64], well: &Well) -> f64 {
         let (first, last) = self.range();
         let stride = (2.0 * STRIDE).max((last - first) * 1e-4);

@@ -1,0 +1,68 @@
+//! Normal modes: the eigenvectors of the energy's Hessian, with each coordinate scaled by the root of its ion's mass.
+
+use super::Crystal;
+use crate::Ion;
+use crate::space::Point;
+use nalgebra::{DMatrix, Matrix3, Vector3};
+
+/// A mode's sign is set by its first entry that has this share of the largest, so that rounding cannot flip it.
+const NOTABLE: f64 = 0.5;
+/// An ion of 1 u and one charge, in whose terms mass-weighted coordinates are counted.
+const UNIT: Ion = Ion { mass: 1.0, charge: 1.0 };
+
+/// One normal mode.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mode {
+    /// Its angular frequency. It is negative for a mode that grows, and then gives the rate.
+    pub frequency: f64,
+    /// Each ion's displacement times the root of its mass. The whole has the length 1.
+    pub vector: Vec<Vector3<f64>>,
+}
+
+impl Mode {
+    /// The mode's share of one vector for each of the `ions`, such as their displacements, in µm·√u.
+    pub fn coordinate(&self, ions: &[Ion], vectors: impl IntoIterator<Item = Vector3<f64>>) -> f64 {
+        ions.iter().zip(vectors).zip(&self.vector).map(|((ion, vector), own)| ion.mass.sqrt() * own.dot(&vector)).sum()
+    }
+
+    /// Its energy in quanta, for these values of that coordinate and of its rate.
+    pub fn quanta(&self, offset: f64, speed: f64) -> f64 {
+        UNIT.quanta(self.frequency, offset, speed)
+    }
+
+    /// The share of its energy that is in motion along an `axis`.
+    pub fn share_along(&self, axis: usize) -> f64 {
+        self.vector.iter().map(|part| part[axis].powi(2)).sum()
+    }
+
+    /// The cosine between it and an`other` mode.
+    pub fn overlap(&self, other: &Self) -> f64 {
+        self.vector.iter().zip(&other.vector).map(|(own, other)| own.dot(other)).sum()
+    }
+}
+
+impl Crystal<'_> {
+    /// The modes of small oscillations about these `positions`, from the lowest.
+    pub fn modes(&self, positions: &[Point]) -> Vec<Mode> {
+        let hessian = self.landscape(positions, &Matrix3::identity()).hessian;
+        let roots: Vec<f64> = self.coordinates().map(|(ion, _)| self.ions[ion].mass.sqrt()).collect();
+        let weighted = DMatrix::from_fn(roots.len(), roots.len(), |i, j| hessian[(i, j)] / (roots[i] * roots[j]));
+        let principal = (weighted * UNIT.charge_to_mass()).symmetric_eigen();
+        let mode = |(square, vector): (&f64, nalgebra::DVectorView<f64>)| {
+            let sign = vector.iter().find(|entry| entry.abs() >= NOTABLE * vector.amax()).map_or(1.0, |entry| entry.signum());
+            Mode { frequency: square.abs().sqrt().copysign(*square), vector: self.by_ion(&(vector * sign)) }
+        };
+        let mut modes: Vec<Mode> = principal.eigenvalues.iter().zip(principal.eigenvectors.column_iter()).map(mode).collect();
+        modes.sort_by(|a, b| a.frequency.total_cmp(&b.frequency));
+        modes
+    }
+
+    /// The quanta in each of the `modes` about a `rest`, of ions at these `positions` with these `velocities`.
+    pub fn quanta(&self, modes: &[Mode], rest: &[Point], positions: &[Point], velocities: &[Vector3<f64>]) -> Vec<f64> {
+        let of = |mode: &Mode| {
+            let offset = mode.coordinate(self.ions, positions.iter().zip(rest).map(|(place, rest)| place - rest));
+            mode.quanta(offset, mode.coordinate(self.ions, velocities.iter().copied()))
+        };
+        modes.iter().map(of).collect()
+    }
+}

@@ -1,0 +1,165 @@
+//! How deep a well is in three dimensions: the lowest pass out of its basin.
+//!
+//! The basin is filled on a lattice, lowest point first. Wherever the level could spill over, the saddle is solved for.
+
+use super::{Parts, Point, Site};
+use crate::Trap;
+use nalgebra::Vector3;
+use std::cmp::Ordering;
+use std::collections::{BinaryHeap, HashSet};
+
+/// The lattice has this many cells over the trap's size, across the axis. Along it the potential is gentler.
+const CELLS_ACROSS: f64 = 7.0;
+const CELLS_ALONG: f64 = 4.0;
+/// And at least this many over a grid that is smaller.
+const CELLS_IN_A_GRID: f64 = 6.0;
+/// The lattice misses the floor of a pass, so the filling goes on to this multiple of the lowest saddle so far.
+const OVERFILL: f64 = 1.2;
+/// A saddle belongs to a place where the level spills if it is within this many cells of it.
+const NEAR_CELLS: f64 = 3.0;
+/// A basin with more points than this is open to far away, where the potential only levels off.
+const MOST_POINTS: usize = 30_000;
+
+/// The depth of a well.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Depth {
+    /// In volts. Without a saddle, the well is at least this deep.
+    pub volts: f64,
+    /// The lowest pass. `None` if the basin reaches the edge of what is known first.
+    pub saddle: Option<Point>,
+}
+
+/// A point of the lattice. The lowest comes first.
+#[derive(PartialEq)]
+struct Shore {
+    height: f64,
+    cell: [i32; 3],
+}
+
+impl Eq for Shore {}
+
+impl Ord for Shore {
+    fn cmp(&self, other: &Self) -> Ordering {
+        other.height.total_cmp(&self.height).then(self.cell.cmp(&other.cell))
+    }
+}
+
+impl PartialOrd for Shore {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+struct Basin<'a> {
+    trap: &'a Trap,
+    volts: &'a [f64],
+    site: &'a Site,
+    cell: Vector3<f64>,
+    /// Each saddle that was found, with its height above the site.
+    saddles: Vec<(Point, f64)>,
+}
+
+impl Basin<'_> {
+    fn place(&self, cell: [i32; 3]) -> Point {
+        self.site.position + Vector3::from(cell.map(f64::from)).component_mul(&self.cell)
+    }
+
+    fn height(&self, place: &Point) -> f64 {
+        self.trap.local(self.trap.ion, self.volts, place, Parts::Potential).potential - self.site.potential
+    }
+
+    fn is_near(&self, first: &Point, second: &Point) -> bool {
+        (first - second).component_div(&self.cell).amax() < NEAR_CELLS
+    }
+
+    /// The saddle near `start`, by Newton's steps that go uphill along the softest direction and downhill along the others.
+    fn saddle_near(&self, start: &Point) -> Option<(Point, f64)> {
+        const MOST_STEPS: usize = 30;
+        const SETTLED_UM: f64 = 1e-6;
+        let mut place = *start;
+        for _ in 0..MOST_STEPS {
+            (self.trap.contains(&place) && self.is_near(&place, start)).then_some(())?;
+            let local = self.trap.local(self.trap.ion, self.volts, &place, Parts::All);
+            let principal = local.hessian.symmetric_eigen();
+            let mut curvatures = principal.eigenvalues.abs();
+            curvatures[principal.eigenvalues.imin()] *= -1.0;
+            let step = -principal.eigenvectors * principal.eigenvectors.tr_mul(&local.gradient).component_div(&curvatures);
+            if step.norm() < SETTLED_UM {
+                let height = local.potential - self.site.potential;
+                return (curvatures == principal.eigenvalues && height > 0.0).then_some((place, height));
+            }
+            place += step.cap_magnitude(self.cell.min());
+        }
+        None
+    }
+
+    /// Whether going down from `place` leads over a pass. If not, the lattice has only cut across a valley.
+    fn spills_at(&mut self, place: &Point) -> bool {
+        if self.saddles.iter().any(|(saddle, _)| self.is_near(saddle, place)) {
+            return true;
+        }
+        self.saddle_near(place).map(|saddle| self.saddles.push(saddle)).is_some()
+    }
+
+    fn lowest_saddle(&self) -> Option<(Point, f64)> {
+        self.saddles.iter().copied().min_by(|a, b| a.1.total_cmp(&b.1))
+    }
+
+    /// Fills the basin until its lowest pass is certain. Gives the level at which it met the unknown, if it did.
+    fn fill(&mut self) -> Option<f64> {
+        let mut shore = BinaryHeap::from([Shore { height: 0.0, cell: [0; 3] }]);
+        let mut seen = HashSet::from([[0; 3]]);
+        let mut level: f64 = 0.0;
+        while let Some(Shore { height, cell }) = shore.pop() {
+            level = level.max(height);
+            if self.lowest_saddle().is_some_and(|(_, lowest)| level > OVERFILL * lowest) {
+                break;
+            }
+            let mut spills = None;
+            for (axis, step) in (0..3).flat_map(|axis| [(axis, -1), (axis, 1)]) {
+                let mut next = cell;
+                next[axis] += step;
+                if !seen.insert(next) {
+                    continue;
+                } else if !self.trap.contains(&self.place(next)) || seen.len() > MOST_POINTS {
+                    self.spills_at(&self.place(cell));
+                    return Some(level);
+                }
+                let next_height = self.height(&self.place(next));
+                let is_lower = next_height < height;
+                if !(is_lower && *spills.get_or_insert_with(|| self.spills_at(&self.place(cell)))) {
+                    // Below the site and with no pass found, the ion is over a ridge that the lattice cannot resolve.
+                    if next_height < 0.0 {
+                        return Some(level);
+                    }
+                    shore.push(Shore { height: next_height, cell: next });
+                }
+            }
+        }
+        None
+    }
+}
+
+impl Trap {
+    /// The depth of a `site` of a trap in space.
+    pub fn depth_of(&self, volts: &[f64], site: &Site) -> Depth {
+        let mut cell = Vector3::repeat(self.size() / CELLS_ACROSS);
+        cell[self.axis()] = self.size() / CELLS_ALONG;
+        if let Some([low, high]) = self.in_space().map(|trap| trap.space.volume.bounds()) {
+            cell = cell.inf(&((high - low) / CELLS_IN_A_GRID));
+        }
+        // A well that is about to vanish has its pass close by: where a cubic term of the usual size overcomes it.
+        let curvatures = site.hessian.symmetric_eigenvalues();
+        cell[self.axis()] *= (FLAT * curvatures.min() / curvatures.max()).clamp(FINEST, 1.0);
+        let mut basin = Basin { trap: self, volts, site, cell, saddles: Vec::new() };
+        let known_up_to = basin.fill().unwrap_or(f64::INFINITY);
+        match basin.lowest_saddle().filter(|&(_, height)| height <= OVERFILL * known_up_to) {
+            Some((saddle, volts)) => Depth { volts, saddle: Some(saddle) },
+            None => Depth { volts: if known_up_to.is_finite() { known_up_to } else { 0.0 }, saddle: None },
+        }
+    }
+}
+
+/// A well this many times softer along the axis than across it gets shorter cells, down to this share of the usual.
+const FLAT: f64 = 100.0;
+const FINEST: f64 = 0.25;
