@@ -1,16 +1,18 @@
-//! Measurements, waveforms and potentials on disk; and whole runs, kept as they happen, stored and played again.
+//! Measurements, waveforms and traps on disk; and whole runs, kept as they happen, stored and played again.
 //!
 //! In memory, frequencies are in rad/µs. Files use MHz.
 
 mod arrays;
 mod files;
 mod h5;
+pub mod ioncontrol;
 mod numpy;
 mod record;
 mod table;
+pub mod traps;
 
 pub use files::{Potentials, ReadOptions, read_measurements, read_potentials, read_waveform};
 pub use files::{columns_to_csv, measurement_columns, measurements_from_table, read_text, write_atomically};
-pub use files::{write_measurements, write_waveform};
+pub use files::{NamedVoltages, channel_number, read_named_waveform, read_voltages, write_measurements, write_waveform};
 pub use record::{Journal, Recorder, Recording, Replay, RunInfo, ScanSpan, Segment};
 pub use table::{Cell, DecimalMark, Table, decode_text};

@@ -8,6 +8,7 @@ mod ndscan;
 mod outcomes;
 mod potentials;
 mod roles;
+mod voltages;
 mod waveform;
 
 pub use columns::measurements_from_table;
@@ -15,7 +16,10 @@ pub(crate) use measurements::{add_measurements, stored_measurements};
 pub use measurements::{measurement_columns, read_measurements, write_measurements};
 pub use potentials::{Potentials, read_potentials};
 pub(crate) use waveform::{add_waveform, stored_waveform};
-pub use waveform::{read_waveform, write_waveform};
+pub(crate) use potentials::from_comsol;
+pub(crate) use voltages::is_a_time;
+pub use voltages::{NamedVoltages, read_voltages};
+pub use waveform::{channel_number, read_named_waveform, read_waveform, write_waveform};
 
 use crate::{Cell, DecimalMark, decode_text};
 use iontwin_lab::InputError;
@@ -56,6 +60,10 @@ pub struct ReadOptions {
 
 /// Reads a text file in any encoding that [`decode_text`] knows.
 pub fn read_text(path: &Path) -> Result<String, InputError> {
+    Ok(decode_text(&read_bytes(path)?))
+}
+
+pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, InputError> {
     let too_large = || InputError::new(path.display(), "the file is larger than 1 GiB", "Merge repeats, or split it");
     let unreadable = |error| InputError::unreadable(path, error);
     let file = File::open(path).map_err(unreadable)?;
@@ -64,7 +72,7 @@ pub fn read_text(path: &Path) -> Result<String, InputError> {
     }
     let mut bytes = Vec::new();
     file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
-    if bytes.len() as u64 > MAX_FILE_BYTES { Err(too_large()) } else { Ok(decode_text(&bytes)) }
+    if bytes.len() as u64 > MAX_FILE_BYTES { Err(too_large()) } else { Ok(bytes) }
 }
 
 /// Writes `bytes` so that `path` holds either its old content or all of the new, whenever the process dies.
@@ -97,9 +105,14 @@ pub(crate) fn replace_with(path: &Path, write: impl FnOnce(&Path) -> io::Result<
 
 /// Comma-separated text for equal-length columns, with every digit that a number needs to be read back.
 ///
-/// Names and text cells are ours, and need no quoting.
+/// Text cells are ours. A name may be the user's, and is written so that a spreadsheet takes it as text.
 pub fn columns_to_csv(columns: &[(impl AsRef<str>, Vec<Cell>)]) -> String {
-    let mut text = columns.iter().map(|column| column.0.as_ref()).collect::<Vec<_>>().join(",");
+    let as_text = |name: &str| {
+        let guard = if name.starts_with(['=', '+', '-', '@', '\t', '\r']) { "'" } else { "" };
+        let needs_quotes = name.contains([',', '"', ';', '\n', '\r']);
+        if needs_quotes { format!("\"{guard}{}\"", name.replace('"', "\"\"")) } else { format!("{guard}{name}") }
+    };
+    let mut text = columns.iter().map(|column| as_text(column.0.as_ref())).collect::<Vec<_>>().join(",");
     for row in 0..columns.first().map_or(0, |column| column.1.len()) {
         for (index, (_, cells)) in columns.iter().enumerate() {
             text.push(if index == 0 { '\n' } else { ',' });
@@ -131,6 +144,6 @@ fn wants_hdf5(path: &Path) -> bool {
 }
 
 /// Whether the file is to be read as HDF5: by its signature, or failing that by its name.
-fn is_hdf5(path: &Path) -> bool {
+pub(crate) fn is_hdf5(path: &Path) -> bool {
     begins_with(path, b"\x89HDF\r\n\x1a\n") || wants_hdf5(path)
 }

@@ -109,7 +109,7 @@ fn is_an_electrode(column: &Column) -> bool {
 ///
 /// Its last comment names the columns. They are set apart by commas, or by two spaces or more, and a name may have single
 /// spaces. The coordinates' unit is in a comment of its own.
-fn from_comsol(text: &str) -> Option<String> {
+pub(crate) fn from_comsol(text: &str) -> Option<String> {
     let comments = text.lines().take_while(|line| line.starts_with('%')).count();
     let unit =
         text.lines().take(comments).find_map(|line| line.strip_prefix("% Length unit"))?.trim_matches([':', ',', ' ']);

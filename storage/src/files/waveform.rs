@@ -1,8 +1,10 @@
 //! Waveform files: `time_us`, then a column of volts for each channel.
 
-use super::{columns_to_csv, is_hdf5, read_text, wants_hdf5, write_atomically};
+use super::voltages::without_its_unit;
+use super::{NamedVoltages, columns_to_csv, is_hdf5, read_text, wants_hdf5, write_atomically};
 use crate::arrays::Arrays;
 use crate::h5::{Contents, Store};
+use crate::ioncontrol::Solution;
 use crate::table::{Column, Header};
 use crate::{Cell, Table};
 use iontwin_lab::{InputError, MAX_CHANNELS, Waveform};
@@ -10,12 +12,25 @@ use std::path::Path;
 
 /// Reads a waveform from a text table, or from HDF5 with the datasets `time_us` and `volts`.
 pub fn read_waveform(path: &Path) -> Result<Waveform, InputError> {
-    if !is_hdf5(path) {
-        return from_table(&Table::from_text(&path.display().to_string(), &read_text(path)?, None)?);
+    Ok(read_named_waveform(path, None)?.0)
+}
+
+/// The same, with the name of each column if the file has its own. Given a sample `period`, it reads IonControl's
+/// solutions too, which have no times.
+pub fn read_named_waveform(path: &Path, period: Option<f64>) -> Result<(Waveform, Vec<String>), InputError> {
+    if is_hdf5(path) {
+        let store = Store::open(path)?;
+        store.our_format()?;
+        return Ok((stored_waveform(&store, "")?, Vec::new()));
     }
-    let store = Store::open(path)?;
-    store.our_format()?;
-    stored_waveform(&store, "")
+    let (file, text) = (path.display().to_string(), read_text(path)?);
+    let Some(period) = period.filter(|_| Solution::is_one(path, &text)) else {
+        return from_table(&Table::from_text(&file, &text, None)?);
+    };
+    let NamedVoltages { names, rows, .. } = Solution::parse(&file, &text)?.voltages;
+    let channels = (0..names.len()).map(|channel| rows.iter().map(|row| row[channel]).collect()).collect();
+    let waveform = Waveform::new(period, channels).map_err(|cause| InputError::new(file, cause, "Give a line for each sample"))?;
+    Ok((waveform, names))
 }
 
 /// Writes HDF5 if the name ends in `.h5` or `.hdf5`, and CSV otherwise.
@@ -56,17 +71,19 @@ pub(crate) fn stored_waveform(store: &Store, prefix: &str) -> Result<Waveform, I
             volts.iter().skip(channel).step_by(channels).copied().map(Cell::Number),
         );
     }
-    from_table(&table)
+    Ok(from_table(&table)?.0)
+}
+
+/// The 3 of a header such as `ch3` or `Channel 3 (V)`.
+pub fn channel_number(header: &str) -> Option<usize> {
+    let name = Header::parse(header).name;
+    ["channel", "ch"].iter().find_map(|stem| name.strip_prefix(stem)?.parse().ok())
 }
 
 /// Columns named like `ch3` are the channels, by number. Without any, every column but the time is one, in order.
 fn channel_columns<'a>(table: &'a Table, time: &Column) -> Result<Vec<&'a Column>, InputError> {
     let others = table.columns.iter().filter(|column| !std::ptr::eq(*column, time) && !column.written.is_empty());
-    let number = |column: &Column| {
-        let name = Header::parse(&column.name).name;
-        ["channel", "ch"].iter().find_map(|stem| name.strip_prefix(stem)?.parse::<usize>().ok())
-    };
-    let mut numbered: Vec<_> = others.clone().filter_map(|column| Some((number(column)?, column))).collect();
+    let mut numbered: Vec<_> = others.clone().filter_map(|column| Some((channel_number(&column.name)?, column))).collect();
     numbered.sort_by_key(|entry| entry.0);
     let Some(first) = numbered.first().map(|entry| entry.0.min(1)) else { return Ok(others.collect()) };
     if let Some((due, (_, column))) = (first..).zip(&numbered).find(|(due, entry)| entry.0 != *due) {
@@ -76,7 +93,7 @@ fn channel_columns<'a>(table: &'a Table, time: &Column) -> Result<Vec<&'a Column
     Ok(numbered.into_iter().map(|entry| entry.1).collect())
 }
 
-fn from_table(table: &Table) -> Result<Waveform, InputError> {
+fn from_table(table: &Table) -> Result<(Waveform, Vec<String>), InputError> {
     let (time, factor) = table.find(&["time", "t"], Header::time, "time_us")?.ok_or_else(|| {
         table
             .error(format!("there is no time column among {}", table.listing()), "Name one like `time_us`")
@@ -105,6 +122,8 @@ fn from_table(table: &Table) -> Result<Waveform, InputError> {
         read(column, Header::voltage(&Header::parse(&column.name).unit).ok_or_else(error)?)
     });
     let period = format!("{period:.11e}").parse().unwrap_or(period);
-    Waveform::new(period, channels.collect::<Result<_, _>>()?)
-        .map_err(|cause| table.error(cause, "Give a time column that increases, and one column for each channel"))
+    let waveform = Waveform::new(period, channels.collect::<Result<_, _>>()?)
+        .map_err(|cause| table.error(cause, "Give a time column that increases, and one column for each channel"))?;
+    let named = used[1..].iter().filter(|column| channel_number(&column.name).is_none());
+    Ok((waveform, named.map(|column| without_its_unit(&column.written).to_owned()).collect()))
 }

@@ -1,0 +1,81 @@
+//! Voltages under the names of their electrodes: one row, or a row for each step.
+
+use super::{is_hdf5, read_text, read_waveform};
+use crate::ioncontrol::Solution;
+use crate::table::{Column, Header};
+use crate::{Cell, Table};
+use iontwin_lab::{InputError, quoted};
+use std::path::Path;
+
+/// Voltages by name.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct NamedVoltages {
+    /// The file that they came from.
+    pub file: String,
+    /// The electrodes or channels.
+    pub names: Vec<String>,
+    /// For each step, the volts under each name.
+    pub rows: Vec<Vec<f64>>,
+    /// What was assumed.
+    pub warnings: Vec<String>,
+}
+
+/// Reads a table with names over rows of volts, or with a name and its volts in each row; one of IonControl's
+/// solutions; or a waveform, whose times are left out.
+pub fn read_voltages(path: &Path) -> Result<NamedVoltages, InputError> {
+    let file = path.display().to_string();
+    if is_hdf5(path) {
+        let waveform = read_waveform(path)?;
+        let names = (1..=waveform.channels().len()).map(|channel| format!("ch{channel}")).collect();
+        let rows = (0..waveform.samples()).map(|sample| waveform.row(sample)).collect();
+        return Ok(NamedVoltages { file, names, rows, warnings: Vec::new() });
+    }
+    let text = read_text(path)?;
+    if Solution::is_one(path, &text) {
+        return Ok(Solution::parse(&file, &text)?.voltages);
+    }
+    let table = Table::from_text(&file, &text, None)?;
+    if let Some(ragged) = table.ragged.first() {
+        return Err(ragged.clone());
+    }
+    let columns: Vec<&Column> = table.columns.iter().filter(|column| !column.name.is_empty() && !is_a_time(&column.name)).collect();
+    let count = table.rows(&columns)?;
+    if count == 0 {
+        return Err(table.error("it has no voltages", "Write the electrodes' names in one row, and their volts below"));
+    }
+    let factor = |column: &Column| Header::voltage(&Header::parse(&column.name).unit).unwrap_or(1.0);
+    let volts = |row: usize, column: &Column| Ok(table.number(row, column)? * factor(column));
+    let word = |cell: &Cell| if let Cell::Text(word) = cell { Some(word.to_string()) } else { None };
+    let (names, rows) = match (&columns[..], columns[0].cells.iter().map(word).collect::<Option<Vec<String>>>()) {
+        ([_, values], Some(names)) => (names, vec![(0..count).map(|row| volts(row, values)).collect::<Result<_, InputError>>()?]),
+        _ => (
+            columns.iter().map(|column| without_its_unit(&column.written).to_owned()).collect(),
+            (0..count).map(|row| columns.iter().map(|column| volts(row, column)).collect()).collect::<Result<_, InputError>>()?,
+        ),
+    };
+    NamedVoltages { file, names, rows, warnings: table.warnings.clone() }.without_repeats()
+}
+
+pub(crate) fn is_a_time(header: &str) -> bool {
+    let Header { name, unit } = Header::parse(header);
+    name == "time" || (name == "t" && Header::time(&unit).is_some())
+}
+
+/// `DC1` of `DC1_v` or `DC1 (mV)`.
+pub(super) fn without_its_unit(header: &str) -> &str {
+    let unit = Header::parse(header).unit;
+    if unit.is_empty() || Header::voltage(&unit).is_none() {
+        return header.trim();
+    }
+    let name = header.trim().trim_end_matches([')', ']']).trim_end_matches(char::is_alphabetic);
+    name.trim_end_matches(['(', '[', '_', ' ', '/', '-', '.', ','])
+}
+
+impl NamedVoltages {
+    pub(crate) fn without_repeats(self) -> Result<Self, InputError> {
+        match (0..self.names.len()).find(|&index| self.names[..index].contains(&self.names[index])) {
+            Some(index) => Err(InputError::new(&self.file, format!("{} stands twice", quoted(&self.names[index])), "Give each once")),
+            None => Ok(self),
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! A field solver's grids: one file with every electrode, or a folder with files for each.
+
+mod ansys;
+mod arrays;
+mod names;
+mod points;
+mod text;
+mod vtk;
+
+use crate::files::{begins_with, ends_in, is_hdf5, read_bytes, read_text};
+use crate::h5::Store;
+use crate::numpy::{Archive, is_numpy};
+use iontwin_lab::{InputError, quoted};
+use names::{Meaning, Part};
+use std::path::{Path, PathBuf};
+
+/// The most points in a grid.
+const MAX_POINTS: usize = 20_000_000;
+/// Coordinates that differ by less than this share of the grid's size differ by a solver's rounding.
+const SAME_PLACE: f64 = 2e-6;
+/// In a folder, files with other endings are left alone.
+const ENDINGS: [&str; 11] = ["vtk", "npz", "h5", "hdf5", "hdf", "fld", "csv", "tsv", "txt", "dat", "reg"];
+
+/// What a grid holds of an electrode with one volt on it. The earlier kinds say more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum QuantityKind {
+    /// Its potential.
+    Potential,
+    /// The three components of its field, per µm.
+    Field,
+    /// The square of its field, per µm².
+    FieldSquare,
+    /// Its pseudopotential, as the file has it.
+    Pseudopotential,
+}
+
+/// One electrode's values.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Quantity {
+    /// The electrode.
+    pub electrode: String,
+    /// What the file calls it, with all that was cut off its name.
+    pub written: String,
+    /// What they are.
+    pub kind: QuantityKind,
+    /// One list, or three for a field. x runs fastest, and NaN stands where there is no value.
+    pub columns: Vec<Vec<f64>>,
+    /// Whether a field's unit is only taken to be volts per length unit of its file.
+    pub is_unit_assumed: bool,
+}
+
+/// Every electrode on one rectangular grid.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Grids {
+    /// The increasing values of x, y and z, in µm.
+    pub coordinates: [Vec<f64>; 3],
+    /// For each electrode, the kind that says most.
+    pub quantities: Vec<Quantity>,
+    /// What was skipped or assumed.
+    pub warnings: Vec<String>,
+}
+
+/// One file, as it is written.
+#[derive(Default)]
+struct Sheet {
+    coordinates: [Vec<f64>; 3],
+    /// The µm in one unit of them, if the file says.
+    unit: Option<f64>,
+    /// Each array's name, and its one or three components.
+    arrays: Vec<(String, Vec<Vec<f64>>)>,
+    warnings: Vec<String>,
+}
+
+fn read_sheet(path: &Path) -> Result<Sheet, InputError> {
+    let file = path.display().to_string();
+    if begins_with(path, b"# vtk") || ends_in(path, &["vtk"]) {
+        vtk::read(&file, &read_bytes(path)?)
+    } else if is_hdf5(path) {
+        arrays::read(&Store::open(path)?)
+    } else if is_numpy(path) {
+        arrays::read(&Archive::open(path)?)
+    } else {
+        let text = read_text(path)?;
+        if ansys::is_its_export(&text) || ends_in(path, &["fld"]) { ansys::read(&file, &text) } else { text::read(&file, &text) }
+    }
+}
+
+/// The files of a folder, with `DC2` before `DC10`.
+fn files_in(folder: &Path) -> Result<Vec<PathBuf>, InputError> {
+    let entries = std::fs::read_dir(folder).map_err(|error| InputError::unreadable(folder, error))?;
+    let is_a_note = |path: &Path| {
+        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        [".", "readme", "licen", "notice", "copying"].iter().any(|start| name.starts_with(start))
+    };
+    let mut files: Vec<PathBuf> =
+        entries.flatten().map(|entry| entry.path()).filter(|path| ends_in(path, &ENDINGS) && !is_a_note(path)).collect();
+    files.sort_by_key(|path| names::natural_order(&path.to_string_lossy()));
+    if files.is_empty() {
+        let mend = format!("Put a file for each electrode there, ending in one of {}", ENDINGS.join(", "));
+        return Err(InputError::new(folder.display(), "it holds no grid", mend));
+    }
+    Ok(files)
+}
+
+/// Reads legacy VTK, npz, HDF5, COMSOL's or Ansys's text, or a plain table; or a folder of such files.
+///
+/// `unit` is the µm in one of their units of length. It is needed unless they state it.
+pub fn read_grids(path: &Path, unit: Option<f64>) -> Result<Grids, InputError> {
+    let files = if path.is_dir() { files_in(path)? } else { vec![path.to_owned()] };
+    let stems: Vec<String> = files.iter().map(|file| file.file_stem().unwrap_or_default().to_string_lossy().into()).collect();
+    let mut grids = Grids::default();
+    for ((file, stem), short) in files.iter().zip(&stems).zip(names::without_shared_words(&stems)) {
+        let mut sheet = read_sheet(file)?;
+        let unit = sheet.unit_given(file, unit)?;
+        let coordinates = sheet.coordinates.each_ref().map(|values| values.iter().map(|value| value * unit).collect());
+        if grids.quantities.is_empty() {
+            grids.coordinates = coordinates;
+        } else if !is_the_same_grid(&grids.coordinates, &coordinates) {
+            let cause = format!("its grid is not that of {}", files[0].display());
+            return Err(InputError::new(file.display(), cause, "Export every electrode on the same points"));
+        }
+        grids.warnings.append(&mut sheet.warnings);
+        for quantity in sheet.quantities(file, stem, &short, unit)? {
+            grids.add(quantity).map_err(|name| {
+                let cause = format!("there is a second array for the electrode {}", quoted(&name));
+                InputError::new(file.display(), cause, "Name each file or array after its electrode")
+            })?;
+        }
+    }
+    Ok(grids)
+}
+
+fn is_the_same_grid(first: &[Vec<f64>; 3], second: &[Vec<f64>; 3]) -> bool {
+    let size = first.iter().map(|values| values[values.len() - 1] - values[0]).fold(0.0, f64::max);
+    let is_same = |(a, b): (&Vec<f64>, &Vec<f64>)| {
+        a.len() == b.len() && a.iter().zip(b).all(|(a, b)| (a - b).abs() <= SAME_PLACE * size)
+    };
+    first.iter().zip(second).all(is_same)
+}
+
+impl Grids {
+    /// Keeps the better of two kinds for one electrode. Two of one kind are an error, which gives its name.
+    fn add(&mut self, quantity: Quantity) -> Result<(), String> {
+        match self.quantities.iter_mut().find(|known| known.electrode == quantity.electrode) {
+            Some(known) if known.kind == quantity.kind => return Err(quantity.electrode),
+            Some(known) if known.kind > quantity.kind => *known = quantity,
+            Some(_) => {}
+            None => self.quantities.push(quantity),
+        }
+        Ok(())
+    }
+}
+
+impl Sheet {
+    fn unit_given(&self, file: &Path, given: Option<f64>) -> Result<f64, InputError> {
+        match (self.unit, given) {
+            (Some(own), Some(given)) if (own / given - 1.0).abs() > 1e-9 => Err(InputError::new(
+                file.display(),
+                format!("its unit of length is {own} µm, and `trap.length_unit` is {given} µm"),
+                "Remove that key",
+            )),
+            (own, given) => own.or(given).ok_or_else(|| {
+                let spans = self.coordinates.iter().map(|values| format!("{} to {}", values[0], values[values.len() - 1]));
+                InputError::new(
+                    file.display(),
+                    format!("it does not state its unit of length; x, y and z run {}", Vec::from_iter(spans).join(", ")),
+                    "Give it as `length_unit` in the trap's table, such as \"m\", \"mm\" or \"40 um\"",
+                )
+            }),
+        }
+    }
+
+    /// Its arrays as quantities. One whose name has no electrode in it belongs to the file's, which is called `short`.
+    fn quantities(self, file: &Path, stem: &str, short: &str, unit: f64) -> Result<Vec<Quantity>, InputError> {
+        let (mut quantities, of_the_file) = (Vec::<Quantity>::new(), Meaning::of(short, 1));
+        let is_alone = self.arrays.len() == 1;
+        for (name, mut columns) in self.arrays {
+            let mut meaning = Meaning::of(&name, columns.len());
+            let mut written = name.clone();
+            if meaning.electrode.is_empty() || (is_alone && stem != short) {
+                meaning.electrode = if of_the_file.electrode.is_empty() { short.into() } else { of_the_file.electrode.clone() };
+                meaning.part = if is_alone && meaning.part == Part::Potential { of_the_file.part } else { meaning.part };
+                written = stem.into();
+            }
+            let per_um = meaning.field_unit.unwrap_or(unit).recip();
+            let (kind, scale): (_, &dyn Fn(f64) -> f64) = match meaning.part {
+                Part::Potential => (QuantityKind::Potential, &|value| value),
+                Part::Field | Part::Component(_) => (QuantityKind::Field, &|value| value * per_um),
+                Part::Norm => (QuantityKind::FieldSquare, &|value| (value * per_um).powi(2)),
+                Part::Square => (QuantityKind::FieldSquare, &|value| value * per_um * per_um),
+                Part::Pseudopotential => (QuantityKind::Pseudopotential, &|value| value),
+            };
+            columns.iter_mut().flatten().for_each(|value| *value = if value.is_finite() { scale(*value) } else { f64::NAN });
+            // A file in metres can only mean V/m.
+            let is_unit_assumed = meaning.field_unit.is_none() && unit != 1e6;
+            let mut quantity = Quantity { electrode: meaning.electrode, written, kind, columns, is_unit_assumed };
+            if let Part::Component(axis) = meaning.part {
+                let values = std::mem::replace(&mut quantity.columns, vec![Vec::new(); 3]).swap_remove(0);
+                let is_its_field = |known: &Quantity| known.kind == kind && known.electrode == quantity.electrode;
+                let place = quantities.iter().position(is_its_field).unwrap_or_else(|| {
+                    quantities.push(quantity);
+                    quantities.len() - 1
+                });
+                quantities[place].columns[axis] = values;
+            } else {
+                quantities.push(quantity);
+            }
+        }
+        quantities.retain(|quantity| quantity.columns.iter().all(|values| !values.is_empty()));
+        if quantities.is_empty() {
+            let mend = "Export the potential with one volt on the electrode, or all three components of the RF's field";
+            return Err(InputError::new(file.display(), "it holds no potential and no whole field", mend));
+        }
+        Ok(quantities)
+    }
+}
