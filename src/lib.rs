@@ -89,7 +89,7 @@
 pub use iontwin_control::{
     Budget, CentreCrossing, CheckedWaveform, ControlError, Delayed, Design, DesignError, ElectrodeResponse, Fit, Grid,
     IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Planner, Region, Request, ScanPlan,
-    Target, Trajectory, Velocimetry, Weights, Zero, design, measure_planned,
+    Shim, Target, Trajectory, Velocimetry, Weights, Zero, design, measure_planned,
 };
 pub use iontwin_estimators::calibration::{LeftOut, ScanComparison};
 pub use iontwin_estimators::{
@@ -100,24 +100,27 @@ pub use iontwin_estimators::{
     fit_wavefront, velocity, velocity_in,
 };
 pub use iontwin_hardware_models::{
-    Apparatus, Awg, AxialElectrodes, Beam, BeamUncertainty, CircuitState, Electrode, Electronics, Field, IntensityLaw,
-    Ion, Light, Network, Potential, SampledFilter, SmoothCurve, TransportGate, Trap, Well, WellPlan,
+    Apparatus, Awg, AxialElectrodes, Beam, BeamUncertainty, CircuitState, Crystal, Electrode, Electronics, Equilibrium,
+    Field, IntensityLaw, Ion, Light, Mode, Network, Potential, RadialModes, SampledFilter, SmoothCurve, TransportGate,
+    Trap, Unbound, Well, WellPlan, space,
 };
 pub use iontwin_lab::{
     Backend, BackendError, ChannelLimits, InputError, Limits, Measurements, Outcome, Progress, Row, Setting, Timing,
     Usage, Waveform,
 };
-pub use iontwin_reports::{calibration_report, run_report};
+pub use iontwin_reports::{calibration_report, modes_report, run_report};
 pub use iontwin_rpc::RpcClient;
 pub use iontwin_scenarios::{
-    BoardStudy, CalibratedKey, Calibration, Campaign, CampaignResult, Check, Comparison, DesignStudy, Details,
-    Existing, FailedRun, FilterStudy, GateResult, IlcStudy, MethodStudy, Moments, Performance, PredictedError,
-    ProfileStudy, Quantity, ResponseStudy, Run, RunError, RunFolder, RunResult, RunVerdict, Runner, ScanStudy,
-    Scenario, Summary, Sweep, TomographyStudy, TraceStudy, TrueCurves, WavefrontStudy, WellTrack, calibrate, check,
+    AtRest, BoardStudy, CalibratedKey, Calibration, Campaign, CampaignResult, Check, Comparison, DesignStudy, Details,
+    DrawnElectrode, Existing, FailedRun, FilterStudy, GateResult, GridMisfit, IlcStudy, IonControlOptions,
+    IonControlVoltages, MethodStudy, Modes, ModesOptions, ModesVerdict, Moments, Performance, PredictedError,
+    ProfileStudy, Quantity, RadialTrack, ResponseStudy, Run, RunError, RunFolder, RunResult, RunVerdict, Runner,
+    ScanStudy, Scenario, Summary, Sweep, TomographyStudy, TraceStudy, TrapSummary, TrueCurves, WavefrontStudy,
+    WellTrack, calibrate, check, read_ioncontrol,
 };
 pub use iontwin_storage::{
-    DecimalMark, ReadOptions, Recording, Replay, RunInfo, read_measurements, read_waveform, write_measurements,
-    write_waveform,
+    DecimalMark, NamedVoltages, ReadOptions, Recording, Replay, RunInfo, read_measurements, read_voltages,
+    read_waveform, write_measurements, write_waveform,
 };
 
 /// What the Python package needs beyond the public API. It may change with any release.

@@ -3,7 +3,10 @@
 mod command;
 
 use clap::{Parser, Subcommand};
-use command::{Output, calibrate, check, completions, design, fit, merge, run, scenarios, serve, simulate, validate};
+use command::{
+    Output, calibrate, check, completions, design, fit, ioncontrol, merge, modes, run, scenarios, serve, simulate,
+    validate,
+};
 use std::process::ExitCode;
 
 /// A digital twin and testbench for trapped-ion labs.
@@ -34,6 +37,11 @@ enum Command {
     Run(run::Arguments),
     /// Design a scenario's waveform, and predict what it does
     Design(design::Arguments),
+    /// Find where ions rest under given voltages, with their modes, depth and micromotion
+    Modes(modes::Arguments),
+    /// Write or read IonControl's voltage files
+    #[command(subcommand)]
+    Ioncontrol(ioncontrol::Direction),
     /// Write a scenario's measurements, and fit nothing
     Simulate(simulate::Arguments),
     /// Fit a measurement file
@@ -61,6 +69,8 @@ fn main() -> ExitCode {
     let outcome = match cli.command {
         Command::Run(arguments) => run::run(arguments, &output),
         Command::Design(arguments) => design::run(arguments, &output),
+        Command::Modes(arguments) => modes::run(arguments, &output),
+        Command::Ioncontrol(direction) => ioncontrol::run(direction, &output),
         Command::Simulate(arguments) => simulate::run(arguments, &output),
         Command::Fit(kind) => fit::run(kind, &output),
         Command::Calibrate(arguments) => calibrate::run(arguments, &output),

@@ -84,7 +84,8 @@ impl Design {
     }
 
     /// This design's request, for other `plans`. Its filters may distort those as much as they do its own.
-    pub(crate) fn request_for(&self, plans: Vec<WellPlan>) -> Request {
+    pub(crate) fn request_for(&self, mut plans: Vec<WellPlan>) -> Request {
+        plans.iter_mut().zip(&self.request.wells).for_each(|(plan, own)| plan.radial = own.radial);
         Request {
             wells: plans,
             start_volts: None,

@@ -1,10 +1,12 @@
 //! Symmetric positive definite band matrices, whose factorisation takes time linear in their size.
 
-/// The lower band of a symmetric matrix, stored row by row.
+use std::sync::Arc;
+
+/// The lower band of a symmetric matrix, stored row by row. Its width may change along the diagonal.
 #[derive(Clone, Debug)]
 pub struct BandMatrix {
-    size: usize,
-    width: usize,
+    /// For each row, the first column of its band, and where its diagonal entry is stored.
+    rows: Arc<[(usize, usize)]>,
     entries: Vec<f64>,
 }
 
@@ -15,11 +17,26 @@ pub struct BandCholesky(BandMatrix);
 impl BandMatrix {
     /// A zero matrix with `width` diagonals below the main one.
     pub fn zeros(size: usize, width: usize) -> Self {
-        Self { size, width, entries: vec![0.0; size * (width + 1)] }
+        Self::with_profile((0..size).map(|row| row.saturating_sub(width)))
+    }
+
+    /// A zero matrix whose rows begin at these columns, which must not decrease.
+    pub fn with_profile(firsts: impl Iterator<Item = usize>) -> Self {
+        let mut stored = 0;
+        let place = |(row, first): (usize, usize)| {
+            stored += row - first + 1;
+            (first, stored - 1)
+        };
+        Self { rows: firsts.enumerate().map(place).collect(), entries: vec![0.0; stored] }
+    }
+
+    /// The number of rows.
+    pub fn size(&self) -> usize {
+        self.rows.len()
     }
 
     fn index(&self, row: usize, column: usize) -> usize {
-        (row + 1) * self.width + column
+        self.rows[row].1 + column - row
     }
 
     /// The entry at `row` ≥ `column`, which must lie in the band.
@@ -30,38 +47,29 @@ impl BandMatrix {
 
     /// The first column of the band in `row`, and the entries from there to the diagonal.
     pub fn row(&self, row: usize) -> (usize, &[f64]) {
-        let first = row.saturating_sub(self.width);
-        (first, &self.entries[self.index(row, first)..=self.index(row, row)])
+        let (first, diagonal) = self.rows[row];
+        (first, &self.entries[diagonal + first - row..=diagonal])
     }
 
-    /// Adds `weight`·aaᵀ, where a holds `values` at `first`, `first + stride` and so on.
-    pub fn add_square(&mut self, first: usize, stride: usize, values: &[f64], weight: f64) {
+    /// The same, to change.
+    pub fn row_mut(&mut self, row: usize) -> (usize, &mut [f64]) {
+        let (first, diagonal) = self.rows[row];
+        (first, &mut self.entries[diagonal + first - row..=diagonal])
+    }
+
+    /// Adds `weight`·aaᵀ, where a holds `values` from `first` on.
+    pub fn add_square(&mut self, first: usize, values: &[f64], weight: f64) {
         for (i, a) in values.iter().enumerate() {
-            let start = self.index(first + i * stride, first);
-            let row = &mut self.entries[start..=start + i * stride];
-            if stride == 1 {
-                // Its own branch, so that it is vectorised.
-                row.iter_mut().zip(values).for_each(|(entry, b)| *entry += weight * a * b);
-            } else {
-                row.iter_mut().step_by(stride).zip(values).for_each(|(entry, b)| *entry += weight * a * b);
-            }
+            let start = self.index(first + i, first);
+            self.entries[start..=start + i].iter_mut().zip(values).for_each(|(entry, b)| *entry += weight * a * b);
         }
-    }
-
-    /// Fixes unknown `index` of the system `self`·x = `rhs` at `value`, keeping the matrix symmetric.
-    pub fn pin(&mut self, rhs: &mut [f64], index: usize, value: f64) {
-        for other in index.saturating_sub(self.width)..(index + self.width + 1).min(self.size) {
-            rhs[other] -= std::mem::take(self.entry(other.max(index), other.min(index))) * value;
-        }
-        *self.entry(index, index) = 1.0;
-        rhs[index] = value;
     }
 
     /// Factorises, or gives `None` if the matrix is not positive definite.
     pub fn cholesky(mut self) -> Option<BandCholesky> {
-        let mut inverse_diagonal = vec![0.0; self.size];
-        for row in 0..self.size {
-            let first = row.saturating_sub(self.width);
+        let mut inverse_diagonal = vec![0.0; self.size()];
+        for row in 0..self.size() {
+            let first = self.rows[row].0;
             for column in first..=row {
                 let (a, b, count) = (self.index(row, first), self.index(column, first), column - first);
                 let rest = self.entries[a + count] - dot(&self.entries[a..a + count], &self.entries[b..b + count]);
@@ -82,11 +90,11 @@ impl BandMatrix {
 impl BandCholesky {
     /// Solves the factorised system in place.
     pub fn solve(&self, x: &mut [f64]) {
-        for row in 0..self.0.size {
+        for row in 0..self.0.size() {
             let (first, entries) = self.0.row(row);
             x[row] = (x[row] - dot(&entries[..row - first], &x[first..row])) / entries[row - first];
         }
-        for row in (0..self.0.size).rev() {
+        for row in (0..self.0.size()).rev() {
             let (first, entries) = self.0.row(row);
             let solved = x[row] / entries[row - first];
             x[row] = solved;
@@ -96,7 +104,7 @@ impl BandCholesky {
 
     /// The logarithm of the factorised matrix's determinant.
     pub fn ln_determinant(&self) -> f64 {
-        (0..self.0.size).map(|row| 2.0 * self.0.entries[self.0.index(row, row)].ln()).sum()
+        (0..self.0.size()).map(|row| 2.0 * self.0.entries[self.0.index(row, row)].ln()).sum()
     }
 }
 
@@ -125,7 +133,7 @@ mod tests {
             let (mut band, mut dense) = (BandMatrix::zeros(size, 6), DMatrix::identity(size, size));
             (0..size).for_each(|i| *band.entry(i, i) = 1.0);
             for (first, row) in rows.iter().enumerate() {
-                band.add_square(first, 1, row, 2.0);
+                band.add_square(first, row, 2.0);
                 let mut full = DVector::zeros(size);
                 full.rows_mut(first, 7).copy_from_slice(row);
                 dense += 2.0 * &full * full.transpose();

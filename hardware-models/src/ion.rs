@@ -81,7 +81,9 @@ impl Ion {
 
     /// Its name, if it is one that [`Ion::named`] knows, and otherwise its mass.
     pub fn name(&self) -> String {
-        Self::names().find(|name| Self::named(name) == Some(*self)).map_or_else(|| format!("{} u", self.mass), String::from)
+        Self::names()
+            .find(|name| Self::named(name) == Some(*self))
+            .map_or_else(|| format!("{} u", self.mass), String::from)
     }
 }
 

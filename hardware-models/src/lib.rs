@@ -32,7 +32,7 @@ pub use gate::{TransportGate, transport_gate};
 pub use ion::Ion;
 pub use light::{BeamUncertainty, IntensityLaw, Light};
 pub use lindbladian::{BlochGenerator, Jump, Kossakowski, Lindbladian};
-pub use plan::WellPlan;
+pub use plan::{RadialModes, WellPlan};
 pub use potential::{AxialElectrodes, Electrode, Field, Potential};
 pub use scattering::Scattering;
 pub use smoothing::SmoothCurve;
@@ -53,13 +53,31 @@ pub struct Apparatus {
     pub electronics: Vec<Electronics>,
     /// The laser beam that the ion crosses, or the pair of them.
     pub beam: Light,
+    /// The electrodes on each channel, joined by `+`. Empty if they have no names.
+    pub channel_names: Vec<String>,
 }
 
 impl Apparatus {
     /// An apparatus whose channels all have the same `electronics`.
     pub fn new(ion: Ion, mut trap: Trap, awg: Awg, electronics: Electronics, beam: impl Into<Light>) -> Self {
         trap.ion = ion;
-        Self { ion, electronics: vec![electronics; trap.channels()], trap, awg, beam: beam.into() }
+        Self {
+            ion,
+            electronics: vec![electronics; trap.channels()],
+            trap,
+            awg,
+            beam: beam.into(),
+            channel_names: Vec::new(),
+        }
+    }
+
+    /// The number of a `channel` from 1, with its name if that is another.
+    pub fn channel_in_words(&self, channel: usize) -> String {
+        let number = (channel + 1).to_string();
+        self.channel_names
+            .get(channel)
+            .filter(|name| **name != number)
+            .map_or(number.clone(), |name| format!("{number} ({name})"))
     }
 
     /// The ETH segmented trap with ⁴⁰Ca⁺, the new filter board and the published beam.

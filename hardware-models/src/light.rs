@@ -125,11 +125,17 @@ impl Light {
         self.difference(Beam::plane_wave_slope)
     }
 
+    /// Whether a motion along the axis shifts it: k, or a pair's Δk, leans along the axis as one beam at 1° from across would.
+    pub fn sees_the_axis(&self) -> bool {
+        self.plane_wave_slope().abs() >= (1.0 - 1e-9) * self.first.wavenumber() * 1f64.to_radians().sin()
+    }
+
     /// The wavevector in `space`, or the difference of a pair's, if the wavefronts were flat.
     pub fn wavevector(&self, space: &Space) -> Vector3<f64> {
         let of = |beam: Beam, azimuth: f64| {
             let [first, second] = space.across().map(|axis| Vector3::ith(axis, beam.angle.sin()));
-            beam.wavenumber() * (Vector3::ith(space.axis, beam.angle.cos()) + first * azimuth.cos() + second * azimuth.sin())
+            beam.wavenumber()
+                * (Vector3::ith(space.axis, beam.angle.cos()) + first * azimuth.cos() + second * azimuth.sin())
         };
         of(self.first, self.azimuths[0]) - self.second.map_or(Vector3::zeros(), |second| of(second, self.azimuths[1]))
     }

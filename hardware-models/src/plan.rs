@@ -3,6 +3,15 @@
 use crate::search::minimum;
 use crate::series::{largest, sample};
 
+/// How the two radial modes of a well should lie, in a trap in space.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RadialModes {
+    /// The angle of the higher mode, from the first coordinate across the axis towards the second, in radians.
+    pub tilt: f64,
+    /// The difference of their angular frequencies.
+    pub splitting: f64,
+}
+
 /// One well's targets, for each sample.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -13,12 +22,14 @@ pub struct WellPlan {
     pub frequency: Vec<f64>,
     /// The potential at its minimum, if that matters.
     pub offset: Option<Vec<f64>>,
+    /// Its radial modes throughout, if they matter.
+    pub radial: Option<RadialModes>,
 }
 
 impl WellPlan {
     /// A well of one angular `frequency` that goes through these positions, one for each sample.
     pub fn new(position: Vec<f64>, frequency: f64) -> Self {
-        Self { frequency: vec![frequency; position.len()], position, offset: None }
+        Self { frequency: vec![frequency; position.len()], position, offset: None, radial: None }
     }
 
     /// The position at a fractional sample. Before and after the plan its ends hold.

@@ -31,7 +31,7 @@ impl SmoothCurve {
         let rows: Vec<_> = positions.iter().map(|&z| curve.locate(z)).map(|(first, x)| (first, basis(x)[0])).collect();
         let (mut normal, mut rhs) = (BandMatrix::zeros(size, ORDER - 1), vec![0.0; size]);
         for ((first, row), value) in rows.iter().zip(values) {
-            normal.add_square(*first, 1, row, 1.0);
+            normal.add_square(*first, row, 1.0);
             (0..ORDER).for_each(|j| rhs[first + j] += row[j] * value);
         }
 
@@ -40,7 +40,7 @@ impl SmoothCurve {
         let fits = (-12..=20).filter_map(|half_decade| {
             let penalty = 10f64.powf(f64::from(half_decade) / 2.0);
             let (mut matrix, mut weights) = (normal.clone(), rhs.clone());
-            (0..penalised).for_each(|first| matrix.add_square(first, 1, &FOURTH_DIFFERENCE, penalty));
+            (0..penalised).for_each(|first| matrix.add_square(first, &FOURTH_DIFFERENCE, penalty));
             let factor = matrix.cholesky()?;
             factor.solve(&mut weights);
             let misfit = rows.iter().zip(values).map(|((first, row), y)| (dot(row, &weights[*first..]) - y).powi(2));

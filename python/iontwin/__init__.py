@@ -10,6 +10,7 @@ from ._fits import fit_decay, fit_hamiltonian, fit_lindblad, fit_pulse, fit_rabi
 from ._native import BackendError, InputError, __version__
 from ._scenario import Lab, Scenario, Twin, scenarios
 from ._tables import read_measurements
+from ._traps import modes, read_ioncontrol, write_ioncontrol
 
 __all__ = [
     "BackendError",
@@ -25,6 +26,9 @@ __all__ = [
     "fit_pulse",
     "fit_rabi",
     "fit_wavefront",
+    "modes",
+    "read_ioncontrol",
     "read_measurements",
     "scenarios",
+    "write_ioncontrol",
 ]

@@ -4,6 +4,7 @@
 #![cfg(feature = "extension")]
 
 mod lab;
+mod traps;
 
 use iontwin::bindings::{BUILT_IN, Cell, Table, measurement_columns, measurements_from_table};
 use iontwin::{
@@ -213,7 +214,11 @@ fn finished(py: Python<'_>, run: Run) -> PyResult<Finished<'_>> {
         };
         waveform.map(arrays).transpose()
     };
-    Ok((json!(run.result).to_string(), samples(run.waveform)?, samples(run.return_waveform)?))
+    let mut result = json!(run.result);
+    if !run.shims.is_empty() {
+        result["shims"] = json!(run.shims);
+    }
+    Ok((result.to_string(), samples(run.waveform)?, samples(run.return_waveform)?))
 }
 
 #[pyclass(frozen)]
@@ -226,6 +231,12 @@ impl Scenario {
         let scenario = iontwin::Scenario::load_with(source, &overrides).map_err(exception)?;
         let seed = seed.unwrap_or(scenario.seed());
         Ok(Self(scenario.with_seed(seed)))
+    }
+
+    /// One that needs no experiment.
+    #[staticmethod]
+    fn lab(source: &str) -> PyResult<Self> {
+        Ok(Self(iontwin::Scenario::load_lab(source, &[("", ""); 0]).map_err(exception)?))
     }
 
     fn with_waveform(&self, sample_period_us: f64, volts: Vec<Vec<f64>>) -> PyResult<Self> {
@@ -296,6 +307,10 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<Scenario>()?;
     module.add_class::<lab::Twin>()?;
     module.add_function(wrap_pyfunction!(read_measurements, module)?)?;
+    module.add_class::<traps::ModesReport>()?;
+    module.add_function(wrap_pyfunction!(traps::modes, module)?)?;
+    module.add_function(wrap_pyfunction!(traps::read_ioncontrol, module)?)?;
+    module.add_function(wrap_pyfunction!(traps::write_ioncontrol, module)?)?;
     module.add_function(wrap_pyfunction!(calibrate, module)?)?;
     module.add_function(wrap_pyfunction!(fit_hamiltonian, module)?)?;
     module.add_function(wrap_pyfunction!(fit_rabi, module)?)?;

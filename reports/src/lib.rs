@@ -9,6 +9,6 @@ mod pages;
 
 pub use junit::junit;
 pub use pages::{
-    calibration_report, campaign_report, check_index, curves_report, decay_report, lindblad_report, rabi_report,
-    run_report, wavefront_report, zero_in_words,
+    calibration_report, campaign_report, check_index, curves_report, decay_report, ion_rows, lindblad_report,
+    mode_rows, modes_in_words, modes_report, rabi_report, run_report, wavefront_report, zero_in_words,
 };

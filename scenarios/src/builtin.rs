@@ -7,10 +7,11 @@ macro_rules! built_in {
 }
 
 /// The name and the TOML of each built-in scenario.
-pub const BUILT_IN: [(&str, &str); 22] = built_in!(
+pub const BUILT_IN: [(&str, &str); 23] = built_in!(
     "transport-ilc",
     "ideal-transport-ilc",
     "raman-transport",
+    "surface-transport",
     "drifting-lab",
     "ilc-methods",
     "electrode-response",

@@ -11,6 +11,7 @@ const RECORDING: &str = "run.h5";
 const RESULT: &str = "result.json";
 const WAVEFORM: &str = "waveform.csv";
 const RETURN: &str = "return.csv";
+const SHIMS: &str = "shims.csv";
 const REPORT: &str = "report.html";
 pub(crate) const RUNS: &str = "runs.jsonl";
 
@@ -51,7 +52,7 @@ impl RunFolder {
     pub fn owns(path: &Path) -> bool {
         let folder = path.parent().unwrap_or(Path::new(""));
         let is_named = |name: &&str| path.file_name().is_some_and(|own| own == *name);
-        let is_its_file = [JOURNAL, RECORDING, RESULT, WAVEFORM, RETURN, REPORT, RUNS].iter().any(is_named);
+        let is_its_file = [JOURNAL, RECORDING, RESULT, WAVEFORM, RETURN, SHIMS, REPORT, RUNS].iter().any(is_named);
         path.is_file() && ((Self::holds_a_run_or_campaign(folder) && is_its_file) || Recording::is_stored_in(path))
     }
 
@@ -121,6 +122,7 @@ impl RunFolder {
                 None => {}
             }
         }
+        run.write_shims(&self.path)?;
         write_atomically(&self.path.join(REPORT), report)?;
         write_json(&self.path.join(RESULT), &run.result)?;
         // A run that awaits an ion is not finished.
@@ -135,6 +137,18 @@ impl RunFolder {
             Ok((journal, _, past)) if !self.is_live || past.scans().next().is_none() => journal.remove().is_err(),
             _ => true,
         }
+    }
+}
+
+impl Run {
+    /// Writes its shims to `shims.csv` in `folder`. With none, those of an earlier result there are removed.
+    pub fn write_shims(&self, folder: &Path) -> Result<(), InputError> {
+        match self.shims_as_csv() {
+            Some(text) => return write_atomically(&folder.join(SHIMS), text),
+            None if folder.join(RESULT).exists() => drop(std::fs::remove_file(folder.join(SHIMS))),
+            None => {}
+        }
+        Ok(())
     }
 }
 

@@ -99,9 +99,10 @@ const LAB_TIME: Metric<Totals> = Metric::new("lab_time_s", "The lab time spent",
 pub(crate) fn totals_of(kind: Kind) -> &'static [Metric<Totals>] {
     match kind {
         Kind::Scan | Kind::Ilc => &[LAB_TIME, PULLS],
-        Kind::IlcMethods | Kind::Wavefront | Kind::VelocityProfiles => &[PULLS],
-        Kind::Tomography | Kind::Rabi | Kind::Decay => &[PULLS],
         Kind::Design | Kind::ElectrodeResponse | Kind::FilterComparison => &[],
+        Kind::IlcMethods | Kind::Wavefront | Kind::VelocityProfiles | Kind::Tomography | Kind::Rabi | Kind::Decay => {
+            &[PULLS]
+        }
     }
 }
 

@@ -1,15 +1,16 @@
 //! What a run gives.
 
+use crate::TrapSummary;
 use crate::experiments::{
     DesignStudy, FilterStudy, IlcStudy, MethodStudy, ProfileStudy, ResponseStudy, ScanStudy, TomographyStudy,
     TraceStudy, WavefrontStudy,
 };
 use crate::gates::GateResult;
 use crate::score::Score;
-use iontwin_control::{ControlError, DesignError, Fit};
+use iontwin_control::{ControlError, DesignError, Fit, Shim};
 use iontwin_estimators::{DecayFit, EstimatorError, RabiFit, Verdict};
 use iontwin_lab::{BackendError, InputError, Waveform};
-use iontwin_storage::Recording;
+use iontwin_storage::{Cell, Recording, columns_to_csv};
 use serde::Serialize;
 use std::collections::BTreeMap;
 
@@ -130,6 +131,9 @@ pub struct RunResult {
     /// The electrodes on each channel, in the order of the waveform's columns. Several are joined by `+`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub channel_names: Vec<String>,
+    /// The trap, if it is known in three dimensions.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trap: Option<TrapSummary>,
     /// The named figures.
     pub metrics: BTreeMap<String, f64>,
     /// The scenario's gates on them.
@@ -167,17 +171,22 @@ impl RunResult {
 
     /// Which electrodes each channel drives, unless they are only numbered in order.
     pub fn wiring_in_words(&self) -> Option<String> {
-        let channels = || (1..).zip(&self.channel_names);
-        let wired: Vec<_> = channels().map(|(number, name)| format!("ch{number} {name}")).collect();
-        channels()
-            .any(|(number, name): (usize, _)| *name != number.to_string())
-            .then(|| format!("The wiring: {}.", wired.join(", ")))
+        wiring_in_words(&self.channel_names)
     }
 
     /// Whether the run stopped for want of an ion, and can be resumed once there is one.
     pub fn awaits_an_ion(&self) -> bool {
         self.verdict == RunVerdict::IonLost && !matches!(self.details, Details::IonLost { .. })
     }
+}
+
+/// Which electrodes each channel drives, unless they are only numbered in order.
+pub fn wiring_in_words(channel_names: &[String]) -> Option<String> {
+    let channels = || (1..).zip(channel_names);
+    let wired: Vec<_> = channels().map(|(number, name)| format!("ch{number} {name}")).collect();
+    channels()
+        .any(|(number, name): (usize, _)| *name != number.to_string())
+        .then(|| format!("The wiring: {}.", wired.join(", ")))
 }
 
 /// A finished run.
@@ -190,6 +199,24 @@ pub struct Run {
     pub waveform: Option<Waveform>,
     /// The checked way from its last row to its first, unless those are the same.
     pub return_waveform: Option<Waveform>,
+    /// In a trap in space, the shims along the first well's way.
+    pub shims: Vec<Shim>,
     /// All that was loaded and measured.
     pub recording: Recording,
+}
+
+impl Run {
+    /// The content of `shims.csv`, if there are any.
+    pub(crate) fn shims_as_csv(&self) -> Option<String> {
+        let column = |name: &str, of: &dyn Fn(&Shim) -> Cell| (name.to_owned(), self.shims.iter().map(of).collect());
+        let mut columns = vec![
+            column("shim", &|shim| Cell::Text(shim.name[..].into())),
+            column("time_us", &|shim| Cell::Number(shim.time_us)),
+            column("position_um", &|shim| Cell::Number(shim.position_um)),
+            column("leak", &|shim| Cell::Number(shim.leak)),
+        ];
+        let channels = self.result.channel_names.iter().enumerate();
+        columns.extend(channels.map(|(channel, name)| column(name, &|shim| Cell::Number(shim.volts[channel]))));
+        (!self.shims.is_empty()).then(|| columns_to_csv(&columns))
+    }
 }

@@ -79,7 +79,10 @@ impl Runner<'_> {
         let mut metrics = findings.metrics;
         let return_waveform = findings.waveform.as_ref().and_then(|waveform| bench.way_back(waveform));
         let transport_starts_us = bench.designed.as_ref().map(Design::lead).filter(|&lead| lead > 0.0);
-        let channel_names = if bench.designed.is_some() { crate::build::channel_names(scenario)? } else { Vec::new() };
+        let channel_names = bench.designed.as_ref().map_or(Vec::new(), |design| design.apparatus.channel_names.clone());
+        let in_space = bench.designed.as_ref().filter(|design| design.apparatus.trap.in_space().is_some());
+        let shims = in_space.filter(|_| findings.waveform.is_some()).map_or(Vec::new(), Design::shims);
+        let trap = in_space.map_or(Ok(None), |design| scenario.trap_summary(&design.request.wells[0].position))?;
         let mut warnings = bench.warnings;
         if !self.estimator.is_built_in()
             && matches!(kind, Kind::Design | Kind::FilterComparison | Kind::ElectrodeResponse)
@@ -113,6 +116,7 @@ impl Runner<'_> {
             lab_time_s,
             transport_starts_us,
             channel_names,
+            trap,
             gates: scenario
                 .file
                 .gates
@@ -125,7 +129,7 @@ impl Runner<'_> {
             scores: findings.scores,
             is_usable: findings.is_usable,
         };
-        Ok(Run { result, waveform: findings.waveform, return_waveform, recording })
+        Ok(Run { result, waveform: findings.waveform, return_waveform, shims, recording })
     }
 }
 

@@ -1,5 +1,6 @@
 //! A scenario that has been read and checked.
 
+use crate::build::trap::Shelf;
 use crate::config::{File, Kind, Lab};
 use crate::validation::{Fault, line_at, line_of, out_of_range, schema_of};
 use crate::{BUILT_IN, metrics, scenario_schema};
@@ -29,6 +30,9 @@ pub struct Scenario {
     pub(crate) real_lab: Lab,
     /// A waveform from a program, in place of a design or a file.
     pub(crate) given_waveform: Option<Arc<Waveform>>,
+    /// Whether it may lack an experiment.
+    pub(crate) is_only_a_lab: bool,
+    pub(crate) shelf: Shelf,
 }
 
 impl Scenario {
@@ -40,6 +44,28 @@ impl Scenario {
     /// The same with `changes`, as in [`Scenario::with`]. They come before the checks, so they can mend the file.
     pub fn load_with(name_or_path: &str, changes: &[(impl AsRef<str>, impl AsRef<str>)]) -> Result<Self, InputError> {
         Self::read(name_or_path)?.with(changes)
+    }
+
+    /// The same for [`Scenario::modes`], which needs only `[nominal]`: there may be no `kind`, and no well.
+    pub fn load_lab(name_or_path: &str, changes: &[(impl AsRef<str>, impl AsRef<str>)]) -> Result<Self, InputError> {
+        Self { is_only_a_lab: true, ..Self::read(name_or_path)? }.with(changes)
+    }
+
+    /// A stored scenario has no folder. If its trap's file is not in the current one, it is looked for above its `run`.
+    pub(crate) fn with_its_trap_near(mut self, run: &Path) -> Self {
+        /// A run is usually in `out/NAME/`, beside its scenario.
+        const LEVELS: usize = 4;
+        let absolute = std::path::absolute(run).unwrap_or_default();
+        let holds_it =
+            |folder: &&Path| self.file.nominal.trap.file().is_none_or(|(_, file)| folder.join(file).exists());
+        let found = std::iter::once(&*self.folder).chain(absolute.ancestors().skip(1).take(LEVELS)).find(holds_it);
+        self.folder = found.unwrap_or(&self.folder).into();
+        self
+    }
+
+    /// Whether `nominal.ion.species` is given, and not only a mass in place of the default's.
+    pub(crate) fn names_its_species(&self) -> bool {
+        self.table.get("nominal").and_then(|lab| lab.get("ion")?.get("species")).is_some()
     }
 
     fn read(name_or_path: &str) -> Result<Self, InputError> {
@@ -65,7 +91,7 @@ impl Scenario {
 
     /// Another scenario, called `name`, whose paths start from the same folder.
     pub(crate) fn rewritten(&self, name: &str, table: &Table) -> Result<Self, InputError> {
-        Self::from_text(name, &self.folder, &table.to_string())?.checked()
+        Self { shelf: self.shelf.clone(), ..Self::from_text(name, &self.folder, &table.to_string())? }.checked()
     }
 
     pub(crate) fn table(&self) -> &Table {
@@ -108,6 +134,8 @@ impl Scenario {
             kind: Kind::Design,
             real_lab: Lab::default(),
             given_waveform: None,
+            is_only_a_lab: false,
+            shelf: Shelf::default(),
         })
     }
 
@@ -120,7 +148,8 @@ impl Scenario {
             "the kind of experiment is not given",
             "Add `kind = \"ilc\"` or the like; `iontwin scenarios` lists examples",
         );
-        self.kind = self.file.kind.ok_or_else(|| self.locate(no_kind))?;
+        self.kind =
+            self.file.kind.or(self.is_only_a_lab.then_some(Kind::Design)).ok_or_else(|| self.locate(no_kind))?;
         let mut real = self.table.get("nominal").and_then(Value::as_table).cloned().unwrap_or_default();
         let differences = self.table.get("truth").and_then(Value::as_table).into_iter().flatten();
         overlay(

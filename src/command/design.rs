@@ -12,7 +12,8 @@ Examples:
   iontwin design long-transport --out stiff --set design.wells.0.frequency_mhz=1.8
   iontwin design long-transport --out played --waveform long/waveform.csv
 
-It writes waveform.csv, waveform.h5, result.json and report.html, and return.csv for the way back.")]
+It writes waveform.csv, waveform.h5, result.json and report.html, and return.csv for the way back. For a trap
+with a layout or fields it writes shims.csv too.")]
 pub struct Arguments {
     #[command(flatten)]
     scenario: ScenarioFlags,
@@ -37,6 +38,7 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
             None => {}
         }
     }
+    run.write_shims(out)?;
     write_result(out, &run.result, &run_report(&run.result))?;
     output.warn(&run.result.warnings);
     output.result(&run.result, || summary::run(&run.result));

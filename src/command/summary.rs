@@ -144,7 +144,8 @@ pub fn run(result: &RunResult) -> String {
         _ => table(["metric", "value"], result.metrics.iter().map(|(name, &value)| [name.clone(), number(value)])),
     };
     let faults = result.main_fit().map_or(String::new(), faults);
-    let sentences = [result.wiring_in_words(), result.spent_in_words()];
+    let sentences =
+        [result.trap.as_ref().map(|trap| trap.in_words()), result.wiring_in_words(), result.spent_in_words()];
     let spent: String = sentences.into_iter().flatten().map(|sentence| sentence + "\n").collect();
     let contradiction = result.contradiction.as_ref().map_or(String::new(), |how| format!("WRONG: {how}\n"));
     format!("{details}\n{faults}{spent}{}: {}\n{contradiction}{}", result.verdict, result.reason, gates(&result.gates))

@@ -108,6 +108,19 @@ impl Voltages {
             demands: by_node(0, Electronics::demand),
         })
     }
+
+    /// Fills in each channel's `volts` at a `fraction` of the way from `node` to the next, by Hermite's cubic.
+    pub(crate) fn within(&self, node: usize, fraction: f64, volts: &mut [f64]) {
+        let (x, y) = (fraction, 1.0 - fraction);
+        let [of_before, of_after] = [y * y * (1.0 + 2.0 * x), x * x * (1.0 + 2.0 * y)];
+        let [of_leaving, of_arriving] = [x * y * y * self.spacing, -x * x * y * self.spacing];
+        for (channel, volts) in volts.iter_mut().enumerate() {
+            *volts = of_before * self.volts[node][channel]
+                + of_after * self.volts[node + 1][channel]
+                + of_leaving * self.slews[node][channel]
+                + of_arriving * self.arriving_slews[node + 1][channel];
+        }
+    }
 }
 
 /// A filter board's output, before the in-vacuum RC, after a step at t = 0.

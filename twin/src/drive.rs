@@ -38,10 +38,17 @@ impl Drive {
 
     /// What an ion on `motion` sees of `beam`. Between nodes, r integrates to the exact change of phase.
     pub fn from_motion(beam: &Light, motion: &Motion) -> Self {
-        let rabi: Vec<f64> = motion.position.iter().map(|&z| beam.rabi(z)).collect();
-        let shift = |node: usize| beam.doppler_slope(motion.position[node]) * motion.velocity[node];
+        let across = |node: usize| motion.across.get(node);
+        let rabi_at =
+            |(node, &z): (usize, &f64)| beam.rabi(z) * across(node).map_or(1.0, |across| across.carrier_share);
+        let rabi: Vec<f64> = motion.position.iter().enumerate().map(rabi_at).collect();
+        let shift = |node: usize| {
+            beam.doppler_slope(motion.position[node]) * motion.velocity[node]
+                + across(node).map_or(0.0, |across| across.phase_rate)
+        };
+        let phase = |node: usize| beam.phase(motion.position[node]) + across(node).map_or(0.0, |across| across.phase);
         let piece = |node: usize| {
-            let mean = (beam.phase(motion.position[node + 1]) - beam.phase(motion.position[node])) / motion.spacing;
+            let mean = (phase(node + 1) - phase(node)) / motion.spacing;
             let (start, end) = (shift(node), shift(node + 1));
             [
                 cubic_through(&rabi, node),

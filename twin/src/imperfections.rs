@@ -32,7 +32,16 @@ impl Imperfections {
             apparatus.trap.alter(channel, gain, scale * self.position * normal());
             circuit.network = circuit.network.scaled([(); 4].map(|()| 1.0 + self.components * normal()));
         }
-        apparatus.trap.stray_gradient += scale * self.stray_field * normals(seed, "stray field", 0)();
+        let mut normal = normals(seed, "stray field", 0);
+        apparatus.trap.stray_gradient += scale * self.stray_field * normal();
+        stray_across(apparatus, scale * self.stray_field, normal);
+    }
+}
+
+/// Adds a random field across the axis of a trap in space, with this `deviation` in each direction.
+fn stray_across(apparatus: &mut Apparatus, deviation: f64, mut normal: impl FnMut() -> f64) {
+    for axis in apparatus.trap.in_space().map(|trap| trap.space.across()).into_iter().flatten() {
+        apparatus.trap.stray_across[axis] += deviation * normal();
     }
 }
 
@@ -75,6 +84,7 @@ impl Drift {
                 log_power += step.laser_power * normal();
                 (0..apparatus.trap.channels())
                     .for_each(|channel| apparatus.trap.alter(channel, (step.gain * normal()).exp(), 0.0));
+                stray_across(apparatus, step.stray_field, normal);
             }
         }
         ((log_power / 2.0).exp(), offset)

@@ -1,11 +1,12 @@
 //! The ion's path along the trap axis.
 
-use crate::Voltages;
 use crate::ode::Problem;
+use crate::{Across, Voltages, motion_in_space};
 use iontwin_hardware_models::series::{mean, sample};
 use iontwin_hardware_models::{Apparatus, Well};
 use iontwin_lab::BackendError;
 use nalgebra::Vector2;
+use std::cell::RefCell;
 use std::f64::consts::TAU;
 
 /// How the ion follows its well.
@@ -27,13 +28,16 @@ pub struct Motion {
     pub position: Vec<f64>,
     /// How fast it moves.
     pub velocity: Vec<f64>,
-    /// The same without the DAC's ripple, where that is faster than the ion can follow. Empty unless the ion is
-    /// taken to sit at the minimum of its well, which does follow it.
+    /// What its Doppler shift would make of that, if it is another. See [`Motion::true_velocity`].
     pub(crate) secular_velocity: Vec<f64>,
     /// Its well. Empty for a prescribed motion.
     pub wells: Vec<Well>,
     /// The excitation left at the end, under Newton's equation.
     pub final_quanta: Option<f64>,
+    /// In a trap in space: that of the axial mode, the lower radial one and the higher.
+    pub quanta_by_mode: Vec<f64>,
+    /// What it does across the axis there. Otherwise empty.
+    pub across: Vec<Across>,
 }
 
 impl Motion {
@@ -42,7 +46,10 @@ impl Motion {
         Self { spacing, position, velocity, ..Self::default() }
     }
 
-    /// The velocity that a real ion would have.
+    /// The velocity that a real ion would have, as the light sees it.
+    ///
+    /// That leaves out the DAC's ripple, which the minimum of a well follows and an ion cannot. In a trap in space it is
+    /// k·v over the part of k along the axis, since the light cannot tell a motion across the axis from one along it.
     pub fn true_velocity(&self) -> &[f64] {
         if self.secular_velocity.is_empty() { &self.velocity } else { &self.secular_velocity }
     }
@@ -51,13 +58,13 @@ impl Motion {
     ///
     /// Behind a first-order filter the well jerks forward at each sample. The nodes all lie at the same few places in
     /// that sawtooth, so the well's own velocity there is biased, by percents.
-    fn without_ripple(&self, sample_period: f64, oscillation: f64) -> Vec<f64> {
+    fn without_ripple(&self, position: &[f64], sample_period: f64, oscillation: f64) -> Vec<f64> {
         let mean_speed = |node: usize| {
             let [before, after] =
-                [-0.5, 0.5].map(|side| sample(&self.position, node as f64 + side * oscillation / self.spacing));
+                [-0.5, 0.5].map(|side| sample(position, node as f64 + side * oscillation / self.spacing));
             (after - before) / oscillation
         };
-        let speeds: Vec<f64> = (0..self.position.len()).map(mean_speed).collect();
+        let speeds: Vec<f64> = (0..position.len()).map(mean_speed).collect();
         let each = (sample_period / self.spacing).round() as usize;
         // Two runs of one sample each, so that together they are centred on the node.
         let over_a_sample = |node: usize| {
@@ -79,6 +86,8 @@ impl Motion {
             velocity: cut(&self.velocity, nodes),
             secular_velocity: cut(&self.secular_velocity, nodes),
             wells: cut(&self.wells, nodes),
+            across: cut(&self.across, nodes),
+            quanta_by_mode: self.quanta_by_mode.clone(),
             ..*self
         }
     }
@@ -107,6 +116,32 @@ impl Motion {
         start: f64,
         dynamics: Dynamics,
     ) -> Result<Self, BackendError> {
+        let mut motion = match apparatus.trap.in_space() {
+            Some(in_space) => motion_in_space::follow(apparatus, in_space, voltages, start, dynamics)?,
+            None => Self::along_the_axis(apparatus, voltages, start, dynamics)?,
+        };
+        let mut position = motion.position.clone();
+        if !motion.across.is_empty() && apparatus.beam.sees_the_axis() {
+            let slope = apparatus.beam.plane_wave_slope();
+            position.iter_mut().zip(&motion.across).for_each(|(z, across)| *z += across.phase / slope);
+            motion.secular_velocity =
+                motion.velocity.iter().zip(&motion.across).map(|(v, across)| v + across.phase_rate / slope).collect();
+        }
+        let frequency = apparatus.ion.frequency(mean(motion.wells.iter().map(|well| well.curvature)));
+        let period = apparatus.awg.sample_period;
+        // An ion does follow steps that are slower than itself.
+        if dynamics == Dynamics::Adiabatic && frequency * period < TAU {
+            motion.secular_velocity = motion.without_ripple(&position, period, TAU / frequency);
+        }
+        Ok(motion)
+    }
+
+    fn along_the_axis(
+        apparatus: &Apparatus,
+        voltages: &Voltages,
+        start: f64,
+        dynamics: Dynamics,
+    ) -> Result<Self, BackendError> {
         let (trap, spacing) = (&apparatus.trap, voltages.spacing);
         let lost = |node: usize, position_um| BackendError::IonLost { time_us: node as f64 * spacing, position_um };
         let mut motion = Self { spacing, ..Self::default() };
@@ -122,27 +157,15 @@ impl Motion {
             motion.wells.push(well);
         }
         if dynamics == Dynamics::Adiabatic {
-            let frequency = apparatus.ion.frequency(mean(motion.wells.iter().map(|well| well.curvature)));
-            let period = apparatus.awg.sample_period;
-            // An ion does follow steps that are slower than itself.
-            if frequency * period < TAU {
-                motion.secular_velocity = motion.without_ripple(period, TAU / frequency);
-            }
             return Ok(motion);
         }
 
         let (last, well_speed) = (motion.wells.len() - 1, motion.velocity[motion.wells.len() - 1]);
+        let volts = RefCell::new(voltages.volts[0].clone());
         let force = |node: usize, fraction: f64, z: f64| {
-            // Cubic Hermite weights for the voltages and slews at the two ends.
-            let (x, y) = (fraction, 1.0 - fraction);
-            let (a, b, c, d) =
-                (y * y * (1.0 + 2.0 * x), x * x * (1.0 + 2.0 * y), x * y * y * spacing, -x * x * y * spacing);
-            let (v, s) = (&voltages.volts[node..], [&voltages.slews[node], &voltages.arriving_slews[node + 1]]);
-            let channels = trap.unit_fields(z).enumerate();
-            let gradient: f64 = channels
-                .map(|(i, field)| field.gradient * (a * v[0][i] + b * v[1][i] + c * s[0][i] + d * s[1][i]))
-                .sum();
-            -apparatus.ion.charge_to_mass() * (gradient + trap.field(&[], z).gradient)
+            let mut volts = volts.borrow_mut();
+            voltages.within(node, fraction, &mut volts);
+            -apparatus.ion.charge_to_mass() * trap.field(&volts, z).gradient
         };
         let mut state = Vector2::new(motion.position[0], 0.0);
         for node in 1..=last {

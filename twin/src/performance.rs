@@ -1,7 +1,8 @@
 //! What a waveform does to its wells and their ions, by Newton's equation.
 
-use crate::{Drive, Dynamics, Motion, Voltages, Wiring};
+use crate::{Drive, Dynamics, Motion, RadialTrack, Voltages, Wiring};
 use iontwin_hardware_models::series::{extent, interpolate, largest, linspace};
+use iontwin_hardware_models::space::Depth;
 use iontwin_hardware_models::{Apparatus, TransportGate, WellPlan, transport_gate};
 use iontwin_lab::{BackendError, Waveform};
 use rayon::prelude::*;
@@ -28,7 +29,7 @@ pub struct WellTrack {
     pub frequency_error: f64,
     /// The least depth.
     pub min_depth_ev: f64,
-    /// The excitation left at the end, by Newton's equation.
+    /// The excitation left at the end, by Newton's equation, in all modes together.
     pub final_quanta: f64,
     /// What crossing the beam does to the qubit.
     pub gate: TransportGate,
@@ -44,6 +45,9 @@ pub struct WellTrack {
     pub frequency_mhz: Vec<f64>,
     /// The well's depth, interpolated between the times at which it was found.
     pub depth_ev: Vec<f64>,
+    /// What it does across the axis, in a trap in space.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub radial: Option<RadialTrack>,
 }
 
 /// A waveform played in one apparatus.
@@ -154,13 +158,31 @@ impl Performance {
         for (well, nominal) in self.wells.iter().zip(&nominal.wells) {
             let depth = extent(nominal.depth_ev.iter().copied()).1;
             let curvature = ion.curvature(TAU * extent(nominal.frequency_mhz.iter().copied()).0);
-            let width = (2.0 * depth / ion.charge / curvature).abs().sqrt();
+            // In space the lowest pass is seldom along the axis, and says nothing of the width.
+            let width = if well.radial.is_some() {
+                apparatus.trap.size()
+            } else {
+                (2.0 * depth / ion.charge / curvature).abs().sqrt()
+            };
             if let Some(i) = well.offset_from_plan_um.iter().position(|offset| offset.abs() > width) {
                 return Err(BackendError::IonLost { time_us: well.time_us[i], position_um: well.position_um[i] });
             }
         }
         Ok(())
     }
+}
+
+/// The well's depth at some nodes.
+fn soundings(apparatus: &Apparatus, voltages: &Voltages, motion: &Motion) -> Vec<(usize, Depth)> {
+    let (trap, sites) = (&apparatus.trap, Vec::from_iter(motion.across.iter().map(|across| across.site)));
+    let evenly =
+        || linspace(0.0, (motion.wells.len() - 1) as f64, DEPTH_POINTS).into_iter().map(|node| node as usize).collect();
+    let depth_at = |node: usize| {
+        let along_the_axis = || Depth { volts: trap.depth(&voltages.volts[node], &motion.wells[node]), saddle: None };
+        (node, sites.get(node).map_or_else(along_the_axis, |site| trap.depth_of(&voltages.volts[node], site)))
+    };
+    let nodes: Vec<usize> = if sites.is_empty() { evenly() } else { trap.landmarks(&sites) };
+    nodes.into_par_iter().map(depth_at).collect()
 }
 
 impl WellTrack {
@@ -183,12 +205,9 @@ impl WellTrack {
         let detunings =
             frequencies.iter().zip(&times).map(|(found, &time)| found / plan.frequency_at(sample_at(time)) - 1.0);
 
-        let depth_at = |node: f64| {
-            let node = node as usize;
-            (times[node], apparatus.ion.charge * apparatus.trap.depth(&voltages.volts[node], &motion.wells[node]))
-        };
+        let soundings = soundings(apparatus, voltages, motion);
         let (depth_times, depths): (Vec<f64>, Vec<f64>) =
-            linspace(0.0, (times.len() - 1) as f64, DEPTH_POINTS).into_par_iter().map(depth_at).unzip();
+            soundings.iter().map(|(node, depth)| (times[*node], apparatus.ion.charge * depth.volts)).unzip();
         let drive = Drive::from_motion(&apparatus.beam, motion);
         let [rabi_mhz, resonance_mhz]: [Vec<f64>; 2] =
             [0, 1].map(|term| times.iter().map(|&time| drive.at(time)[term] / TAU).collect());
@@ -206,6 +225,12 @@ impl WellTrack {
             velocity_m_s: thinned(&motion.velocity),
             frequency_mhz: thinned(&frequencies).iter().map(|frequency| frequency / TAU).collect(),
             depth_ev: thinned(&times).iter().map(|&time| interpolate(&depth_times, &depths, time)).collect(),
+            radial: RadialTrack::new(
+                apparatus,
+                motion,
+                stride,
+                soundings.iter().any(|(_, depth)| depth.saddle.is_none()),
+            ),
         }
     }
 }

@@ -178,7 +178,12 @@ impl Truth {
         let without_ripple = |node: usize| {
             let [rabi, resonance] = drive.at(times[node]);
             let ripple = velocity[node] - scene.motion.true_velocity()[node];
-            [rabi, resonance - scene.beam.map_or(0.0, |beam| beam.doppler_slope(position[node]) * ripple)]
+            // The true velocity holds what the motion across the axis adds.
+            let across = scene.motion.across.get(node).map_or(0.0, |across| across.phase_rate);
+            let shift = |beam: Light| {
+                beam.doppler_slope(position[node]) * ripple + if beam.sees_the_axis() { across } else { 0.0 }
+            };
+            [rabi, resonance - scene.beam.map_or(0.0, shift)]
         };
         let nodes: Vec<[f64; 2]> = (0..times.len()).map(without_ripple).collect();
         let power: f64 = nodes.iter().map(|[rabi, _]| rabi * rabi).sum();

@@ -3,7 +3,20 @@
 //! With x the ion's distance from the well's minimum z₀, ẍ + ω²x = −z̈₀. Between nodes z₀ is taken to be straight, so
 //! x turns freely, and at each node ẋ takes the opposite of the jump in ż₀.
 
+use iontwin_hardware_models::space::{PrincipalAxes, Site};
 use iontwin_hardware_models::{Ion, Well};
+use nalgebra::Vector3;
+
+/// An oscillation of this angular `frequency` one `spacing` later, if its well's speed has just jumped.
+fn advance(frequency: f64, spacing: f64, distance: f64, velocity: f64, jump: f64) -> (f64, f64) {
+    let turn = frequency * spacing;
+    let (sin, cos) = turn.sin_cos();
+    // Straight pieces have sinc²(turn/2) of a smooth path's content at ω. Where the path really has
+    // kinks, behind a first-order filter, making up for that errs on the safe side, by under 10% of the quanta.
+    let content = 2.0 * (1.0 - cos) / (turn * turn);
+    let velocity = velocity - jump / if turn > SMALL_TURN { content } else { 1.0 };
+    (distance * cos + velocity * sin / frequency, velocity * cos - distance * frequency * sin)
+}
 
 /// The quanta at each node of `track`, which are `spacing` apart, for an ion that starts at rest.
 pub(super) fn quanta(ion: Ion, track: &[Well], spacing: f64) -> Vec<f64> {
@@ -11,17 +24,30 @@ pub(super) fn quanta(ion: Ion, track: &[Well], spacing: f64) -> Vec<f64> {
     let (mut distance, mut velocity, mut well_speed) = (0.0, 0.0, 0.0);
     for pair in track.windows(2) {
         let frequency = ion.frequency((pair[0].curvature + pair[1].curvature) / 2.0);
-        let turn = frequency * spacing;
-        let (sin, cos) = turn.sin_cos();
-        // Straight pieces have sinc²(turn/2) of a smooth path's content at ω. Where the path really has
-        // kinks, behind a first-order filter, making up for that errs on the safe side, by under 10% of the quanta.
-        let content = 2.0 * (1.0 - cos) / (turn * turn);
         let speed = (pair[1].position - pair[0].position) / spacing;
-        velocity -= (speed - well_speed) / if turn > SMALL_TURN { content } else { 1.0 };
+        (distance, velocity) = advance(frequency, spacing, distance, velocity, speed - well_speed);
         well_speed = speed;
-        (distance, velocity) =
-            (distance * cos + velocity * sin / frequency, velocity * cos - distance * frequency * sin);
         quanta.push(ion.quanta(frequency, distance, velocity));
+    }
+    quanta
+}
+
+/// The same for the two radial modes of `sites`, whose directions turn as their `axes` do.
+pub(super) fn radial_quanta(ion: Ion, sites: &[Site], axes: &[PrincipalAxes], spacing: f64) -> [Vec<f64>; 2] {
+    let mut quanta = [vec![0.0], vec![0.0]];
+    let [mut distance, mut velocity, mut well_speed] = [Vector3::zeros(); 3];
+    for (pair, axes) in sites.windows(2).zip(&axes[1..]) {
+        let speed = (pair[1].position - pair[0].position) / spacing;
+        let [mut next_distance, mut next_velocity] = [Vector3::zeros(); 2];
+        for (mode, quanta) in (1..).zip(&mut quanta) {
+            let (direction, frequency) = (axes.directions[mode], ion.frequency(axes.curvatures[mode]));
+            let [offset, rate, jump] = [distance, velocity, speed - well_speed].map(|vector| vector.dot(&direction));
+            let (offset, rate) = advance(frequency, spacing, offset, rate, jump);
+            next_distance += offset * direction;
+            next_velocity += rate * direction;
+            quanta.push(ion.quanta(frequency, offset, rate));
+        }
+        [distance, velocity, well_speed] = [next_distance, next_velocity, speed];
     }
     quanta
 }

@@ -3,6 +3,8 @@
 use super::playback::PeakLoad;
 use super::{Check, Origin};
 use crate::DesignError;
+use iontwin_hardware_models::space::Parts;
+use iontwin_hardware_models::{RadialModes, Trap};
 use std::f64::consts::TAU;
 
 /// The DAC's steps are blamed for an excitation if the trap is within this share of the sample rate of one of its
@@ -20,6 +22,11 @@ pub(crate) enum Flaw {
     Escape { well: usize, energy: f64, depth: f64 },
     Excitation { well: usize, quanta: f64, frequency: f64 },
     ElectrodeSlew { channel: usize, slew: f64 },
+    RadialLoss { position: f64 },
+    OffNull { well: usize, distance: f64, allowed: f64 },
+    Unstable { well: usize, q: f64 },
+    ModesCross { well: usize, frequency: f64 },
+    RadialModes { well: usize, found: RadialModes },
 }
 
 /// Why a waveform did not pass.
@@ -55,6 +62,17 @@ impl PeakLoad {
 }
 
 impl Flaw {
+    /// Why `volts` make no well near `position`: along the axis, or only across it.
+    pub fn of_a_loss(trap: &Trap, volts: &[f64], position: f64) -> Self {
+        let (axis, local) = (trap.axis(), trap.local(trap.ion, volts, &trap.null(position), Parts::All));
+        let is_held_along = local.hessian[(axis, axis)] * trap.size() > 2.0 * local.gradient[axis].abs();
+        if trap.in_space().is_some() && is_held_along {
+            Self::RadialLoss { position }
+        } else {
+            Self::WellLost { position }
+        }
+    }
+
     pub(super) fn explain(self, time_us: f64, check: &Check, load: &PeakLoad) -> Rejection {
         let error = match (self, load.saturation()) {
             (Self::WellLost { position }, None) => DesignError::WellLost { time_us, position_um: position },
@@ -81,7 +99,7 @@ impl Flaw {
                 100.0 * allowed
             ),
             Self::Depth { well, depth } => {
-                format!("well {} is {depth:.3} eV deep, under the depth limit of {} eV", well + 1, request.least_depth)
+                format!("well {} is {depth:.4} eV deep, under the depth limit of {} eV", well + 1, request.least_depth)
             }
             Self::Escape { well, energy, depth } => {
                 format!("the ion has {energy:.3} eV, and well {} is only {depth:.3} eV deep", well + 1)
@@ -93,14 +111,36 @@ impl Flaw {
             ),
             Self::ElectrodeSlew { channel, slew } => format!(
                 "the electrode of channel {} slews at {slew:.4} V/µs behind its filter, over its slew limit of {} V/µs",
-                channel + 1,
+                check.apparatus.channel_in_words(channel),
                 check.limits.channels[channel].max_slew_v_per_us
+            ),
+            Self::RadialLoss { position } => {
+                format!(
+                    "the RF no longer holds the ion across the axis near {position:.1} µm, or not within the known fields"
+                )
+            }
+            Self::OffNull { well, distance, allowed } => {
+                format!("well {} is {distance:.3} µm off the RF null, where {allowed:.3} µm are allowed", well + 1)
+            }
+            Self::Unstable { well, q } => {
+                format!("the ion in well {} is unstable in the RF field, at a Mathieu q of {q:.2}", well + 1)
+            }
+            Self::ModesCross { well, frequency } => {
+                format!("the axial mode of well {} crosses a radial one, at {:.3} MHz", well + 1, frequency / TAU)
+            }
+            Self::RadialModes { well, found } => format!(
+                "the radial modes of well {} are split by {:.3} MHz and tilted by {:.1}°, which is not what was asked",
+                well + 1,
+                found.splitting / TAU,
+                found.tilt.to_degrees()
             ),
         }
     }
 
-    fn mend(self, check: &Check) -> String {
+    pub fn mend(self, check: &Check) -> String {
         const SLOWER: &str = "Move more slowly or more gently (`design.wells`, `design.samples`)";
+        const STRONGER_RF: &str =
+            "Raise `nominal.trap.rf_amplitude_v`, or ask for a lower `frequency_mhz` or `splitting_mhz`";
         let follow_the_plan = match (check.origin, check.request.precompensate) {
             (Origin::Corrected, _) => "Make `design.wells` say what it does, move more slowly".into(),
             (_, false) => format!("{SLOWER}, set `design.precompensate = true`"),
@@ -118,6 +158,15 @@ impl Flaw {
                     .into()
             }
             Self::Frequency { .. } => format!("{follow_the_plan}, or raise `design.frequency_tolerance`"),
+            Self::Depth { .. } | Self::Escape { .. } if check.apparatus.trap.in_space().is_some() => {
+                format!("{STRONGER_RF}, or lower `design.min_depth_ev`")
+            }
+            Self::RadialLoss { .. } | Self::ModesCross { .. } => STRONGER_RF.into(),
+            Self::OffNull { .. } => format!("{follow_the_plan}, or raise `design.null_tolerance_um`"),
+            Self::Unstable { .. } => "Lower `nominal.trap.rf_amplitude_v`, or raise `rf_frequency_mhz`".into(),
+            Self::RadialModes { .. } => {
+                "The electrodes cannot do that within their limits. Ask for a smaller `splitting_mhz` or another `tilt_deg`, or raise `design.frequency_tolerance` and `tilt_tolerance_deg`".into()
+            }
             Self::Depth { .. } => "Raise `design.default_v`, or lower `design.min_depth_ev`".into(),
             Self::Escape { .. } => format!("{SLOWER}, or raise `design.default_v`"),
             Self::Excitation { frequency, .. } => {

@@ -3,8 +3,8 @@
 use super::flaw::{Flaw, Rejection};
 use super::playback::Playback;
 use super::{Check, Origin, excitation};
-use iontwin_hardware_models::series::rms;
-use iontwin_hardware_models::{Well, WellPlan};
+use iontwin_hardware_models::series::{extent, rms};
+use iontwin_hardware_models::{Apparatus, Well, WellPlan};
 use rayon::prelude::*;
 
 /// The depth is found at this many samples; each takes a walk over the whole trap.
@@ -20,12 +20,24 @@ pub(super) struct Judge<'a> {
 }
 
 /// What the check finds of a waveform that passes.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Figures {
+    /// What it lets pass, but the user should know.
+    pub warnings: Vec<String>,
     /// The furthest that any well is from its plan.
     pub strays: f64,
+    /// In a trap in space, the furthest that the first well is from the RF null.
+    pub off_null: Option<f64>,
     /// The RMS velocity of the first ion's oscillation in its well, while it is in the beam.
     pub ringing: f64,
+}
+
+/// A well's depth at one sample, in eV. The two differ if its pass lies beyond the known fields.
+#[derive(Clone, Copy)]
+struct Sounding {
+    sample: usize,
+    at_least: f64,
+    at_most: f64,
 }
 
 /// The largest magnitude of a quantity, and when it has it.
@@ -39,34 +51,34 @@ impl Judge<'_> {
     /// The first flaw, in the order in which one causes another, if there is one.
     pub fn figures(&self) -> Result<Figures, Rejection> {
         if let Some(loss) = self.playback.loss {
-            return Err(self.reject(loss.time, Flaw::WellLost { position: loss.position }));
+            return Err(self.reject(loss.time, loss.flaw));
         }
         let mut figures = Figures::default();
         for (well, plan) in self.check.request.wells.iter().enumerate() {
-            let (followed, (depths, quanta)) = rayon::join(
-                || self.follows_its_plan(well, plan),
+            let ((followed, across), (depths, quanta)) = rayon::join(
+                || (self.follows_its_plan(well, plan), self.across_the_axis(well, plan)),
                 || rayon::join(|| self.depths(well), || self.quanta(well)),
             );
             figures.strays = figures.strays.max(followed?);
-            self.is_deep_enough(well, &depths, &quanta)?;
-            self.is_left_cold(well, &quanta)?;
+            figures.warnings.extend(across?);
+            figures.warnings.extend(self.is_deep_enough(well, &depths, &quanta)?);
+            let ion = self.check.apparatus.ion;
+            self.is_left_cold(well, &quanta, |node| ion.frequency(self.playback.tracks[well][node].curvature))?;
             if well == 0 {
                 figures.ringing = self.ringing(&quanta);
+                figures.off_null = self.furthest_from_the_null(well).map(|(_, distance)| distance);
             }
         }
         self.electrodes_keep_their_slew()?;
+        figures.warnings.extend(self.distortion_warning(figures.strays).into_iter().chain(self.saturation_warning()));
         Ok(figures)
     }
 
-    pub fn warnings(&self, distance: f64) -> Vec<String> {
-        self.distortion_warning(distance).into_iter().chain(self.saturation_warning()).collect()
-    }
-
-    fn reject(&self, time: f64, flaw: Flaw) -> Rejection {
+    pub fn reject(&self, time: f64, flaw: Flaw) -> Rejection {
         flaw.explain(time, self.check, &self.playback.peak_load)
     }
 
-    fn period(&self) -> f64 {
+    pub fn period(&self) -> f64 {
         self.check.apparatus.awg.sample_period
     }
 
@@ -134,14 +146,31 @@ impl Judge<'_> {
         Ok(())
     }
 
-    /// Some samples, and the well's depth at each in eV.
-    fn depths(&self, well: usize) -> Vec<(usize, f64)> {
-        let (apparatus, nodes) = (self.check.apparatus, self.playback.nodes);
-        let last = nodes.samples - 1;
-        let samples: Vec<usize> = (0..last).step_by(last.div_ceil(DEPTH_CHECKS)).chain([last]).collect();
+    /// The well's depth at some samples.
+    fn depths(&self, well: usize) -> Vec<Sounding> {
+        let (Apparatus { trap, ion, .. }, nodes) = (self.check.apparatus, self.playback.nodes);
+        let (last, sites) =
+            (nodes.samples - 1, Vec::from_iter(self.playback.sites[well].iter().step_by(nodes.per_sample).copied()));
+        let samples: Vec<usize> = if sites.is_empty() {
+            (0..last).step_by(last.div_ceil(DEPTH_CHECKS)).chain([last]).collect()
+        } else {
+            trap.landmarks(&sites)
+        };
         let depth_at = |sample: usize| {
-            let real = &self.playback.tracks[well][sample * nodes.per_sample];
-            (sample, apparatus.ion.charge * apparatus.trap.depth(&self.playback.electrodes[sample], real))
+            let (volts, real) =
+                (&self.playback.electrodes[sample], &self.playback.tracks[well][sample * nodes.per_sample]);
+            let along_the_axis = || ion.charge * trap.depth(volts, real);
+            let (at_least, at_most) = match sites.get(sample).map(|site| trap.depth_of(volts, site)) {
+                None => (along_the_axis(), None),
+                Some(depth) if depth.saddle.is_some() => (ion.charge * depth.volts, None),
+                // A grid that is too narrow to show the depth may still be long enough to show a low barrier along it.
+                Some(depth) => {
+                    let (first, last) = trap.range();
+                    let is_long = (first + trap.size()..last - trap.size()).contains(&real.position);
+                    (ion.charge * depth.volts, Some(if is_long { along_the_axis() } else { f64::INFINITY }))
+                }
+            };
+            Sounding { sample, at_least, at_most: at_most.unwrap_or(at_least) }
         };
         samples.into_par_iter().map(depth_at).collect()
     }
@@ -165,13 +194,13 @@ impl Judge<'_> {
     }
 
     /// It must be as deep as was asked, and hold its ion however many quanta are allowed.
-    fn is_deep_enough(&self, well: usize, depths: &[(usize, f64)], quanta: &[f64]) -> Result<(), Rejection> {
-        let (ion, nodes) = (self.check.apparatus.ion, self.playback.nodes);
-        let shallowest = depths.iter().min_by(|a, b| a.1.total_cmp(&b.1));
-        if let Some(&(sample, depth)) = shallowest.filter(|(_, depth)| *depth < self.check.request.least_depth) {
+    fn is_deep_enough(&self, well: usize, depths: &[Sounding], quanta: &[f64]) -> Result<Option<String>, Rejection> {
+        let (ion, nodes, limit) = (self.check.apparatus.ion, self.playback.nodes, self.check.request.least_depth);
+        let shallowest = depths.iter().min_by(|a, b| a.at_most.total_cmp(&b.at_most));
+        if let Some(&Sounding { sample, at_most: depth, .. }) = shallowest.filter(|depth| depth.at_most < limit) {
             return Err(self.reject(sample as f64 * self.period(), Flaw::Depth { well, depth }));
         }
-        for &(sample, depth) in depths {
+        for &Sounding { sample, at_most: depth, .. } in depths {
             let node = sample * nodes.per_sample;
             let curvature = self.playback.tracks[well][node].curvature;
             // The energy is ½·q·V″·a², and the quanta go as the square of the amplitude a.
@@ -181,15 +210,24 @@ impl Judge<'_> {
                 return Err(self.reject(nodes.time(node), Flaw::Escape { well, energy, depth }));
             }
         }
-        Ok(())
+        let (known, _) = extent(depths.iter().map(|depth| depth.at_least));
+        Ok((known < limit).then(|| {
+            format!("The depth of well {} is not checked: its pass lies beyond the known fields, within which it is {known:.1e} eV deep.", well + 1)
+        }))
     }
 
-    fn is_left_cold(&self, well: usize, quanta: &[f64]) -> Result<(), Rejection> {
+    /// For one mode, which has these `quanta` and this angular frequency at each node.
+    pub fn is_left_cold(
+        &self,
+        well: usize,
+        quanta: &[f64],
+        frequency_at: impl Fn(usize) -> f64,
+    ) -> Result<(), Rejection> {
         let last_cold = quanta.iter().rposition(|&quanta| quanta <= self.check.request.most_quanta).unwrap_or(0);
         if last_cold + 1 == quanta.len() {
             return Ok(());
         }
-        let frequency = self.check.apparatus.ion.frequency(self.playback.tracks[well][last_cold].curvature);
+        let frequency = frequency_at(last_cold);
         let flaw = Flaw::Excitation { well, quanta: quanta[quanta.len() - 1], frequency };
         Err(self.reject(self.playback.nodes.time(last_cold + 1), flaw))
     }

@@ -7,6 +7,7 @@ mod excitation;
 mod flaw;
 mod judge;
 mod playback;
+mod radial;
 
 pub(crate) use flaw::{Flaw, Rejection};
 pub use playback::nominal_electrodes;
@@ -20,6 +21,8 @@ use playback::{Nodes, Playback};
 
 /// Following this many wells and nodes takes half a minute and a gigabyte.
 const MOST_NODES: usize = 40_000_000;
+/// One in a trap in space takes this many times the memory.
+const NODE_IN_SPACE: usize = 10;
 
 /// A waveform that keeps to the limits, and whose wells do as planned in the nominal apparatus.
 ///
@@ -35,7 +38,6 @@ pub struct CheckedWaveform {
     /// For each planned well, the nominal one at those samples.
     pub(crate) tracks: Vec<Vec<Well>>,
     figures: Figures,
-    warnings: Vec<String>,
 }
 
 impl CheckedWaveform {
@@ -73,13 +75,18 @@ impl CheckedWaveform {
         self.figures.ringing
     }
 
+    /// In a trap in space, the furthest that the first well is from the RF null there.
+    pub fn off_null(&self) -> Option<f64> {
+        self.figures.off_null
+    }
+
     /// What the check let pass, but the user should know.
     pub fn warnings(&self) -> &[String] {
-        &self.warnings
+        &self.figures.warnings
     }
 
     pub(crate) fn warn(&mut self, warning: String) {
-        self.warnings.push(warning);
+        self.figures.warnings.push(warning);
     }
 
     /// Loads it, unless the limits that `lab` reports are tighter than those it was checked against.
@@ -141,20 +148,12 @@ impl Check<'_> {
         let playback = Playback::new(self.apparatus, self.request, &waveform, nodes);
         let judge = Judge { check: self, playback: &playback, duration: waveform.duration() };
         let figures = judge.figures()?;
-        let warnings = judge.warnings(figures.strays);
         let tracks = (0..playback.tracks.len()).map(|well| playback.at_samples(well).copied().collect()).collect();
-        Ok(CheckedWaveform {
-            waveform,
-            round_trip: None,
-            ideal,
-            electrodes: playback.electrodes,
-            tracks,
-            figures,
-            warnings,
-        })
+        Ok(CheckedWaveform { waveform, round_trip: None, ideal, electrodes: playback.electrodes, tracks, figures })
     }
 
     fn can_be_played(&self, waveform: &Waveform, nodes: Nodes) -> Result<(), DesignError> {
+        let cost_of_a_node = if self.apparatus.trap.in_space().is_some() { NODE_IN_SPACE } else { 1 };
         let cause = if let Err(refusal) = self.limits.check_waveform(waveform) {
             format!("{refusal}. The limits are those of the lab and of `nominal.awg`")
         } else if waveform.samples() < self.request.samples() {
@@ -163,7 +162,7 @@ impl Check<'_> {
                 waveform.samples(),
                 self.request.samples()
             )
-        } else if nodes.count().saturating_mul(self.request.wells.len()) > MOST_NODES {
+        } else if nodes.count().saturating_mul(self.request.wells.len() * cost_of_a_node) > MOST_NODES {
             format!(
                 "the waveform and the filters' settling last {:.3e} µs, which is too long to follow the ion through. Shorten `design.wells`, or correct `nominal.filter`",
                 nodes.time(nodes.count())

@@ -1,8 +1,10 @@
 //! What the nominal apparatus does with a waveform, from its first sample until the filters have settled.
 
+use super::Flaw;
 use super::circuit::Circuit;
 use crate::Request;
 use iontwin_hardware_models::series::{extent, largest};
+use iontwin_hardware_models::space::Site;
 use iontwin_hardware_models::{Apparatus, Electronics, Trap, Well};
 use iontwin_lab::Waveform;
 
@@ -36,7 +38,9 @@ pub(super) struct Nodes {
 impl Nodes {
     pub fn new(apparatus: &Apparatus, request: &Request, waveform: &Waveform) -> Self {
         let period = waveform.sample_period();
-        let fastest = largest(request.wells.iter().flat_map(|well| well.frequency.iter().copied()));
+        let axial = request.wells.iter().flat_map(|well| well.frequency.iter().copied());
+        let fastest =
+            largest(axial.chain(request.starts().into_iter().map(|z| apparatus.trap.fastest_radial(apparatus.ion, z))));
         let (shortest_delay, _) = extent(apparatus.electronics.iter().map(Electronics::delay));
         let for_the_ion = fastest * period / TURN_PER_NODE;
         let for_the_filter = (period / shortest_delay).min(NODES_FOR_A_STEP);
@@ -69,7 +73,7 @@ pub(super) struct PeakLoad {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Loss {
     pub time: f64,
-    pub position: f64,
+    pub flaw: Flaw,
 }
 
 pub(super) struct Playback {
@@ -78,6 +82,8 @@ pub(super) struct Playback {
     pub electrodes: Vec<Vec<f64>>,
     /// For each planned well, the real one at each node.
     pub tracks: Vec<Vec<Well>>,
+    /// The same in three dimensions, if the trap is known in them.
+    pub sites: Vec<Vec<Site>>,
     pub peak_load: PeakLoad,
     /// If there is one, the rest ends there.
     pub loss: Option<Loss>,
@@ -89,6 +95,7 @@ impl Playback {
             nodes,
             electrodes: Vec::with_capacity(nodes.samples),
             tracks: request.wells.iter().map(|_| Vec::with_capacity(nodes.count())).collect(),
+            sites: vec![Vec::new(); request.wells.len()],
             peak_load: PeakLoad::default(),
             loss: None,
         };
@@ -112,10 +119,14 @@ impl Playback {
             self.electrodes.push(volts.clone());
             self.note_the_load(&circuits, &commands, self.nodes.time(first_node));
             for node in first_node..first_node + self.nodes.per_sample {
-                for (track, &start) in self.tracks.iter_mut().zip(starts) {
-                    let position = track.last().map_or(start, |well| well.position);
-                    let lost = Loss { time: self.nodes.time(node), position };
-                    track.push(next_well(&apparatus.trap, &volts, track, start).ok_or(lost)?);
+                for ((track, sites), &start) in self.tracks.iter_mut().zip(&mut self.sites).zip(starts) {
+                    let (trap, position) = (&apparatus.trap, track.last().map_or(start, |well| well.position));
+                    let lost = || Loss { time: self.nodes.time(node), flaw: Flaw::of_a_loss(trap, &volts, position) };
+                    if trap.in_space().is_some() {
+                        sites.push(trap.next_site(&volts, sites, start).ok_or_else(lost)?);
+                    }
+                    let seen_along_the_axis = sites.last().map(|site| site.well(trap.axis()));
+                    track.push(seen_along_the_axis.or_else(|| next_well(trap, &volts, track, start)).ok_or_else(lost)?);
                 }
                 for ((circuit, &command), volts) in circuits.iter_mut().zip(&commands).zip(&mut volts) {
                     circuit.hold(command);

@@ -8,17 +8,16 @@
 //! ```
 //!
 //! V′/κ is the well's shift in µm, and 50·δκ/κ its change of frequency in percent. V is linear in u, so this is
-//! quadratic.
+//! quadratic. `radial.rs` has the terms that a trap in space adds.
 
-use super::{DesignError, Request};
-use crate::qp::Qp;
-use iontwin_hardware_models::{Apparatus, BandMatrix, Field};
-use rayon::prelude::*;
+use super::Request;
+use iontwin_hardware_models::space::{Local, Parts, Point};
+use iontwin_hardware_models::{Apparatus, Ion, Trap};
 
 /// Points across the window at which the potential is compared with the wanted parabola.
 const WINDOW_POINTS: usize = 7;
 /// The frequency goes as the root of the curvature, so it changes by this many percent for each unit of δκ/κ.
-const PERCENT_PER_CURVATURE: f64 = 50.0;
+pub(super) const PERCENT_PER_CURVATURE: f64 = 50.0;
 
 /// The weight of each squared term, for each sample.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,11 +37,28 @@ pub struct Weights {
     pub slope: f64,
     /// On its second derivative, in V/µs².
     pub bend: f64,
+    /// In a trap in space: on the well's distance from the RF null, in µm.
+    pub null: f64,
+    /// On the coupling of its axial and radial motion, in percent.
+    pub alignment: f64,
+    /// On the error of its radial frequencies in percent, where their tilt and splitting are asked for.
+    pub radial: f64,
 }
 
 impl Default for Weights {
     fn default() -> Self {
-        Self { position: 100.0, frequency: 100.0, offset: 1e4, window: 1.0, default: 1.0, slope: 1.0, bend: 1.0 }
+        Self {
+            position: 100.0,
+            frequency: 100.0,
+            offset: 1e4,
+            window: 1.0,
+            default: 1.0,
+            slope: 1.0,
+            bend: 1.0,
+            null: 1e5,
+            alignment: 1.0,
+            radial: 1e3,
+        }
     }
 }
 
@@ -58,128 +74,85 @@ impl Weights {
 }
 
 /// `weight`·(`coefficients`·volts − `target`)², for the electrode voltages of one sample.
-pub(super) struct Term {
+pub(crate) struct Term {
     pub coefficients: Vec<f64>,
     pub target: f64,
     pub weight: f64,
 }
 
+/// What the electrodes do at one place on the null, and what an ion there sees with no volts on them.
+pub(crate) struct Spot<'a> {
+    pub trap: &'a Trap,
+    pub ion: Ion,
+    pub place: Point,
+    pub channels: Vec<Local>,
+    pub background: Local,
+}
+
+impl<'a> Spot<'a> {
+    pub fn new(trap: &'a Trap, ion: Ion, z: f64, parts: Parts) -> Self {
+        let place = trap.null(z);
+        let channels = (0..trap.channels()).map(|channel| trap.unit_local(channel, &place, parts)).collect();
+        Self { trap, ion, place, channels, background: trap.local(ion, &[], &place, parts) }
+    }
+
+    /// `weight`·(`scale`·(`part` of the potential − `wanted`))².
+    pub fn term(&self, part: impl Fn(&Local) -> f64, scale: f64, wanted: f64, weight: f64) -> Term {
+        let coefficients = self.channels.iter().map(|local| part(local) * scale).collect();
+        Term { coefficients, target: (wanted - part(&self.background)) * scale, weight }
+    }
+
+    /// For a well of this `curvature` in which the potential has this `slope`.
+    pub fn axial_terms(&self, slope: f64, curvature: f64, weights: &Weights) -> [Term; 2] {
+        let axis = self.trap.axis();
+        [
+            self.term(|local| local.gradient[axis], 1.0 / curvature, slope, weights.position),
+            self.term(
+                |local| local.hessian[(axis, axis)],
+                PERCENT_PER_CURVATURE / curvature,
+                curvature,
+                weights.frequency,
+            ),
+        ]
+    }
+
+    /// They are measured from the well's bottom, so that the offset is left to its own term.
+    pub fn window_terms(&self, curvature: f64, half_width: f64, weight: f64) -> impl Iterator<Item = Term> {
+        let (z, (first, last)) = (self.place[self.trap.axis()], self.trap.range());
+        let distances = (0..WINDOW_POINTS)
+            .filter(|point| 2 * point + 1 != WINDOW_POINTS)
+            .map(move |point| half_width * (2.0 * point as f64 / (WINDOW_POINTS - 1) as f64 - 1.0));
+        // Nothing is asked of a grid beyond its ends.
+        let is_known = move |distance: &f64| self.trap.in_space().is_none() || (first..=last).contains(&(z + distance));
+        distances.filter(is_known).map(move |distance| {
+            let mut rise = Spot::new(self.trap, self.ion, z + distance, Parts::Potential);
+            rise.channels
+                .iter_mut()
+                .zip(&self.channels)
+                .for_each(|(beside, bottom)| beside.potential -= bottom.potential);
+            let wanted = 0.5 * curvature * distance * distance + self.background.potential;
+            rise.term(
+                |local| local.potential,
+                1.0 / (curvature * half_width),
+                wanted,
+                weight / (WINDOW_POINTS - 1) as f64,
+            )
+        })
+    }
+}
+
 /// What the wells ask of the electrodes at `sample`.
 pub(super) fn well_terms(apparatus: &Apparatus, request: &Request, sample: usize) -> Vec<Term> {
-    let (trap, weights, mut terms) = (&apparatus.trap, &request.weights, Vec::new());
+    let (weights, mut terms) = (&request.weights, Vec::new());
     for well in &request.wells {
-        let (z, curvature) = (well.position[sample], apparatus.ion.curvature(well.frequency[sample]));
-        let fields: Vec<Field> = trap.unit_fields(z).collect();
-        let stray = trap.field(&[], z);
-        let mut add = |part: fn(&Field) -> f64, scale: f64, wanted: f64, weight: f64| {
-            terms.push(Term {
-                coefficients: fields.iter().map(|field| part(field) * scale).collect(),
-                target: (wanted - part(&stray)) * scale,
-                weight,
-            });
-        };
-        add(|field| field.gradient, 1.0 / curvature, 0.0, weights.position);
-        add(|field| field.curvature, PERCENT_PER_CURVATURE / curvature, curvature, weights.frequency);
-        if let Some(offset) = &well.offset {
-            add(|field| field.potential, 1.0, offset[sample], weights.offset);
-        }
-        // Measured from the well's bottom, so that the offset is left to its own term.
-        let scale = 1.0 / (curvature * request.window);
-        for distance in (0..WINDOW_POINTS)
-            .filter(|point| 2 * point + 1 != WINDOW_POINTS)
-            .map(|point| request.window * (2.0 * point as f64 / (WINDOW_POINTS - 1) as f64 - 1.0))
-        {
-            let beside = trap.unit_fields(z + distance);
-            let rise = beside.zip(&fields).map(|(beside, bottom)| (beside.potential - bottom.potential) * scale);
-            let wanted =
-                0.5 * curvature * distance * distance - (trap.field(&[], z + distance).potential - stray.potential);
-            terms.push(Term {
-                coefficients: rise.collect(),
-                target: wanted * scale,
-                weight: weights.window / (WINDOW_POINTS - 1) as f64,
-            });
-        }
+        let spot = Spot::new(&apparatus.trap, apparatus.ion, well.position[sample], Parts::All);
+        let curvature = apparatus.ion.curvature(well.frequency[sample]);
+        terms.extend(spot.axial_terms(0.0, curvature, weights));
+        terms.extend(
+            well.offset.as_ref().map(|offset| spot.term(|local| local.potential, 1.0, offset[sample], weights.offset)),
+        );
+        terms.extend(spot.window_terms(curvature, request.window, weights.window));
+        terms.extend(spot.radial_terms(curvature, well.radial, weights));
     }
     terms
-}
-
-/// The cost ½uᵀ·`matrix`·u − `rhs`ᵀu in unknowns u, which are stored time by time and then channel by channel.
-#[derive(Clone, Debug)]
-pub(super) struct Cost {
-    pub matrix: BandMatrix,
-    pub rhs: Vec<f64>,
-}
-
-impl Cost {
-    /// The terms on the AWG voltages themselves: their defaults and their smoothness.
-    fn of_voltages(request: &Request, period: f64, samples: usize) -> Self {
-        let (channels, weights) = (request.default_volts.len(), &request.weights);
-        let mut cost = Self {
-            matrix: BandMatrix::zeros(samples * channels, 2 * channels),
-            rhs: request.default_volts.repeat(samples),
-        };
-        cost.rhs.iter_mut().for_each(|volts| *volts *= weights.default);
-        for (stencil, weight) in weights.on_differences(period) {
-            (0..(samples + 1 - stencil.len()) * channels)
-                .for_each(|first| cost.matrix.add_square(first, channels, stencil, weight));
-        }
-        cost
-    }
-
-    /// The whole cost, with the filters taken to be a pure delay.
-    pub fn new(apparatus: &Apparatus, request: &Request) -> Self {
-        /// The samples whose terms are found in parallel and held at once.
-        const BATCH: usize = 512;
-        let (samples, channels) = (request.samples(), request.default_volts.len());
-        let mut cost = Self::of_voltages(request, apparatus.awg.sample_period, samples);
-        for first in (0..samples).step_by(BATCH) {
-            let batch: Vec<Vec<Term>> = (first..samples.min(first + BATCH))
-                .into_par_iter()
-                .map(|sample| well_terms(apparatus, request, sample))
-                .collect();
-            for (sample, term) in
-                batch.iter().enumerate().flat_map(|(index, terms)| terms.iter().map(move |term| (first + index, term)))
-            {
-                cost.matrix.add_square(sample * channels, 1, &term.coefficients, term.weight);
-                cost.rhs[sample * channels..]
-                    .iter_mut()
-                    .zip(&term.coefficients)
-                    .for_each(|(rhs, coefficient)| *rhs += term.weight * term.target * coefficient);
-            }
-        }
-        cost
-    }
-
-    /// The same with some unknowns fixed: each pin is an index and a value.
-    pub fn pinned(mut self, pins: &[(usize, f64)]) -> Self {
-        pins.iter().for_each(|&(index, volts)| self.matrix.pin(&mut self.rhs, index, volts));
-        self
-    }
-
-    /// The minimum, whatever the limits.
-    pub fn minimum(mut self) -> Result<Vec<f64>, DesignError> {
-        let singular =
-            || DesignError::Invalid("the weights leave some voltages free; raise `design.weights.default`".into());
-        self.matrix.cholesky().ok_or_else(singular)?.solve(&mut self.rhs);
-        Ok(self.rhs)
-    }
-
-    /// The program for the changes from that minimum. It has no large constant to lose digits to.
-    pub fn about_its_minimum(&self, pins: &[(usize, f64)]) -> Qp {
-        let mut qp = Qp::new(self.rhs.len());
-        for row in 0..self.rhs.len() {
-            let (first, entries) = self.matrix.row(row);
-            (first..).zip(entries).for_each(|(column, &value)| qp.add_quadratic(row, column, value));
-        }
-        pins.iter().for_each(|&(index, _)| qp.equal(&[(index, 1.0)], 0.0));
-        qp
-    }
-
-    /// Solves such a program, and adds its changes to the `minimum`.
-    pub fn solve_about(qp: Qp, minimum: &[f64], pins: &[(usize, f64)]) -> Result<Vec<f64>, DesignError> {
-        let mut unknowns = qp.solve_well_conditioned().map_err(DesignError::Solver)?;
-        unknowns.iter_mut().zip(minimum).for_each(|(change, minimum)| *change += minimum);
-        pins.iter().for_each(|&(index, pinned)| unknowns[index] = pinned);
-        Ok(unknowns)
-    }
 }

@@ -16,6 +16,11 @@ pub(super) struct Form {
 }
 
 impl Form {
+    /// These `weights` from `first` on.
+    pub fn new(first: usize, weights: &[f64]) -> Self {
+        Self { first, weights: std::array::from_fn(|index| weights.get(index).copied().unwrap_or_default()) }
+    }
+
     /// The sum of these forms, each times its factor. The first must begin earliest.
     pub fn sum(forms: &[Self], factors: &[f64]) -> Self {
         let mut sum = Self { first: forms[0].first, weights: [0.0; WIDEST_FORM] };

@@ -4,17 +4,22 @@ mod cost;
 mod electrode_spline;
 mod plain;
 mod precompensate;
+mod program;
+mod radial;
 mod request;
+mod shims;
 mod shortfall;
 mod trajectory;
+mod unknowns;
 
 pub use cost::Weights;
 pub use request::Request;
+pub use shims::Shim;
 pub use trajectory::Trajectory;
 
 use crate::check::{Check, CheckedWaveform, Flaw, Origin, Rejection};
 use crate::home::{Frame, transport_within};
-use iontwin_hardware_models::Apparatus;
+use iontwin_hardware_models::{Apparatus, RadialModes};
 use iontwin_lab::{Limits, Waveform};
 
 /// If the wells miss their tolerances, the weights on them are multiplied by each of these in turn. The default
@@ -35,7 +40,7 @@ pub struct Design {
     pub checked: CheckedWaveform,
     /// The time by which the wells lag the plan.
     pub delay: f64,
-    /// Whether Clarabel was needed, because a limit binds.
+    /// Whether a limit binds, so that an interior-point method was needed.
     pub used_clarabel: bool,
     /// The way from the lab's standing voltages and back to them, if it has any.
     pub(crate) frame: Option<Frame>,
@@ -60,7 +65,7 @@ pub enum DesignError {
     /// Played through the nominal circuit, the waveform fails the check.
     #[error("the waveform fails its check: at {time_us:.2} µs, {cause}. {mend}")]
     Unsafe { time_us: f64, cause: String, mend: String },
-    /// Clarabel gave up, which says nothing about the request.
+    /// The solver gave up, which says nothing about the request.
     #[error(
         "the solver gave up ({0}), though the request may be possible. Bring `design.weights` closer together, or ease the limit that binds (`nominal.awg`)"
     )]
@@ -73,7 +78,7 @@ struct Solution {
     commands: Vec<Vec<f64>>,
     /// The samples by which the electrodes are made to lag the plan, if the filters are inverted.
     lag: Option<usize>,
-    used_clarabel: bool,
+    is_limited: bool,
 }
 
 impl Design {
@@ -172,6 +177,12 @@ fn design_with_any_weights(apparatus: &Apparatus, limits: &Limits, request: &Req
         Ok(designed) => return Ok(designed),
         Err(rejection) => rejection,
     };
+    if matches!(rejection.flaw, Some(Flaw::RadialLoss { .. } | Flaw::ModesCross { .. } | Flaw::Depth { .. }))
+        && let Some(designed) =
+            apparatus.trap.in_space().and_then(|_| with_even_radial_modes(apparatus, limits, request))
+    {
+        return Ok(designed);
+    }
     for factor in STIFFER_WELLS {
         if !rejection.flaw.is_some_and(|flaw| may_yield_to_weights(&flaw)) {
             break;
@@ -179,6 +190,9 @@ fn design_with_any_weights(apparatus: &Apparatus, limits: &Limits, request: &Req
         let mut stiffer = request.clone();
         stiffer.weights.position *= factor;
         stiffer.weights.frequency *= factor;
+        stiffer.weights.null *= factor;
+        stiffer.weights.alignment *= factor;
+        stiffer.weights.radial *= factor;
         match solve_and_check(apparatus, limits, &stiffer) {
             Ok(mut designed) => {
                 designed.checked.warn(format!(
@@ -195,6 +209,19 @@ fn design_with_any_weights(apparatus: &Apparatus, limits: &Limits, request: &Req
 
 fn may_yield_to_weights(flaw: &Flaw) -> bool {
     matches!(flaw, Flaw::WellLost { .. } | Flaw::Position { .. } | Flaw::End { .. } | Flaw::Frequency { .. })
+        || matches!(flaw, Flaw::OffNull { .. } | Flaw::RadialModes { .. })
+}
+
+/// The smallest voltages may take the axial confinement from one radial direction alone, and so leave it too weak. This
+/// asks to take it from both, as far as the electrodes allow, in every well whose radial modes are free.
+fn with_even_radial_modes(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Option<Design> {
+    let mut even = request.clone();
+    even.wells
+        .iter_mut()
+        .for_each(|well| well.radial = well.radial.or(Some(RadialModes { tilt: 0.0, splitting: 0.0 })));
+    even.weights.radial = request.weights.default;
+    let solution = solve(apparatus, limits, &even).ok().filter(|_| even.wells != request.wells)?;
+    checked(apparatus, limits, request, solution).ok()
 }
 
 fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Solution, DesignError> {
@@ -206,7 +233,10 @@ fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<So
 }
 
 fn solve_and_check(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Design, Rejection> {
-    let solution = solve(apparatus, limits, request)?;
+    checked(apparatus, limits, request, solve(apparatus, limits, request)?)
+}
+
+fn checked(apparatus: &Apparatus, limits: &Limits, request: &Request, solution: Solution) -> Result<Design, Rejection> {
     let delay = solution.lag.map_or(apparatus.delay(), |lag| lag as f64 * apparatus.awg.sample_period);
     let origin = if request.will_be_corrected { Origin::ToBeCorrected } else { Origin::Designed };
     let check = Check { apparatus, limits, request, origin, delay };
@@ -215,5 +245,5 @@ fn solve_and_check(apparatus: &Apparatus, limits: &Limits, request: &Request) ->
     if checked.is_err() || request.will_be_corrected {
         shortfall::find(&check, &solution)?;
     }
-    Ok(Design::new(&check, checked?, solution.used_clarabel))
+    Ok(Design::new(&check, checked?, solution.is_limited))
 }

@@ -1,42 +1,24 @@
 //! Solves the design when the filters are taken to be a pure delay. The unknowns are the AWG's voltages.
 
-use super::cost::Cost;
+use super::cost::well_terms;
+use super::electrode_spline::Form;
+use super::program::{Bound, Program};
+use super::unknowns::Unknowns;
 use super::{DesignError, Request, Solution};
 use crate::check::inner_limits;
 use iontwin_hardware_models::Apparatus;
 use iontwin_hardware_models::series::largest;
 use iontwin_lab::{ChannelLimits, Limits};
 
-/// In volts: how far the solver may overstep a limit. The inner limits leave room for it.
-const SOLVER_TOLERANCE: f64 = 5e-7;
-/// Clarabel first gets only the limits that the free optimum is within this share of their range of.
-const NEAR_A_LIMIT: f64 = 0.3;
 /// A ringing filter's overshoot changes as the slew is tightened, so that is repeated, this often at most.
 const MOST_TIGHTENINGS: usize = 4;
 /// It is tightened a little more than the overshoot asks, so that once is usually enough.
 const EXTRA_TIGHTENING: f64 = 0.97;
 
-/// A limit on one voltage, or on its change from the sample before.
-struct Bound {
-    index: usize,
-    earlier: Option<usize>,
-    low: f64,
-    high: f64,
-}
-
-impl Bound {
-    fn value(&self, volts: &[f64]) -> f64 {
-        volts[self.index] - self.earlier.map_or(0.0, |earlier| volts[earlier])
-    }
-
-    fn is_kept(&self, volts: &[f64]) -> bool {
-        (self.low - SOLVER_TOLERANCE..=self.high + SOLVER_TOLERANCE).contains(&self.value(volts))
-    }
-}
-
 pub(super) fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Solution, DesignError> {
     let mut inner = inner_limits(apparatus, limits);
-    let mut solution = solve_within(apparatus, &inner, request)?;
+    let program = program(apparatus, limits, request);
+    let mut solution = solve_within(&program, &inner, apparatus.awg.sample_period, request)?;
     for _ in 0..MOST_TIGHTENINGS {
         let overshoot = electrode_slew_over_limit(apparatus, limits, &solution.commands);
         if overshoot <= 1.0 {
@@ -44,7 +26,7 @@ pub(super) fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -
         }
         // Whatever slew one channel gives up, its neighbours take on, so all are tightened together.
         inner.iter_mut().for_each(|limits| limits.max_slew_v_per_us *= EXTRA_TIGHTENING / overshoot);
-        solution = solve_within(apparatus, &inner, request)?;
+        solution = solve_within(&program, &inner, apparatus.awg.sample_period, request)?;
     }
     Ok(solution)
 }
@@ -58,49 +40,41 @@ fn electrode_slew_over_limit(apparatus: &Apparatus, limits: &Limits, commands: &
     }))
 }
 
-/// The free optimum is one banded solve. Only if it breaks a limit does Clarabel run.
-fn solve_within(apparatus: &Apparatus, limits: &[ChannelLimits], request: &Request) -> Result<Solution, DesignError> {
-    let pins = request.pins(request.samples());
-    let bounds = || bounds(limits, apparatus.awg.sample_period, request);
-    let solution = |volts: &[f64], used_clarabel: bool| {
-        let of_channel = |channel: usize| volts.iter().skip(channel).step_by(limits.len()).copied().collect();
-        Solution { commands: (0..limits.len()).map(of_channel).collect(), lag: None, used_clarabel }
-    };
-    let free = Cost::new(apparatus, request).pinned(&pins).minimum()?;
-    if bounds().all(|bound| bound.is_kept(&free)) {
-        return Ok(solution(&free, false));
-    }
-    // Building the cost again is quicker than keeping a copy of it for the rare case.
-    let cost = Cost::new(apparatus, request).pinned(&pins);
-    let with_limits_within = |closeness: f64| {
-        let mut qp = cost.about_its_minimum(&pins);
-        for bound in bounds() {
-            let (value, near) = (bound.value(&free), closeness * (bound.high - bound.low));
-            let if_near = |room: f64| if room < near || near.is_nan() { room } else { f64::INFINITY };
-            let form: Vec<_> =
-                [(bound.index, 1.0)].into_iter().chain(bound.earlier.map(|earlier| (earlier, -1.0))).collect();
-            qp.between(&form, -if_near(value - bound.low), if_near(bound.high - value));
+/// The whole cost, with a knot at each sample.
+fn program(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Program {
+    /// A voltage's bend joins samples this far apart.
+    const REACH: usize = 2;
+    let samples = request.samples();
+    let mut program = Program::new(Unknowns::new(apparatus, limits, request, samples, |sample| sample), REACH);
+    for first in 0..samples {
+        for (stencil, weight) in request.weights.on_differences(apparatus.awg.sample_period) {
+            let (form, level) = (Form::new(first, stencil), stencil.iter().sum::<f64>());
+            for (channel, default) in
+                request.default_volts.iter().enumerate().filter(|_| first + stencil.len() <= samples)
+            {
+                program.add_square(channel, &form, level * default, weight);
+            }
         }
-        Cost::solve_about(qp, &free, &pins)
-    };
-    let mut volts = with_limits_within(NEAR_A_LIMIT)?;
-    if !bounds().all(|bound| bound.is_kept(&volts)) {
-        volts = with_limits_within(f64::INFINITY)?;
     }
-    Ok(solution(&volts, true))
+    program.add_wells(samples, |sample| (Form::new(sample, &[1.0]), well_terms(apparatus, request, sample)));
+    program
 }
 
-/// Every limit, on voltages that are stored sample by sample. A pinned voltage has only that of its slew.
-fn bounds(limits: &[ChannelLimits], period: f64, request: &Request) -> impl Iterator<Item = Bound> {
-    let (channels, last) = (limits.len(), request.samples() - 1);
-    (0..=last).flat_map(move |sample| {
-        let is_pinned =
-            (sample == 0 && request.start_volts.is_some()) || (sample == last && request.end_volts.is_some());
-        (sample * channels..).zip(limits).flat_map(move |(index, limits)| {
+fn solve_within(
+    program: &Program,
+    limits: &[ChannelLimits],
+    period: f64,
+    request: &Request,
+) -> Result<Solution, DesignError> {
+    let bounds_at = |sample: usize| {
+        limits.iter().enumerate().flat_map(move |(channel, limits)| {
             let step = limits.max_slew_v_per_us * period;
-            let level = Bound { index, earlier: None, low: limits.min_v, high: limits.max_v };
-            let slew = Bound { index, earlier: index.checked_sub(channels), low: -step, high: step };
-            [(!is_pinned).then_some(level), (sample > 0).then_some(slew)].into_iter().flatten()
+            let level = Bound { channel, form: Form::new(sample, &[1.0]), low: limits.min_v, high: limits.max_v };
+            let slew = |before: usize| Bound { channel, form: Form::new(before, &[-1.0, 1.0]), low: -step, high: step };
+            std::iter::once(level).chain(sample.checked_sub(1).map(slew))
         })
-    })
+    };
+    let minimum = program.minimum_within(|| (0..request.samples()).flat_map(bounds_at))?;
+    let of_channel = |channel: usize| minimum.volts.iter().skip(channel).step_by(limits.len()).copied().collect();
+    Ok(Solution { commands: (0..limits.len()).map(of_channel).collect(), lag: None, is_limited: minimum.is_limited })
 }

@@ -2,7 +2,7 @@
 
 use super::{DesignError, Weights};
 use iontwin_hardware_models::series::extent;
-use iontwin_hardware_models::{Apparatus, WellPlan};
+use iontwin_hardware_models::{Apparatus, Trap, WellPlan};
 use iontwin_lab::Limits;
 
 /// The cost's matrix has 2·samples·channels² entries. This many of the latter take 1.6 GB.
@@ -46,6 +46,10 @@ pub struct Request {
     pub will_be_corrected: bool,
     /// Where the first ion rests under the lab's standing voltages, if those make several wells.
     pub standing_position: Option<f64>,
+    /// In a trap in space, how far a well may be from the RF null.
+    pub null_tolerance: f64,
+    /// By what angle its radial modes may be off, where their tilt is asked for.
+    pub tilt_tolerance: f64,
 }
 
 impl Request {
@@ -66,7 +70,22 @@ impl Request {
             correction: None,
             will_be_corrected: false,
             standing_position: None,
+            null_tolerance: 0.25,
+            tilt_tolerance: 2f64.to_radians(),
         }
+    }
+
+    /// The same with the defaults that suit a `trap`.
+    ///
+    /// In space, idle channels are grounded, since any other voltage pushes the ion off the null. The window is at most
+    /// half the trap's size. And a surface trap is often only 10 meV deep, which still holds a cooled ion well.
+    pub fn in_trap(wells: Vec<WellPlan>, trap: &Trap) -> Self {
+        let axial = Self::new(wells, trap.channels());
+        if trap.in_space().is_none() {
+            return axial;
+        }
+        let window = axial.window.min(trap.size() / 2.0);
+        Self { window, default_volts: vec![0.0; trap.channels()], least_depth: 0.002, ..axial }
     }
 
     /// The length of the plan.
@@ -99,12 +118,6 @@ impl Request {
         self.frequency_tolerance.max(CORRECTED_FREQUENCY_TOLERANCE * larger_by)
     }
 
-    /// The index and the value of each pinned unknown, where each channel has `count` of them in turn.
-    pub(super) fn pins(&self, count: usize) -> Vec<(usize, f64)> {
-        let ends = [(0, &self.start_volts), ((count - 1) * self.default_volts.len(), &self.end_volts)];
-        ends.into_iter().flat_map(|(first, volts)| (first..).zip(volts.iter().flatten().copied())).collect()
-    }
-
     /// Refuses a request that makes no sense in this lab.
     pub(super) fn validate(&self, apparatus: &Apparatus, limits: &Limits) -> Result<(), DesignError> {
         let fault = self
@@ -117,7 +130,7 @@ impl Request {
     /// The same for what only a solver needs.
     pub(super) fn validate_for_solving(&self, apparatus: &Apparatus, limits: &Limits) -> Result<(), DesignError> {
         let channels = apparatus.trap.channels();
-        if self.samples() * channels * channels > MOST_ENTRIES {
+        if self.samples() * super::unknowns::at_once(&apparatus.trap, self.wells.len()).pow(2) > MOST_ENTRIES {
             return Err(DesignError::Invalid(format!(
                 "{} samples of {channels} channels is too large; design it in parts, joined by `design.start_v` and `design.end_v`",
                 self.samples()
@@ -158,7 +171,13 @@ impl Request {
     /// A NaN compares false with everything, so as a tolerance it would let anything pass.
     fn fault_of_numbers(&self) -> Option<String> {
         let frequencies = self.wells.iter().flat_map(|well| well.frequency.iter().copied());
-        let mut positive = frequencies.chain([self.window, self.position_tolerance, self.frequency_tolerance]);
+        let mut positive = frequencies.chain([
+            self.window,
+            self.position_tolerance,
+            self.frequency_tolerance,
+            self.null_tolerance,
+            self.tilt_tolerance,
+        ]);
         let mut others = [self.least_depth, self.most_quanta, self.correction.unwrap_or_default()].into_iter();
         let is_sound = positive.all(|value| value > 0.0 && value.is_finite()) && others.all(|value| value >= 0.0);
         (!is_sound)
@@ -167,10 +186,18 @@ impl Request {
 
     fn fault_of_place(&self, apparatus: &Apparatus) -> Option<String> {
         let (first, last) = apparatus.trap.range();
+        if apparatus.trap.in_space().is_none() && self.wells.iter().any(|well| well.radial.is_some()) {
+            return Some(
+                "this trap is known along its axis only, so it has no radial modes. Give it a `layout` or `fields`"
+                    .into(),
+            );
+        }
+        let known =
+            if apparatus.trap.in_space().is_some() { ", where its fields are known and it has an RF null" } else { "" };
         let mut places = self.wells.iter().flat_map(|well| well.position.iter().enumerate());
         let (sample, z) = places.find(|(_, z)| !(first..=last).contains(*z))?;
         Some(format!(
-            "at {:.2} µs a well is at {z:.1} µm, outside the trap's {first:.0} to {last:.0} µm. Correct `design.wells`",
+            "at {:.2} µs a well is at {z:.1} µm, outside the trap's {first:.0} to {last:.0} µm{known}. Correct `design.wells`",
             sample as f64 * apparatus.awg.sample_period
         ))
     }

@@ -54,8 +54,16 @@ fn electrode_voltages(check: &Check, solution: &Solution) -> Vec<Vec<f64>> {
 fn shortfall_of(check: &Check, well: usize, sample: usize, volts: &[f64]) -> Option<Shortfall> {
     let (request, plan) = (check.request, &check.request.wells[well]);
     let position = plan.position[sample];
-    let Some(found) = check.apparatus.trap.well_around(volts, position) else {
-        return Some(Shortfall { sample, flaw: Flaw::WellLost { position }, severity: f64::INFINITY });
+    let trap = &check.apparatus.trap;
+    let site = trap.in_space().and_then(|_| trap.site_around(volts, trap.null(position)));
+    let Some(found) = site.map(|site| site.well(trap.axis())).or_else(|| trap.well_around(volts, position)) else {
+        return Some(Shortfall { sample, flaw: Flaw::of_a_loss(trap, volts, position), severity: f64::INFINITY });
+    };
+    let off_null = site.zip(trap.in_space()).map_or(0.0, |(site, trap)| trap.space.off_null(&site.position));
+    let of_the_null = Shortfall {
+        sample,
+        flaw: Flaw::OffNull { well, distance: off_null, allowed: request.null_tolerance },
+        severity: off_null / request.null_tolerance,
     };
     let distance = (found.position - position).abs();
     let fraction = (check.apparatus.ion.frequency(found.curvature) / plan.frequency[sample] - 1.0).abs();
@@ -69,7 +77,7 @@ fn shortfall_of(check: &Check, well: usize, sample: usize, volts: &[f64]) -> Opt
         flaw: Flaw::Frequency { well, fraction, allowed: request.frequency_tolerance },
         severity: fraction / request.frequency_tolerance,
     };
-    [of_position, of_frequency].into_iter().find(|shortfall| shortfall.severity > 1.0)
+    [of_position, of_frequency, of_the_null].into_iter().find(|shortfall| shortfall.severity > 1.0)
 }
 
 /// What stands in the way, and the keys that would move it.
@@ -78,6 +86,9 @@ fn blame(check: &Check, solution: &Solution, shortfall: &Shortfall) -> String {
     let ends = [("start_v", &request.start_volts, 0), ("end_v", &request.end_volts, request.samples() - 1)];
     if let Some((key, ..)) = ends.iter().find(|(_, pins, end)| pins.is_some() && sample.abs_diff(*end) < PIN_REACH) {
         return format!("The pinned voltages there make another well. Make `design.{key}` match the trajectory's end");
+    }
+    if matches!(shortfall.flaw, Flaw::RadialLoss { .. }) {
+        return shortfall.flaw.mend(check);
     }
     // Of the channels at a limit, the one whose electrode matters most there.
     let influence = |channel: usize| {
@@ -91,10 +102,14 @@ fn blame(check: &Check, solution: &Solution, shortfall: &Shortfall) -> String {
     });
     let tolerance = match shortfall.flaw {
         Flaw::Frequency { .. } => "design.frequency_tolerance",
+        Flaw::OffNull { .. } => "design.null_tolerance_um",
         _ => "design.position_tolerance_um",
     };
     match binding.max_by(|a, b| a.0.total_cmp(&b.0)) {
         Some((_, limits)) => limits,
+        None if matches!(shortfall.flaw, Flaw::OffNull { .. }) => format!(
+            "No limit binds there, so the channels cannot cancel the field across the axis. Wire more electrodes apart (`nominal.trap.channels`), or raise `{tolerance}`"
+        ),
         None if solution.lag.is_some() => format!(
             "The filters cannot be driven that fast within the op-amps' current (`nominal.filter.current_limit_ma`) and the smoothness asked for (`design.weights`). Move more slowly (`design.wells`), or raise `{tolerance}`"
         ),
@@ -111,7 +126,7 @@ fn binding_limits(check: &Check, channel: usize, commands: &[f64], sample: usize
     let nearest = |binds: &dyn Fn(usize) -> bool| {
         let near = (0..commands.len()).filter(|&k| k.abs_diff(sample) <= BLAME_REACH && binds(k));
         let time = near.min_by_key(|k| k.abs_diff(sample))? as f64 * awg.sample_period;
-        Some(format!("binds on channel {} at {time:.2} µs", channel + 1))
+        Some(format!("binds on channel {} at {time:.2} µs", check.apparatus.channel_in_words(channel)))
     };
     let voltage = [(limits.min_v, -1.0), (limits.max_v, 1.0)].into_iter().find_map(|(limit, side)| {
         let binds = nearest(&|k| side * (limit - commands[k]) < margin)?;

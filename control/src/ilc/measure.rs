@@ -240,7 +240,7 @@ impl History<'_> {
         fit: Fit,
     ) -> Iteration {
         let during = usages.map(|usage| self.budget.timing.seconds(usage));
-        Iteration::new(checked.loaded().clone(), measurements, fit, usages[0].loads as usize - 1, during.into())
+        Iteration::new(checked, measurements, fit, usages[0].loads as usize - 1, during.into())
     }
 
     /// A grid keeps to no budget.

@@ -257,9 +257,14 @@ impl<'a> Learner<'a> {
         let count = apparatus.trap.channels();
         let mut channels = self.options.channels.clone();
         if channels.is_empty() {
-            let push = |channel: &usize| apparatus.trap.unit_field(*channel, apparatus.beam.centre()).gradient.abs();
+            let push = |channel: &usize| apparatus.trap.unit_field(*channel, apparatus.beam.centre()).gradient;
             channels = (0..count).collect();
-            channels.sort_by(|a, b| push(b).total_cmp(&push(a)));
+            channels.sort_by(|a, b| push(b).abs().total_cmp(&push(a).abs()));
+            // In space the two strongest are often a facing pair, which can only act as one.
+            let opposite = channels.iter().position(|channel| push(channel) * push(&channels[0]) < 0.0);
+            if let Some(opposite) = opposite.filter(|_| apparatus.trap.in_space().is_some()) {
+                channels.swap(1, opposite);
+            }
             channels.truncate(DEFAULT_CHANNELS);
         }
         channels.sort_unstable();

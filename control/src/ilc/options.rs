@@ -1,7 +1,7 @@
 //! What the learning loop is asked to do, and what it reports.
 
 use super::Zero;
-use crate::{Budget, Fit, ScanPlan, Velocimetry};
+use crate::{Budget, CheckedWaveform, Fit, ScanPlan, Velocimetry};
 use iontwin_estimators::{DopplerModel, Speed, TransportGate, Velocity};
 use iontwin_lab::{Measurements, Waveform};
 use serde::Serialize;
@@ -166,6 +166,9 @@ pub struct Iteration {
     /// Its largest deviation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub true_velocity_max_m_s: Option<f64>,
+    /// In a trap in space, the furthest that its waveform takes the nominal well from the RF null.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub off_null_um: Option<f64>,
     /// The transport gate of the measured curves.
     pub measured_gate: Option<TransportGate>,
     /// That of the true ones.
@@ -199,7 +202,7 @@ pub struct Iteration {
 impl Iteration {
     /// A scan and its fit, with nothing yet made of them.
     pub(super) fn new(
-        waveform: Waveform,
+        checked: &CheckedWaveform,
         measurements: Measurements,
         fit: Fit,
         load: usize,
@@ -219,6 +222,7 @@ impl Iteration {
             true_flatness_m_s: None,
             true_velocity_rms_m_s: None,
             true_velocity_max_m_s: None,
+            off_null_um: checked.off_null(),
             measured_gate: None,
             true_gate: None,
             shots: measurements.shots(),
@@ -229,7 +233,7 @@ impl Iteration {
             fit,
             velocity: None,
             target_velocity_m_s: Vec::new(),
-            waveform,
+            waveform: checked.loaded().clone(),
             measurements,
         }
     }

@@ -12,13 +12,14 @@
 //! offset, τ a tenth of the beam's crossing time, and √ρ the velocity that one volt gives if it changes within τ.
 //!
 //! δu is a cubic spline, finer than anything the measurement resolves. That keeps the program small and dense, and
-//! leaves the fixed ends untouched by construction.
+//! leaves the fixed ends untouched by construction. In a trap in space, the other channels follow each corrected one so
+//! that the ion stays on the RF null.
 
 use super::IlcOptions;
 use super::error_signal::ErrorSignal;
 use super::proposal::{Proposal, VelocityChange};
 use crate::DesignError;
-use crate::model::{LinearModel, derivative};
+use crate::model::{Company, LinearModel, derivative};
 use crate::qp::Qp;
 use iontwin_estimators::series::rms;
 use iontwin_lab::ChannelLimits;
@@ -58,6 +59,8 @@ struct Basis {
     times: Vec<f64>,
     /// A row for each of them, and a column for each B-spline.
     bumps: DMatrix<f64>,
+    /// For each corrected channel, those that change with it.
+    companies: Vec<Company>,
 }
 
 /// What one volt of each unknown does, as a column. The unknowns go channel by channel, then B-spline by B-spline.
@@ -87,6 +90,18 @@ fn bump(x: f64) -> f64 {
 }
 
 impl Basis {
+    /// What one volt of each unknown does to `channel`, as a column. `None` if nothing does.
+    fn changes_of(&self, channel: usize) -> Option<DMatrix<f64>> {
+        let shares: Vec<_> =
+            self.companies.iter().map(|company| company.iter().find(|member| member.0 == channel)).collect();
+        let count = self.bumps.ncols();
+        let change = |row: usize, column: usize| {
+            shares[column / count]
+                .map_or(0.0, |(_, shares)| shares[self.samples.start + row] * self.bumps[(row, column % count)])
+        };
+        shares.iter().any(Option::is_some).then(|| DMatrix::from_fn(self.samples.len(), count * shares.len(), change))
+    }
+
     /// Mᵀ·W, where W is diagonal and holds the `weight` of each row's time.
     fn weighted_transpose(&self, matrix: &DMatrix<f64>, weight: impl Fn(f64) -> f64) -> DMatrix<f64> {
         DMatrix::from_fn(matrix.ncols(), matrix.nrows(), |column, row| matrix[(row, column)] * weight(self.times[row]))
@@ -121,26 +136,33 @@ impl Correction<'_> {
         Ok(Basis {
             times: samples.clone().map(|sample| sample as f64 * self.period).collect(),
             bumps: DMatrix::from_fn(samples.len(), intervals - 3, value),
+            companies: self.channels.iter().map(|&channel| self.model.company(channel)).collect(),
             reach,
             samples,
         })
+    }
+
+    /// Each channel that changes, with what each unknown does to it.
+    fn changes(&self, basis: &Basis) -> impl Iterator<Item = (usize, DMatrix<f64>)> {
+        (0..self.ideal.len()).filter_map(|channel| Some((channel, basis.changes_of(channel)?)))
     }
 
     fn responses(&self, basis: &Basis) -> Responses {
         let (first, per_channel) = (basis.samples.start, basis.bumps.ncols());
         let zeros = DMatrix::zeros(basis.samples.len(), per_channel * self.channels.len());
         let mut responses = Responses { position: zeros.clone(), velocity: zeros.clone(), offset: zeros };
-        for (which, (&channel, gain)) in self.channels.iter().zip(self.gains).enumerate() {
-            for (index, bump) in basis.bumps.column_iter().enumerate() {
-                let change: Vec<f64> = std::iter::repeat_n(0.0, first).chain(bump.iter().copied()).collect();
+        for (channel, changes) in self.changes(basis) {
+            let per_volt = DVector::from_column_slice(&self.model.offsets[channel][basis.samples.clone()]);
+            for (column, change) in changes.column_iter().enumerate().filter(|(_, change)| change.amax() > 0.0) {
+                let from_the_start: Vec<f64> = std::iter::repeat_n(0.0, first).chain(change.iter().copied()).collect();
                 let position =
-                    DVector::from_column_slice(&self.model.position_change(channel, &change)[first..]) * *gain;
-                let per_volt = DVector::from_column_slice(&self.model.offsets[channel][basis.samples.clone()]);
-                let column = which * per_channel + index;
-                responses.velocity.set_column(column, &derivative(position.as_slice(), self.period).into());
-                responses.position.set_column(column, &position);
-                responses.offset.set_column(column, &bump.component_mul(&per_volt));
+                    DVector::from_column_slice(&self.model.position_change(channel, &from_the_start)[first..]);
+                responses.position.column_mut(column).axpy(self.gains[column / per_channel], &position, 1.0);
+                responses.offset.column_mut(column).axpy(1.0, &change.component_mul(&per_volt), 1.0);
             }
+        }
+        for (column, position) in responses.position.column_iter().enumerate() {
+            responses.velocity.set_column(column, &derivative(position.as_slice(), self.period).into());
         }
         responses
     }
@@ -184,12 +206,12 @@ impl Correction<'_> {
 
     /// The limits on each voltage and each step, as limits on the correction.
     fn bounds(&self, basis: &Basis) -> Vec<Bound> {
-        let (bumps, mut bounds) = (&basis.bumps, Vec::new());
-        for (which, &channel) in self.channels.iter().enumerate() {
+        let mut bounds = Vec::new();
+        for (channel, changes) in self.changes(basis) {
             let (limits, volts) = (&self.limits[channel], &self.ideal[channel][basis.samples.clone()]);
             let largest_step = limits.max_slew_v_per_us * self.period;
             let mut within = |coefficients: RowDVector<f64>, now: f64, low: f64, high: f64| {
-                let terms = (which * bumps.ncols()..).zip(coefficients.iter().copied());
+                let terms = coefficients.iter().copied().enumerate();
                 let form: Vec<(usize, f64)> = terms.filter(|(_, coefficient)| *coefficient != 0.0).collect();
                 // A waveform that already touches a limit may stay there.
                 bounds.extend((!form.is_empty()).then(|| Bound {
@@ -198,9 +220,14 @@ impl Correction<'_> {
                     high: (high - now).max(0.0),
                 }));
             };
-            for row in 1..bumps.nrows() {
-                within(bumps.row(row).into_owned(), volts[row], limits.min_v, limits.max_v);
-                within(bumps.row(row) - bumps.row(row - 1), volts[row] - volts[row - 1], -largest_step, largest_step);
+            for row in 1..changes.nrows() {
+                within(changes.row(row).into_owned(), volts[row], limits.min_v, limits.max_v);
+                within(
+                    changes.row(row) - changes.row(row - 1),
+                    volts[row] - volts[row - 1],
+                    -largest_step,
+                    largest_step,
+                );
             }
         }
         bounds
@@ -209,10 +236,12 @@ impl Correction<'_> {
     fn apply(&self, basis: &Basis, responses: &Responses, solution: &DVector<f64>) -> Proposal {
         let count = basis.bumps.ncols();
         let mut proposal = Proposal { voltages: self.ideal.to_vec(), reference: None, predicted: Vec::new() };
-        for (which, (&channel, gain)) in self.channels.iter().zip(self.gains).enumerate() {
-            let own = solution.rows(which * count, count);
+        for (channel, changes) in self.changes(basis) {
             let volts = &mut proposal.voltages[channel][basis.samples.clone()];
-            volts.iter_mut().zip(&(&basis.bumps * own)).for_each(|(volts, change)| *volts += change);
+            volts.iter_mut().zip(&(changes * solution)).for_each(|(volts, change)| *volts += change);
+        }
+        for (which, gain) in self.gains.iter().enumerate() {
+            let own = solution.rows(which * count, count);
             let at_a_gain_of_one = responses.velocity.columns(which * count, count) * own / *gain;
             proposal
                 .predicted

@@ -12,6 +12,7 @@ use super::observation::{Electrodes, Observation, Probe};
 use crate::goodness::Datum;
 use crate::least_squares::{Parameter, Problem, Solution, jacobian};
 use crate::series::{largest, mean};
+use iontwin_hardware_models::space::Point;
 use iontwin_hardware_models::{Apparatus, Light, Trap};
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
@@ -156,25 +157,43 @@ impl Model {
         Self { trap, light, delays: changes.delays, latency: changes.latency }
     }
 
-    fn well_at(&self, electrodes: &Electrodes, time: f64) -> Option<f64> {
+    fn well_at(&self, electrodes: &Electrodes, time: f64) -> Option<Point> {
         let volts: Vec<f64> =
             (0..).zip(&self.delays).map(|(channel, delay)| electrodes.voltage(channel, time - delay)).collect();
-        let guess = electrodes.nominal_position(time);
-        Some(self.trap.well_around(&volts, guess).or_else(|| self.trap.well_below(&volts, guess))?.position)
+        let (trap, guess) = (&self.trap, electrodes.nominal_position(time));
+        if trap.in_space().is_some() {
+            return Some(
+                trap.site_around(&volts, trap.null(guess)).or_else(|| trap.next_site(&volts, &[], guess))?.position,
+            );
+        }
+        Some(trap.null(trap.well_around(&volts, guess).or_else(|| trap.well_below(&volts, guess))?.position))
     }
 
-    /// Where the ion is when the light is switched at `time`.
+    /// Where the ion is along the axis when the light is switched at `time`.
     pub fn position(&self, electrodes: &Electrodes, time: f64) -> Option<f64> {
-        self.well_at(electrodes, time + self.latency)
+        Some(self.well_at(electrodes, time + self.latency)?[self.trap.axis()])
+    }
+
+    /// What an ion's `place` across the axis adds to the light's phase.
+    fn phase_across(&self, place: &Point) -> f64 {
+        self.trap.in_space().map_or(0.0, |trap| self.light.phase_across(&trap.space, place))
     }
 
     pub fn read(&self, electrodes: &Electrodes, probe: &Probe) -> Option<f64> {
-        let phase = |time: f64| self.position(electrodes, time).map(|z| self.light.phase(z));
+        let (axis, lit) = (self.trap.axis(), |time: f64| self.well_at(electrodes, time + self.latency));
+        let phase = |place: Point| self.light.phase(place[axis]) + self.phase_across(&place);
+        let carrier_share = |place: &Point| {
+            self.trap
+                .in_space()
+                .map_or(1.0, |trap| self.light.carrier_share(&trap.space, &trap.micromotion(self.trap.ion, place)))
+        };
         match *probe {
-            Probe::Rabi { time } => self.position(electrodes, time).map(|z| self.light.rabi(z)),
-            Probe::Resonance { from, to } => Some((phase(to)? - phase(from)?) / (to - from)),
+            Probe::Rabi { time } => lit(time).map(|place| self.light.rabi(place[axis]) * carrier_share(&place)),
+            Probe::Resonance { from, to } => Some((phase(lit(to)?) - phase(lit(from)?)) / (to - from)),
+            // As the light sees it, which is what a scan measures.
             Probe::Velocity { from, to } => {
-                Some((self.well_at(electrodes, to)? - self.well_at(electrodes, from)?) / (to - from))
+                let moved = self.well_at(electrodes, to)? - self.well_at(electrodes, from)?;
+                Some((moved[axis] + self.phase_across(&moved) / self.light.plane_wave_slope()) / (to - from))
             }
         }
     }
@@ -194,7 +213,9 @@ impl Model {
 fn priors(nominal: &Apparatus, curvature: f64, roughness: f64) -> Vec<Parameter> {
     let (channels, (first, last), light) = (nominal.trap.channels(), nominal.trap.range(), &nominal.beam);
     let about_zero = |spread: f64| Parameter::about(0.0, spread);
-    let shift = roughness * SHIFT * (last - first) / channels as f64;
+    // The RF rails of a trap in space run on far beyond its other electrodes.
+    let pitch = if nominal.trap.in_space().is_some() { nominal.trap.size() } else { (last - first) / channels as f64 };
+    let shift = roughness * SHIFT * pitch;
     let (doubt, pedestal) = (light.uncertainty[0], light.first.pedestal_fraction);
     let priors = Geometry {
         gains: vec![about_zero(roughness * GAIN); channels],

@@ -6,12 +6,12 @@
 
 use super::APPROACHES;
 use super::attempt::{Attempt, Problem};
-use super::model::{RABI, RESONANCE};
-use super::refine::Rival;
+use super::model::{Model, RABI, RESONANCE};
+use super::refine::{DECISIVE, Rival};
 use super::scan::Scan;
 use crate::IN_THE_BEAM;
 use crate::rabi::steady_guesses;
-use crate::series::{extent, largest, quantile};
+use crate::series::{extent, largest, linspace, mean, quantile};
 use iontwin_lab::Measurements;
 use std::f64::consts::{PI, TAU};
 
@@ -24,8 +24,11 @@ const TURNED_BACK: f64 = 0.05;
 /// The drive is tried as constant over these shares of the switch-off times, but over no fewer than this many.
 const STEADY_SHARES: [f64; 3] = [1.0, 0.35, 0.12];
 const FEWEST_TIMES: usize = 3;
-/// Of two fits that both explain the data, one is dismissed by odds of this logarithm.
-const DECISIVE: f64 = 6.0;
+/// With fewer shots in a row than this, and a p-value below this, other starts are tried although the fit may be `ok`.
+const FEW_SHOTS: f64 = 30.0;
+const SUSPECT: f64 = 0.2;
+/// A lost search has followed a slower turn than the true one, so stronger beams are tried too.
+const BEAM_STRENGTHS: [f64; 4] = [1.0, 1.4, 1.9, 2.5];
 
 fn suits(scan: &Scan) -> bool {
     !(scan.sees_phase || scan.is_reversed || scan.is_scattered())
@@ -46,50 +49,91 @@ fn driven_gaps(best: &Attempt) -> Vec<[f64; 2]> {
         .collect()
 }
 
-/// `best`, or a likelier fit with a cycle more or less in one of its gaps, or from a search that bridges them otherwise.
-fn recount<'a>(problem: &Problem<'a>, mut best: Attempt<'a>, path: &mut Vec<String>) -> Attempt<'a> {
-    for approach in &APPROACHES[1..] {
-        best = problem.search(*approach, 2, false, path).into_iter().fold(best, likelier);
+/// `best`, or a likelier fit from a search with other steps and knots.
+fn search_otherwise<'a>(problem: &Problem<'a>, best: Attempt<'a>, path: &mut Vec<String>) -> Attempt<'a> {
+    APPROACHES[1..].iter().filter_map(|approach| problem.search(*approach, 2, false, path)).fold(best, likelier)
+}
+
+/// Adds this `area` to Ω within a gap, as a sin², which has the mean ½.
+fn add_area(model: &mut Model, [from, to]: [f64; 2], area: f64) {
+    let bump =
+        |time: f64| 2.0 * area / (to - from) * (PI * ((time - from) / (to - from)).clamp(0.0, 1.0)).sin().powi(2);
+    model.reshape(RABI, |time, value| value + bump(time));
+}
+
+/// The curves of `best` made straight across a gap, with Ω's area there kept up to whole cycles.
+///
+/// A fit with a wrong number of cycles wiggles to make up for it, and adding a cycle to that leaves the wiggles.
+fn bridged(best: &Attempt, gap @ [from, to]: [f64; 2]) -> Model {
+    /// The curves are averaged over this share of the gap beyond each edge.
+    const BESIDE: f64 = 0.3;
+    const POINTS: usize = 50;
+    let (wiggly, mut model) = (best.fit.model(), best.fit.model().clone());
+    let mean_of = |model: &Model, term: usize, first: f64, last: f64| {
+        let within = |time: f64| time.clamp(best.scan.span.0, best.scan.span.1);
+        mean(linspace(first, last, POINTS).into_iter().map(|time| model.curve(term, within(time))))
+    };
+    for term in [RABI, RESONANCE] {
+        let after = mean_of(wiggly, term, to, to + BESIDE * (to - from));
+        // Before the first row nothing is known, and a beam rises from zero.
+        let before = match from > best.scan.span.0 {
+            true => mean_of(wiggly, term, from - BESIDE * (to - from), from),
+            false if term == RABI => 0.0,
+            false => after,
+        };
+        let line = |time: f64| before + (after - before) * (time - from) / (to - from);
+        model.reshape(term, |time, value| if (from..to).contains(&time) { line(time) } else { value });
     }
-    for [from, to] in driven_gaps(&best).into_iter().take(MOST_GAPS) {
-        for area in [TAU, -TAU] {
-            let mut model = best.fit.model().clone();
-            // sin² has the mean ½.
-            let bump = |time: f64| {
-                2.0 * area / (to - from) * (PI * ((time - from) / (to - from)).clamp(0.0, 1.0)).sin().powi(2)
-            };
-            model.reshape(RABI, |time, value| value + bump(time));
+    let lacking = (mean_of(wiggly, RABI, from, to) - mean_of(&model, RABI, from, to)) * (to - from);
+    add_area(&mut model, gap, lacking - TAU * (lacking / TAU).round());
+    model
+}
+
+/// `best`, or a likelier fit that bridges one of its gaps otherwise: straight, or with a cycle more or less.
+fn recount<'a>(problem: &Problem<'a>, mut best: Attempt<'a>, path: &mut Vec<String>) -> Attempt<'a> {
+    for gap in driven_gaps(&best).into_iter().take(MOST_GAPS) {
+        for area in [TAU, -TAU, 0.0] {
+            let mut model = if area == 0.0 { bridged(&best, gap) } else { best.fit.model().clone() };
+            add_area(&mut model, gap, area);
             path.push("tried another number of cycles within a gap".into());
-            let other = problem.refit(&best, model, path);
-            best = other.into_iter().fold(best, likelier);
+            best = problem.refit(&best, model, path).into_iter().fold(best, likelier);
         }
     }
     best
 }
 
-/// `best`, or a likelier fit whose Ω keeps its sign.
+/// Whether the Ω of `best` changes its sign.
 ///
 /// Each time the qubit passes a pole, a drive that turns it back fits the resonant rows as well as one that turns it on.
 /// With few shots or a fading drive, the search may take the wrong turn.
-fn keep_turning<'a>(problem: &Problem<'a>, best: Attempt<'a>, path: &mut Vec<String>) -> Attempt<'a> {
-    let (mut model, times) = (best.fit.model().clone(), &best.scan.times);
-    let drive: Vec<f64> = times.iter().map(|&time| model.curve(RABI, time)).collect();
-    let (lowest, highest) = extent(drive.iter().copied());
-    if (-lowest).min(highest) < TURNED_BACK * (-lowest).max(highest) {
-        return best;
-    }
-    // The Gaussian that has the same first three moments as |Ω|, and the resonance as it is in that Gaussian's core.
+fn turns_back(best: &Attempt) -> bool {
+    let (lowest, highest) = extent(best.scan.times.iter().map(|&time| best.fit.model().curve(RABI, time)));
+    (-lowest).min(highest) >= TURNED_BACK * (-lowest).max(highest)
+}
+
+/// `best`, or a likelier fit from a Gaussian drive with the same first three moments as its |Ω|, at these `strengths`.
+fn try_a_beam<'a>(problem: &Problem<'a>, best: Attempt<'a>, strengths: &[f64], path: &mut Vec<String>) -> Attempt<'a> {
+    let (found, times) = (best.fit.model().clone(), best.scan.times.clone());
+    let drive: Vec<f64> = times.iter().map(|&time| found.curve(RABI, time).abs()).collect();
     let weighted = |of: &dyn Fn(f64) -> f64| {
-        times.iter().zip(&drive).map(|(&time, rabi)| rabi.abs() * of(time)).sum::<f64>()
-            / drive.iter().map(|rabi| rabi.abs()).sum::<f64>()
+        times.iter().zip(&drive).map(|(&time, rabi)| rabi * of(time)).sum::<f64>() / drive.iter().sum::<f64>()
     };
     let middle = weighted(&|time| time);
     let (width, peak) = (weighted(&|time| (time - middle).powi(2)).sqrt(), largest(drive.iter().copied()));
-    model.reshape(RABI, |time, _| peak * (-0.5 * ((time - middle) / width).powi(2)).exp());
-    model.reshape(RESONANCE, |time, _| best.fit.model().curve(RESONANCE, time.clamp(middle - width, middle + width)));
-    path.push("tried a drive that keeps its sign".into());
-    let others = [problem.refit(&best, model, path), problem.search(APPROACHES[1], 2, false, path)];
-    others.into_iter().flatten().fold(best, likelier)
+    strengths.iter().fold(best, |best, strength| {
+        let mut model = best.fit.model().clone();
+        model.reshape(RABI, |time, _| strength * peak * (-0.5 * ((time - middle) / width).powi(2)).exp());
+        model.reshape(RESONANCE, |time, _| found.curve(RESONANCE, time.clamp(middle - width, middle + width)));
+        path.push("tried a drive that keeps its sign".into());
+        problem.refit(&best, model, path).into_iter().fold(best, likelier)
+    })
+}
+
+/// Whether the shots are so few that a lost search leaves only a slight misfit, and `best` has one.
+fn may_be_lost_in_the_noise(best: &Attempt) -> bool {
+    let shots =
+        mean(best.scan.points.iter().map(|point| if point.datum.is_binomial { point.datum.weight } else { f64::MAX }));
+    shots < FEW_SHOTS && best.assessment.p_value < SUSPECT
 }
 
 /// The unsuspected rows that end by `horizon`.
@@ -123,14 +167,12 @@ pub(super) fn improve<'a>(
     path: &mut Vec<String>,
 ) -> Option<Attempt<'a>> {
     let scan = problem.whole;
-    let has_a_gap = best.as_ref().is_none_or(|best| !driven_gaps(best).is_empty());
-    let is_lost = best.as_ref().is_none_or(|best| best.is_gross);
     if !suits(scan) {
         return best;
-    } else if !(has_a_gap || is_lost) {
-        return best.map(|best| if best.assessment.is_ok() { keep_turning(problem, best, path) } else { best });
     }
-    for share in STEADY_SHARES.into_iter().take(if has_a_gap { STEADY_SHARES.len() } else { 1 }) {
+    let has_a_gap = best.as_ref().is_none_or(|best| !driven_gaps(best).is_empty());
+    let is_lost = best.as_ref().is_none_or(|best| best.is_gross);
+    for share in STEADY_SHARES.into_iter().take(if has_a_gap { STEADY_SHARES.len() } else { usize::from(is_lost) }) {
         let horizon = scan.times[((share * scan.times.len() as f64) as usize).max(FEWEST_TIMES) - 1];
         for guess in steady_guesses(&rows_until(problem, horizon)) {
             path.push(format!("started from a steady drive of {:.4} MHz", guess.rabi / TAU));
@@ -143,5 +185,15 @@ pub(super) fn improve<'a>(
             break;
         }
     }
-    best.map(|best| if has_a_gap { keep_turning(problem, recount(problem, best, path), path) } else { best })
+    let mut best = best?;
+    let is_doubtful = may_be_lost_in_the_noise(&best);
+    if has_a_gap || is_doubtful || (best.assessment.is_ok() && turns_back(&best)) {
+        best = recount(problem, search_otherwise(problem, best, path), path);
+    }
+    if may_be_lost_in_the_noise(&best) {
+        best = try_a_beam(problem, best, &BEAM_STRENGTHS, path);
+    } else if (has_a_gap || best.assessment.is_ok()) && turns_back(&best) {
+        best = try_a_beam(problem, best, &BEAM_STRENGTHS[..1], path);
+    }
+    Some(best)
 }

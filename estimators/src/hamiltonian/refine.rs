@@ -20,7 +20,7 @@ use std::f64::consts::{PI, TAU};
 
 pub(super) const EVERYTHING: f64 = f64::INFINITY;
 /// Odds of 400 to 1: what it takes to add a term, to flip the drive's sign, or to dismiss a rival.
-const DECISIVE: f64 = 6.0;
+pub(super) const DECISIVE: f64 = 6.0;
 /// Refits from this many points, each this many error bars from the optimum in every direction.
 const RESTARTS: u64 = 2;
 const RESTART_SIGMAS: f64 = 3.0;

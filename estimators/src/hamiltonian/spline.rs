@@ -86,7 +86,7 @@ impl Spline {
         for (interval, ends) in self.breaks().windows(2).enumerate() {
             for time in [0.0, 0.25, 0.5, 0.75, 1.0].map(|fraction| ends[0] + fraction * (ends[1] - ends[0])) {
                 let (basis, value) = (self.basis(interval, time), curve(time));
-                normal.add_square(interval, 1, &basis, 1.0);
+                normal.add_square(interval, &basis, 1.0);
                 (0..4).for_each(|j| weights[interval + j] += basis[j] * value);
             }
         }

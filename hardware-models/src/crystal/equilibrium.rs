@@ -42,14 +42,16 @@ impl Crystal<'_> {
     /// The ions at rest in the well below `near`.
     pub fn equilibrium(&self, near: Point) -> Result<Equilibrium, Unbound> {
         // The heaviest ion is held least by the RF, so it shows which way the row lies.
-        let loosest = (0..self.ions.len()).min_by(|&a, &b| self.ions[a].charge_to_mass().total_cmp(&self.ions[b].charge_to_mass()));
+        let loosest = (0..self.ions.len())
+            .min_by(|&a, &b| self.ions[a].charge_to_mass().total_cmp(&self.ions[b].charge_to_mass()));
         let loosest = loosest.ok_or(Unbound::Flat)?;
         let alone = Crystal { ions: &self.ions[loosest..=loosest], ..*self };
         let bottom = alone.settle(vec![near]).map_err(|unbound| match unbound {
             Unbound::Escapes(_, place) => Unbound::Escapes(loosest, place),
             flat => flat,
         })?[0];
-        let (mut row, mut curvature) = (Point::z(), self.trap.local(self.ions[loosest], self.volts, &bottom, Parts::All).hessian);
+        let (mut row, mut curvature) =
+            (Point::z(), self.trap.local(self.ions[loosest], self.volts, &bottom, Parts::All).hessian);
         if self.trap.in_space().is_some() {
             let principal = curvature.symmetric_eigen();
             row = principal.eigenvectors.column(principal.eigenvalues.imin()).into_owned();
@@ -79,7 +81,8 @@ impl Crystal<'_> {
         for _ in 0..MOST_STEPS {
             let (step, is_convex) = downhill(&here, self.longest_step(&positions));
             let (moves, length) = (self.by_ion(&step), step.amax());
-            let moved = |share: f64| positions.iter().zip(&moves).map(|(place, step)| place + share * step).collect::<Vec<_>>();
+            let moved =
+                |share: f64| positions.iter().zip(&moves).map(|(place, step)| place + share * step).collect::<Vec<_>>();
             if is_convex && length < SETTLED {
                 return Ok(moved(1.0));
             }
@@ -108,7 +111,10 @@ impl Crystal<'_> {
                 && (first - slack..=last + slack).contains(&along)
                 && (place - self.trap.null(along)).norm() < FAR * self.trap.size()
         };
-        positions.iter().position(|place| !is_held(place)).map_or(Ok(()), |ion| Err(Unbound::Escapes(ion, positions[ion])))
+        positions
+            .iter()
+            .position(|place| !is_held(place))
+            .map_or(Ok(()), |ion| Err(Unbound::Escapes(ion, positions[ion])))
     }
 
     fn longest_step(&self, positions: &[Point]) -> f64 {

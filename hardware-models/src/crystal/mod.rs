@@ -86,7 +86,11 @@ impl Crystal<'_> {
             hessian.fixed_view_mut::<3, 3>(3 * row, 3 * column).copy_from(&coupling);
         }
         let free: Vec<usize> = self.coordinates().map(|(ion, axis)| 3 * ion + axis).collect();
-        Landscape { energy, gradient: gradient.select_rows(&free), hessian: hessian.select_rows(&free).select_columns(&free) }
+        Landscape {
+            energy,
+            gradient: gradient.select_rows(&free),
+            hessian: hessian.select_rows(&free).select_columns(&free),
+        }
     }
 
     /// The ion and the axis of each free coordinate.

@@ -49,10 +49,12 @@ impl Crystal<'_> {
         let weighted = DMatrix::from_fn(roots.len(), roots.len(), |i, j| hessian[(i, j)] / (roots[i] * roots[j]));
         let principal = (weighted * UNIT.charge_to_mass()).symmetric_eigen();
         let mode = |(square, vector): (&f64, nalgebra::DVectorView<f64>)| {
-            let sign = vector.iter().find(|entry| entry.abs() >= NOTABLE * vector.amax()).map_or(1.0, |entry| entry.signum());
+            let sign =
+                vector.iter().find(|entry| entry.abs() >= NOTABLE * vector.amax()).map_or(1.0, |entry| entry.signum());
             Mode { frequency: square.abs().sqrt().copysign(*square), vector: self.by_ion(&(vector * sign)) }
         };
-        let mut modes: Vec<Mode> = principal.eigenvalues.iter().zip(principal.eigenvectors.column_iter()).map(mode).collect();
+        let mut modes: Vec<Mode> =
+            principal.eigenvalues.iter().zip(principal.eigenvectors.column_iter()).map(mode).collect();
         modes.sort_by(|a, b| a.frequency.total_cmp(&b.frequency));
         modes
     }

@@ -83,7 +83,8 @@ impl Basin<'_> {
             let principal = local.hessian.symmetric_eigen();
             let mut curvatures = principal.eigenvalues.abs();
             curvatures[principal.eigenvalues.imin()] *= -1.0;
-            let step = -principal.eigenvectors * principal.eigenvectors.tr_mul(&local.gradient).component_div(&curvatures);
+            let step =
+                -principal.eigenvectors * principal.eigenvectors.tr_mul(&local.gradient).component_div(&curvatures);
             if step.norm() < SETTLED_UM {
                 let height = local.potential - self.site.potential;
                 return (curvatures == principal.eigenvalues && height > 0.0).then_some((place, height));
@@ -141,6 +142,26 @@ impl Basin<'_> {
 }
 
 impl Trap {
+    /// Those of a well's `sites` at which its depth is worth finding, since it has moved or changed since the last.
+    pub fn landmarks(&self, sites: &[Site]) -> Vec<usize> {
+        /// A move by this share of the trap's size counts as much as a change of the curvatures by this share.
+        const MOVE: f64 = 0.3;
+        const CHANGE: f64 = 0.05;
+        const MOST_LANDMARKS: usize = 60;
+        let apart = |a: &Site, b: &Site| {
+            let changes = (a.hessian - b.hessian).diagonal().component_div(&a.hessian.diagonal());
+            ((a.position - b.position).norm() / (MOVE * self.size())).max(changes.amax() / CHANGE)
+        };
+        let mut landmarks = vec![0];
+        for (index, site) in sites.iter().enumerate() {
+            if apart(&sites[landmarks[landmarks.len() - 1]], site) > 1.0 {
+                landmarks.push(index);
+            }
+        }
+        let stride = landmarks.len().div_ceil(MOST_LANDMARKS);
+        landmarks.into_iter().step_by(stride).chain([sites.len() - 1]).collect()
+    }
+
     /// The depth of a `site` of a trap in space.
     pub fn depth_of(&self, volts: &[f64], site: &Site) -> Depth {
         let mut cell = Vector3::repeat(self.size() / CELLS_ACROSS);

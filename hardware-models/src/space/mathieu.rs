@@ -25,6 +25,13 @@ pub struct Mathieu {
     pub frequencies: Option<[f64; 3]>,
 }
 
+impl Mathieu {
+    /// The largest magnitude among `q`.
+    pub fn largest_q(&self) -> f64 {
+        self.q[2].max(-self.q[0])
+    }
+}
+
 fn after_one_period(a: &Matrix3<f64>, q: &Matrix3<f64>) -> Matrix3<f64> {
     let step = PI / STEPS as f64;
     let (mut x, mut v) = (Matrix3::identity(), Matrix3::zeros());

@@ -50,7 +50,8 @@ impl Null {
     /// See [`Space::new`].
     pub fn find(volume: &dyn Volume, axis: usize, near: Option<Point>, along: Option<f64>) -> Option<Self> {
         let (low, high) = volume.axial_extent(axis);
-        let merit = |null: &Self| near.map_or_else(|| volume.null_merit(&null.place), |near| -(null.place - near).norm());
+        let merit =
+            |null: &Self| near.map_or_else(|| volume.null_merit(&null.place), |near| -(null.place - near).norm());
         let best_at = |along: f64| {
             let seeds = volume.null_seeds(axis, along).into_iter().chain(near);
             seeds.filter_map(|seed| settle(volume, axis, seed)).max_by(|a, b| merit(a).total_cmp(&merit(b)))
@@ -76,11 +77,13 @@ fn settle(volume: &dyn Volume, axis: usize, mut place: Point) -> Option<Null> {
         volume.contains(&place).then_some(())?;
         let field = volume.rf(&place, Parts::All);
         let in_plane = |matrix: nalgebra::Matrix3<f64>| Matrix2::from_fn(|i, j| matrix[(across[i], across[j])]);
-        let (exact, slope) = (in_plane(field.square.hessian), Vector2::from_fn(|i, _| field.square.gradient[across[i]]));
+        let (exact, slope) =
+            (in_plane(field.square.hessian), Vector2::from_fn(|i, _| field.square.gradient[across[i]]));
         let factor = exact.cholesky().or_else(|| in_plane(2.0 * field.hessian * field.hessian).cholesky())?;
         let mut step = -factor.solve(&slope);
         if step.norm() < SETTLED_UM {
-            return Some(Null { place, softest: exact.symmetric_eigenvalues().min() }).filter(|null| null.softest > 0.0);
+            return Some(Null { place, softest: exact.symmetric_eigenvalues().min() })
+                .filter(|null| null.softest > 0.0);
         }
         // Close to the null the square's own rounding hides whether a step helps.
         let is_close = step.norm() < 1e4 * SETTLED_UM;

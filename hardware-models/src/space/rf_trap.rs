@@ -49,7 +49,8 @@ impl RfTrap {
     /// The amplitude of an `ion`'s motion at the RF's frequency, to first order: q·V·∇φ/(mΩ²).
     pub fn micromotion(&self, ion: Ion, at: &Point) -> Vector3<f64> {
         let parts = if self.space.volume.knows_rf_direction() { Parts::Potential } else { Parts::All };
-        self.space.volume.rf(at, parts).gradient * ion.charge_to_mass() * self.drive.amplitude / self.drive.frequency.powi(2)
+        self.space.volume.rf(at, parts).gradient * ion.charge_to_mass() * self.drive.amplitude
+            / self.drive.frequency.powi(2)
     }
 }
 

@@ -12,10 +12,20 @@ const BESIDE: f64 = 0.02;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum RingFault {
-    NoArea { electrode: usize, ring: usize },
-    CrossesItself { electrode: usize, ring: usize },
+    NoArea {
+        electrode: usize,
+        ring: usize,
+    },
+    CrossesItself {
+        electrode: usize,
+        ring: usize,
+    },
     /// Two rings cover the same place, which then counts twice. They may be of one electrode.
-    Overlap { electrode: usize, other: usize, is_whole: bool },
+    Overlap {
+        electrode: usize,
+        other: usize,
+        is_whole: bool,
+    },
 }
 
 fn sides(ring: &Ring) -> impl Iterator<Item = ([f64; 2], [f64; 2])> + '_ {
@@ -62,7 +72,10 @@ impl Shape {
             let ((from, to), share) = (side, 0.41);
             let [along_x, along_y] = [to[0] - from[0], to[1] - from[1]];
             [BESIDE, -BESIDE].map(|left| {
-                [from[0] + share * along_x - left * along_y / length(side), from[1] + share * along_y + left * along_x / length(side)]
+                [
+                    from[0] + share * along_x - left * along_y / length(side),
+                    from[1] + share * along_y + left * along_x / length(side),
+                ]
             })
         };
         let mut inside: Vec<[f64; 2]> = longest.iter().take(PROBES).flat_map(beside).collect();
@@ -138,7 +151,8 @@ mod tests {
 
     #[test]
     fn holes_are_found_whichever_way_the_rings_run() {
-        let (found, overlaps) = outlines(vec![vec![square(2.0, 3.0), square(0.0, 10.0)], vec![square(2.0, 3.0)]]).unwrap();
+        let (found, overlaps) =
+            outlines(vec![vec![square(2.0, 3.0), square(0.0, 10.0)], vec![square(2.0, 3.0)]]).unwrap();
         assert_eq!(found[0].0.iter().map(area).collect::<Vec<_>>(), [-9.0, 100.0]);
         assert_eq!((area(&found[1].0[0]), overlaps), (9.0, vec![]));
     }

@@ -36,7 +36,9 @@ impl Site {
         let principal = self.hessian.symmetric_eigen();
         let axial = principal.eigenvectors.row(axis).transpose().iamax();
         let mut order = [0, 1, 2];
-        order.sort_by(|&a, &b| (a != axial).cmp(&(b != axial)).then(principal.eigenvalues[a].total_cmp(&principal.eigenvalues[b])));
+        order.sort_by(|&a, &b| {
+            (a != axial).cmp(&(b != axial)).then(principal.eigenvalues[a].total_cmp(&principal.eigenvalues[b]))
+        });
         PrincipalAxes {
             curvatures: order.map(|index| principal.eigenvalues[index]),
             directions: order.map(|index| principal.eigenvectors.column(index).into_owned()),
@@ -45,7 +47,11 @@ impl Site {
 
     /// What is seen of it along the `axis`.
     pub fn well(&self, axis: usize) -> Well {
-        Well { position: self.position[axis], curvature: self.principal_axes(axis).curvatures[0], offset: self.potential }
+        Well {
+            position: self.position[axis],
+            curvature: self.principal_axes(axis).curvatures[0],
+            offset: self.potential,
+        }
     }
 }
 
@@ -75,6 +81,15 @@ impl Trap {
     /// About the distance from an ion to the electrodes.
     pub fn size(&self) -> f64 {
         self.in_space().map_or(Self::ETH_SOFTNESS, |trap| trap.space.size())
+    }
+
+    /// About the highest radial angular frequency that an `ion` at `z` can have, or 0 if the trap has none.
+    pub fn fastest_radial(&self, ion: Ion, z: f64) -> f64 {
+        /// The electrodes move curvature from one radial direction to the other, but seldom more than leaves it this share.
+        const SHARE: f64 = 0.75;
+        self.in_space().map_or(0.0, |trap| {
+            ion.frequency(SHARE * trap.pseudopotential(ion, &self.null(z), Parts::All).hessian.trace())
+        })
     }
 
     /// Whether the fields are known `at` a point.
@@ -127,6 +142,18 @@ impl Trap {
             }
         }
         None
+    }
+
+    /// The site that continues a `track`, or the one at or below `start` along the axis if there is no track yet.
+    pub fn next_site(&self, volts: &[f64], track: &[Site], start: f64) -> Option<Site> {
+        match track {
+            [] => self.site_around(volts, self.null(self.foot_of_the_slope(volts, start)?)),
+            [only] => self.site_around(volts, only.position),
+            // At a steady speed the first guess is right, which halves the work.
+            [.., before, last] => self
+                .site_around(volts, 2.0 * last.position - before.position)
+                .or_else(|| self.site_around(volts, last.position)),
+        }
     }
 }
 

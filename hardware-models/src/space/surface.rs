@@ -67,7 +67,13 @@ impl Edge {
     fn new(from: Corner, to: Corner) -> Self {
         let (product, sum) = (from.distance * to.distance, from.distance + to.distance);
         let excess = 2.0 * (product + from.towards.dot(&to.towards));
-        Self { ends: [from, to], cross: from.towards.cross(&to.towards), sum, excess, factor: sum / (PI * product * excess) }
+        Self {
+            ends: [from, to],
+            cross: from.towards.cross(&to.towards),
+            sum,
+            excess,
+            factor: sum / (PI * product * excess),
+        }
     }
 
     /// Its argument is half the solid angle of the triangle between this edge and the point below the ion (van
@@ -196,7 +202,8 @@ impl Volume for SurfaceTrap {
             from[across] + (to[across] - from[across]) * (along - from[axis]) / (to[axis] - from[axis])
         });
         let cuts = crate::series::distinct(cut);
-        let pairs = (0..cuts.len()).flat_map(|first| (first + 1..cuts.len().min(first + 4)).map(move |last| (first, last)));
+        let pairs =
+            (0..cuts.len()).flat_map(|first| (first + 1..cuts.len().min(first + 4)).map(move |last| (first, last)));
         let seed = |(first, last): (usize, usize)| {
             let mut seed = Point::new(along, along, (cuts[last] - cuts[first]) / 2.0);
             seed[across] = (cuts[first] + cuts[last]) / 2.0;
@@ -228,7 +235,8 @@ mod tests {
 
     #[test]
     fn a_rectangle_and_a_disc_have_their_closed_forms() {
-        let (ion, rectangle) = (Point::new(7.0, -3.0, 40.0), vec![[-50.0, 10.0], [30.0, 10.0], [30.0, 900.0], [-50.0, 900.0]]);
+        let (ion, rectangle) =
+            (Point::new(7.0, -3.0, 40.0), vec![[-50.0, 10.0], [30.0, 10.0], [30.0, 900.0], [-50.0, 900.0]]);
         let corner = |[x, y]: [f64; 2]| {
             let (x, y) = (x - ion.x, y - ion.y);
             (x * y / (ion.z * (x * x + y * y + ion.z * ion.z).sqrt())).atan() / (2.0 * PI)

@@ -11,12 +11,13 @@ pub(super) type Chart<'a, 'b> = ChartContext<'a, BitMapBackend<'b>, Cartesian2d<
 pub(super) struct Axis {
     pub label: String,
     pub is_log: bool,
+    pub has_ticks: bool,
     pub range: (f64, f64),
 }
 
 impl Axis {
     pub fn new(label: &str) -> Self {
-        Self { label: label.into(), is_log: false, range: (f64::INFINITY, f64::NEG_INFINITY) }
+        Self { label: label.into(), is_log: false, has_ticks: true, range: (f64::INFINITY, f64::NEG_INFINITY) }
     }
 
     pub fn place(&self, value: f64) -> f64 {
@@ -73,8 +74,9 @@ pub(super) fn chart<'a, 'b>(
     builder.margin(14).margin_right(44).x_label_area_size(76).y_label_area_size(56 + 15 * widest.clamp(3, 12) as u32);
     let mut chart = builder.build_cartesian_2d(across, up)?;
     let (x_tick, y_tick) = (|value: &f64| x.tick(*value, x_span), |value: &f64| y.tick(*value, y_span));
-    let ticks =
-        |axis: &Axis, span: f64, most: usize| if axis.is_log { (span as usize + 1).min(most + 2) } else { most };
+    let ticks = |axis: &Axis, span: f64, most: usize| {
+        if axis.is_log { (span as usize + 1).min(most + 2) } else { most * usize::from(axis.has_ticks) }
+    };
     let mut mesh = chart.configure_mesh();
     mesh.x_labels(ticks(x, x_span, if area.dim_in_pixel().0 > 800 { 8 } else { 6 }))
         .y_labels(ticks(y, y_span, 7))

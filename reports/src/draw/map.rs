@@ -36,11 +36,24 @@ fn edges(values: Vec<f64>, rows: usize) -> Vec<f64> {
         .collect()
 }
 
-impl Map {
-    fn shade(&self, share: f64) -> RGBColor {
-        blend(if self.range.0 == -self.range.1 { &BLUE_TO_RED } else { &VIRIDIS }, share)
-    }
+/// The colour of a `value`. A `range` that is symmetric about zero goes from blue to red.
+pub(super) fn shade(range: (f64, f64), value: f64) -> RGBColor {
+    blend(if range.0 == -range.1 { &BLUE_TO_RED } else { &VIRIDIS }, (value - range.0) / (range.1 - range.0))
+}
 
+pub(super) fn draw_bar(bar: &Area, label: &str, range: (f64, f64)) -> Drawn<()> {
+    let [low, high] = [range.0, range.1].map(|end| iontwin_scenarios::significant(end).replace('-', "−"));
+    let text = format!("{label}:  {low}");
+    let left = 100 + bar.estimate_text_size(&text, &font())?.0 as i32;
+    let right = bar.dim_in_pixel().0 as i32 - 45 - bar.estimate_text_size(&high, &font())?.0 as i32;
+    bar.draw_text(&text, &font(), (90, 16))?;
+    bar.draw_text(&high, &font(), (right + 10, 16))?;
+    let value = |x: i32| range.0 + (range.1 - range.0) * f64::from(x - left) / f64::from(right - left);
+    Ok((left..right)
+        .try_for_each(|x| bar.draw(&Rectangle::new([(x, 18), (x + 1, 42)], shade(range, value(x)).filled())))?)
+}
+
+impl Map {
     fn draw(&self, root: &Area) -> Drawn<()> {
         self.points.first().ok_or("there are no rows")?;
         let (bar, area) = root.split_vertically(50);
@@ -49,7 +62,7 @@ impl Map {
         } else {
             self.draw_strokes(&area)?
         }
-        self.draw_bar(&bar)
+        draw_bar(&bar, self.value_label, self.range)
     }
 
     fn draw_strokes(&self, area: &Area) -> Drawn<()> {
@@ -63,10 +76,7 @@ impl Map {
         across.range = extent(strokes().flat_map(|(ends, ..)| ends));
         up.range = extent(strokes().map(|(_, y, _)| y));
         chart(area, &across, &up, (0.0, 0.02), false)?.draw_series(strokes().map(|(ends, y, value)| {
-            PathElement::new(
-                ends.map(|x| (x, y)),
-                self.shade((value - self.range.0) / (self.range.1 - self.range.0)).stroke_width(2),
-            )
+            PathElement::new(ends.map(|x| (x, y)), shade(self.range, value).stroke_width(2))
         }))?;
         Ok(())
     }
@@ -84,29 +94,9 @@ impl Map {
         let mut chart = chart(area, &axis(self.x_label, &across), &axis("detuning (MHz)", &up), (0.0, 0.0), false)?;
         chart.draw_series(cells.iter().enumerate().filter(|(_, cell)| cell.1 > 0.0).map(|(index, (sum, count))| {
             let (i, j) = (index / up.len(), index % up.len());
-            Rectangle::new(
-                [(across[i], up[j]), (across[i + 1], up[j + 1])],
-                self.shade((sum / count - self.range.0) / (self.range.1 - self.range.0)).filled(),
-            )
+            Rectangle::new([(across[i], up[j]), (across[i + 1], up[j + 1])], shade(self.range, sum / count).filled())
         }))?;
         Ok(())
-    }
-
-    fn draw_bar(&self, bar: &Area) -> Drawn<()> {
-        let [low, high] = [self.range.0, self.range.1].map(|end| iontwin_scenarios::significant(end).replace('-', "−"));
-        let text = format!("{}:  {low}", self.value_label);
-        let (left, right) = (
-            100 + bar.estimate_text_size(&text, &font())?.0 as i32,
-            715 - bar.estimate_text_size(&high, &font())?.0 as i32,
-        );
-        bar.draw_text(&text, &font(), (90, 16))?;
-        bar.draw_text(&high, &font(), (right + 10, 16))?;
-        Ok((left..right).try_for_each(|x| {
-            bar.draw(&Rectangle::new(
-                [(x, 18), (x + 1, 42)],
-                self.shade(f64::from(x - left) / f64::from(right - left)).filled(),
-            ))
-        })?)
     }
 }
 

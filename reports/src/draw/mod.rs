@@ -1,13 +1,17 @@
 //! Pictures, drawn with plotters at about twice the size they are shown at, which smooths their lines.
 
 mod axes;
+mod layout;
 mod map;
 mod plot;
 mod sphere;
+mod strips;
 
+pub(crate) use layout::Layout;
 pub(crate) use map::Map;
 pub(crate) use plot::Plot;
 pub(crate) use sphere::{Movie, Sphere};
+pub(crate) use strips::Strips;
 
 use plotters::coord::Shift;
 use plotters::prelude::*;
@@ -27,11 +31,15 @@ pub(crate) trait Figure: Send + Sync {
 pub(crate) const INK: RGBColor = RGBColor(28, 36, 48);
 pub(crate) const GREY: RGBColor = RGBColor(140, 148, 160);
 
+pub(crate) const PALE: RGBColor = RGBColor(200, 206, 214);
+/// How many colours there are before they repeat.
+pub(crate) const COLOURS: usize = 7;
+
 /// Okabe and Ito's colours, which stay apart for colour-blind readers.
 pub(crate) fn colour(index: usize) -> RGBColor {
     let (red, green, blue) =
         [(0, 114, 178), (213, 94, 0), (0, 158, 115), (204, 121, 167), (230, 159, 0), (86, 180, 233), (120, 94, 240)]
-            [index % 7];
+            [index % COLOURS];
     RGBColor(red, green, blue)
 }
 

@@ -1,26 +1,101 @@
 //! A designed waveform and what it does.
 
 use super::TIME;
-use crate::draw::{GREY, Plot, along, colour};
+use crate::draw::{COLOURS, GREY, Layout, PALE, Plot, Strips, along, colour};
 use crate::html::{Page, number};
-use iontwin_scenarios::{DesignStudy, Performance, WellTrack};
+use iontwin_estimators::series::{extent, largest};
+use iontwin_lab::Waveform;
+use iontwin_scenarios::{DesignStudy, Performance, RadialTrack, RunResult, WellTrack};
 
-/// A line for each channel, coloured by its place along the axis.
-pub(super) fn channels(y_label: &str, times: &[f64], channels: &[Vec<f64>]) -> Plot {
-    let count = channels.len();
-    let swing = |index: usize| {
-        iontwin_estimators::series::largest(channels[index].iter().map(|volts| volts - channels[index][0]))
-    };
-    let mut busiest: Vec<usize> = (0..count).filter(|&index| swing(index) > 1e-3).collect();
-    busiest.sort_by(|&a, &b| swing(b).total_cmp(&swing(a)));
-    busiest.truncate(5);
-    let label = |index: usize| if busiest.contains(&index) { format!("ch {}", index + 1) } else { String::new() };
-    channels.iter().enumerate().fold(Plot::new(TIME, y_label), |plot, (index, volts)| {
-        plot.line(&label(index), along(index, count), times, volts)
-    })
+/// What to call each of this many channels.
+pub(super) fn channel_names(result: &RunResult, count: usize) -> Vec<String> {
+    let name = |index: usize| result.channel_names.get(index).filter(|name| name.parse::<usize>().is_err()).cloned();
+    (0..count).map(|index| name(index).unwrap_or_else(|| format!("ch {}", index + 1))).collect()
 }
 
-pub(super) fn describe(page: &mut Page, study: &DesignStudy) {
+/// A line for each channel. Those that change most have a colour and their name, and the others are grey.
+pub(super) fn channels(result: &RunResult, y_label: &str, times: &[f64], channels: &[Vec<f64>]) -> Plot {
+    /// In volts: a few steps of a DAC.
+    const IDLE: f64 = 1e-3;
+    let swing = |index: &usize| largest(channels[*index].iter().map(|volts| volts - channels[*index][0]));
+    let mut busiest: Vec<usize> = (0..channels.len()).filter(|index| swing(index) > IDLE).collect();
+    busiest.sort_by(|a, b| swing(b).total_cmp(&swing(a)));
+    busiest.truncate(COLOURS);
+    busiest.sort_unstable();
+    let (names, mut plot) = (channel_names(result, channels.len()), Plot::new(TIME, y_label));
+    for (rank, index) in (0..channels.len()).filter(|index| !busiest.contains(index)).enumerate() {
+        plot = plot.line(if rank == 0 { "others" } else { "" }, PALE, times, &channels[index]);
+    }
+    busiest
+        .iter()
+        .enumerate()
+        .fold(plot, |plot, (rank, &index)| plot.line(&names[index], colour(rank), times, &channels[index]))
+}
+
+/// The voltages as a map of electrode against time.
+pub(super) fn voltage_map(page: &mut Page, result: &RunResult, waveform: &Waveform) {
+    let (volts, period) = (waveform.channels().to_vec(), waveform.sample_period());
+    page.figure(
+        "Each channel's voltage, before the filters.",
+        Strips { names: channel_names(result, volts.len()), period, volts },
+    );
+}
+
+/// The layout with the wells' paths, their three frequencies and their distance from the null.
+fn across_the_axis(page: &mut Page, result: &RunResult, shown: &Performance, tracks: &[(String, &WellTrack)]) {
+    let Some(trap) = &result.trap else { return };
+    let radial: Vec<(&String, &WellTrack, &RadialTrack)> =
+        tracks.iter().filter_map(|(name, well)| Some((name, *well, well.radial.as_ref()?))).collect();
+    page.heading("Across the axis");
+    let row = |(name, _, radial): &(&String, &WellTrack, &RadialTrack)| {
+        let range =
+            |mhz: &[f64]| <[f64; 2]>::from(extent(mhz.iter().copied())).map(|mhz| format!("{mhz:.3}")).join(" to ");
+        let quanta: Vec<String> = radial.quanta_by_mode.iter().map(|&quanta| number(quanta)).collect();
+        [
+            name.to_string(),
+            number(radial.off_null_um),
+            number(radial.micromotion_nm),
+            range(&radial.lower_mhz),
+            range(&radial.higher_mhz),
+            quanta.join(", "),
+        ]
+    };
+    let header = [
+        "case",
+        "off the null (µm)",
+        "micromotion (nm)",
+        "lower radial (MHz)",
+        "higher radial (MHz)",
+        "final quanta: axial, lower, higher",
+    ];
+    page.table(header, radial.iter().map(row));
+    if let Some(layout) =
+        Layout::new(trap, shown.wells.iter().filter_map(|well| Some(well.radial.as_ref()?.path_um.clone())))
+    {
+        page.figure("The trap from above, with the way from the dot. The RF is orange.", layout);
+    }
+    for (index, (well, across)) in shown.wells.iter().filter_map(|well| Some((well, well.radial.as_ref()?))).enumerate()
+    {
+        let modes = [
+            ("axial", &well.frequency_mhz),
+            ("lower radial", &across.lower_mhz),
+            ("higher radial", &across.higher_mhz),
+        ];
+        let plot = modes.iter().enumerate().fold(Plot::new(TIME, "frequency (MHz)"), |plot, (mode, (name, mhz))| {
+            plot.line(name, colour(mode), &well.time_us, mhz)
+        });
+        page.figure(&format!("The three frequencies of well {}, in the pseudopotential.", index + 1), plot);
+    }
+    let plot = |y_label: &str, of: fn(&RadialTrack) -> &Vec<f64>| {
+        radial.iter().enumerate().fold(Plot::new(TIME, y_label), |plot, (index, (name, well, radial))| {
+            plot.line(name, colour(index), &well.time_us, of(radial))
+        })
+    };
+    page.figure("The well's distance from the RF null.", plot("distance (µm)", |radial| &radial.distance_from_null_um));
+    page.figure("The tilt of the higher radial mode.", plot("tilt (°)", |radial| &radial.tilt_deg));
+}
+
+pub(super) fn describe(page: &mut Page, result: &RunResult, study: &DesignStudy) {
     let cases = [
         ("nominal lab", Some(&study.predicted)),
         ("real lab", study.real.as_ref()),
@@ -68,12 +143,14 @@ pub(super) fn describe(page: &mut Page, study: &DesignStudy) {
 
     let shown = study.real.as_ref().unwrap_or(&study.predicted);
     let times = &shown.wells[0].time_us;
+    across_the_axis(page, result, shown, &tracks);
     page.heading("Voltages");
+    voltage_map(page, result, &study.waveform);
     page.figure(
-        "Before the filters. Channels run from blue to red along the axis.",
-        channels("AWG voltage (V)", &study.waveform.times(), study.waveform.channels()),
+        "Before the filters.",
+        channels(result, "AWG voltage (V)", &study.waveform.times(), study.waveform.channels()),
     );
-    page.figure("After the filters.", channels("electrode voltage (V)", times, &shown.electrode_volts));
+    page.figure("After the filters.", channels(result, "electrode voltage (V)", times, &shown.electrode_volts));
     let count = shown.potentials.len();
     let wells = shown.potentials.iter().enumerate().fold(
         Plot::new("position (µm)", "potential (V)"),
@@ -106,5 +183,12 @@ pub(super) fn describe(page: &mut Page, study: &DesignStudy) {
         plot("position − plan (µm)", |well| &well.offset_from_plan_um),
     );
     page.figure("The axial frequency.", plot("frequency (MHz)", |well| &well.frequency_mhz));
-    page.figure("The depth, to the lower barrier.", plot("depth (eV)", |well| &well.depth_ev));
+    let is_a_bound =
+        tracks.iter().any(|(_, well)| well.radial.as_ref().is_some_and(|radial| radial.depth_is_a_lower_bound));
+    let caption = if is_a_bound {
+        "The depth, at the least: its pass lies beyond the known fields."
+    } else {
+        "The depth, to the lowest pass."
+    };
+    page.figure(caption, plot("depth (eV)", |well| &well.depth_ev));
 }

@@ -1,11 +1,11 @@
 //! The learning loop.
 
 use super::{TIME, curves, design, pick};
-use crate::draw::{GREY, INK, Plot, along, colour};
+use crate::draw::{GREY, INK, Layout, Plot, along, colour};
 use crate::html::{Page, number, with_error};
 use iontwin_control::{Iteration, Zero};
 use iontwin_estimators::IN_THE_BEAM;
-use iontwin_scenarios::{IlcStudy, MethodStudy};
+use iontwin_scenarios::{IlcStudy, MethodStudy, RunResult};
 
 fn table(page: &mut Page, study: &IlcStudy) {
     let row = |iteration: &Iteration| {
@@ -107,7 +107,7 @@ fn velocities(study: &IlcStudy) -> Plot {
     })
 }
 
-pub(super) fn describe(page: &mut Page, study: &IlcStudy) {
+pub(super) fn describe(page: &mut Page, result: &RunResult, study: &IlcStudy) {
     let Some((first, best)) = study.best_after(0).zip(study.best_after(usize::MAX)) else { return };
     page.heading("Learning");
     table(page, study);
@@ -145,10 +145,17 @@ pub(super) fn describe(page: &mut Page, study: &IlcStudy) {
 
     page.heading("Waveforms");
     let times = best.waveform.times();
-    page.figure(
-        "The learned waveform. Channels run from blue to red along the axis.",
-        design::channels("AWG voltage (V)", &times, best.waveform.channels()),
-    );
+    if let Some(distance) = best.off_null_um {
+        page.text(&format!(
+            "In the nominal trap, the learned waveform keeps the well within {} µm of the RF null.",
+            number(distance)
+        ));
+    }
+    if let Some(layout) = result.trap.as_ref().and_then(|trap| Layout::new(trap, [trap.path_um.clone()])) {
+        page.figure("The trap from above, with the way from the dot. The RF is orange.", layout);
+    }
+    design::voltage_map(page, result, &best.waveform);
+    page.figure("The learned waveform.", design::channels(result, "AWG voltage (V)", &times, best.waveform.channels()));
     let changes: Vec<Vec<f64>> = best
         .waveform
         .channels()
@@ -156,7 +163,10 @@ pub(super) fn describe(page: &mut Page, study: &IlcStudy) {
         .zip(first.waveform.channels())
         .map(|(new, old)| new.iter().zip(old).map(|(new, old)| new - old).collect())
         .collect();
-    page.figure("What learning added to the designed waveform.", design::channels("change (V)", &times, &changes));
+    page.figure(
+        "What learning added to the designed waveform.",
+        design::channels(result, "change (V)", &times, &changes),
+    );
 
     page.heading("Scans");
     for iteration in [first, best].into_iter().take(1 + usize::from(best.iteration > 0)) {

@@ -6,6 +6,7 @@ mod curves;
 mod design;
 mod ilc;
 mod lindblad;
+mod modes;
 mod studies;
 mod traces;
 mod windows;
@@ -13,6 +14,7 @@ mod windows;
 pub use calibration::calibration_report;
 pub use campaign::{campaign_report, check_index};
 pub use ilc::zero_in_words;
+pub use modes::{ion_rows, mode_rows, modes_in_words, modes_report};
 
 use crate::html::{Page, number};
 use iontwin_control::Fit;
@@ -86,7 +88,11 @@ pub fn run_report(result: &RunResult) -> String {
     if let Some(how) = &result.contradiction {
         page.verdict(false, "wrong", how, &[]);
     }
-    for sentence in [result.spent_in_words(), result.wiring_in_words()].into_iter().flatten() {
+    for sentence in
+        [result.spent_in_words(), result.trap.as_ref().map(|trap| trap.in_words()), result.wiring_in_words()]
+            .into_iter()
+            .flatten()
+    {
         page.text(&sentence);
     }
     if let Some(lead) = result.transport_starts_us {
@@ -98,9 +104,9 @@ pub fn run_report(result: &RunResult) -> String {
         page.verdict(false, "gate failed", &gate.to_string(), &[]);
     }
     match &result.details {
-        Details::Design(study) => design::describe(&mut page, study),
+        Details::Design(study) => design::describe(&mut page, result, study),
         Details::Scan(study) => studies::scan(&mut page, study),
-        Details::Ilc(study) => ilc::describe(&mut page, study),
+        Details::Ilc(study) => ilc::describe(&mut page, result, study),
         Details::Methods(study) => ilc::compare(&mut page, study),
         Details::Wavefront(study) => {
             studies::wavefront(&mut page, &study.fit);

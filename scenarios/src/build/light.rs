@@ -8,7 +8,7 @@ use iontwin_hardware_models::{Beam, Light};
 use iontwin_lab::InputError;
 use std::f64::consts::TAU;
 
-/// In degrees. An ion never leaves light that is nearer to the axis, and sees no shift in light that is nearer across.
+/// In degrees. An ion never leaves light that is nearer to the axis.
 const LEAST_ANGLE: f64 = 1.0;
 
 pub(crate) fn light(lab: &Lab) -> Light {
@@ -32,6 +32,8 @@ pub(crate) fn light(lab: &Lab) -> Light {
         centre: second.centre_um.unwrap_or(first.centre),
         ..first
     });
+    let second_azimuth = keys.second.as_ref().and_then(|second| second.azimuth_deg);
+    light.azimuths = [keys.azimuth_deg, second_azimuth.unwrap_or(keys.azimuth_deg)].map(f64::to_radians);
     for uncertainty in &mut light.uncertainty {
         uncertainty.angle = keys.angle_err_deg.to_radians();
         uncertainty.wavelength = keys.wavelength_err_nm / 1e3;
@@ -60,11 +62,6 @@ pub(super) fn check(lab: &Lab, side: &str) -> Result<(), Fault> {
         }
         _ => Ok(()),
     }
-}
-
-pub(super) fn sees_a_doppler_shift(lab: &Lab) -> bool {
-    let light = light(lab);
-    light.plane_wave_slope().abs() >= (1.0 - 1e-9) * light.first.wavenumber() * LEAST_ANGLE.to_radians().sin()
 }
 
 impl Scenario {

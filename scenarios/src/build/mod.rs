@@ -5,12 +5,15 @@ mod faults;
 mod filters;
 mod light;
 mod plan;
+pub(crate) mod trap;
 mod truth;
+mod voltages;
 
-pub(crate) use apparatus::{apparatus, channel_names, limits};
+pub(crate) use apparatus::{apparatus, ions_called, limits};
 use faults::timing;
 pub(crate) use filters::board;
 pub(crate) use light::light;
+pub(crate) use voltages::{belongs_to, by_channel, waveform_of};
 
 use crate::Scenario;
 use crate::config::{IlcMethod, IlcTarget, Kind, ScanMethod};
@@ -30,7 +33,7 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
     }
     let needs_waveform = !scenario.kind.is_at_rest() && file.passage.is_none();
     refuse(
-        needs_waveform && file.design.wells.is_empty(),
+        needs_waveform && file.design.wells.is_empty() && !scenario.is_only_a_lab,
         "design",
         "there is no well to transport",
         "Add a `[[design.wells]]` table",
@@ -55,7 +58,7 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
     )?;
     let measures_speed = !matches!(scenario.kind, Kind::Design | Kind::FilterComparison) && !scenario.kind.is_at_rest();
     refuse(
-        measures_speed && !light::sees_a_doppler_shift(&file.nominal),
+        measures_speed && !light(&file.nominal).sees_the_axis(),
         "nominal.beam.angle_deg",
         "a beam across the axis sees no Doppler shift, nor does a pair whose Δk is across it",
         "Tilt it",
@@ -136,6 +139,11 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
 }
 
 impl Scenario {
+    /// Where along the axis the first ion starts, if there is a waveform.
+    pub(crate) fn first_position(&self) -> Option<f64> {
+        self.file.design.wells.first().map(|well| well.positions_um.first().copied().unwrap_or(well.from_um))
+    }
+
     /// The apparatus as the experimenter believes it to be, and warnings from reading its files.
     pub(crate) fn nominal_apparatus(&self) -> Result<(Apparatus, Vec<String>), InputError> {
         apparatus(self, &self.file.nominal, "nominal")

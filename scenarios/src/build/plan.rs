@@ -1,12 +1,12 @@
 //! The design request: each well's position, frequency and offset at each sample.
 
+use super::voltages::read_for;
 use crate::config::{Course, File, Well};
 use crate::validation::Fault;
 use crate::{RunError, Scenario};
 use iontwin_control::{Design, Request, Trajectory, design};
-use iontwin_hardware_models::{Apparatus, WellPlan};
+use iontwin_hardware_models::{Apparatus, RadialModes, WellPlan};
 use iontwin_lab::{InputError, Limits, MAX_SAMPLES, Waveform};
-use iontwin_storage::read_waveform;
 use std::f64::consts::TAU;
 
 /// The time that a well needs, if it says so itself.
@@ -59,6 +59,12 @@ pub(super) fn samples(file: &File) -> Result<usize, Fault> {
                 "trajectory",
                 "`trajectory = \"table\"` and `positions_um` go together",
                 "Give both, or neither",
+            );
+        } else if well.tilt_deg.is_some() && well.splitting_mhz.is_none_or(|mhz| mhz == 0.0) {
+            return refuse(
+                "tilt_deg",
+                "modes have a direction only if their frequencies differ",
+                "Give `splitting_mhz` too",
             );
         } else if well.trajectory != Course::ConstantSpeed && well.speed_m_s.is_some() {
             return refuse(
@@ -116,11 +122,15 @@ fn plan(well: &Well, times: &[f64]) -> WellPlan {
         plan.frequency = frequencies.iter().map(|mhz| TAU * mhz).collect();
     }
     plan.offset = listed(&well.offsets_v).or(well.offset_v.map(|offset| vec![offset; times.len()]));
+    plan.radial = well
+        .splitting_mhz
+        .map(|mhz| RadialModes { tilt: well.tilt_deg.unwrap_or_default().to_radians(), splitting: TAU * mhz });
     plan
 }
 
 impl Scenario {
-    pub(crate) fn request(&self, channels: usize) -> Result<Request, RunError> {
+    pub(crate) fn request(&self, apparatus: &Apparatus) -> Result<Request, RunError> {
+        let channels = apparatus.trap.channels();
         let (design, weights) = (&self.file.design, &self.file.design.weights);
         if design.wells.is_empty() {
             return Err(self
@@ -145,7 +155,8 @@ impl Scenario {
         }
         let samples = samples(&self.file).map_err(|fault| self.locate(fault))?;
         let times: Vec<f64> = (0..samples).map(|k| k as f64 * self.file.nominal.awg.sample_period_us).collect();
-        let mut request = Request::new(design.wells.iter().map(|well| plan(well, &times)).collect(), channels);
+        let mut request =
+            Request::in_trap(design.wells.iter().map(|well| plan(well, &times)).collect(), &apparatus.trap);
         request.weights.position = weights.position;
         request.weights.frequency = weights.frequency;
         request.weights.offset = weights.offset;
@@ -153,14 +164,23 @@ impl Scenario {
         request.weights.default = weights.default;
         request.weights.slope = weights.slope;
         request.weights.bend = weights.bend;
-        request.window = design.window_um;
-        request.default_volts = design.defaults_v.clone().unwrap_or_else(|| vec![design.default_v; channels]);
+        request.weights.null = weights.null;
+        request.weights.alignment = weights.alignment;
+        request.weights.radial = weights.radial;
+        request.window = design.window_um.unwrap_or(request.window);
+        request.default_volts = design
+            .defaults_v
+            .clone()
+            .or(design.default_v.map(|volts| vec![volts; channels]))
+            .unwrap_or(request.default_volts);
         request.start_volts = design.start_v.clone();
         request.end_volts = design.end_v.clone();
         request.precompensate = design.precompensate;
         request.position_tolerance = design.position_tolerance_um;
         request.frequency_tolerance = design.frequency_tolerance;
-        request.least_depth = design.min_depth_ev;
+        request.null_tolerance = design.null_tolerance_um;
+        request.tilt_tolerance = design.tilt_tolerance_deg.to_radians();
+        request.least_depth = design.min_depth_ev.unwrap_or(request.least_depth);
         request.most_quanta = design.max_quanta;
         request.correction = design.correction_um;
         request.standing_position = design.standing_um;
@@ -173,10 +193,17 @@ impl Scenario {
         apparatus: &Apparatus,
         limits: &Limits,
         request: &Request,
+        warnings: &mut Vec<String>,
     ) -> Result<Design, RunError> {
         let (name, waveform) = match (&self.given_waveform, &self.file.design.waveform) {
             (Some(given), _) => ("the given waveform".into(), Waveform::clone(given)),
-            (None, Some(path)) => (self.path_to(path).display().to_string(), read_waveform(&self.path_to(path))?),
+            (None, Some(path)) => {
+                let path = self.path_to(path);
+                (
+                    path.display().to_string(),
+                    read_for(&path, &apparatus.channel_names, apparatus.awg.sample_period, warnings)?,
+                )
+            }
             (None, None) => return Ok(design(apparatus, limits, request)?),
         };
         let unfit = |error| InputError::new(name, error, "Give a waveform that was made for this trap and these wells");

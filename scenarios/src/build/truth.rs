@@ -91,8 +91,7 @@ impl Scenario {
 
     /// Where the ion waits for a waveform: at its start, or in the well that the standing voltages make nearest to that.
     pub(crate) fn resting_place(&self, apparatus: &Apparatus, standing: Option<&[f64]>) -> f64 {
-        let (design, well) = (&self.file.design, &self.file.design.wells[0]);
-        let start = well.positions_um.first().copied().unwrap_or(well.from_um);
+        let (design, start) = (&self.file.design, self.first_position().unwrap_or_default());
         let Some(standing) = standing else { return start };
         let places = apparatus.trap.main_wells(standing).into_iter().map(|well| well.position);
         design.standing_um.or(places.min_by(|a, b| (a - start).abs().total_cmp(&(b - start).abs()))).unwrap_or(start)
@@ -118,7 +117,7 @@ impl Scenario {
         let channels = nominal.trap.channels();
         let mut allowed = limits(&self.file.nominal, "nominal", channels).map_err(|fault| self.locate(fault))?;
         allowed.standing_v = None;
-        let mut request = self.request(channels)?;
+        let mut request = self.request(&nominal)?;
         request.will_be_corrected = true;
         // The lab must not depend on what is played in it, so it is sized for the design even if a file takes its place.
         // If there is no such design, it is for the run to say so.
@@ -133,6 +132,14 @@ impl Scenario {
         };
         let (Ok(plain), mut scale) = (follow(0.0), FIRST_SCALE) else { return Ok(flawless) };
         let profile = flawless.beam.changed(|beam| beam.peak_rabi = 1.0);
+        // The light takes a motion across the axis for one along it.
+        let across = |motion: &Motion, node: usize| {
+            motion
+                .across
+                .get(node)
+                .filter(|_| profile.sees_the_axis())
+                .map_or(0.0, |across| across.phase_rate / profile.plane_wave_slope())
+        };
         for _ in 0..SIZING_ROUNDS {
             let Ok(motion) = follow(scale) else { break };
             let lit = above_fraction_of_peak(
@@ -140,7 +147,9 @@ impl Scenario {
                 IN_THE_BEAM,
             );
             scale = (scale * wanted
-                / largest(lit.into_iter().map(|node| motion.velocity[node] - plain.velocity[node])))
+                / largest(lit.into_iter().map(|node| {
+                    motion.velocity[node] - plain.velocity[node] + across(&motion, node) - across(&plain, node)
+                })))
             .min(LARGEST_SCALE);
         }
         Ok(with_errors(scale))

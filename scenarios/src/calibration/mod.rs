@@ -64,8 +64,10 @@ impl Stored {
     fn read(path: &Path, given: Option<&Scenario>) -> Result<Self, InputError> {
         let path = if path.is_dir() { path.join("run.h5") } else { path.into() };
         let (name, (info, recording)) = (path.display().to_string(), Recording::read(&path)?);
-        let own =
-            || Scenario::parse(&format!("the scenario in {name}"), &info.scenario).map(|own| own.with_seed(info.seed));
+        let own = || {
+            Scenario::parse(&format!("the scenario in {name}"), &info.scenario)
+                .map(|own| own.with_seed(info.seed).with_its_trap_near(&path))
+        };
         let scenario = given.cloned().map_or_else(own, Ok)?;
         let refuse =
             |cause: &str| Err(InputError::new(&name, cause, "Give a learning run, or a scan of a designed waveform"));
@@ -148,7 +150,7 @@ pub fn calibrate(runs: &[PathBuf], scenario: Option<&Scenario>) -> Result<Calibr
 fn predictions(calibrated: &Scenario, nominal: &Apparatus, fit: &LabFit) -> Result<Vec<PredictedError>, RunError> {
     let (apparatus, _) = calibrated.nominal_apparatus()?;
     let (channels, period) = (apparatus.trap.channels(), apparatus.awg.sample_period);
-    let request = calibrated.request(channels)?;
+    let request = calibrated.request(&apparatus)?;
     let mut limits: Limits = crate::build::limits(&calibrated.file.nominal, "nominal", channels)
         .map_err(|fault| calibrated.locate(fault))?;
     limits.standing_v = None;

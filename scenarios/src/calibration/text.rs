@@ -84,11 +84,11 @@ pub(super) fn with_its_scope(
 pub(super) fn for_a_file(calibration: &Calibration, folder: &Path) -> String {
     let scenario = &calibration.scenario;
     let mut root = scenario.table().clone();
-    if let Some(table) = &scenario.file.nominal.trap.potentials {
+    if let Some((key, table)) = scenario.file.nominal.trap.file() {
         let absolute = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
         let table = absolute(&scenario.path_to(table));
         let from_there = table.strip_prefix(absolute(&Path::new(".").join(folder))).unwrap_or(&table);
-        table_at(&mut root, "nominal.trap").insert("potentials".into(), from_there.to_string_lossy().as_ref().into());
+        table_at(&mut root, "nominal.trap").insert(key.into(), from_there.to_string_lossy().as_ref().into());
     }
     format!(
         "# Written by `iontwin calibrate`, with the verdict `{}`. The report beside it says which values the data fix.\n\

@@ -14,8 +14,8 @@ section! {
         waveform: Option<String> = None;
         /// Whether to invert the filters inside the QP.
         precompensate: bool = false;
-        /// The voltage that an idle electrode goes to. High values give deep wells.
-        default_v: f64 = 2.0, in -1e4..=1e4;
+        /// The voltage that an idle electrode goes to. High values give deep wells along the axis. By default 2, or 0 with a layout or fields.
+        default_v: Option<f64> = None, in -1e4..=1e4;
         /// The same for each channel, in place of `default_v`.
         defaults_v: Option<Vec<f64>> = None;
         /// Each channel's first sample, if it is pinned.
@@ -24,15 +24,19 @@ section! {
         end_v: Option<Vec<f64>> = None;
         /// Where the ion rests under the lab's standing voltages, if those make several wells.
         standing_um: Option<f64> = None, in -1e6..=1e6;
-        /// The half-width of the window in which the potential should be a parabola.
-        window_um: f64 = 50.0, in 0.1..=1e4;
+        /// The half-width of the window in which the potential should be a parabola. By default 50; with a layout or fields, at most half the distance to the electrodes.
+        window_um: Option<f64> = None, in 0.1..=1e4;
         /// A waveform is refused if a well is further than this from its place, behind the nominal filters.
         position_tolerance_um: f64 = 1.0, in 1e-4..=1e4;
         /// Or if its frequency is off by this fraction.
         frequency_tolerance: f64 = 0.05, in 1e-6..=10;
-        /// Or if it is shallower than this.
-        min_depth_ev: f64 = 0.05, in 0..=1e4;
-        /// Or if it leaves its ion with more quanta than this. Raise it for a diabatic move.
+        /// Or if it is further than this from the RF null.
+        null_tolerance_um: f64 = 0.25, in 1e-4..=1e4;
+        /// Or if its radial modes are turned by more than this from their `tilt_deg`. Their splitting has `frequency_tolerance`.
+        tilt_tolerance_deg: f64 = 2.0, in 1e-3..=90;
+        /// Or if it is shallower than this. By default 0.05, or 0.002 with a layout or fields, whose depth is that of the lowest pass in any direction.
+        min_depth_ev: Option<f64> = None, in 0..=1e4;
+        /// Or if it leaves its ion with more quanta than this in any mode. Raise it for a diabatic move.
         max_quanta: f64 = 10.0, in 0..=1e15;
         /// A learned or given waveform may make up for errors that the nominal lab lacks, so between its ends a well may be this far from its place. By default a tenth of the move, and at most half of `window_um`.
         correction_um: Option<f64> = None, in 0..=1e6;
@@ -65,6 +69,10 @@ section! {
         offset_v: Option<f64> = None, in -1e4..=1e4;
         /// The offset at each of those times, in place of one value.
         offsets_v: Vec<f64> = Vec::new(), each -1e4..=1e4;
+        /// With a layout or fields: the difference of its two radial frequencies. By default they are free.
+        splitting_mhz: Option<f64> = None, in 0..=100;
+        /// The angle of the higher of those modes, from the first of the two coordinates across the axis towards the second. By default 0.
+        tilt_deg: Option<f64> = None, in -180..=180;
     }
 }
 
@@ -84,6 +92,12 @@ section! {
         slope: f64 = Model::default().slope, in 0..=1e9;
         /// On its second derivative in V/µs².
         bend: f64 = Model::default().bend, in 0..=1e9;
+        /// On a well's distance from the RF null in µm.
+        null: f64 = Model::default().null, in 0..=1e9;
+        /// On the coupling of its axial and radial motion in percent.
+        alignment: f64 = Model::default().alignment, in 0..=1e9;
+        /// On the error of its radial frequencies in percent, where their splitting is given.
+        radial: f64 = Model::default().radial, in 0..=1e9;
     }
 }
 

@@ -3,6 +3,7 @@
 use super::{Faults, PerChannel};
 use iontwin_hardware_models::Trap as Model;
 
+choice!(Axis { X, Y, Z });
 choice!(Board { New, Old });
 choice!(Shape { Butterworth, Bessel, Rc });
 
@@ -66,15 +67,41 @@ section! {
         softness_um: f64 = Model::ETH_SOFTNESS, in 10..=1e4;
         /// A field solver's table, CSV or HDF5, in place of the segments. The path is from the scenario's folder.
         potentials: Option<String> = None;
-        /// For each AWG channel, its electrodes: column names, or numbers from 1. By default each has its own.
+        /// A surface trap, in place of the segments: a JSON or GDS file, or a table with the rings of each electrode. A ring is a list of `[x, y]` in µm.
+        layout: Option<LayoutSource> = None;
+        /// Any trap in three dimensions: a field solver's grid, or a folder with one for each electrode.
+        fields: Option<String> = None;
+        /// With a layout or fields: the coordinate that the ions travel along, in which all positions are given.
+        axis: Option<Axis> = None;
+        /// The electrodes that carry the RF. By default, those that are called RF.
+        rf: Vec<ElectrodeName> = Vec::new();
+        /// Its amplitude, from zero to peak.
+        rf_amplitude_v: Option<f64> = None, in 1e-3..=1e5;
+        /// Its frequency.
+        rf_frequency_mhz: Option<f64> = None, in 1e-3..=1e4;
+        /// A point near the RF null, if there are several. By default it is the one that confines best.
+        near_um: Option<[f64; 3]> = None, each -1e6..=1e6;
+        /// The unit of length of fields that do not state it, such as `m`, `mm` or `40 um`.
+        length_unit: Option<String> = None;
+        /// If the RF is given as a field with no unit: the length that its volts are per. By default, `length_unit`.
+        rf_field_per: Option<String> = None;
+        /// If the RF is given as a pseudopotential in volts: what it was worked out for, unless its name says, as `1V1MHz1amu` does.
+        rf_pseudopotential: Option<PseudopotentialDrive> = None;
+        /// The layer of a GDS file that has the electrodes, if it has several.
+        layer: Option<i16> = None;
+        /// Its cell, if it has several at the top.
+        cell: Option<String> = None;
+        /// For each AWG channel, its electrodes: names, or numbers from 1. By default each has its own, but for the RF and ground.
         channels: Vec<Vec<ElectrodeName>> = Vec::new();
         /// A factor on each channel's potential. Channels beyond the list have 1.
         gains: Vec<f64> = Vec::new(), each 0..=100;
         /// A shift of each channel along the axis.
         shifts_um: Vec<f64> = Vec::new(), each -1e3..=1e3;
-        /// A uniform stray field along +z.
+        /// A uniform stray field along the axis.
         stray_field_v_per_m: f64 = 0.0, in -1e5..=1e5;
-        /// Its gradient.
+        /// With a layout or fields: another, along x, y and z.
+        stray_field_xyz_v_per_m: [f64; 3] = [0.0; 3], each -1e5..=1e5;
+        /// The stray field's gradient along the axis.
         stray_gradient_v_per_m2: f64 = 0.0, in -1e9..=1e9;
     }
 }
@@ -84,6 +111,33 @@ section! {
 pub(crate) enum ElectrodeName {
     Number(usize),
     Name(String),
+}
+
+impl std::fmt::Display for ElectrodeName {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Number(number) => write!(f, "{number}"),
+            Self::Name(name) => f.write_str(name),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
+#[serde(untagged, expecting = "expected a file's path, or a table with the rings of each electrode")]
+pub(crate) enum LayoutSource {
+    File(String),
+    Drawn(serde_json::Map<String, serde_json::Value>),
+}
+
+section! {
+    PseudopotentialDrive {
+        /// The RF's amplitude, from zero to peak.
+        amplitude_v: f64 = 1.0, in 1e-3..=1e5;
+        /// Its frequency.
+        frequency_mhz: f64 = 1.0, in 1e-3..=1e4;
+        /// The mass of the ion, which has one charge.
+        mass_u: f64 = 1.0, in 1e-3..=1e9;
+    }
 }
 
 section! {
@@ -157,6 +211,8 @@ section! {
         focus_distance_mm: f64 = -2.27, in -1e4..=1e4;
         /// From the direction of the light to the trap's +z axis.
         angle_deg: f64 = 135.0, in 0..=180;
+        /// With a layout or fields: how the light is turned about the axis, from the first of the other two coordinates towards the second. Over a layout, 0 is along the surface.
+        azimuth_deg: f64 = 0.0, in -360..=360;
         /// Where on the trap axis the beam's centre lies.
         centre_um: f64 = 0.0, in -1e6..=1e6;
         /// Ω/2π there. For a pair, it is that with both beams centred on the ion.
@@ -182,6 +238,8 @@ section! {
     SecondBeam {
         /// From the direction of its light to the trap's +z axis.
         angle_deg: Option<f64> = None, in 0..=180;
+        /// How it is turned about the axis.
+        azimuth_deg: Option<f64> = None, in -360..=360;
         /// Its wavelength.
         wavelength_nm: Option<f64> = None, in 10..=1e5;
         /// Its 1/e² intensity radius at the focus.

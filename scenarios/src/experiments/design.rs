@@ -8,7 +8,7 @@ use iontwin_control::{Design, design};
 use iontwin_estimators::series::interpolate;
 use iontwin_hardware_models::Apparatus;
 use iontwin_lab::{BackendError, Waveform};
-use iontwin_twin::{Performance, Source, Trial, Wiring};
+use iontwin_twin::{Performance, RadialTrack, Source, Trial, Wiring};
 use serde::Serialize;
 
 /// The potential is drawn this many windows beyond the wells, which takes in their barriers.
@@ -20,7 +20,7 @@ const DRAWN_WINDOWS: f64 = 8.0;
 pub struct DesignStudy {
     /// The waveform's length.
     pub samples: usize,
-    /// `banded` if no limit binds, `clarabel` if one does, or `file`.
+    /// `banded` if no limit binds; `clarabel` if one does, whichever interior-point method found the answer; or `file`.
     pub solver: &'static str,
     /// In the nominal lab.
     pub predicted: Performance,
@@ -49,6 +49,12 @@ pub(crate) const METRICS: &[Metric<DesignStudy>] = &[
     Metric::new("final_quanta", "The motional excitation left at the end", |study| {
         Some(study.judged().worst(|well| well.final_quanta))
     }),
+    Metric::new("off_null_um", "With a layout or fields: the well's largest distance from the RF null", |study| {
+        study.worst_across(|radial| radial.off_null_um)
+    }),
+    Metric::new("micromotion_nm", "The largest amplitude of the ion's micromotion", |study| {
+        study.worst_across(|radial| radial.micromotion_nm)
+    }),
     Metric::new("max_voltage_v", "The largest AWG voltage", |study| Some(study.judged().max_voltage_v)),
     Metric::new("max_slew_v_per_us", "The largest slew at an electrode, from sample to sample", |study| {
         Some(study.judged().max_slew_v_per_us)
@@ -68,9 +74,16 @@ impl DesignStudy {
         self.real.as_ref().unwrap_or(&self.predicted)
     }
 
+    fn worst_across(&self, of: fn(&RadialTrack) -> f64) -> Option<f64> {
+        self.judged().wells.iter().filter_map(|well| well.radial.as_ref()).map(of).reduce(f64::max)
+    }
+
     fn in_words(&self) -> String {
+        let off_null = self
+            .worst_across(|radial| radial.off_null_um)
+            .map_or(String::new(), |um| format!(", is within {um:.3} µm of the RF null"));
         format!(
-            "The waveform passes its check. In the {} lab a well strays by up to {:.3} µm and {:.2}% in frequency, and {:.3} quanta are left.",
+            "The waveform passes its check. In the {} lab a well strays by up to {:.3} µm and {:.2}% in frequency{off_null}, and {:.3} quanta are left.",
             if self.real.is_some() { "real" } else { "nominal" },
             self.judged().position_error_um(),
             100.0 * self.judged().worst(|well| well.frequency_error),

@@ -51,6 +51,11 @@ pub(crate) const METRICS: &[Metric<IlcStudy>] = &[
         Some(study.best()?.speed?.flatness_m_s)
     }),
     Metric::of_truth("true_flatness_m_s", "The true one", |study| study.best()?.true_flatness_m_s),
+    Metric::new(
+        "off_null_um",
+        "With a layout or fields: how far the best waveform takes the nominal well from the RF null",
+        |study| study.best()?.off_null_um,
+    ),
     Metric::new("zero_shots", "The shots spent on a resting ion", |study| {
         Some(study.outcome.zero.as_ref().map_or(0.0, |zero| zero.shots as f64))
     }),

@@ -135,12 +135,12 @@ impl Bench<'_> {
     /// The scenario's checked waveform, within both its own limits and those that the lab reports.
     fn design(&mut self) -> Result<Design, RunError> {
         let (apparatus, warnings) = self.scenario.nominal_apparatus()?;
-        let mut request = self.scenario.request(apparatus.trap.channels())?;
+        let mut request = self.scenario.request(&apparatus)?;
         request.will_be_corrected = matches!(self.kind, Kind::Ilc | Kind::IlcMethods);
         let limits = self.limits(apparatus.trap.channels())?;
         (self.progress)("designing the waveform");
-        let design = self.scenario.waveform_for(&apparatus, &limits, &request)?;
         self.warnings.extend(warnings);
+        let design = self.scenario.waveform_for(&apparatus, &limits, &request, &mut self.warnings)?;
         self.warnings.extend_from_slice(design.checked.warnings());
         Ok(self.designed.insert(design).clone())
     }

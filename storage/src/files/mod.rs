@@ -14,11 +14,11 @@ mod waveform;
 pub use columns::measurements_from_table;
 pub(crate) use measurements::{add_measurements, stored_measurements};
 pub use measurements::{measurement_columns, read_measurements, write_measurements};
-pub use potentials::{Potentials, read_potentials};
-pub(crate) use waveform::{add_waveform, stored_waveform};
 pub(crate) use potentials::from_comsol;
+pub use potentials::{Potentials, read_potentials};
 pub(crate) use voltages::is_a_time;
-pub use voltages::{NamedVoltages, read_voltages};
+pub use voltages::{NamedVoltages, read_voltages, write_voltages};
+pub(crate) use waveform::{add_waveform, stored_waveform};
 pub use waveform::{channel_number, read_named_waveform, read_waveform, write_waveform};
 
 use crate::{Cell, DecimalMark, decode_text};

@@ -1,6 +1,6 @@
 //! Voltages under the names of their electrodes: one row, or a row for each step.
 
-use super::{is_hdf5, read_text, read_waveform};
+use super::{columns_to_csv, is_hdf5, read_text, read_waveform, write_atomically};
 use crate::ioncontrol::Solution;
 use crate::table::{Column, Header};
 use crate::{Cell, Table};
@@ -38,7 +38,8 @@ pub fn read_voltages(path: &Path) -> Result<NamedVoltages, InputError> {
     if let Some(ragged) = table.ragged.first() {
         return Err(ragged.clone());
     }
-    let columns: Vec<&Column> = table.columns.iter().filter(|column| !column.name.is_empty() && !is_a_time(&column.name)).collect();
+    let columns: Vec<&Column> =
+        table.columns.iter().filter(|column| !column.name.is_empty() && !is_a_time(&column.name)).collect();
     let count = table.rows(&columns)?;
     if count == 0 {
         return Err(table.error("it has no voltages", "Write the electrodes' names in one row, and their volts below"));
@@ -47,10 +48,14 @@ pub fn read_voltages(path: &Path) -> Result<NamedVoltages, InputError> {
     let volts = |row: usize, column: &Column| Ok(table.number(row, column)? * factor(column));
     let word = |cell: &Cell| if let Cell::Text(word) = cell { Some(word.to_string()) } else { None };
     let (names, rows) = match (&columns[..], columns[0].cells.iter().map(word).collect::<Option<Vec<String>>>()) {
-        ([_, values], Some(names)) => (names, vec![(0..count).map(|row| volts(row, values)).collect::<Result<_, InputError>>()?]),
+        ([_, values], Some(names)) => {
+            (names, vec![(0..count).map(|row| volts(row, values)).collect::<Result<_, InputError>>()?])
+        }
         _ => (
             columns.iter().map(|column| without_its_unit(&column.written).to_owned()).collect(),
-            (0..count).map(|row| columns.iter().map(|column| volts(row, column)).collect()).collect::<Result<_, InputError>>()?,
+            (0..count)
+                .map(|row| columns.iter().map(|column| volts(row, column)).collect())
+                .collect::<Result<_, InputError>>()?,
         ),
     };
     NamedVoltages { file, names, rows, warnings: table.warnings.clone() }.without_repeats()
@@ -74,8 +79,24 @@ pub(super) fn without_its_unit(header: &str) -> &str {
 impl NamedVoltages {
     pub(crate) fn without_repeats(self) -> Result<Self, InputError> {
         match (0..self.names.len()).find(|&index| self.names[..index].contains(&self.names[index])) {
-            Some(index) => Err(InputError::new(&self.file, format!("{} stands twice", quoted(&self.names[index])), "Give each once")),
+            Some(index) => Err(InputError::new(
+                &self.file,
+                format!("{} stands twice", quoted(&self.names[index])),
+                "Give each once",
+            )),
             None => Ok(self),
         }
     }
+}
+
+/// Writes `voltages` as CSV, with their times if they have a sample `period`.
+pub fn write_voltages(path: &Path, voltages: &NamedVoltages, period: Option<f64>) -> Result<(), InputError> {
+    let NamedVoltages { names, rows, .. } = voltages;
+    let times =
+        period.map(|period| ("time_us", (0..rows.len()).map(|row| Cell::Number(row as f64 * period)).collect()));
+    let volts = names
+        .iter()
+        .enumerate()
+        .map(|(column, name)| (&name[..], rows.iter().map(|row| Cell::Number(row[column])).collect()));
+    write_atomically(path, columns_to_csv(&Vec::from_iter(times.into_iter().chain(volts))))
 }

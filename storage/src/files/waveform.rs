@@ -29,7 +29,8 @@ pub fn read_named_waveform(path: &Path, period: Option<f64>) -> Result<(Waveform
     };
     let NamedVoltages { names, rows, .. } = Solution::parse(&file, &text)?.voltages;
     let channels = (0..names.len()).map(|channel| rows.iter().map(|row| row[channel]).collect()).collect();
-    let waveform = Waveform::new(period, channels).map_err(|cause| InputError::new(file, cause, "Give a line for each sample"))?;
+    let waveform =
+        Waveform::new(period, channels).map_err(|cause| InputError::new(file, cause, "Give a line for each sample"))?;
     Ok((waveform, names))
 }
 
@@ -83,7 +84,8 @@ pub fn channel_number(header: &str) -> Option<usize> {
 /// Columns named like `ch3` are the channels, by number. Without any, every column but the time is one, in order.
 fn channel_columns<'a>(table: &'a Table, time: &Column) -> Result<Vec<&'a Column>, InputError> {
     let others = table.columns.iter().filter(|column| !std::ptr::eq(*column, time) && !column.written.is_empty());
-    let mut numbered: Vec<_> = others.clone().filter_map(|column| Some((channel_number(&column.name)?, column))).collect();
+    let mut numbered: Vec<_> =
+        others.clone().filter_map(|column| Some((channel_number(&column.name)?, column))).collect();
     numbered.sort_by_key(|entry| entry.0);
     let Some(first) = numbered.first().map(|entry| entry.0.min(1)) else { return Ok(others.collect()) };
     if let Some((due, (_, column))) = (first..).zip(&numbered).find(|(due, entry)| entry.0 != *due) {

@@ -13,8 +13,12 @@ type Parts<'a> = (Vec<(String, String)>, Vec<(usize, &'a str)>);
 
 fn split_header(text: &str) -> Parts<'_> {
     let (mut lines, mut headers) = ((1..).zip(text.trim_end().lines()).peekable(), Vec::new());
-    while let Some((_, line)) = lines.next_if(|(_, line)| line.starts_with('#') || line.contains('=') || line.trim().is_empty()) {
-        if let [key, value, ..] = line.split('=').map(str::trim).collect::<Vec<_>>()[..] && !line.starts_with('#') {
+    while let Some((_, line)) =
+        lines.next_if(|(_, line)| line.starts_with('#') || line.contains('=') || line.trim().is_empty())
+    {
+        if let [key, value, ..] = line.split('=').map(str::trim).collect::<Vec<_>>()[..]
+            && !line.starts_with('#')
+        {
             // Of a key that is given twice, the last counts.
             headers.retain(|(known, _)| known != key);
             headers.push((key.to_owned(), value.to_owned()));

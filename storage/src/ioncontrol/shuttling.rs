@@ -49,7 +49,8 @@ impl ShuttleEdge {
         let (first, last) = (start + lead * step, stop - tail * step);
         // The share of a ramp's way that is done at the share x of its time, from rest.
         let risen = |x: f64| if self.ramp == SINE_SQUARE { x - (PI * x).sin() / PI } else { x * x };
-        let shares = |length: f64| (0..(2.0 * length) as usize).map(move |sample| risen(sample as f64 / (2.0 * length)));
+        let shares =
+            |length: f64| (0..(2.0 * length) as usize).map(move |sample| risen(sample as f64 / (2.0 * length)));
         let intervals = ((last - first).abs() * self.steps + 1e-9) as usize;
         let steady = (0..=intervals).map(|sample| first + (last - first) * sample as f64 / intervals.max(1) as f64);
         let starting = shares(lead).map(|share| start + (first - start) * share);
@@ -87,7 +88,9 @@ impl ShuttleEdge {
         if self.lines.iter().any(|&line| line > (lines - 1) as f64) {
             Some(format!("it goes beyond the solution's last line, {}", lines - 1))
         } else if !(ramps.max(1.0)..=MAX_SAMPLES as f64 / 2.0).contains(&samples) {
-            Some(format!("its `steps` give {samples} samples, which are too many, or too few for the move and its ramps"))
+            Some(format!(
+                "its `steps` give {samples} samples, which are too many, or too few for the move and its ramps"
+            ))
         } else {
             None
         }
@@ -107,30 +110,41 @@ impl ShuttlingGraph {
     /// Reads one.
     pub fn read(path: &Path) -> Result<Self, InputError> {
         let (file, text) = (path.display().to_string(), read_text(path)?);
-        let document = roxmltree::Document::parse(&text)
-            .map_err(|error| InputError::new(&file, format!("this is not whole XML: {error}"), "Save it again from IonControl"))?;
+        let document = roxmltree::Document::parse(&text).map_err(|error| {
+            InputError::new(&file, format!("this is not whole XML: {error}"), "Save it again from IonControl")
+        })?;
         let edge = |node: roxmltree::Node| {
             let place = format!("line {}", document.text_pos_at(node.range().start).row);
-            ShuttleEdge::parse(node).map_err(|cause| InputError::new(&file, cause, "Correct that `ShuttleEdge`").at(place))
+            ShuttleEdge::parse(node)
+                .map_err(|cause| InputError::new(&file, cause, "Correct that `ShuttleEdge`").at(place))
         };
-        let edges = document.descendants().filter(|node| node.has_tag_name("ShuttleEdge")).map(edge).collect::<Result<_, _>>()?;
+        let edges = document
+            .descendants()
+            .filter(|node| node.has_tag_name("ShuttleEdge"))
+            .map(edge)
+            .collect::<Result<_, _>>()?;
         Ok(Self { file, edges })
     }
 
     /// The sample period, and the voltages of each sample, on a `route` through named places.
     pub fn play(&self, rows: &[Vec<f64>], route: &[String]) -> Result<(f64, Vec<Vec<f64>>), InputError> {
-        let moves: Vec<String> = self.edges.iter().map(|edge| edge.names.each_ref().map(|name| quoted(name)).join(" to ")).collect();
+        let moves: Vec<String> =
+            self.edges.iter().map(|edge| edge.names.each_ref().map(|name| quoted(name)).join(" to ")).collect();
         let choose = || format!("Give a `--route` along these moves, in either direction: {}", moves.join("; "));
         let (mut period, mut lines) = (None, Vec::new());
         for ends @ [from, to] in route.array_windows() {
             let fault = |cause: String, mend: String| {
                 InputError::new(&self.file, cause, mend).at(format!("from {} to {}", quoted(from), quoted(to)))
             };
-            let edge = self.edges.iter().find(|edge| edge.names == *ends || (edge.names[0] == *to && edge.names[1] == *from));
+            let edge =
+                self.edges.iter().find(|edge| edge.names == *ends || (edge.names[0] == *to && edge.names[1] == *from));
             let edge = edge.ok_or_else(|| fault("there is no such move".into(), choose()))?;
             edge.fault(rows.len()).map_or(Ok(()), |cause| Err(fault(cause, "Correct that `ShuttleEdge`".into())))?;
             if *period.get_or_insert(edge.sample_period()) != edge.sample_period() {
-                return Err(fault("its samples last longer or shorter than those before".into(), "Take one move at a time".into()));
+                return Err(fault(
+                    "its samples last longer or shorter than those before".into(),
+                    "Take one move at a time".into(),
+                ));
             }
             let mut visited = edge.visited_lines();
             if edge.names != *ends {
@@ -149,9 +163,11 @@ impl ShuttlingGraph {
 
     /// The file's text.
     pub fn text(&self) -> String {
-        let escaped = |text: &str| super::plain_name(text).replace('&', "&amp;").replace('<', "&lt;").replace('"', "&quot;");
+        let escaped =
+            |text: &str| super::plain_name(text).replace('&', "&amp;").replace('<', "&lt;").replace('"', "&quot;");
         let element = |edge: &ShuttleEdge| {
-            let ([from, to], [start, stop], [lead, tail]) = (edge.names.each_ref().map(|name| escaped(name)), edge.lines, edge.ramp_lengths);
+            let ([from, to], [start, stop], [lead, tail]) =
+                (edge.names.each_ref().map(|name| escaped(name)), edge.lines, edge.ramp_lengths);
             let (steps, idle, ramp) = (edge.steps, edge.idle_count, escaped(&edge.ramp));
             format!(
                 "    <ShuttleEdge startName=\"{from}\" stopName=\"{to}\" startLine=\"{start}\" stopLine=\"{stop}\" steps=\"{steps}\" idleCount=\"{idle}\" \
@@ -159,6 +175,8 @@ impl ShuttlingGraph {
             )
         };
         let edges: String = self.edges.iter().map(element).collect();
-        format!("<?xml version=\"1.0\" ?>\n<VoltageAdjust>\n  <ShuttlingGraph>\n{edges}  </ShuttlingGraph>\n</VoltageAdjust>\n")
+        format!(
+            "<?xml version=\"1.0\" ?>\n<VoltageAdjust>\n  <ShuttlingGraph>\n{edges}  </ShuttlingGraph>\n</VoltageAdjust>\n"
+        )
     }
 }

@@ -24,7 +24,9 @@ impl Solution {
     pub(crate) fn is_one(path: &Path, text: &str) -> bool {
         let is_plain = || match &split_header(text).1[..] {
             [(_, names), (_, first), ..] => {
-                names.contains('\t') && !fields(names).any(is_a_time) && fields(first).all(|field| field.parse::<f64>().is_ok())
+                names.contains('\t')
+                    && !fields(names).any(is_a_time)
+                    && fields(first).all(|field| field.parse::<f64>().is_ok())
             }
             _ => false,
         };
@@ -43,7 +45,9 @@ impl Solution {
             let fault = |cause: String, mend: &str| InputError::new(file, cause, mend).at(format!("line {number}"));
             let volts = |field: &str| {
                 let found = field.parse().ok().filter(|volts: &f64| volts.is_finite());
-                found.ok_or_else(|| fault(format!("{} is not a voltage", quoted(field)), "Write a number with a decimal point"))
+                found.ok_or_else(|| {
+                    fault(format!("{} is not a voltage", quoted(field)), "Write a number with a decimal point")
+                })
             };
             let mut row = fields(line).map(volts).collect::<Result<Vec<f64>, _>>()?;
             if row.len() > voltages.names.len() {
@@ -67,7 +71,9 @@ impl Solution {
 
     /// Its shims: each header whose value is the number of one of its lines, with that line.
     pub fn shims(&self) -> impl Iterator<Item = (&str, &[f64])> {
-        self.headers.iter().filter_map(|(name, line)| Some((&name[..], &self.voltages.rows.get(line.parse::<usize>().ok()?)?[..])))
+        self.headers
+            .iter()
+            .filter_map(|(name, line)| Some((&name[..], &self.voltages.rows.get(line.parse::<usize>().ok()?)?[..])))
     }
 
     /// The file's text.

@@ -53,17 +53,27 @@ fn stroke(mut line: Vec<Xy>, half_width: f64, ends: [f64; 2]) -> Vec<Xy> {
     /// A corner that doubles back would have an endless mitre.
     const SHARPEST: f64 = 0.02;
     line.dedup();
-    let unit = |[from, to]: &[Xy; 2]| [0, 1].map(|axis| (to[axis] - from[axis]) / (to[0] - from[0]).hypot(to[1] - from[1]));
+    let unit =
+        |[from, to]: &[Xy; 2]| [0, 1].map(|axis| (to[axis] - from[axis]) / (to[0] - from[0]).hypot(to[1] - from[1]));
     let directions: Vec<Xy> = line.array_windows().map(unit).collect();
     let Some(last) = directions.len().checked_sub(1) else { return Vec::new() };
     let beside = |index: usize, side: f64| {
         let (before, after) = (directions[index.saturating_sub(1)], directions[index.min(last)]);
         let mitre = side * half_width / (1.0 + before[0] * after[0] + before[1] * after[1]).max(SHARPEST);
-        let beyond = if index == 0 { -ends[0] } else if index > last { ends[1] } else { 0.0 };
+        let beyond = if index == 0 {
+            -ends[0]
+        } else if index > last {
+            ends[1]
+        } else {
+            0.0
+        };
         let [x, y] = line[index];
         [x - mitre * (before[1] + after[1]) + beyond * after[0], y + mitre * (before[0] + after[0]) + beyond * after[1]]
     };
-    (0..line.len()).map(|index| beside(index, -1.0)).chain((0..line.len()).rev().map(|index| beside(index, 1.0))).collect()
+    (0..line.len())
+        .map(|index| beside(index, -1.0))
+        .chain((0..line.len()).rev().map(|index| beside(index, 1.0)))
+        .collect()
 }
 
 struct Flattener<'a> {
@@ -123,7 +133,9 @@ impl Flattener<'_> {
                     for (row, column) in (0..rows).flat_map(|row| (0..columns).map(move |column| (row, column))) {
                         let (up, across) = (f64::from(row) / f64::from(rows), f64::from(column) / f64::from(columns));
                         let origin = [0, 1].map(|axis| {
-                            first[axis] + across * (beyond_columns[axis] - first[axis]) + up * (beyond_rows[axis] - first[axis])
+                            first[axis]
+                                + across * (beyond_columns[axis] - first[axis])
+                                + up * (beyond_rows[axis] - first[axis])
                         });
                         self.flatten(array.sname, &placement.of_inner(array.strans.as_ref(), origin), depth + 1)?;
                     }
@@ -176,10 +188,18 @@ pub(super) fn read(file: &str, bytes: &[u8], layer: Option<i16>, cell: Option<&s
             return Err(InputError::new(file, cause, "Choose one by `trap.cell`"));
         }
     };
-    let mut flattener =
-        Flattener { cells: &cells, wanted_layer: layer, layers: BTreeSet::new(), layout: Layout::default(), corners: 0, placed: 0 };
+    let mut flattener = Flattener {
+        cells: &cells,
+        wanted_layer: layer,
+        layers: BTreeSet::new(),
+        layout: Layout::default(),
+        corners: 0,
+        placed: 0,
+    };
     let whole = Placement { x: [unit, 0.0], y: [0.0, unit], origin: [0.0; 2] };
-    flattener.flatten(top, &whole, 0).map_err(|cause| InputError::new(file, cause, "Export the trap's cell again, flattened"))?;
+    flattener
+        .flatten(top, &whole, 0)
+        .map_err(|cause| InputError::new(file, cause, "Export the trap's cell again, flattened"))?;
     if layer.map_or(flattener.layers.len() > 1, |layer| !flattener.layers.contains(&layer)) {
         let cause = format!("its polygons are on the layers {:?}", Vec::from_iter(&flattener.layers));
         return Err(InputError::new(file, cause, "Choose that of the electrodes' surface by `trap.layer`"));

@@ -33,11 +33,14 @@ pub struct Layout {
 /// Reads JSON, or GDS. Of a GDS file with several layers or top cells, `layer` and `cell` choose one.
 pub fn read_layout(path: &Path, layer: Option<i16>, cell: Option<&str>) -> Result<Layout, InputError> {
     let file = path.display().to_string();
-    let layout = if begins_with(path, b"\0\x06\0\x02") || ends_in(path, &["gds", "gds2", "gdsii"]) {
-        gds::read(&file, &read_bytes(path)?, layer, cell)?
+    if begins_with(path, b"\0\x06\0\x02") || ends_in(path, &["gds", "gds2", "gdsii"]) {
+        within_bounds(&file, gds::read(&file, &read_bytes(path)?, layer, cell)?)
     } else {
-        from_json(&file, &read_text(path)?)?
-    };
+        layout_from_json(&file, &read_text(path)?)
+    }
+}
+
+fn within_bounds(file: &str, layout: Layout) -> Result<Layout, InputError> {
     let mut corners = layout.polygons.iter().flat_map(|polygon| &polygon.corners);
     if !(1..=MAX_CORNERS).contains(&corners.clone().count()) {
         let cause = format!("it has no polygon, or more than {MAX_CORNERS} corners");
@@ -72,7 +75,8 @@ impl<'de> Visitor<'de> for Entries {
     }
 }
 
-fn from_json(file: &str, text: &str) -> Result<Layout, InputError> {
+/// Reads `{"name": [ring, ...]}`, or `{"polygons": [ring, ...]}` with no names. Errors call it `file`.
+pub fn layout_from_json(file: &str, text: &str) -> Result<Layout, InputError> {
     const MEND: &str = "Write {\"name\": [ring, ...], ...}, a ring being three or more [x, y] points in µm";
     let Entries(entries) = serde_json::from_str(text).map_err(|error| InputError::new(file, error, MEND))?;
     let (mut layout, mut scale) = (Layout::default(), 1.0);
@@ -92,5 +96,5 @@ fn from_json(file: &str, text: &str) -> Result<Layout, InputError> {
         layout.polygons.extend(rings.into_iter().map(|corners| Polygon { name: own_name.clone(), corners }));
     }
     layout.polygons.iter_mut().flat_map(|polygon| &mut polygon.corners).flatten().for_each(|length| *length *= scale);
-    Ok(layout)
+    within_bounds(file, layout)
 }

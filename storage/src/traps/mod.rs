@@ -5,7 +5,7 @@ mod grids;
 mod layout;
 
 pub use grids::{Grids, Quantity, QuantityKind, read_grids};
-pub use layout::{Layout, Polygon, read_layout};
+pub use layout::{Layout, Polygon, layout_from_json, read_layout};
 
 use crate::table::Header;
 

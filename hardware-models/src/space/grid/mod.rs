@@ -148,7 +148,8 @@ impl GridTrap {
             if high[axis] - low[axis] <= 2.0 * half_width { 0.0 } else { (room / stride[axis]).round().max(0.0) }
         };
         let before = Vector3::from_fn(|axis, _| beside(axis, anchor[axis] - low[axis]));
-        let counts = std::array::from_fn(|axis| (before[axis] + 1.0 + beside(axis, high[axis] - anchor[axis])) as usize);
+        let counts =
+            std::array::from_fn(|axis| (before[axis] + 1.0 + beside(axis, high[axis] - anchor[axis])) as usize);
         let first = anchor - before.component_mul(&stride);
         let patches = (0..counts.iter().product()).map(|_| OnceLock::new()).collect();
         Self { grid: grid.clone(), basis: basis.clone(), half_width, first, stride, counts, patches }
@@ -159,7 +160,8 @@ impl GridTrap {
         let electrodes = self.grid.electrodes.len();
         let (mut curvatures, mut changes, mut misfits) = (Vec::new(), Vec::new(), vec![Vec::new(); electrodes + 1]);
         for probe in probes {
-            let [own, plain] = [&*self.basis, plainer].map(|basis| Patch::fit(&self.grid, basis, *probe, self.half_width));
+            let [own, plain] =
+                [&*self.basis, plainer].map(|basis| Patch::fit(&self.grid, basis, *probe, self.half_width));
             let Some((own, plain)) = own.zip(plain) else { continue };
             for electrode in 0..electrodes {
                 let [hessian, other] = [&own, &plain].map(|patch| patch.at(electrode, probe, Parts::All).hessian);
@@ -200,7 +202,8 @@ impl GridTrap {
         pairs.flat_map(move |(x, y)| zs.clone().map(move |z| (x, y, z))).map(|((i, x), (j, y), (k, z))| {
             let gradient = Vector3::new(x[1] * y[0] * z[0], x[0] * y[1] * z[0], x[0] * y[0] * z[1]);
             let (xy, xz, yz) = (x[1] * y[1] * z[0], x[1] * y[0] * z[1], x[0] * y[1] * z[1]);
-            let hessian = Matrix3::new(x[2] * y[0] * z[0], xy, xz, xy, x[0] * y[2] * z[0], yz, xz, yz, x[0] * y[0] * z[2]);
+            let hessian =
+                Matrix3::new(x[2] * y[0] * z[0], xy, xz, xy, x[0] * y[2] * z[0], yz, xz, yz, x[0] * y[0] * z[2]);
             (self.patch([i, j, k]), Local { potential: x[0] * y[0] * z[0], gradient, hessian })
         })
     }
@@ -235,7 +238,10 @@ impl Volume for GridTrap {
     fn contains(&self, at: &Point) -> bool {
         let [low, high] = self.bounds();
         let nearest = |axis: usize| self.grid.coordinates[axis].partition_point(|&x| x < at[axis]);
-        *at >= low && *at <= high && self.grid.has_values([0, 1, 2].map(nearest)) && self.windows(at).all(|(patch, _)| patch.is_some())
+        *at >= low
+            && *at <= high
+            && self.grid.has_values([0, 1, 2].map(nearest))
+            && self.windows(at).all(|(patch, _)| patch.is_some())
     }
 
     fn null_seeds(&self, axis: usize, along: f64) -> Vec<Point> {
@@ -250,13 +256,18 @@ impl Volume for GridTrap {
         };
         let inner = [first, second].map(|other| 1..coordinates[other].len() - 1);
         let square = |i: usize, j: usize| {
-            if inner[0].contains(&i) && inner[1].contains(&j) { self.grid.rough_rf_square(cell(i, j), axis) } else { f64::MAX }
+            if inner[0].contains(&i) && inner[1].contains(&j) {
+                self.grid.rough_rf_square(cell(i, j), axis)
+            } else {
+                f64::MAX
+            }
         };
         let is_a_dip = |&(i, j): &(usize, usize)| {
             let around = [square(i - 1, j), square(i + 1, j), square(i, j - 1), square(i, j + 1)];
             around.iter().all(|&beside| square(i, j) <= beside && beside > 0.0)
         };
-        let mut dips: Vec<_> = inner[0].clone().flat_map(|i| inner[1].clone().map(move |j| (i, j))).filter(is_a_dip).collect();
+        let mut dips: Vec<_> =
+            inner[0].clone().flat_map(|i| inner[1].clone().map(move |j| (i, j))).filter(is_a_dip).collect();
         dips.sort_by(|a, b| square(a.0, a.1).total_cmp(&square(b.0, b.1)));
         let seed = |(i, j): (usize, usize)| {
             let mut seed = self.grid.place(cell(i, j));

@@ -61,7 +61,9 @@ fn window(coordinates: &[f64], centre: f64, half_width: f64) -> impl Iterator<It
     let mut range: Range<usize> = coordinates.partition_point(|&x| x < centre - half_width)
         ..coordinates.partition_point(|&x| x <= centre + half_width);
     while range.len() < FEWEST_POINTS.min(coordinates.len()) {
-        let distance = |index: Option<usize>| index.and_then(|index| coordinates.get(index)).map_or(f64::MAX, |x| (x - centre).abs());
+        let distance = |index: Option<usize>| {
+            index.and_then(|index| coordinates.get(index)).map_or(f64::MAX, |x| (x - centre).abs())
+        };
         if distance(range.start.checked_sub(1)) < distance(Some(range.end)) { range.start -= 1 } else { range.end += 1 }
     }
     let count = range.len().min(MOST_POINTS);
@@ -90,13 +92,16 @@ impl Patch {
     /// `None` if too few of the window's points have values, as happens within metal.
     pub fn fit(grid: &FieldGrid, basis: &Basis, centre: Point, half_width: f64) -> Option<Self> {
         let [xs, ys, zs] = [0, 1, 2].map(|axis| window(&grid.coordinates[axis], centre[axis], half_width));
-        let cells = zs.flat_map(|z| ys.clone().map(move |y| [y, z])).flat_map(|[y, z]| xs.clone().map(move |x| [x, y, z]));
+        let cells =
+            zs.flat_map(|z| ys.clone().map(move |y| [y, z])).flat_map(|[y, z]| xs.clone().map(move |x| [x, y, z]));
         let cells: Vec<[usize; 3]> = cells.filter(|&cell| grid.has_values(cell)).collect();
         let offsets: Vec<Point> = cells.iter().map(|&cell| grid.place(cell) - centre).collect();
         let length = offsets.iter().map(Point::amax).reduce(f64::max)?;
         let rows = offsets.iter().flat_map(|offset| polynomial::monomials(&(offset / length)));
         let monomials = DMatrix::from_row_iterator(cells.len(), TERMS, rows);
-        let table = |columns: &[Vec<f64>]| DMatrix::from_fn(cells.len(), columns.len(), |row, column| columns[column][grid.index(cells[row])]);
+        let table = |columns: &[Vec<f64>]| {
+            DMatrix::from_fn(cells.len(), columns.len(), |row, column| columns[column][grid.index(cells[row])])
+        };
 
         let harmonic = &monomials * &basis.harmonic;
         let (weights, mut misfits) = least_squares(&harmonic, &table(&grid.electrodes))?;
@@ -112,14 +117,17 @@ impl Patch {
             RfSamples::Field(components) => {
                 let mut design = DMatrix::zeros(3 * cells.len(), basis.harmonic.ncols());
                 for (axis, derivative) in DERIVATIVES.iter().enumerate() {
-                    design.rows_mut(axis * cells.len(), cells.len()).copy_from(&(&monomials * (derivative * &basis.harmonic) / length));
+                    design
+                        .rows_mut(axis * cells.len(), cells.len())
+                        .copy_from(&(&monomials * (derivative * &basis.harmonic) / length));
                 }
                 let stacked = DMatrix::from_column_slice(3 * cells.len(), 1, table(components).as_slice());
                 let (weights, misfit) = least_squares(&design, &stacked)?;
                 (gradient(&weights), misfit)
             }
             RfSamples::Square(values) => {
-                let (weights, misfit) = least_squares(&(&monomials * &basis.any), &table(std::slice::from_ref(values)))?;
+                let (weights, misfit) =
+                    least_squares(&(&monomials * &basis.any), &table(std::slice::from_ref(values)))?;
                 (&basis.any * weights, misfit)
             }
         };

@@ -21,7 +21,8 @@ fn index_of(wanted: [usize; 3]) -> usize {
 
 /// Each monomial's value.
 pub(super) fn monomials(at: &Point) -> impl Iterator<Item = f64> + use<> {
-    let table: [[f64; DEGREE + 1]; 3] = std::array::from_fn(|axis| std::array::from_fn(|power| at[axis].powi(power as i32)));
+    let table: [[f64; DEGREE + 1]; 3] =
+        std::array::from_fn(|axis| std::array::from_fn(|power| at[axis].powi(power as i32)));
     powers().map(move |[x, y, z]| table[0][x] * table[1][y] * table[2][z])
 }
 
@@ -53,7 +54,8 @@ pub(super) fn harmonics(degree: usize, axis: usize) -> DMatrix<f64> {
 
 /// The same for the monomials that are `wanted`.
 pub(super) fn selection(wanted: impl Fn([usize; 3]) -> bool) -> DMatrix<f64> {
-    let chosen: Vec<usize> = powers().enumerate().filter(|&(_, powers)| wanted(powers)).map(|(index, _)| index).collect();
+    let chosen: Vec<usize> =
+        powers().enumerate().filter(|&(_, powers)| wanted(powers)).map(|(index, _)| index).collect();
     DMatrix::identity(TERMS, TERMS).select_columns(&chosen)
 }
 

@@ -57,7 +57,10 @@ pub(super) fn read(file: &str, text: &str) -> Result<Sheet, InputError> {
         }
         width = if before == 0 { numbers.len() } else { width };
         if numbers.len() - before != width || ![4, 6].contains(&width) {
-            return Err(fault(format!("it has {} numbers, where x, y, z and one or three values are due", numbers.len() - before)));
+            return Err(fault(format!(
+                "it has {} numbers, where x, y, z and one or three values are due",
+                numbers.len() - before
+            )));
         }
     }
     let mut columns = by_component(&numbers, width.max(4));

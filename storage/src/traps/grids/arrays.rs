@@ -3,10 +3,10 @@
 //! `x`, `y` and `z` are either as large as the other arrays, and give each entry's place; or they are the three axes of
 //! arrays that are indexed [x, y, z]. A field has one more index, first or last, for its components.
 
+use super::Sheet;
 use super::names::natural_order;
 use super::points::by_component;
 use super::text::in_one_unit;
-use super::Sheet;
 use crate::arrays::{Arrays, size_of_shape};
 use crate::table::Header;
 use iontwin_lab::{InputError, quoted};
@@ -19,7 +19,12 @@ fn last_part(path: &str) -> &str {
 }
 
 /// The one or three components of an array, if each has the shape `wanted`.
-fn components(store: &impl Arrays, path: &str, shape: &[usize], wanted: &[usize]) -> Option<Result<Vec<Vec<f64>>, InputError>> {
+fn components(
+    store: &impl Arrays,
+    path: &str,
+    shape: &[usize],
+    wanted: &[usize],
+) -> Option<Result<Vec<Vec<f64>>, InputError>> {
     let split: fn(Vec<f64>) -> Vec<Vec<f64>> = match shape {
         _ if shape == wanted => |values| vec![values],
         [rest @ .., 3] if rest == wanted => |values| by_component(&values, 3),
@@ -32,7 +37,9 @@ fn components(store: &impl Arrays, path: &str, shape: &[usize], wanted: &[usize]
 pub(super) fn read(store: &impl Arrays) -> Result<Sheet, InputError> {
     let file = store.file();
     let coordinate = |name: &str| {
-        let is_it = |(path, shape): &&(String, Vec<usize>)| Header::parse(last_part(path)).name == name && size_of_shape(shape) > 0;
+        let is_it = |(path, shape): &&(String, Vec<usize>)| {
+            Header::parse(last_part(path)).name == name && size_of_shape(shape) > 0
+        };
         store.datasets().iter().find(is_it).ok_or_else(|| {
             let cause = format!("there is no array `{name}` among\n{}", store.listing());
             InputError::new(file, cause, "Store the coordinates like `x_um`, `y_um` and `z_um`")
@@ -55,7 +62,9 @@ pub(super) fn read(store: &impl Arrays) -> Result<Sheet, InputError> {
     for (path, shape) in others {
         match components(store, path, shape, &wanted) {
             Some(columns) => sheet.arrays.push((path.clone(), columns?)),
-            None => sheet.warnings.push(format!("{file}: ignored {}, whose shape {shape:?} is not the grid's", quoted(path))),
+            None => sheet
+                .warnings
+                .push(format!("{file}: ignored {}, whose shape {shape:?} is not the grid's", quoted(path))),
         }
     }
     let Some(order) = orders.first() else {
@@ -74,7 +83,9 @@ pub(super) fn read(store: &impl Arrays) -> Result<Sheet, InputError> {
         strides[axis] = size_of_shape(&wanted[place + 1..]);
     }
     let stored_at = |point: usize| {
-        point % counts[0] * strides[0] + point / counts[0] % counts[1] * strides[1] + point / (counts[0] * counts[1]) * strides[2]
+        point % counts[0] * strides[0]
+            + point / counts[0] % counts[1] * strides[1]
+            + point / (counts[0] * counts[1]) * strides[2]
     };
     for values in sheet.arrays.iter_mut().flat_map(|(_, columns)| columns) {
         *values = (0..values.len()).map(|point| values[stored_at(point)]).collect();

@@ -54,6 +54,8 @@ pub struct Quantity {
 pub struct Grids {
     /// The increasing values of x, y and z, in µm.
     pub coordinates: [Vec<f64>; 3],
+    /// The µm in one of the files' units of length.
+    pub unit: f64,
     /// For each electrode, the kind that says most.
     pub quantities: Vec<Quantity>,
     /// What was skipped or assumed.
@@ -81,7 +83,11 @@ fn read_sheet(path: &Path) -> Result<Sheet, InputError> {
         arrays::read(&Archive::open(path)?)
     } else {
         let text = read_text(path)?;
-        if ansys::is_its_export(&text) || ends_in(path, &["fld"]) { ansys::read(&file, &text) } else { text::read(&file, &text) }
+        if ansys::is_its_export(&text) || ends_in(path, &["fld"]) {
+            ansys::read(&file, &text)
+        } else {
+            text::read(&file, &text)
+        }
     }
 }
 
@@ -92,8 +98,11 @@ fn files_in(folder: &Path) -> Result<Vec<PathBuf>, InputError> {
         let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
         [".", "readme", "licen", "notice", "copying"].iter().any(|start| name.starts_with(start))
     };
-    let mut files: Vec<PathBuf> =
-        entries.flatten().map(|entry| entry.path()).filter(|path| ends_in(path, &ENDINGS) && !is_a_note(path)).collect();
+    let mut files: Vec<PathBuf> = entries
+        .flatten()
+        .map(|entry| entry.path())
+        .filter(|path| ends_in(path, &ENDINGS) && !is_a_note(path))
+        .collect();
     files.sort_by_key(|path| names::natural_order(&path.to_string_lossy()));
     if files.is_empty() {
         let mend = format!("Put a file for each electrode there, ending in one of {}", ENDINGS.join(", "));
@@ -107,7 +116,8 @@ fn files_in(folder: &Path) -> Result<Vec<PathBuf>, InputError> {
 /// `unit` is the µm in one of their units of length. It is needed unless they state it.
 pub fn read_grids(path: &Path, unit: Option<f64>) -> Result<Grids, InputError> {
     let files = if path.is_dir() { files_in(path)? } else { vec![path.to_owned()] };
-    let stems: Vec<String> = files.iter().map(|file| file.file_stem().unwrap_or_default().to_string_lossy().into()).collect();
+    let stems: Vec<String> =
+        files.iter().map(|file| file.file_stem().unwrap_or_default().to_string_lossy().into()).collect();
     let mut grids = Grids::default();
     for ((file, stem), short) in files.iter().zip(&stems).zip(names::without_shared_words(&stems)) {
         let mut sheet = read_sheet(file)?;
@@ -115,6 +125,7 @@ pub fn read_grids(path: &Path, unit: Option<f64>) -> Result<Grids, InputError> {
         let coordinates = sheet.coordinates.each_ref().map(|values| values.iter().map(|value| value * unit).collect());
         if grids.quantities.is_empty() {
             grids.coordinates = coordinates;
+            grids.unit = unit;
         } else if !is_the_same_grid(&grids.coordinates, &coordinates) {
             let cause = format!("its grid is not that of {}", files[0].display());
             return Err(InputError::new(file.display(), cause, "Export every electrode on the same points"));
@@ -160,10 +171,14 @@ impl Sheet {
                 "Remove that key",
             )),
             (own, given) => own.or(given).ok_or_else(|| {
-                let spans = self.coordinates.iter().map(|values| format!("{} to {}", values[0], values[values.len() - 1]));
+                let spans =
+                    self.coordinates.iter().map(|values| format!("{} to {}", values[0], values[values.len() - 1]));
                 InputError::new(
                     file.display(),
-                    format!("it does not state its unit of length; x, y and z run {}", Vec::from_iter(spans).join(", ")),
+                    format!(
+                        "it does not state its unit of length; x, y and z run {}",
+                        Vec::from_iter(spans).join(", ")
+                    ),
                     "Give it as `length_unit` in the trap's table, such as \"m\", \"mm\" or \"40 um\"",
                 )
             }),
@@ -178,8 +193,10 @@ impl Sheet {
             let mut meaning = Meaning::of(&name, columns.len());
             let mut written = name.clone();
             if meaning.electrode.is_empty() || (is_alone && stem != short) {
-                meaning.electrode = if of_the_file.electrode.is_empty() { short.into() } else { of_the_file.electrode.clone() };
-                meaning.part = if is_alone && meaning.part == Part::Potential { of_the_file.part } else { meaning.part };
+                meaning.electrode =
+                    if of_the_file.electrode.is_empty() { short.into() } else { of_the_file.electrode.clone() };
+                meaning.part =
+                    if is_alone && meaning.part == Part::Potential { of_the_file.part } else { meaning.part };
                 written = stem.into();
             }
             let per_um = meaning.field_unit.unwrap_or(unit).recip();
@@ -190,7 +207,10 @@ impl Sheet {
                 Part::Square => (QuantityKind::FieldSquare, &|value| value * per_um * per_um),
                 Part::Pseudopotential => (QuantityKind::Pseudopotential, &|value| value),
             };
-            columns.iter_mut().flatten().for_each(|value| *value = if value.is_finite() { scale(*value) } else { f64::NAN });
+            columns
+                .iter_mut()
+                .flatten()
+                .for_each(|value| *value = if value.is_finite() { scale(*value) } else { f64::NAN });
             // A file in metres can only mean V/m.
             let is_unit_assumed = meaning.field_unit.is_none() && unit != 1e6;
             let mut quantity = Quantity { electrode: meaning.electrode, written, kind, columns, is_unit_assumed };

@@ -52,8 +52,14 @@ impl Meaning {
         let parts: Vec<Option<Part>> = words.iter().map(|word| part_called(&bare(word))).collect();
 
         // The electrode is the first run of other words. What follows a quantity may be its drive, as in `1V1MHz1amu`.
-        let is_other = |index: &usize| parts[*index].is_none() && !QUALIFIERS.contains(&bare(words[*index]).to_lowercase().as_str());
-        let own: String = (0..words.len()).skip_while(|index| !is_other(index)).take_while(is_other).map(|index| words[index]).collect();
+        let is_other = |index: &usize| {
+            parts[*index].is_none() && !QUALIFIERS.contains(&bare(words[*index]).to_lowercase().as_str())
+        };
+        let own: String = (0..words.len())
+            .skip_while(|index| !is_other(index))
+            .take_while(is_other)
+            .map(|index| words[index])
+            .collect();
         let electrode = if solution.is_empty() { bare(&own) } else { solution.trim().to_owned() };
         let named = |wanted: fn(&Part) -> bool| parts.iter().flatten().copied().find(wanted);
         let part = match named(|part| !matches!(part, Part::Potential | Part::Field)) {

@@ -16,20 +16,28 @@ impl Sheet {
         }
         self.coordinates = places.clone();
         self.coordinates.iter_mut().for_each(|values| values.sort_unstable_by(f64::total_cmp));
-        let rounding = SAME_PLACE * self.coordinates.iter().map(|values| values[count - 1] - values[0]).fold(0.0, f64::max);
+        let rounding =
+            SAME_PLACE * self.coordinates.iter().map(|values| values[count - 1] - values[0]).fold(0.0, f64::max);
         self.coordinates.iter_mut().for_each(|values| values.dedup_by(|next, kept| *next - *kept <= rounding));
 
         let [nx, ny, nz] = self.coordinates.each_ref().map(Vec::len);
         let size = nx.saturating_mul(ny).saturating_mul(nz);
         if size > MAX_POINTS.min((1 + MOST_MISSING) * count) {
-            let cause = format!("its {count} points have {nx} × {ny} × {nz} different coordinates, so they are no grid of up to {MAX_POINTS} points");
+            let cause = format!(
+                "its {count} points have {nx} × {ny} × {nz} different coordinates, so they are no grid of up to {MAX_POINTS} points"
+            );
             return Err(InputError::new(file, cause, MEND));
         }
         let mut sources = vec![None; size];
         for point in 0..count {
-            let [x, y, z] = [0, 1, 2].map(|axis| self.coordinates[axis].partition_point(|&known| known <= places[axis][point]) - 1);
+            let [x, y, z] =
+                [0, 1, 2].map(|axis| self.coordinates[axis].partition_point(|&known| known <= places[axis][point]) - 1);
             if let Some(earlier) = sources[x + nx * (y + ny * z)].replace(point) {
-                return Err(InputError::new(file, format!("point {} is in the place of point {}", point + 1, earlier + 1), MEND));
+                return Err(InputError::new(
+                    file,
+                    format!("point {} is in the place of point {}", point + 1, earlier + 1),
+                    MEND,
+                ));
             }
         }
         for values in self.arrays.iter_mut().flat_map(|(_, columns)| columns) {
@@ -40,11 +48,15 @@ impl Sheet {
 
     /// Takes these values of x, y and z, with x running fastest in the arrays. They need not increase.
     pub fn on_axes(self, file: &str, axes: &[Vec<f64>; 3]) -> Result<Self, InputError> {
-        if axes.iter().all(|values| !values.is_empty() && values.is_sorted_by(|a, b| a < b) && values.iter().all(|x| x.is_finite())) {
+        if axes.iter().all(|values| {
+            !values.is_empty() && values.is_sorted_by(|a, b| a < b) && values.iter().all(|x| x.is_finite())
+        }) {
             return Ok(Self { coordinates: axes.clone(), ..self });
         }
         let strides = [1, axes[0].len(), axes[0].len() * axes[1].len()];
-        let of = |axis: usize| (0..strides[2] * axes[2].len()).map(|point| axes[axis][point / strides[axis] % axes[axis].len()]).collect();
+        let of = |axis: usize| {
+            (0..strides[2] * axes[2].len()).map(|point| axes[axis][point / strides[axis] % axes[axis].len()]).collect()
+        };
         self.on_points(file, &[0, 1, 2].map(of))
     }
 }

@@ -8,7 +8,11 @@ use iontwin_lab::{InputError, quoted};
 
 pub(super) fn read(file: &str, text: &str) -> Result<Sheet, InputError> {
     if text.lines().take_while(|line| line.starts_with('%')).any(|line| line.trim_end() == "% Grid") {
-        return Err(InputError::new(file, "this is COMSOL's grid format", "Export it with the data format Spreadsheet"));
+        return Err(InputError::new(
+            file,
+            "this is COMSOL's grid format",
+            "Export it with the data format Spreadsheet",
+        ));
     }
     let table = Table::from_text(file, from_comsol(text).as_deref().unwrap_or(text), None)?;
     if let Some(ragged) = table.ragged.first() {
@@ -20,7 +24,8 @@ pub(super) fn read(file: &str, text: &str) -> Result<Sheet, InputError> {
         found.ok_or_else(|| table.error(cause(), "Name the coordinates like `x_um`, `y_um` and `z_um`").at("header"))
     };
     let coordinates = [coordinate("x")?, coordinate("y")?, coordinate("z")?];
-    let is_other = |column: &&Column| !column.name.is_empty() && !coordinates.iter().any(|own| std::ptr::eq(*own, *column));
+    let is_other =
+        |column: &&Column| !column.name.is_empty() && !coordinates.iter().any(|own| std::ptr::eq(*own, *column));
     let others: Vec<&Column> = table.columns.iter().filter(is_other).collect();
     let rows = table.rows(&[&coordinates[..], &others].concat())?;
 
@@ -34,7 +39,8 @@ pub(super) fn read(file: &str, text: &str) -> Result<Sheet, InputError> {
         let value = |row: usize| if is_missing(&column.cells[row]) { Ok(f64::NAN) } else { table.number(row, column) };
         sheet.arrays.push((column.written.clone(), vec![(0..rows).map(value).collect::<Result<_, _>>()?]));
     }
-    let [x, y, z] = coordinates.map(|column| (0..rows).map(|row| table.number(row, column)).collect::<Result<Vec<_>, _>>());
+    let [x, y, z] =
+        coordinates.map(|column| (0..rows).map(|row| table.number(row, column)).collect::<Result<Vec<_>, _>>());
     let mut places = [x?, y?, z?];
     sheet.unit = in_one_unit(file, coordinates.map(|column| &column.name[..]), &mut places)?;
     sheet.on_points(file, &places)

@@ -51,7 +51,8 @@ impl Reader<'_> {
             let mut next = || {
                 let start = self.rest.trim_ascii_start();
                 let word;
-                (word, self.rest) = start.split_at(start.iter().position(u8::is_ascii_whitespace).unwrap_or(start.len()));
+                (word, self.rest) =
+                    start.split_at(start.iter().position(u8::is_ascii_whitespace).unwrap_or(start.len()));
                 if word.is_empty() { Err(too_few()) } else { parse(Some(&String::from_utf8_lossy(word).into_owned())) }
             };
             return (0..count).map(|_| next()).collect();
@@ -90,10 +91,22 @@ struct Dataset {
 }
 
 impl Dataset {
-    fn array(&mut self, reader: &mut Reader, name: &str, components: usize, entries: usize, kind: Option<&String>) -> Parsed<()> {
+    fn array(
+        &mut self,
+        reader: &mut Reader,
+        name: &str,
+        components: usize,
+        entries: usize,
+        kind: Option<&String>,
+    ) -> Parsed<()> {
         let values = reader.numbers(components.saturating_mul(entries), kind)?;
         let is_a_mask = name.starts_with("vtk");
-        if self.is_of_points && entries == self.entries && !values.is_empty() && [1, 3].contains(&components) && !is_a_mask {
+        if self.is_of_points
+            && entries == self.entries
+            && !values.is_empty()
+            && [1, 3].contains(&components)
+            && !is_a_mask
+        {
             self.arrays.push((name.replace("%20", " "), by_component(&values, components)));
         }
         Ok(())
@@ -106,12 +119,16 @@ impl Dataset {
             "DATASET" => return Err("it is a mesh, and no grid".into()),
             "DIMENSIONS" => {
                 self.counts = three(words)?;
-                (1..=MAX_POINTS).contains(&size_of_shape(&self.counts)).then_some(()).ok_or(format!("a grid has 1 to {MAX_POINTS} points"))?;
+                (1..=MAX_POINTS)
+                    .contains(&size_of_shape(&self.counts))
+                    .then_some(())
+                    .ok_or(format!("a grid has 1 to {MAX_POINTS} points"))?;
             }
             "ORIGIN" => self.origin = Some(three(words)?),
             "SPACING" | "ASPECT_RATIO" => self.spacing = Some(three(words)?),
             keyword @ ("X_COORDINATES" | "Y_COORDINATES" | "Z_COORDINATES") => {
-                self.axes[usize::from(keyword.as_bytes()[0] - b'X')] = reader.numbers(parse(words.get(1))?, words.get(2))?
+                self.axes[usize::from(keyword.as_bytes()[0] - b'X')] =
+                    reader.numbers(parse(words.get(1))?, words.get(2))?
             }
             "POINTS" => self.points = reader.numbers(parse::<usize>(words.get(1))?.saturating_mul(3), words.get(2))?,
             keyword @ ("POINT_DATA" | "CELL_DATA") => {
@@ -154,11 +171,14 @@ pub(super) fn read(file: &str, bytes: &[u8]) -> Result<Sheet, InputError> {
     reader.is_binary = encoding == "BINARY";
     let mut dataset = Dataset::default();
     while let words @ [_, ..] = &reader.keywords()[..] {
-        dataset.take(words, &mut reader).map_err(|cause| InputError::new(file, cause, MEND).at(format!("at {}", quoted(&reader.place))))?;
+        dataset
+            .take(words, &mut reader)
+            .map_err(|cause| InputError::new(file, cause, MEND).at(format!("at {}", quoted(&reader.place))))?;
     }
     let Dataset { counts, origin, spacing, mut axes, points, arrays, .. } = dataset;
     if let Some((origin, spacing)) = origin.zip(spacing) {
-        axes = [0, 1, 2].map(|axis| (0..counts[axis]).map(|index| origin[axis] + index as f64 * spacing[axis]).collect());
+        axes =
+            [0, 1, 2].map(|axis| (0..counts[axis]).map(|index| origin[axis] + index as f64 * spacing[axis]).collect());
     }
     let fits = |(_, columns): &(String, Vec<Vec<f64>>)| columns[0].len() == size_of_shape(&counts);
     let has_values = !arrays.is_empty() && arrays.iter().all(fits);

@@ -1,4 +1,8 @@
-//! Sparse quadratic programs, solved by Clarabel.
+//! Sparse quadratic programs, solved by Clarabel; and banded ones, by `interior.rs`.
+
+mod interior;
+
+pub(crate) use interior::Inequalities;
 
 use clarabel::algebra::CscMatrix;
 use clarabel::solver::{DefaultSettings, DefaultSolver, IPSolver, NonnegativeConeT, SolverStatus, ZeroConeT};
@@ -74,33 +78,19 @@ impl Qp {
 
     /// The minimum, or the solver's status if it found none.
     pub fn solve(self) -> Result<Vec<f64>, String> {
-        self.solve_from(true)
-    }
-
-    /// The same, but tried first without refining each linear solve. That is quicker, and the solver still judges its
-    /// answer by the true residuals.
-    pub fn solve_well_conditioned(self) -> Result<Vec<f64>, String> {
-        self.solve_from(false)
-    }
-
-    fn solve_from(self, mut refines: bool) -> Result<Vec<f64>, String> {
         let size = self.linear.len();
         let runs = self.is_equality.chunk_by(|a, b| a == b);
         let cones: Vec<_> =
             runs.map(|run| if run[0] { ZeroConeT(run.len()) } else { NonnegativeConeT(run.len()) }).collect();
         let (quadratic, constraints) =
             (self.upper_triangle.matrix(size, size), self.constraints.matrix(self.bounds.len(), size));
-        loop {
-            let settings =
-                DefaultSettings { verbose: false, iterative_refinement_enable: refines, ..DefaultSettings::default() };
-            let mut solver = DefaultSolver::new(&quadratic, &self.linear, &constraints, &self.bounds, &cones, settings)
-                .map_err(|error| error.to_string())?;
-            solver.solve();
-            match (solver.solution.status, refines) {
-                (SolverStatus::Solved, _) | (SolverStatus::AlmostSolved, true) => return Ok(solver.solution.x),
-                (status, true) => return Err(status.to_string()),
-                (_, false) => refines = true,
-            }
+        let settings = DefaultSettings { verbose: false, ..DefaultSettings::default() };
+        let mut solver = DefaultSolver::new(&quadratic, &self.linear, &constraints, &self.bounds, &cones, settings)
+            .map_err(|error| error.to_string())?;
+        solver.solve();
+        match solver.solution.status {
+            SolverStatus::Solved | SolverStatus::AlmostSolved => Ok(solver.solution.x),
+            status => Err(status.to_string()),
         }
     }
 }
