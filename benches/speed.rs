@@ -117,9 +117,45 @@ fn precompensation(criterion: &mut Criterion) {
     });
 }
 
+/// A five-wire surface trap with this many `pairs` of segments 80 µm wide, and a move over all but its last three.
+fn surface_trap(pairs: u32, samples: u32) -> Scenario {
+    let strip =
+        |x: [f64; 2], y: [f64; 2]| format!("[[{0}, {2}], [{1}, {2}], [{1}, {3}], [{0}, {3}]]", x[0], x[1], y[0], y[1]);
+    let (half, rails) = (40.0 * f64::from(pairs), [-5000.0, 5000.0]);
+    let mut layout = format!("RF = [{}, {}]\n", strip(rails, [35.0, 140.0]), strip(rails, [-140.0, -35.0]));
+    for (side, [inner, outer]) in [("T", [[0.0, 35.0], [140.0, 1200.0]]), ("B", [[-35.0, 0.0], [-1200.0, -140.0]])] {
+        layout += &format!("{side} = [{}]\n", strip(rails, inner));
+        for pair in 0..pairs {
+            let left = 80.0 * f64::from(pair) - half;
+            layout += &format!("{side}{pair} = [{}]\n", strip([left, left + 80.0], outer));
+        }
+    }
+    let reach = half - 120.0;
+    let text = format!(
+        "kind = 'design'\ndesign.samples = {samples}\n\
+         design.wells = [{{ trajectory = 'sine-squared', from_um = -{reach}, to_um = {reach}, frequency_mhz = 1.0 }}]\n\
+         [nominal.trap]\naxis = 'x'\nrf_amplitude_v = 85\nrf_frequency_mhz = 60\n[nominal.trap.layout]\n{layout}"
+    );
+    Scenario::parse("surface", &text).unwrap()
+}
+
+/// Each design is checked, played in the twin and given its shims.
+fn in_space(criterion: &mut Criterion) {
+    for (name, scenario) in [("surface-12x1000", surface_trap(5, 1000)), ("surface-100x2500", surface_trap(49, 2500))] {
+        criterion.bench_function(name, |bencher| bencher.iter(|| scenario.design().unwrap()));
+    }
+    let scenario = surface_trap(5, 1000);
+    let run = scenario.design().unwrap();
+    let rows = (0..50).map(|row| run.waveform.as_ref().unwrap().row(20 * row)).collect();
+    let voltages = iontwin::NamedVoltages { names: run.result.channel_names, rows, ..Default::default() };
+    let mut options = iontwin::ModesOptions::default();
+    options.ions = vec!["2*40Ca+".into()];
+    criterion.bench_function("modes-2x50", |bencher| bencher.iter(|| scenario.modes(&voltages, &options).unwrap()));
+}
+
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10).warm_up_time(std::time::Duration::from_millis(300)).measurement_time(std::time::Duration::from_secs(2));
-    targets = forward, hamiltonian, windows, lindblad, designs, precompensation
+    targets = forward, hamiltonian, windows, lindblad, designs, precompensation, in_space
 }
 criterion_main!(benches);

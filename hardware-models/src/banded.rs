@@ -51,7 +51,12 @@ impl BandMatrix {
         (first, &self.entries[diagonal + first - row..=diagonal])
     }
 
-    /// The same, to change.
+    /// The diagonal entry of a `row`.
+    pub fn diagonal(&self, row: usize) -> f64 {
+        self.entries[self.rows[row].1]
+    }
+
+    /// The entries of [`BandMatrix::row`], to change.
     pub fn row_mut(&mut self, row: usize) -> (usize, &mut [f64]) {
         let (first, diagonal) = self.rows[row];
         (first, &mut self.entries[diagonal + first - row..=diagonal])

@@ -66,8 +66,12 @@ impl Trap {
         let gradients: Vec<f64> = places.iter().map(|&z| self.field(volts, z).gradient).collect();
         let turning = (1..places.len()).filter(|&i| gradients[i - 1] < 0.0 && gradients[i] >= 0.0);
         let mut wells: Vec<Well> = turning.filter_map(|i| self.well_around(volts, places[i])).collect();
-        let stiffest = largest(wells.iter().map(|well| well.curvature));
-        wells.retain(|well| well.curvature >= stiffest / 2.0);
+        // The RF makes wells of its own where its rails end, which no voltage is meant to.
+        let by_the_rf =
+            |well: &Well| self.in_space().map_or(0.0, |_| self.field(&[], well.position).curvature.max(0.0));
+        let made = |well: &Well| (well.curvature - by_the_rf(well)).max(0.0);
+        let stiffest = largest(wells.iter().map(made));
+        wells.retain(|well| made(well) >= stiffest / 2.0);
         wells
     }
 

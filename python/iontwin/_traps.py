@@ -1,6 +1,7 @@
 """Ions at rest in a trap, and IonControl's files."""
 
 import os
+import pathlib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -18,12 +19,13 @@ def modes(
     ions: str | Sequence[str | float] = (),
     near_um: ArrayLike = (),
     row: int | None = None,
+    report: Path | None = None,
 ) -> Result:
     """Where `ions` rest in the nominal trap, their modes, and for one ion its Mathieu frequencies and its depth.
 
     `voltages` is a file, or maps each electrode's name to its volts: one number, or one for each step. A scenario's
     file needs only `[nominal]` here. `ions` are species or masses in u, in order along the axis. `near_um` is a point
-    near their well, or only its place along the axis.
+    near their well, or only its place along the axis. With `report`, a page is written to that file.
     """
     lab = scenario._native if isinstance(scenario, Scenario) else _native.Scenario.lab(os.fspath(scenario))
     names = ions.split(",") if isinstance(ions, str) else [str(ion) for ion in ions]
@@ -32,7 +34,10 @@ def modes(
         given = _named_rows(voltages) if isinstance(voltages, Mapping) else voltages
     except (TypeError, ValueError) as error:
         raise _native.InputError(f"the voltages or `near_um`: {error}. Give numbers, or lists of one length") from error
-    return to_result(_native.modes(lab, given, names, near, row)[0])
+    result, page = _native.modes(lab, given, names, near, row)
+    if report is not None:
+        pathlib.Path(report).write_text(page.html(), encoding="utf-8")
+    return to_result(result)
 
 
 def _named_rows(voltages: Mapping[str, ArrayLike]) -> tuple[list[str], list[list[float]]]:

@@ -57,8 +57,10 @@ impl TrapSummary {
     /// A sentence or two.
     pub fn in_words(&self) -> String {
         let (axis, [first, last]) = (self.axis, self.null_range_um);
-        let trap =
-            format!("The RF is on {}, and has a null from {axis} = {first:.0} to {last:.0} µm.", self.rf.join(" and "));
+        let trap = format!(
+            "The RF null, of electrode {}, runs from {axis} = {first:.0} to {last:.0} µm.",
+            self.rf.join(" and ")
+        );
         let Some(grid) = &self.grid else { return trap };
         let worst = grid.electrodes.iter().zip(&grid.misfit).max_by(|a, b| a.1.total_cmp(b.1));
         let misfit = worst.map_or(String::new(), |(name, misfit)| {

@@ -46,12 +46,10 @@ fn program(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Program
     const REACH: usize = 2;
     let samples = request.samples();
     let mut program = Program::new(Unknowns::new(apparatus, limits, request, samples, |sample| sample), REACH);
-    for first in 0..samples {
-        for (stencil, weight) in request.weights.on_differences(apparatus.awg.sample_period) {
+    for (stencil, weight) in request.weights.on_differences(apparatus.awg.sample_period) {
+        for first in 0..=samples - stencil.len() {
             let (form, level) = (Form::new(first, stencil), stencil.iter().sum::<f64>());
-            for (channel, default) in
-                request.default_volts.iter().enumerate().filter(|_| first + stencil.len() <= samples)
-            {
+            for (channel, default) in request.default_volts.iter().enumerate() {
                 program.add_square(channel, &form, level * default, weight);
             }
         }

@@ -11,10 +11,9 @@ use rayon::prelude::*;
 
 /// In volts: how far the solver may overstep a limit. The inner limits leave room for it.
 const SOLVER_TOLERANCE: f64 = 5e-7;
-/// The solver gets the limits that a solution has come within this share of their range of.
-const NEAR_A_LIMIT: f64 = 0.2;
-/// Each round adds those that the last one came near. One or two are usual.
-const MOST_ROUNDS: usize = 12;
+/// The solver first gets only the limits that the free optimum is within this share of their range of, and all of them
+/// if that was not enough.
+const NEAR_A_LIMIT: f64 = 0.25;
 
 /// `low` ≤ `form` of one channel's voltages ≤ `high`, in volts.
 pub(super) struct Bound {
@@ -37,11 +36,11 @@ pub(super) struct Minimum {
     pub is_limited: bool,
 }
 
-/// The wells' terms of one sample, summed, for the `channels` that have an unknown there.
+/// The wells' terms of one sample, on the `channels` that have an unknown there. The others' part is in the targets.
 struct Block {
+    electrode: Form,
     channels: Vec<usize>,
-    matrix: DMatrix<f64>,
-    pull: DVector<f64>,
+    terms: Vec<Term>,
 }
 
 impl Program {
@@ -79,26 +78,19 @@ impl Program {
         }
     }
 
-    fn block(&self, electrode: &Form, terms: &[Term]) -> Block {
+    fn block(&self, electrode: Form, mut terms: Vec<Term>) -> Block {
         let all = 0..self.unknowns.channels;
         let channels: Vec<usize> =
-            all.clone().filter(|&channel| self.terms(channel, electrode).next().is_some()).collect();
-        let given: Vec<f64> = all.map(|channel| self.given(channel, electrode)).collect();
-        let mut block = Block {
-            matrix: DMatrix::zeros(channels.len(), channels.len()),
-            pull: DVector::zeros(channels.len()),
-            channels,
-        };
-        for term in terms {
-            let coefficients = DVector::from_iterator(
-                block.channels.len(),
-                block.channels.iter().map(|&channel| term.coefficients[channel]),
-            );
-            let made: f64 = term.coefficients.iter().zip(&given).map(|(coefficient, volts)| coefficient * volts).sum();
-            block.matrix.ger(term.weight, &coefficients, &coefficients, 1.0);
-            block.pull.axpy(term.weight * (term.target - made), &coefficients, 1.0);
+            all.clone().filter(|&channel| self.terms(channel, &electrode).next().is_some()).collect();
+        let given: Vec<f64> = all.map(|channel| self.given(channel, &electrode)).collect();
+        for term in &mut terms {
+            term.target -=
+                term.coefficients.iter().zip(&given).map(|(coefficient, volts)| coefficient * volts).sum::<f64>();
+            if channels.len() < given.len() {
+                term.coefficients = channels.iter().map(|&channel| term.coefficients[channel]).collect();
+            }
         }
-        block
+        Block { electrode, channels, terms }
     }
 
     /// Adds the terms of this many `samples`. At each, `of` gives them, and every electrode's voltage as a form.
@@ -106,32 +98,44 @@ impl Program {
         /// The samples whose terms are found in parallel and held at once.
         const BATCH: usize = 512;
         for first in (0..samples).step_by(BATCH) {
-            let summed = |sample: usize| {
+            let block = |sample: usize| {
                 let (electrode, terms) = of(sample);
-                (electrode, self.block(&electrode, &terms))
+                self.block(electrode, terms)
             };
-            let batch: Vec<(Form, Block)> = (first..samples.min(first + BATCH)).into_par_iter().map(summed).collect();
-            batch.iter().for_each(|(electrode, block)| self.add_block(electrode, block));
+            let batch: Vec<Block> = (first..samples.min(first + BATCH)).into_par_iter().map(block).collect();
+            batch.iter().for_each(|block| self.add_block(block));
         }
     }
 
-    fn add_block(&mut self, electrode: &Form, block: &Block) {
+    fn add_block(&mut self, Block { electrode, channels, terms }: &Block) {
         // Each unknown, in order, with its weight and its channel's place in the block.
-        let mut entries = Vec::with_capacity(block.channels.len());
+        let mut entries = Vec::with_capacity(channels.len());
         for (knot, weight) in electrode.terms() {
             let unknown = |channel: usize| self.unknowns.at(self.unknowns.place(knot, channel));
             entries.extend(
-                block
-                    .channels
-                    .iter()
-                    .enumerate()
-                    .filter_map(|(index, &channel)| Some((unknown(channel)?, weight, index))),
+                channels.iter().enumerate().filter_map(|(index, &channel)| Some((unknown(channel)?, weight, index))),
             );
         }
+        // A voltage that is one unknown needs no more than this. Noise shaping turns the last digit into other DAC codes,
+        // so the order of these sums is part of what a released scenario gives.
+        if let (Some(&(first, ..)), [(_, 1.0)]) = (entries.first(), &electrode.terms().collect::<Vec<_>>()[..]) {
+            for term in terms {
+                self.matrix.add_square(first, &term.coefficients, term.weight);
+                let pulls = self.rhs[first..].iter_mut().zip(&term.coefficients);
+                pulls.for_each(|(rhs, coefficient)| *rhs += term.weight * term.target * coefficient);
+            }
+            return;
+        }
+        let (mut sum, mut pull) = (DMatrix::zeros(channels.len(), channels.len()), DVector::zeros(channels.len()));
+        for term in terms {
+            let coefficients = DVector::from_column_slice(&term.coefficients);
+            sum.ger(term.weight, &coefficients, &coefficients, 1.0);
+            pull.axpy(term.weight * term.target, &coefficients, 1.0);
+        }
         for (count, &(row, a, i)) in entries.iter().enumerate() {
-            self.rhs[row] += a * block.pull[i];
-            let (column_of_block, (first, row)) = (block.matrix.column(i), self.matrix.row_mut(row));
-            entries[..=count].iter().for_each(|&(column, b, j)| row[column - first] += a * b * column_of_block[j]);
+            self.rhs[row] += a * pull[i];
+            let (of_channel, (first, row)) = (sum.column(i), self.matrix.row_mut(row));
+            entries[..=count].iter().for_each(|&(column, b, j)| row[column - first] += a * b * of_channel[j]);
         }
     }
 
@@ -142,38 +146,43 @@ impl Program {
         let mut free = self.rhs.clone();
         self.matrix.clone().cholesky().ok_or_else(singular)?.solve(&mut free);
         let free_volts = self.unknowns.volts(&free);
-        let mut minimum = Minimum { volts: free_volts.clone(), is_limited: false };
+        let rooms = |bound: &Bound, volts: &[f64]| {
+            let value = self.value(bound.channel, &bound.form, volts);
+            [value - bound.low, bound.high - value]
+        };
+        // A limit on given voltages alone is not the solver's to keep.
+        let keeps_all = |volts: &[f64]| {
+            bounds().all(|bound| {
+                rooms(&bound, volts).iter().all(|&room| room >= -SOLVER_TOLERANCE)
+                    || self.terms(bound.channel, &bound.form).next().is_none()
+            })
+        };
+        if keeps_all(&free_volts) {
+            return Ok(Minimum { volts: free_volts, is_limited: false });
+        }
         // The limits are on the changes from the free optimum, whose cost has no large constant to lose digits to.
-        let (mut limits, mut are_given) = (Inequalities::default(), Vec::new());
-        for _ in 0..MOST_ROUNDS {
-            let rooms = |bound: &Bound, volts: &[f64]| {
-                let value = self.value(bound.channel, &bound.form, volts);
-                [value - bound.low, bound.high - value]
-            };
-            let is_broken = |bound: &Bound| {
-                rooms(bound, &minimum.volts).iter().any(|&room| room < -SOLVER_TOLERANCE)
-                    && self.terms(bound.channel, &bound.form).next().is_some()
-            };
-            if !bounds().any(|bound| is_broken(&bound)) {
-                return Ok(minimum);
-            }
-            for (index, bound) in bounds().enumerate() {
-                are_given.resize(are_given.len().max(index + 1), [false; 2]);
-                let latest = rooms(&bound, &minimum.volts);
-                for (side, sign) in [-1.0, 1.0].into_iter().enumerate() {
-                    if latest[side] < NEAR_A_LIMIT * (bound.high - bound.low)
-                        && !std::mem::replace(&mut are_given[index][side], true)
-                    {
-                        let terms =
-                            self.terms(bound.channel, &bound.form).map(|(unknown, weight)| (unknown, sign * weight));
-                        limits.push(terms, rooms(&bound, &free_volts)[side]);
-                    }
+        let with_limits_within = |closeness: f64| {
+            let mut limits = Inequalities::default();
+            for bound in bounds() {
+                let sides = rooms(&bound, &free_volts).into_iter().zip([-1.0, 1.0]);
+                for (room, sign) in sides.filter(|(room, _)| {
+                    room.is_finite() && *room <= closeness * (bound.high - bound.low).max(SOLVER_TOLERANCE)
+                }) {
+                    limits.push(
+                        self.terms(bound.channel, &bound.form).map(|(unknown, weight)| (unknown, sign * weight)),
+                        room,
+                    );
                 }
             }
             let changes = limits.minimise(&self.matrix).map_err(DesignError::Solver)?;
-            let solution: Vec<f64> = free.iter().zip(changes).map(|(free, change)| free + change).collect();
-            minimum = Minimum { volts: self.unknowns.volts(&solution), is_limited: true };
-        }
-        Err(DesignError::Solver("the limits that bind did not settle".into()))
+            Ok::<_, DesignError>(
+                self.unknowns.volts(&Vec::from_iter(free.iter().zip(changes).map(|(free, change)| free + change))),
+            )
+        };
+        let volts = with_limits_within(NEAR_A_LIMIT)?;
+        Ok(Minimum {
+            volts: if keeps_all(&volts) { volts } else { with_limits_within(f64::INFINITY)? },
+            is_limited: true,
+        })
     }
 }

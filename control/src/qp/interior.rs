@@ -5,11 +5,11 @@
 //! and memory in proportion to the waveform's length, and no ordering or indexing of a general sparse solver.
 
 use super::Qp;
-use iontwin_hardware_models::series::largest;
+use iontwin_hardware_models::series::{largest, quantile};
 use iontwin_hardware_models::{BandCholesky, BandMatrix};
 
-/// Fifteen to thirty are usual.
-const MOST_STEPS: usize = 80;
+/// Fifteen to thirty are usual. A request far beyond the slew limit can take over a hundred.
+const MOST_STEPS: usize = 200;
 /// In volts: how far a limit may be overstepped.
 const FEASIBLE: f64 = 1e-8;
 /// The cost is then within this share of its least.
@@ -109,13 +109,39 @@ impl Inequalities {
         qp
     }
 
-    /// Starts at the free minimum, with each slack as large as the worst violation and each multiplier to match.
+    /// Starts at the free minimum, with each slack as large as the worst violation.
+    ///
+    /// Multipliers that are too small take dozens of short steps to grow, and ones that are too large only a few long
+    /// ones to shrink. So they are raised until, as springs, they pull most of that violation in.
     fn start(&self, hessian: &BandMatrix) -> State {
-        /// About the cost's curvature along a smooth change of one channel, which is what a limit pushes against.
-        const USUAL_MULTIPLIER: f64 = 10.0;
+        /// The first springs have this share of the stiffness with which the cost holds one unknown alone.
+        const FIRST_SHARE: f64 = 0.01;
+        const RAISE: f64 = 100.0;
+        const MOST_RAISES: i32 = 6;
+        /// The share of the violation that the springs may leave.
+        const LEFT: f64 = 0.1;
         let violation = largest(self.bounds.iter().map(|bound| bound.min(0.0))).max(FEASIBLE);
         let slacks: Vec<f64> = self.bounds.iter().map(|bound| bound.abs().max(violation)).collect();
-        let multipliers = slacks.iter().map(|slack| USUAL_MULTIPLIER * violation * violation / slack).collect();
+        let pulls_in = |stiffness: &f64| {
+            let springs = || self.bounds.iter().map(|&bound| if bound < 0.0 { *stiffness } else { 0.0 });
+            let mut x = vec![0.0; hessian.size()];
+            self.add_transposed(springs().zip(&self.bounds).map(|(spring, bound)| spring * bound), &mut x);
+            self.factor(hessian, springs()).is_some_and(|factor| {
+                factor.solve(&mut x);
+                self.times(&x)
+                    .zip(&self.bounds)
+                    .all(|(value, &bound)| bound >= 0.0 || value - bound <= LEFT * violation)
+            })
+        };
+        let alone = |row: &[(usize, f64)]| {
+            let softness = row.iter().map(|&(unknown, coefficient)| coefficient.powi(2) / hessian.diagonal(unknown));
+            softness.sum::<f64>().recip()
+        };
+        let violated = self.rows().zip(&self.bounds).filter(|(_, bound)| **bound < 0.0);
+        let least = FIRST_SHARE * quantile(violated.map(|(row, _)| alone(row)), 0.5);
+        let raised = |raises: i32| least * RAISE.powi(raises);
+        let stiffness = (0..MOST_RAISES).map(raised).find(pulls_in).unwrap_or(raised(MOST_RAISES));
+        let multipliers = slacks.iter().map(|slack| stiffness * violation * violation / slack).collect();
         State { x: vec![0.0; hessian.size()], slacks, multipliers }
     }
 

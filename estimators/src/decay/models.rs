@@ -1,6 +1,6 @@
 //! Finds the fringes' frequency with no guess, and fits every rival model.
 
-use super::model::{DEPHASING, Envelope, FREQUENCY, Fringes, Idle, PHASE, RELAXATION};
+use super::model::{DEPHASING, Envelope, FREQUENCY, Fringes, Idle, PHASE};
 use crate::series::{extent, largest, mean};
 use crate::slips::is_transverse;
 use crate::traces::{Bench, Candidate, Point, Traces, peaks};
@@ -190,7 +190,6 @@ impl Models {
                     start[FREQUENCY] = whole.sin().atan2(whole.cos()) / seen_at;
                 }
                 start[PHASE] = 0.0;
-                start[RELAXATION] *= f64::from(shape.relaxes);
                 bench.start(shape, start)
             };
             // Every start leads to the same fit without fringes.

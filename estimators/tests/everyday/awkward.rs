@@ -230,9 +230,15 @@ fn awkward_scans_are_solved_and_never_confidently_wrong() {
 }
 
 #[test]
-#[ignore = "takes ten minutes"]
+fn a_search_that_loses_count_under_a_beam_or_in_the_noise_is_caught() {
+    // Two late starts whose hidden part took a cycle too many, and two scans of four shots that followed a slower turn.
+    assert_eq!(campaign(&[106_856, 108_795, 108_787, 109_101]).confidently_wrong, 0);
+}
+
+#[test]
+#[ignore = "takes a quarter of an hour"]
 fn at_most_one_of_ten_thousand_is_confidently_wrong() {
-    let chosen = std::env::var("SCANS").unwrap_or("100000..110000".into());
+    let chosen = std::env::var("SCANS").unwrap_or("200000..210000".into());
     let range = |text: &str| {
         let (first, end) = text.split_once("..").unwrap();
         first.parse().unwrap()..end.parse::<u64>().unwrap()

@@ -17,8 +17,13 @@ const CELLS_IN_A_GRID: f64 = 6.0;
 const OVERFILL: f64 = 1.2;
 /// A saddle belongs to a place where the level spills if it is within this many cells of it.
 const NEAR_CELLS: f64 = 3.0;
-/// A basin with more points than this is open to far away, where the potential only levels off.
+/// A basin with more points than this is very long, or open to far away where the potential only levels off.
 const MOST_POINTS: usize = 30_000;
+/// A well this many times softer along the axis than across it gets shorter cells at first.
+const FLAT: f64 = 100.0;
+/// Cells that run out are made this many times longer, for this many fillings in all.
+const LENGTHENING: f64 = 4.0;
+const MOST_FILLINGS: usize = 3;
 
 /// The depth of a well.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -106,8 +111,9 @@ impl Basin<'_> {
         self.saddles.iter().copied().min_by(|a, b| a.1.total_cmp(&b.1))
     }
 
-    /// Fills the basin until its lowest pass is certain. Gives the level at which it met the unknown, if it did.
-    fn fill(&mut self) -> Option<f64> {
+    /// Fills the basin until its lowest pass is certain, or it meets the unknown. Gives that level, and whether it only ran
+    /// out of points.
+    fn fill(&mut self) -> (f64, bool) {
         let mut shore = BinaryHeap::from([Shore { height: 0.0, cell: [0; 3] }]);
         let mut seen = HashSet::from([[0; 3]]);
         let mut level: f64 = 0.0;
@@ -124,20 +130,20 @@ impl Basin<'_> {
                     continue;
                 } else if !self.trap.contains(&self.place(next)) || seen.len() > MOST_POINTS {
                     self.spills_at(&self.place(cell));
-                    return Some(level);
+                    return (level, seen.len() > MOST_POINTS);
                 }
                 let next_height = self.height(&self.place(next));
                 let is_lower = next_height < height;
                 if !(is_lower && *spills.get_or_insert_with(|| self.spills_at(&self.place(cell)))) {
                     // Below the site and with no pass found, the ion is over a ridge that the lattice cannot resolve.
                     if next_height < 0.0 {
-                        return Some(level);
+                        return (level, false);
                     }
                     shore.push(Shore { height: next_height, cell: next });
                 }
             }
         }
-        None
+        (level, false)
     }
 }
 
@@ -169,18 +175,21 @@ impl Trap {
         if let Some([low, high]) = self.in_space().map(|trap| trap.space.volume.bounds()) {
             cell = cell.inf(&((high - low) / CELLS_IN_A_GRID));
         }
-        // A well that is about to vanish has its pass close by: where a cubic term of the usual size overcomes it.
+        // A well that is about to vanish has its pass close by, and a soft one that is not has a long basin. So the cells
+        // begin short, and are lengthened if they run out.
         let curvatures = site.hessian.symmetric_eigenvalues();
-        cell[self.axis()] *= (FLAT * curvatures.min() / curvatures.max()).clamp(FINEST, 1.0);
+        cell[self.axis()] *= (FLAT * curvatures.min() / curvatures.max()).clamp(1.0 / LENGTHENING, 1.0);
         let mut basin = Basin { trap: self, volts, site, cell, saddles: Vec::new() };
-        let known_up_to = basin.fill().unwrap_or(f64::INFINITY);
-        match basin.lowest_saddle().filter(|&(_, height)| height <= OVERFILL * known_up_to) {
-            Some((saddle, volts)) => Depth { volts, saddle: Some(saddle) },
-            None => Depth { volts: if known_up_to.is_finite() { known_up_to } else { 0.0 }, saddle: None },
+        let mut known_up_to = 0.0;
+        for _ in 0..MOST_FILLINGS {
+            let is_long;
+            (known_up_to, is_long) = basin.fill();
+            if !is_long {
+                break;
+            }
+            basin.cell[self.axis()] *= LENGTHENING;
         }
+        let pass = basin.lowest_saddle().filter(|&(_, height)| height <= OVERFILL * known_up_to);
+        Depth { volts: pass.map_or(known_up_to, |(_, height)| height), saddle: pass.map(|(saddle, _)| saddle) }
     }
 }
-
-/// A well this many times softer along the axis than across it gets shorter cells, down to this share of the usual.
-const FLAT: f64 = 100.0;
-const FINEST: f64 = 0.25;

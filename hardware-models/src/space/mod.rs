@@ -24,8 +24,8 @@ pub use surface::{Outline, Ring, SurfaceTrap};
 
 /// What one volt on each electrode does in space.
 pub trait Volume: std::fmt::Debug + Send + Sync {
-    /// The potential of an `electrode` that carries no RF.
-    fn unit(&self, electrode: usize, at: &Point, parts: Parts) -> Local;
+    /// Adds to `sum` the potential of these `volts` on an `electrode` that carries no RF.
+    fn add(&self, electrode: usize, volts: f64, at: &Point, parts: Parts, sum: &mut Local);
 
     /// The RF's field. The `parts` are those of its square.
     fn rf(&self, at: &Point, parts: Parts) -> RfField;

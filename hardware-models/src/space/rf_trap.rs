@@ -33,12 +33,9 @@ pub struct RfTrap {
 }
 
 impl RfTrap {
-    /// The potential of one volt on `channel`.
-    pub fn unit(&self, channel: usize, at: &Point, parts: Parts) -> Local {
-        let mut electrodes = self.wiring[channel].iter().map(|&electrode| self.space.volume.unit(electrode, at, parts));
-        let mut sum = electrodes.next().unwrap_or_default();
-        electrodes.for_each(|local| sum.add(&local, 1.0));
-        sum
+    /// Adds to `sum` the potential of these `volts` on `channel`.
+    pub(crate) fn add(&self, channel: usize, volts: f64, at: &Point, parts: Parts, sum: &mut Local) {
+        self.wiring[channel].iter().for_each(|&electrode| self.space.volume.add(electrode, volts, at, parts, sum));
     }
 
     /// The pseudopotential of an `ion`, in volts.
@@ -64,7 +61,9 @@ impl Potential for RfTrap {
     }
 
     fn unit_field(&self, channel: usize, z: f64) -> Field {
-        Field::along(self.space.axis, &self.unit(channel, &self.space.null(z), Parts::All))
+        let mut local = Local::default();
+        self.add(channel, 1.0, &self.space.null(z), Parts::All, &mut local);
+        Field::along(self.space.axis, &local)
     }
 
     fn in_space(&self) -> Option<&RfTrap> {

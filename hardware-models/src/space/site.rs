@@ -100,9 +100,20 @@ impl Trap {
 
     /// The potential of one volt on `channel`.
     pub fn unit_local(&self, channel: usize, at: &Point, parts: Parts) -> Local {
-        let Some(trap) = self.in_space() else { return self.unit_field(channel, at.z).in_space() };
-        let error = self.error(channel);
-        trap.unit(channel, &(at - Point::ith(trap.space.axis, error.shift)), parts).scaled(error.gain)
+        let mut local = Local::default();
+        self.add_channels([(channel, 1.0)].into_iter(), at, parts, &mut local);
+        local
+    }
+
+    fn add_channels(&self, channels: impl Iterator<Item = (usize, f64)>, at: &Point, parts: Parts, sum: &mut Local) {
+        let Some(trap) = self.in_space() else {
+            return channels.for_each(|(channel, volts)| sum.add(&self.unit_field(channel, at.z).in_space(), volts));
+        };
+        let along = Point::ith(trap.space.axis, 1.0);
+        for (channel, volts) in channels {
+            let error = self.error(channel);
+            trap.add(channel, error.gain * volts, &(at - error.shift * along), parts, sum);
+        }
     }
 
     /// The stray potential. Its curvature along the axis is taken from both other directions, as Laplace requires.
@@ -121,9 +132,7 @@ impl Trap {
     /// The potential that an `ion` sees with `volts` on the channels: theirs, the stray one and the pseudopotential.
     pub fn local(&self, ion: Ion, volts: &[f64], at: &Point, parts: Parts) -> Local {
         let mut sum = self.stray_local(at);
-        for (channel, &volts) in volts.iter().enumerate().filter(|(_, volts)| **volts != 0.0) {
-            sum.add(&self.unit_local(channel, at, parts), volts);
-        }
+        self.add_channels(volts.iter().copied().enumerate().filter(|(_, volts)| *volts != 0.0), at, parts, &mut sum);
         if let Some(trap) = self.in_space() {
             sum.add(&trap.pseudopotential(ion, at, parts), 1.0);
         }

@@ -122,9 +122,15 @@ fn edges<'a>(ring: &'a Ring, ion: &'a Point) -> impl Iterator<Item = Edge> + 'a 
 impl Outline {
     /// The potential of one volt on it.
     pub fn at(&self, ion: &Point, parts: Parts) -> Local {
+        let mut local = Local::default();
+        self.add_to(&mut local, 1.0, ion, parts);
+        local
+    }
+
+    #[inline(always)]
+    fn add_to(&self, sum: &mut Local, volts: f64, ion: &Point, parts: Parts) {
         /// A product of many turns is scaled back up long before it underflows.
         const SMALL: f64 = 1e-100;
-        let mut local = Local::default();
         for ring in &self.0 {
             // A ring is seen under less than 2π, so one product of turns has the sum of their angles.
             let mut turn = Complex::new(1.0, 0.0);
@@ -134,17 +140,17 @@ impl Outline {
                     turn *= if turn.l1_norm() < SMALL { SMALL.recip() } else { 1.0 };
                 }
                 if parts != Parts::Potential {
-                    local.gradient -= edge.factor * edge.cross;
+                    sum.gradient -= volts * edge.factor * edge.cross;
                 }
                 if parts == Parts::All {
-                    local.hessian -= edge.cross * edge.factor_gradient().transpose() + edge.factor * edge.cross_slope();
+                    sum.hessian -= edge.cross * (volts * edge.factor_gradient()).transpose()
+                        + volts * edge.factor * edge.cross_slope();
                 }
             }
             if parts != Parts::Gradient {
-                local.potential += turn.arg() / PI;
+                sum.potential += volts * turn.arg() / PI;
             }
         }
-        local
     }
 
     /// Each component of its gradient, with as many derivatives as those `parts` of its square need.
@@ -171,14 +177,20 @@ impl Outline {
     }
 
     /// The least and the greatest value of one coordinate.
-    pub fn extent(&self, axis: usize) -> (f64, f64) {
+    fn extent(&self, axis: usize) -> (f64, f64) {
         crate::series::extent(self.0.iter().flatten().map(|corner| corner[axis]))
     }
 }
 
 impl Volume for SurfaceTrap {
-    fn unit(&self, electrode: usize, at: &Point, parts: Parts) -> Local {
-        self.electrodes[electrode].at(at, parts)
+    fn add(&self, electrode: usize, volts: f64, at: &Point, parts: Parts, sum: &mut Local) {
+        let outline = &self.electrodes[electrode];
+        // One loop for each case, with no test within it.
+        match parts {
+            Parts::Potential => outline.add_to(sum, volts, at, Parts::Potential),
+            Parts::Gradient => outline.add_to(sum, volts, at, Parts::Gradient),
+            Parts::All => outline.add_to(sum, volts, at, Parts::All),
+        }
     }
 
     fn rf(&self, at: &Point, parts: Parts) -> RfField {

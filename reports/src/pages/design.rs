@@ -124,6 +124,8 @@ pub(super) fn describe(page: &mut Page, result: &RunResult, study: &DesignStudy)
             well.gate.rotation_rad,
         ]
         .map(number);
+        let is_a_bound = well.radial.as_ref().is_some_and(|radial| radial.depth_is_a_lower_bound);
+        let depth = if is_a_bound { format!("over {depth}") } else { depth };
         [name.clone(), delay, position, frequency, depth, quanta, rotation, number(well.gate.infidelity)]
     };
     page.heading("Performance");

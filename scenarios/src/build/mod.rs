@@ -139,6 +139,11 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
 }
 
 impl Scenario {
+    /// The nominal apparatus: its ion, its trap with the fields, its electronics and its light.
+    pub fn apparatus(&self) -> Result<Apparatus, InputError> {
+        Ok(self.nominal_apparatus()?.0)
+    }
+
     /// Where along the axis the first ion starts, if there is a waveform.
     pub(crate) fn first_position(&self) -> Option<f64> {
         self.file.design.wells.first().map(|well| well.positions_um.first().copied().unwrap_or(well.from_um))

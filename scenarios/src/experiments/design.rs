@@ -45,7 +45,10 @@ pub(crate) const METRICS: &[Metric<DesignStudy>] = &[
     Metric::new("frequency_error", "Its largest fractional frequency error", |study| {
         Some(study.judged().worst(|well| well.frequency_error))
     }),
-    Metric::new("min_depth_ev", "Its least depth", |study| Some(-study.judged().worst(|well| -well.min_depth_ev))),
+    Metric::new("min_depth_ev", "Its least depth, unless its pass lies beyond the known fields", |study| {
+        let is_known = study.worst_across(|radial| f64::from(radial.depth_is_a_lower_bound)) != Some(1.0);
+        is_known.then(|| -study.judged().worst(|well| -well.min_depth_ev))
+    }),
     Metric::new("final_quanta", "The motional excitation left at the end", |study| {
         Some(study.judged().worst(|well| well.final_quanta))
     }),

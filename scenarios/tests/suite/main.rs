@@ -15,6 +15,7 @@ mod nuisances;
 mod planner;
 mod rough_learning;
 mod scenario_files;
+mod space;
 mod velocimetry;
 
 use iontwin_scenarios::{RunResult, Scenario};

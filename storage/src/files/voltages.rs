@@ -34,10 +34,10 @@ pub fn read_voltages(path: &Path) -> Result<NamedVoltages, InputError> {
     if Solution::is_one(path, &text) {
         return Ok(Solution::parse(&file, &text)?.voltages);
     }
-    let table = Table::from_text(&file, &text, None)?;
-    if let Some(ragged) = table.ragged.first() {
-        return Err(ragged.clone());
+    if let Some((names, row)) = one_in_each_line(&text) {
+        return NamedVoltages { file, names, rows: vec![row], warnings: Vec::new() }.without_repeats();
     }
+    let table = Table::from_text(&file, &text, None)?;
     let columns: Vec<&Column> =
         table.columns.iter().filter(|column| !column.name.is_empty() && !is_a_time(&column.name)).collect();
     let count = table.rows(&columns)?;
@@ -46,19 +46,30 @@ pub fn read_voltages(path: &Path) -> Result<NamedVoltages, InputError> {
     }
     let factor = |column: &Column| Header::voltage(&Header::parse(&column.name).unit).unwrap_or(1.0);
     let volts = |row: usize, column: &Column| Ok(table.number(row, column)? * factor(column));
-    let word = |cell: &Cell| if let Cell::Text(word) = cell { Some(word.to_string()) } else { None };
-    let (names, rows) = match (&columns[..], columns[0].cells.iter().map(word).collect::<Option<Vec<String>>>()) {
-        ([_, values], Some(names)) => {
-            (names, vec![(0..count).map(|row| volts(row, values)).collect::<Result<_, InputError>>()?])
-        }
-        _ => (
-            columns.iter().map(|column| without_its_unit(&column.written).to_owned()).collect(),
-            (0..count)
-                .map(|row| columns.iter().map(|column| volts(row, column)).collect())
-                .collect::<Result<_, InputError>>()?,
-        ),
-    };
+    let names = columns.iter().map(|column| without_its_unit(&column.written).to_owned()).collect();
+    let rows = (0..count)
+        .map(|row| columns.iter().map(|column| volts(row, column)).collect())
+        .collect::<Result<_, InputError>>()?;
     NamedVoltages { file, names, rows, warnings: table.warnings.clone() }.without_repeats()
+}
+
+/// The names and the volts of lines such as `DC1,-2.5` or `DC1 = -2.5`, below any header.
+fn one_in_each_line(text: &str) -> Option<(Vec<String>, Vec<f64>)> {
+    const SEPARATORS: [char; 6] = [',', ';', '\t', '=', ':', ' '];
+    let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#')).peekable();
+    let entry = |line: &str| {
+        let (name, volts) = line.split_once(SEPARATORS)?;
+        let volts = volts
+            .trim_start_matches(SEPARATORS)
+            .replace(',', ".")
+            .parse()
+            .ok()
+            .filter(|volts: &f64| volts.is_finite())?;
+        name.starts_with(|c: char| c.is_alphabetic() || c == '"').then(|| (name.trim_matches('"').to_owned(), volts))
+    };
+    // A header that states another unit is left to the table.
+    lines.next_if(|line| entry(line).is_none() && !line.contains("mV"));
+    Some(lines.map(entry).collect::<Option<Vec<_>>>().filter(|entries| !entries.is_empty())?.into_iter().unzip())
 }
 
 pub(crate) fn is_a_time(header: &str) -> bool {

@@ -52,7 +52,14 @@ impl Layout {
         {
             return Some(Self { names: fields(first_row), last_line: first_line, is_matrix: true });
         }
-        let Some((line, header)) = plain.or_else(commented) else {
+        // With no other header, a row such as `x,y,z,V` is one, although `V` is a unit.
+        let with_a_unit = || {
+            above
+                .iter()
+                .rev()
+                .find(|line| could_be_header(&line.1) && is_units(&line.1) && !line.1.iter().all(Header::is_unit))
+        };
+        let Some((line, header)) = plain.or_else(commented).or_else(with_a_unit) else {
             let names = (1..=first_row.len()).map(|number| number.to_string()).collect();
             return Some(Self { names, last_line: first_line - 1, is_matrix: false });
         };

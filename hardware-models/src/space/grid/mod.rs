@@ -218,8 +218,8 @@ impl GridTrap {
 }
 
 impl Volume for GridTrap {
-    fn unit(&self, electrode: usize, at: &Point, parts: Parts) -> Local {
-        self.blended(electrode, at, parts)
+    fn add(&self, electrode: usize, volts: f64, at: &Point, parts: Parts, sum: &mut Local) {
+        sum.add(&self.blended(electrode, at, parts), volts);
     }
 
     fn rf(&self, at: &Point, parts: Parts) -> RfField {

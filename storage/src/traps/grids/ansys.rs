@@ -66,11 +66,13 @@ pub(super) fn read(file: &str, text: &str) -> Result<Sheet, InputError> {
     let mut columns = by_component(&numbers, width.max(4));
     let values = columns.split_off(3);
     // Its fields are always in SI units.
-    let is_a_magnitude = header.to_lowercase().contains("mag");
+    let mentions = |words: &[&str]| words.iter().any(|word| header.to_lowercase().contains(word));
     let name = match values.len() {
         3 => "E (V/m)",
-        _ if is_a_magnitude => "normE (V/m)",
-        _ => "V",
+        _ if mentions(&["mag"]) => "normE (V/m)",
+        _ if mentions(&["volt", "phi", "pot"]) => "V",
+        // Then the file's own name says what it is.
+        _ => "",
     };
     let places = std::array::from_fn(|axis| std::mem::take(&mut columns[axis]));
     let sheet = Sheet { arrays: vec![(name.into(), values)], ..Sheet::default() }.on_points(file, &places)?;

@@ -195,8 +195,7 @@ impl Sheet {
             if meaning.electrode.is_empty() || (is_alone && stem != short) {
                 meaning.electrode =
                     if of_the_file.electrode.is_empty() { short.into() } else { of_the_file.electrode.clone() };
-                meaning.part =
-                    if is_alone && meaning.part == Part::Potential { of_the_file.part } else { meaning.part };
+                meaning.part = if is_alone && !meaning.is_stated { of_the_file.part } else { meaning.part };
                 written = stem.into();
             }
             let per_um = meaning.field_unit.unwrap_or(unit).recip();

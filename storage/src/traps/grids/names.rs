@@ -21,6 +21,8 @@ pub(super) struct Meaning {
     /// Empty if the name is only that of a quantity.
     pub electrode: String,
     pub part: Part,
+    /// Whether the name says that, rather than saying nothing.
+    pub is_stated: bool,
     /// The µm in the length of a field's unit, such as V/m.
     pub field_unit: Option<f64>,
 }
@@ -68,7 +70,12 @@ impl Meaning {
             None if unit.to_lowercase().starts_with("v/") && unit != "V/V" => Part::Norm,
             None => Part::Potential,
         };
-        Self { electrode, part, field_unit: unit.split_once('/').and_then(|(_, length)| length_in_um(length)) }
+        Self {
+            electrode,
+            part,
+            is_stated: components == 3 || parts.iter().any(Option::is_some),
+            field_unit: unit.split_once('/').and_then(|(_, length)| length_in_um(length)),
+        }
     }
 }
 
@@ -108,7 +115,8 @@ mod tests {
             ("RF_Ey [V/mm]", "RF", Part::Component(1), Some(1e3)),
             ("V (V) @ 2: Terminal=2", "2: Terminal=2", Part::Potential, None),
         ] {
-            assert_eq!(Meaning::of(name, 1), Meaning { electrode: electrode.into(), part, field_unit }, "{name}");
+            let found = Meaning::of(name, 1);
+            assert_eq!((&found.electrode[..], found.part, found.field_unit), (electrode, part, field_unit), "{name}");
         }
         let short = without_shared_words(&["run_2_DC1_V", "run_2_DC_10_V", "run_2_RF_V"].map(String::from));
         assert_eq!(short, ["DC1", "DC_10", "RF"]);

@@ -15,9 +15,6 @@ pub(super) fn read(file: &str, text: &str) -> Result<Sheet, InputError> {
         ));
     }
     let table = Table::from_text(file, from_comsol(text).as_deref().unwrap_or(text), None)?;
-    if let Some(ragged) = table.ragged.first() {
-        return Err(ragged.clone());
-    }
     let coordinate = |name: &str| {
         let found = table.columns.iter().find(|column| Header::parse(&column.name).name == name);
         let cause = || format!("there is no column `{name}` among {}", table.listing());

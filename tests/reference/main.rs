@@ -1,6 +1,8 @@
 //! Against data made with QuTiP, and data from real laboratories. They are not part of the project, so these tests
 //! are ignored unless asked for: `cargo test --test reference -- --ignored`, with the data in `../shared`.
 
+mod traps;
+
 use iontwin::{
     Backend, Details, HamiltonianFit, Measurements, Outcome, ReadOptions, RpcClient, Scenario, Setting, Verdict,
 };

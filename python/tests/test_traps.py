@@ -1,0 +1,49 @@
+"""Traps in three dimensions from Python, and grids that NumPy and h5py have written."""
+
+import h5py
+import iontwin
+import numpy as np
+import pytest
+
+E_OVER_M = 1.602176634e-19 / (39.96204242 * 1.6605390666e-27)
+
+
+@pytest.mark.parametrize("name", ["grid.npz", "grid.h5"])
+def test_a_quadrupole_from_either_file_has_the_textbook_frequencies(tmp_path, name):
+    axes = {"x_um": np.linspace(-9, 9, 7), "y_um": np.linspace(-8, 8, 5), "z_um": np.linspace(-40, 40, 9)}
+    x, y, z = np.meshgrid(*axes.values(), indexing="ij")
+    arrays = axes | {"RF": (x**2 - y**2) / (2 * 300**2), "caps": (z**2 - (x**2 + y**2) / 2) / 500**2}
+    if name.endswith("npz"):
+        np.savez(tmp_path / name, **arrays)
+    else:
+        with h5py.File(tmp_path / name, "w") as file:
+            file.update(arrays)
+    lab = tmp_path / "lab.toml"
+    lab.write_text(f"[nominal.trap]\nfields = '{name}'\naxis = 'z'\nrf_amplitude_v = 300\nrf_frequency_mhz = 40\n")
+    found = iontwin.modes(lab, {"caps": 2}, report=tmp_path / "modes.html")
+    axial = np.sqrt(E_OVER_M * 2 * 2 / 500e-6**2)
+    radial = np.sqrt((E_OVER_M * 300 / (2 * np.pi * 40e6 * 300e-6**2)) ** 2 / 2 - axial**2 / 2)
+    assert found["modes_mhz"] == pytest.approx(np.array([axial, radial, radial]) / 2e6 / np.pi, rel=1e-6)
+    assert found["depth_ev"] is None
+    assert "Mathieu" in (tmp_path / "modes.html").read_text()
+    rows = iontwin.modes(lab, {"caps": [2, 0.5]}, ions=["40Ca+", "40Ca+"], near_um=[0, 0, 1])["rows"]
+    assert rows[1]["modes_mhz"][1] == pytest.approx(np.sqrt(3) * axial / 4e6 / np.pi, rel=1e-5)
+    with pytest.raises(iontwin.InputError, match="nothing for caps"):
+        iontwin.modes(lab, {"cap": 2})
+
+
+def test_a_design_has_shims_and_comes_back_from_ioncontrol(tmp_path):
+    slow = {"nominal.awg.sample_period_us": 2.5, "design.wells.0.speed_m_s": 0.1, "design.wells.0.ramp_us": 300}
+    scenario = iontwin.Scenario("surface-transport", overrides=slow | {"design.max_quanta": 1e3})
+    designed = scenario.design()
+    push = next(shim for shim in designed["shims"] if shim["name"] == "Ey")
+    iontwin.write_ioncontrol(scenario, tmp_path)
+    read = iontwin.read_ioncontrol(
+        tmp_path / "solution.txt",
+        channel_map=tmp_path / "map.txt",
+        shims=tmp_path / "shims.txt",
+        gains={"Ey_start": 10},
+        route=["start", "end"],
+    )
+    assert (read["names"], read["sample_period_us"]) == (designed["channel_names"], pytest.approx(2.5))
+    assert read["volts"] == pytest.approx(designed["waveform"]["volts"] + 10 * push["volts"][:, None])

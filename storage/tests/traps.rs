@@ -1,0 +1,283 @@
+//! Layouts, solvers' grids, named voltages and IonControl's files.
+
+use iontwin_lab::InputError;
+use iontwin_storage::ioncontrol::{ChannelMap, ShuttleEdge, ShuttlingGraph, Solution};
+use iontwin_storage::read_voltages;
+use iontwin_storage::traps::{Grids, QuantityKind, read_grids, read_layout};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use std::io::Write;
+use std::path::Path;
+
+fn with_files<T>(files: &[(&str, Vec<u8>)], read: impl FnOnce(&Path) -> T) -> T {
+    let folder = tempfile::tempdir().unwrap();
+    files.iter().for_each(|(name, bytes)| std::fs::write(folder.path().join(name), bytes).unwrap());
+    read(&if let [(only, _)] = files { folder.path().join(only) } else { folder.path().into() })
+}
+
+fn grids(files: &[(&str, Vec<u8>)], unit: Option<f64>) -> Result<Grids, InputError> {
+    with_files(files, |path| read_grids(path, unit))
+}
+
+/// In mm. The value at each point says where it is.
+const AXES: [&[f64]; 3] = [&[1.0, 2.0], &[-1.0, 0.0, 1.0], &[0.0, 0.5, 1.0, 1.5]];
+
+fn value([x, y, z]: [f64; 3]) -> f64 {
+    x / 4.0 + y / 64.0 + z / 512.0
+}
+
+/// The points with x running fastest, or else z.
+fn points(is_x_fastest: bool) -> Vec<[f64; 3]> {
+    let mut points: Vec<[f64; 3]> = AXES[0]
+        .iter()
+        .flat_map(|&x| AXES[1].iter().flat_map(move |&y| AXES[2].iter().map(move |&z| [x, y, z])))
+        .collect();
+    if is_x_fastest {
+        points.sort_by(|a, b| [a[2], a[1]].partial_cmp(&[b[2], b[1]]).unwrap());
+    }
+    points
+}
+
+fn vtk(is_binary: bool, geometry: &str) -> Vec<u8> {
+    let numbers = |values: Vec<f64>| match is_binary {
+        true => values.iter().flat_map(|&value| (value as f32).to_be_bytes()).chain([b'\n']).collect::<Vec<u8>>(),
+        false => values.iter().flat_map(|value| format!("{value}\r\n").into_bytes()).collect(),
+    };
+    let mut file = format!(
+        "# vtk DataFile Version 5.1\n\n{}\nDATASET {geometry}\nDIMENSIONS 2 3 4\n",
+        if is_binary { "BINARY" } else { "ASCII" }
+    )
+    .into_bytes();
+    match geometry {
+        "STRUCTURED_POINTS" => file.extend(b"SPACING 1 1 0.5\nORIGIN 1 -1 0\n"),
+        "STRUCTURED_GRID" => file.extend([b"POINTS 24 float\n".to_vec(), numbers(points(true).concat())].concat()),
+        _ => (0..3).for_each(|axis| {
+            file.extend(format!("{}_COORDINATES {} float\n", ["X", "Y", "Z"][axis], AXES[axis].len()).into_bytes());
+            file.extend(numbers(AXES[axis].to_vec()))
+        }),
+    }
+    file.extend(b"POINT_DATA 24\nVECTORS field float\n");
+    file.extend(numbers(points(true).concat()));
+    file.extend(b"METADATA\nINFORMATION 0\n\nSCALARS potential float 1\nLOOKUP_TABLE default\n");
+    file.extend(numbers(points(true).into_iter().map(value).collect()));
+    file
+}
+
+fn npz(arrays: &[(&str, &str, Vec<f64>)]) -> Vec<u8> {
+    let mut zip = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
+    for (name, shape, values) in arrays {
+        let header = format!("{{'descr': '<f8', 'fortran_order': False, 'shape': ({shape}), }}\n");
+        let data: Vec<u8> = values.iter().flat_map(|value| value.to_le_bytes()).collect();
+        zip.start_file(format!("{name}.npy"), zip::write::SimpleFileOptions::default()).unwrap();
+        zip.write_all(
+            &[b"\x93NUMPY\x01\x00".as_slice(), &(header.len() as u16).to_le_bytes(), header.as_bytes(), &data].concat(),
+        )
+        .unwrap();
+    }
+    zip.finish().unwrap().into_inner()
+}
+
+fn rows(header: &str, scale: f64, separator: &str) -> Vec<u8> {
+    let row = |point: [f64; 3]| {
+        [point[0] * scale, point[1] * scale, point[2] * scale, value(point)]
+            .map(|number| format!("{number:e}"))
+            .join(separator)
+    };
+    points(false).into_iter().fold(header.to_owned(), |text, point| text + &row(point) + "\n").into_bytes()
+}
+
+fn every_format() -> Vec<(&'static str, Vec<u8>, Option<f64>)> {
+    let values = |is_x_fastest| points(is_x_fastest).into_iter().map(value).collect::<Vec<f64>>();
+    let flat = |axis: usize| points(false).iter().map(|point| point[axis]).collect::<Vec<f64>>();
+    let on_axes = |shape, values| {
+        npz(&[
+            ("x_mm", "2,", AXES[0].into()),
+            ("y_mm", "3,", AXES[1].into()),
+            ("z_mm", "4,", AXES[2].into()),
+            ("DC1", shape, values),
+        ])
+    };
+    let ansys = "Grid Output Min: [1mm -1mm 0mm] Max: [2mm 1mm 1.5mm] Grid Size: [1mm 1mm 0.5mm]\nX, Y, Z, Scalar data \"Voltage\"\n";
+    vec![
+        ("DC1.vtk", vtk(false, "STRUCTURED_POINTS"), Some(1e3)),
+        ("DC1.vtk", vtk(true, "RECTILINEAR_GRID"), Some(1e3)),
+        ("DC1.vtk", vtk(true, "STRUCTURED_GRID"), Some(1e3)),
+        ("all.npz", on_axes("2, 3, 4", values(false)), None),
+        ("all.npz", on_axes("4, 3, 2", values(true)), None),
+        (
+            "all.npz",
+            npz(&[("X", "24,", flat(0)), ("Y", "24,", flat(1)), ("Z", "24,", flat(2)), ("DC1", "24,", values(false))]),
+            Some(1e3),
+        ),
+        ("DC1.txt", rows("% Model: trap.mph\n% Length unit: mm\n% x    y    z    es.V (V)\n", 1.0, "   "), None),
+        ("DC1.csv", rows("% Length unit,m\n% x,y,z,V (V)\n", 1e-3, ","), None),
+        ("all.csv", rows("x_um;y_um;z_um;DC1\n", 1e3, ";"), None),
+        ("DC1.fld", rows(ansys, 1e-3, " "), None),
+        ("DC1.fld", rows(ansys, 1.0, " "), None),
+    ]
+}
+
+#[test]
+fn every_format_gives_the_same_grid_and_no_unit_is_guessed() {
+    for (index, (name, bytes, unit)) in every_format().into_iter().enumerate() {
+        let files = [(name, bytes)];
+        let Grids { coordinates, quantities, .. } = grids(&files, unit).unwrap();
+        assert_eq!(
+            coordinates.map(|values| values.iter().map(|um| um.round() / 1e3).collect::<Vec<_>>()),
+            AXES,
+            "{index}"
+        );
+        assert_eq!(
+            (&quantities[0].electrode[..], quantities[0].kind, quantities.len()),
+            ("DC1", QuantityKind::Potential, 1),
+            "{index}"
+        );
+        assert_eq!(quantities[0].columns[0], points(true).into_iter().map(value).collect::<Vec<_>>(), "{index}");
+        let other = grids(&files, unit.map_or(Some(7.0), |_| None)).unwrap_err();
+        assert!(other.to_string().contains("length_unit"), "{other}");
+    }
+}
+
+#[test]
+fn a_folder_names_its_electrodes_in_order_and_needs_one_grid() {
+    let file = || vtk(false, "STRUCTURED_POINTS");
+    let mut files =
+        vec![("run3_DC10.vtk", file()), ("run3_DC2.vtk", file()), ("run3_RF.vtk", file()), ("README.txt", vec![])];
+    let names: Vec<String> =
+        grids(&files, Some(1.0)).unwrap().quantities.into_iter().map(|own| own.electrode).collect();
+    assert_eq!(names, ["DC2", "DC10", "RF"]);
+    files[2].1 = String::from_utf8(file()).unwrap().replace("ORIGIN 1", "ORIGIN 2").into();
+    assert!(grids(&files, Some(1.0)).unwrap_err().file.ends_with("run3_RF.vtk"));
+    let scattered = (0..30)
+        .fold("x_um,y_um,z_um,V\n".to_owned(), |text, i| text + &format!("{i},{},{},0\n", i * 7 % 30, i * 11 % 30));
+    assert!(grids(&[("mesh.csv", scattered.into())], None).unwrap_err().mend.contains("regular grid"));
+}
+
+fn record(kind: u16, data: impl IntoIterator<Item = u8>) -> Vec<u8> {
+    let data = Vec::from_iter(data);
+    [&(data.len() as u16 + 4).to_be_bytes()[..], &kind.to_be_bytes(), &data].concat()
+}
+
+/// In units of 1/1024 µm: a pad that is placed mirrored and turned by 90°, a row of two, a path, and a label.
+fn gds() -> Vec<u8> {
+    let xy = |points: &[i32]| record(0x1003, points.iter().flat_map(|um| (um * 1024).to_be_bytes()));
+    let on = |kind: u16, layer: u8, subtype: u16| {
+        [record(kind, []), record(0x0d02, [0, layer]), record(subtype, [0, 0])].concat()
+    };
+    let cell = |name: &[u8; 4]| [record(0x0502, [0; 24]), record(0x0606, *name)].concat();
+    let (end, pad) = (record(0x1100, []), record(0x1206, *b"PAD\0"));
+    // 2⁻¹⁰ and 10⁻⁶·2⁻¹⁰, and 90, with an exponent of 16 in excess 64.
+    let units = [0x3e40_0000_0000_0000u64, 0x3943_1bde_82d7_b635].map(u64::to_be_bytes).concat();
+    [
+        [record(0x0002, [2, 88]), record(0x0102, [0; 24]), record(0x0206, *b"LIB\0"), record(0x0305, units)].concat(),
+        [cell(b"PAD\0"), on(0x0800, 1, 0x0e02), xy(&[0, 0, 10, 0, 10, 4, 0, 4, 0, 0]), end.clone(), record(0x0700, [])]
+            .concat(),
+        [
+            cell(b"TOP\0"),
+            record(0x0a00, []),
+            pad.clone(),
+            record(0x1a01, [0x80, 0]),
+            record(0x1c05, [0x42, 0x5a, 0, 0, 0, 0, 0, 0]),
+            xy(&[100, 0]),
+            end.clone(),
+        ]
+        .concat(),
+        [record(0x0b00, []), pad, record(0x1302, [0, 2, 0, 1]), xy(&[0, 50, 40, 50, 0, 60]), end.clone()].concat(),
+        [on(0x0900, 2, 0x0e02), record(0x0f03, 2048i32.to_be_bytes()), xy(&[0, 0, 9, 0, 9, 5]), end.clone()].concat(),
+        [on(0x0c00, 9, 0x1602), xy(&[102, 5]), record(0x1906, *b"RF"), end, record(0x0700, []), record(0x0400, [])]
+            .concat(),
+    ]
+    .concat()
+}
+
+#[test]
+fn gds_cells_are_placed_and_a_layer_must_be_chosen() {
+    let read = |layer| with_files(&[("chip.gds", gds())], |path| read_layout(path, layer, None));
+    let corners = |layer, polygon: usize| {
+        read(Some(layer)).unwrap().polygons[polygon]
+            .corners
+            .iter()
+            .map(|xy| xy.map(|um| um.round() as i32))
+            .collect::<Vec<_>>()
+    };
+    assert!(read(None).unwrap_err().to_string().contains("layers [1, 2]"));
+    assert_eq!(corners(1, 0)[..4], [[100, 0], [100, 10], [104, 10], [104, 0]]);
+    assert_eq!(corners(1, 2)[..2], [[20, 50], [30, 50]]);
+    assert_eq!(corners(2, 0), [[0, -1], [10, -1], [10, 5], [8, 5], [8, 1], [0, 1]]);
+    assert_eq!(read(Some(1)).unwrap().labels[0].0, "RF");
+}
+
+#[test]
+fn json_layouts_keep_their_order_and_name_their_faults() {
+    let read = |text: &str| with_files(&[("trap.json", text.into())], |path| read_layout(path, None, None));
+    let layout =
+        read(r#"{"unit": "mm", "b": [[0,0],[1,0],[0,1]], "a": [[[0,0],[1,0],[0,1]], [[2,0],[3,0],[2,1]]]}"#).unwrap();
+    assert_eq!(Vec::from_iter(layout.polygons.iter().map(|own| own.name.clone().unwrap())), ["b", "a", "a"]);
+    assert_eq!(layout.polygons[2].corners[1], [3000.0, 0.0]);
+    for (text, said) in [
+        (r#"{"a": [[0,0],[1,0],[0,1]], "a": []}"#, "twice"),
+        (r#"{"a": [[0,0],[1,0]]}"#, "entry `a`"),
+        ("[1]", "line 1"),
+        ("{}", "no polygon"),
+    ] {
+        assert!(read(text).unwrap_err().to_string().contains(said), "{text}");
+    }
+}
+
+#[test]
+fn voltages_are_read_across_down_and_as_a_solution() {
+    for (name, text) in [
+        ("v.csv", "top,DC_2\n1.5,-2\n"),
+        ("v.csv", "time_us;top (mV);DC_2_v\n0;1500;-2,0\n"),
+        ("v.csv", "electrode,volts\ntop,1.5\nDC_2,-2\n"),
+        ("v.txt", "\n# a note\ndt=2\t\t\ntop\tDC_2\t\r\n1.5\t-2\t\t9\r\n\n"),
+    ] {
+        let read = with_files(&[(name, text.into())], read_voltages).unwrap();
+        assert_eq!((read.names, read.rows), (vec!["top".into(), "DC_2".into()], vec![vec![1.5, -2.0]]), "{text}");
+    }
+}
+
+#[test]
+fn ioncontrols_files_come_back_as_they_were_written() {
+    let solution =
+        with_files(&[("s.itf", "dt=2.0\npush=1\n#off=0\nfar=7\nA\tB\tC\n1\t2\t3\n4\t5\n".into())], Solution::read)
+            .unwrap();
+    assert_eq!(solution.shims().collect::<Vec<_>>(), [("push", &[4.0, 5.0, 0.0][..])]);
+    assert_eq!(
+        with_files(&[("s.txt", solution.text().into())], Solution::read).unwrap().voltages.rows,
+        solution.voltages.rows
+    );
+
+    let map = with_files(&[("m.txt", "#name\nC\t1\t9\nX\t2\t8\nA\t0\t7\n".into())], ChannelMap::read).unwrap();
+    let mapped = map.apply(&solution.voltages);
+    assert!(mapped.rows[0] == [1.0, 3.0, 0.0] && mapped.warnings[1].contains("no output for `B`"));
+    assert_eq!(with_files(&[("m.txt", map.text().into())], ChannelMap::read).unwrap(), map);
+
+    let names = ["<a & \"b\">".to_owned(), "c".into()];
+    let edge = ShuttleEdge {
+        names: names.clone(),
+        lines: [0.0, 1.0],
+        steps: 4.0,
+        idle_count: 47.0,
+        ramp: "Linear".into(),
+        ramp_lengths: [1.0, 1.0],
+    };
+    let written = ShuttlingGraph { edges: vec![edge], ..Default::default() };
+    let graph = with_files(&[("g.xml", written.text().into())], ShuttlingGraph::read).unwrap();
+    assert_eq!(graph.edges, written.edges);
+    let (period, rows) = graph.play(&[vec![0.0], vec![16.0]], &[names[1].clone(), names[0].clone()]).unwrap();
+    assert_eq!((period, rows.concat()), (3.0, vec![16.0, 15.0, 12.0, 8.0, 4.0, 1.0, 0.0]));
+    assert!(graph.play(&[vec![0.0]], &names).unwrap_err().cause.contains("last line"));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 300, rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+    #[test]
+    fn a_damaged_file_never_panics(format in 0..12usize, changes in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..4), kept in 0.5..2.0f64) {
+        let (name, mut bytes, unit) = every_format().into_iter().nth(format).unwrap_or(("chip.gds", gds(), None));
+        changes.iter().for_each(|(place, byte)| *place.get_mut(&mut bytes) = *byte);
+        bytes.truncate((kept * bytes.len() as f64) as usize);
+        let error = with_files(&[(name, bytes)], |path| if format == 11 { read_layout(path, Some(1), None).err() } else { read_grids(path, unit).err() });
+        prop_assert!(error.is_none_or(|error| error.file.ends_with(name) && !error.mend.is_empty()));
+    }
+}
