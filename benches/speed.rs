@@ -153,9 +153,15 @@ fn in_space(criterion: &mut Criterion) {
     criterion.bench_function("modes-2x50", |bencher| bencher.iter(|| scenario.modes(&voltages, &options).unwrap()));
 }
 
+/// Designed, checked and flown in three dimensions, with each split's window of stray field.
+fn sequence(criterion: &mut Criterion) {
+    let scenario = Scenario::load("split-and-merge").unwrap();
+    criterion.bench_function("split-and-merge", |bencher| bencher.iter(|| scenario.design().unwrap()));
+}
+
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10).warm_up_time(std::time::Duration::from_millis(300)).measurement_time(std::time::Duration::from_secs(2));
-    targets = forward, hamiltonian, windows, lindblad, designs, precompensation, in_space
+    targets = forward, hamiltonian, windows, lindblad, designs, precompensation, in_space, sequence
 }
 criterion_main!(benches);

@@ -89,7 +89,7 @@
 pub use iontwin_control::{
     Budget, CentreCrossing, CheckedWaveform, ControlError, Delayed, Design, DesignError, ElectrodeResponse, Fit, Grid,
     IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Planner, Region, Request, ScanPlan,
-    Shim, Target, Trajectory, Velocimetry, Weights, Zero, design, measure_planned,
+    Sequence, Shim, Step, StepError, Target, Trajectory, Velocimetry, Weights, Zero, design, measure_planned,
 };
 pub use iontwin_estimators::calibration::{LeftOut, ScanComparison};
 pub use iontwin_estimators::{
@@ -111,12 +111,13 @@ pub use iontwin_lab::{
 pub use iontwin_reports::{calibration_report, modes_report, run_report};
 pub use iontwin_rpc::RpcClient;
 pub use iontwin_scenarios::{
-    AtRest, BoardStudy, CalibratedKey, Calibration, Campaign, CampaignResult, Check, Comparison, DesignStudy, Details,
-    DrawnElectrode, Existing, FailedRun, FilterStudy, GateResult, GridMisfit, IlcStudy, IonControlOptions,
-    IonControlVoltages, MethodStudy, Modes, ModesOptions, ModesVerdict, Moments, Performance, PredictedError,
-    ProfileStudy, Quantity, RadialTrack, ResponseStudy, Run, RunError, RunFolder, RunResult, RunVerdict, Runner,
-    ScanStudy, Scenario, Summary, Sweep, TomographyStudy, TraceStudy, TrapSummary, TrueCurves, WavefrontStudy,
-    WellTrack, calibrate, check, read_ioncontrol,
+    AtRest, BoardStudy, CalibratedKey, Calibration, Campaign, CampaignResult, Check, Comparison, CrystalTrack,
+    DesignStudy, Details, DrawnElectrode, DurationPoint, Durations, Existing, FailedRun, FilterStudy, GateResult,
+    GridMisfit, IlcStudy, IonControlOptions, IonControlVoltages, Landscape, MethodStudy, ModeTrack, Modes,
+    ModesOptions, ModesVerdict, Moments, PartingTrack, Performance, PredictedError, ProfileStudy, Quantity,
+    RadialTrack, ResponseStudy, Run, RunError, RunFolder, RunResult, RunVerdict, Runner, ScanStudy, Scenario, Summary,
+    Sweep, TomographyStudy, TraceStudy, TrapSummary, TrueCurves, WavefrontStudy, WellTrack, calibrate, check,
+    read_ioncontrol,
 };
 pub use iontwin_storage::{
     DecimalMark, NamedVoltages, ReadOptions, Recording, Replay, RunInfo, read_measurements, read_voltages,

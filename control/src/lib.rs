@@ -17,7 +17,7 @@ mod watch;
 
 pub use adaptive::{Budget, Surveyed, Surveyor};
 pub use check::{CheckedWaveform, nominal_electrodes};
-pub use design::{Design, DesignError, Request, Shim, Trajectory, Weights, design};
+pub use design::{Design, DesignError, Request, Sequence, Shim, Step, StepError, Trajectory, Weights, design};
 pub use home::Delayed;
 pub use ilc::{IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Target, Zero, doppler_slip};
 pub use model::LinearModel;

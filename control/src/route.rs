@@ -85,7 +85,10 @@ impl Design {
 
     /// This design's request, for other `plans`. Its filters may distort those as much as they do its own.
     pub(crate) fn request_for(&self, mut plans: Vec<WellPlan>) -> Request {
-        plans.iter_mut().zip(&self.request.wells).for_each(|(plan, own)| plan.radial = own.radial);
+        for (plan, own) in plans.iter_mut().zip(&self.request.wells) {
+            plan.radial = own.radial;
+            plan.ions = own.ions.clone();
+        }
         Request {
             wells: plans,
             start_volts: None,

@@ -1,5 +1,7 @@
 //! Symmetric positive definite band matrices, whose factorisation takes time linear in their size.
 
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, f64x4};
 use std::sync::Arc;
 
 /// The lower band of a symmetric matrix, stored row by row. Its width may change along the diagonal.
@@ -72,32 +74,50 @@ impl BandMatrix {
 
     /// Factorises, or gives `None` if the matrix is not positive definite.
     pub fn cholesky(mut self) -> Option<BandCholesky> {
+        dispatch!(Level::new(), simd => self.factorise(simd))?;
+        Some(BandCholesky(self))
+    }
+
+    #[inline(always)]
+    fn factorise<S: Simd>(&mut self, simd: S) -> Option<()> {
+        /// Each entry of a row waits for the one before it, so this many rows are worked on in turn.
+        const ROWS: usize = 8;
         let mut inverse_diagonal = vec![0.0; self.size()];
-        for row in 0..self.size() {
-            let first = self.rows[row].0;
-            for column in first..=row {
-                let (a, b, count) = (self.index(row, first), self.index(column, first), column - first);
-                let rest = self.entries[a + count] - dot(&self.entries[a..a + count], &self.entries[b..b + count]);
-                if column < row {
-                    self.entries[a + count] = rest * inverse_diagonal[column];
-                } else if rest > 0.0 && rest.is_finite() {
-                    self.entries[a + count] = rest.sqrt();
-                    inverse_diagonal[row] = rest.sqrt().recip();
-                } else {
-                    return None;
+        for top in (0..self.size()).step_by(ROWS) {
+            let end = (top + ROWS).min(self.size());
+            for column in self.rows[top].0..end {
+                for row in top.max(column)..end {
+                    let first = self.rows[row].0;
+                    let Some(count) = column.checked_sub(first) else { break };
+                    let (a, b) = (self.index(row, first), self.index(column, first));
+                    let rest =
+                        self.entries[a + count] - dot(simd, &self.entries[a..a + count], &self.entries[b..b + count]);
+                    if column < row {
+                        self.entries[a + count] = rest * inverse_diagonal[column];
+                    } else if rest > 0.0 && rest.is_finite() {
+                        self.entries[a + count] = rest.sqrt();
+                        inverse_diagonal[row] = rest.sqrt().recip();
+                    } else {
+                        return None;
+                    }
                 }
             }
         }
-        Some(BandCholesky(self))
+        Some(())
     }
 }
 
 impl BandCholesky {
     /// Solves the factorised system in place.
     pub fn solve(&self, x: &mut [f64]) {
+        dispatch!(Level::new(), simd => self.substitute(simd, x));
+    }
+
+    #[inline(always)]
+    fn substitute<S: Simd>(&self, simd: S, x: &mut [f64]) {
         for row in 0..self.0.size() {
             let (first, entries) = self.0.row(row);
-            x[row] = (x[row] - dot(&entries[..row - first], &x[first..row])) / entries[row - first];
+            x[row] = (x[row] - dot(simd, &entries[..row - first], &x[first..row])) / entries[row - first];
         }
         for row in (0..self.0.size()).rev() {
             let (first, entries) = self.0.row(row);
@@ -113,12 +133,13 @@ impl BandCholesky {
     }
 }
 
-/// Four running sums, so that the compiler may vectorise.
-fn dot(a: &[f64], b: &[f64]) -> f64 {
+/// Four running sums, whatever the processor, so that the result is the same to its last digit.
+#[inline(always)]
+fn dot<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     let ((a_chunks, a_rest), (b_chunks, b_rest)) = (a.as_chunks::<4>(), b.as_chunks::<4>());
-    let mut sums = [0.0; 4];
+    let mut sums = f64x4::splat(simd, 0.0);
     for (a, b) in a_chunks.iter().zip(b_chunks) {
-        (0..4).for_each(|lane| sums[lane] += a[lane] * b[lane]);
+        sums += f64x4::from_slice(simd, a) * f64x4::from_slice(simd, b);
     }
     (sums[0] + sums[1]) + (sums[2] + sums[3]) + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
 }

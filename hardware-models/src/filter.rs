@@ -198,7 +198,13 @@ impl Electronics {
         self.before_the_vacuum([1.0, a1, a2, a3])
     }
 
-    /// The same for the first capacitor's voltage, which is ahead of the board's output by the coil's.
+    /// The share of a small signal of this angular `frequency` that reaches the electrode.
+    pub fn gain(&self, frequency: f64) -> f64 {
+        let powers = self.command_polynomial().into_iter().rev();
+        powers.fold(Complex::new(0.0, 0.0), |sum, c| sum * Complex::new(0.0, frequency) + c).norm().recip()
+    }
+
+    /// As [`Electronics::command_polynomial`], for the first capacitor's voltage, which is ahead of the board's output by the coil's.
     pub fn first_capacitor_polynomial(&self) -> [f64; 5] {
         let [_, a2, _] = self.board_polynomial();
         self.before_the_vacuum([1.0, 0.0, a2, 0.0])

@@ -25,7 +25,7 @@ mod well;
 pub use awg::Awg;
 pub use banded::{BandCholesky, BandMatrix};
 pub use beam::Beam;
-pub use crystal::{Crystal, Equilibrium, Mode, Unbound};
+pub use crystal::{Cargo, Crystal, Equilibrium, Mode, Parting, Unbound};
 pub use detector::{Detector, PhotonCounter};
 pub use filter::{CircuitState, Electronics, Network, SampledFilter};
 pub use gate::{TransportGate, transport_gate};

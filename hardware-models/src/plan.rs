@@ -1,5 +1,6 @@
 //! What a well is meant to do.
 
+use crate::Ion;
 use crate::search::minimum;
 use crate::series::{largest, sample};
 
@@ -24,12 +25,45 @@ pub struct WellPlan {
     pub offset: Option<Vec<f64>>,
     /// Its radial modes throughout, if they matter.
     pub radial: Option<RadialModes>,
+    /// The ions in it, in order along the axis. If there are none, it holds one of the apparatus's.
+    pub ions: Vec<Ion>,
+    /// If its ion ever shares a well with that of the next plan: how far they have parted, from 0 in one well to 1 in two.
+    ///
+    /// The `position` of both plans is then that of their ion, and the `frequency` that of the wells before and after.
+    pub opening: Option<Vec<f64>>,
 }
 
 impl WellPlan {
     /// A well of one angular `frequency` that goes through these positions, one for each sample.
     pub fn new(position: Vec<f64>, frequency: f64) -> Self {
-        Self { frequency: vec![frequency; position.len()], position, offset: None, radial: None }
+        let frequency = vec![frequency; position.len()];
+        Self { position, frequency, offset: None, radial: None, ions: Vec::new(), opening: None }
+    }
+
+    /// The ions in it, in an apparatus for this `ion`.
+    pub fn ions_or<'a>(&'a self, ion: &'a Ion) -> &'a [Ion] {
+        if self.ions.is_empty() { std::slice::from_ref(ion) } else { &self.ions }
+    }
+
+    /// The same plan backwards, and this many `times` as slow.
+    pub fn reversed(&self, times: usize) -> Self {
+        let indices = || (0..=(self.position.len() - 1) * times).rev().map(|index| index as f64 / times as f64);
+        let smoothly = |values: &Vec<f64>| indices().map(|index| sample(values, index)).collect();
+        // A cubic would overshoot 0 and 1, which say that the ions are joined or apart.
+        let straight = |values: &Vec<f64>| {
+            let between = |index: f64| {
+                let [before, after] = [index.floor(), index.ceil()].map(|index| values[index as usize]);
+                before + (after - before) * index.fract()
+            };
+            indices().map(between).collect()
+        };
+        Self {
+            position: smoothly(&self.position),
+            frequency: straight(&self.frequency),
+            offset: self.offset.as_ref().map(smoothly),
+            opening: self.opening.as_ref().map(straight),
+            ..self.clone()
+        }
     }
 
     /// The position at a fractional sample. Before and after the plan its ends hold.

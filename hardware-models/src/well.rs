@@ -77,20 +77,29 @@ impl Trap {
 
     /// The height, in volts, of the lower of the two barriers around `well` along the axis.
     pub fn depth(&self, volts: &[f64], well: &Well) -> f64 {
+        let barrier = |direction: f64| self.climb(volts, well.position, well.offset, direction).0;
+        barrier(-1.0).min(barrier(1.0))
+    }
+
+    /// The barrier that an ion at `z` meets in one `direction` along the axis. `None` if the known fields end first.
+    pub fn known_barrier(&self, volts: &[f64], z: f64, direction: f64) -> Option<f64> {
+        let (height, is_a_top) = self.climb(volts, z, self.field(volts, z).potential, direction);
+        (is_a_top || self.in_space().is_none()).then_some(height)
+    }
+
+    /// How far the potential rises from its `bottom` at `z`, and whether it then falls.
+    fn climb(&self, volts: &[f64], z: f64, bottom: f64, direction: f64) -> (f64, bool) {
         let (first, last) = self.range();
         let stride = (2.0 * STRIDE).max((last - first) * 1e-4);
-        let barrier = |direction: f64| {
-            let (mut z, mut highest) = (well.position + direction * stride, well.offset);
-            while (first..=last).contains(&z) {
-                let potential = self.field(volts, z).potential;
-                if potential < highest {
-                    break;
-                }
-                (z, highest) = (z + direction * stride, potential);
+        let (mut z, mut highest) = (z + direction * stride, bottom);
+        while (first..=last).contains(&z) {
+            let potential = self.field(volts, z).potential;
+            if potential < highest {
+                return (highest - bottom, true);
             }
-            highest - well.offset
-        };
-        barrier(-1.0).min(barrier(1.0))
+            (z, highest) = (z + direction * stride, potential);
+        }
+        (highest - bottom, false)
     }
 }
 

@@ -215,8 +215,10 @@ fn finished(py: Python<'_>, run: Run) -> PyResult<Finished<'_>> {
         waveform.map(arrays).transpose()
     };
     let mut result = json!(run.result);
-    if !run.shims.is_empty() {
-        result["shims"] = json!(run.shims);
+    for (key, shims) in
+        [("shims", &run.shims), ("tilt_shims", &run.tilt_shims)].into_iter().filter(|(_, shims)| !shims.is_empty())
+    {
+        result[key] = json!(shims);
     }
     Ok((result.to_string(), samples(run.waveform)?, samples(run.return_waveform)?))
 }

@@ -7,7 +7,7 @@ macro_rules! built_in {
 }
 
 /// The name and the TOML of each built-in scenario.
-pub const BUILT_IN: [(&str, &str); 23] = built_in!(
+pub const BUILT_IN: [(&str, &str); 24] = built_in!(
     "transport-ilc",
     "ideal-transport-ilc",
     "raman-transport",
@@ -23,6 +23,7 @@ pub const BUILT_IN: [(&str, &str); 23] = built_in!(
     "long-transport",
     "two-wells",
     "fast-transport",
+    "split-and-merge",
     "filter-upgrade",
     "amplitude-damping",
     "depolarisation",

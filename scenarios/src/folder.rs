@@ -12,6 +12,7 @@ const RESULT: &str = "result.json";
 const WAVEFORM: &str = "waveform.csv";
 const RETURN: &str = "return.csv";
 const SHIMS: &str = "shims.csv";
+const TILT: &str = "tilt.csv";
 const REPORT: &str = "report.html";
 pub(crate) const RUNS: &str = "runs.jsonl";
 
@@ -52,7 +53,8 @@ impl RunFolder {
     pub fn owns(path: &Path) -> bool {
         let folder = path.parent().unwrap_or(Path::new(""));
         let is_named = |name: &&str| path.file_name().is_some_and(|own| own == *name);
-        let is_its_file = [JOURNAL, RECORDING, RESULT, WAVEFORM, RETURN, SHIMS, REPORT, RUNS].iter().any(is_named);
+        let is_its_file =
+            [JOURNAL, RECORDING, RESULT, WAVEFORM, RETURN, SHIMS, TILT, REPORT, RUNS].iter().any(is_named);
         path.is_file() && ((Self::holds_a_run_or_campaign(folder) && is_its_file) || Recording::is_stored_in(path))
     }
 
@@ -141,12 +143,14 @@ impl RunFolder {
 }
 
 impl Run {
-    /// Writes its shims to `shims.csv` in `folder`. With none, those of an earlier result there are removed.
+    /// Writes its shims to `shims.csv` and `tilt.csv` in `folder`. With none, those of an earlier result there are removed.
     pub fn write_shims(&self, folder: &Path) -> Result<(), InputError> {
-        match self.shims_as_csv() {
-            Some(text) => return write_atomically(&folder.join(SHIMS), text),
-            None if folder.join(RESULT).exists() => drop(std::fs::remove_file(folder.join(SHIMS))),
-            None => {}
+        for (name, shims) in [(SHIMS, &self.shims), (TILT, &self.tilt_shims)] {
+            match self.as_csv(shims) {
+                Some(text) => write_atomically(&folder.join(name), text)?,
+                None if folder.join(RESULT).exists() => drop(std::fs::remove_file(folder.join(name))),
+                None => {}
+            }
         }
         Ok(())
     }

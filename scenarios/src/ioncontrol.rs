@@ -138,7 +138,8 @@ impl Run {
         let chosen = [("start", sets.first()), ("middle", sets.get(sets.len() / 2)), ("end", sets.last())];
         let shims: Vec<_> = chosen
             .into_iter()
-            .flat_map(|(place, set)| set.into_iter().flat_map(|set| *set).map(move |shim| (place, shim)))
+            .flat_map(|(place, set)| set.into_iter().flat_map(|set| *set).map(move |shim| (place.to_owned(), shim)))
+            .chain(self.tilt_shims.iter().zip(1..).map(|(shim, number): (_, usize)| (number.to_string(), shim)))
             .collect();
         if !shims.is_empty() {
             let headers = shims.iter().zip(0..).map(|((place, shim), line): (_, usize)| {

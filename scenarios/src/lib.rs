@@ -33,14 +33,16 @@ pub use calibration::{CalibratedKey, Calibration, PredictedError, calibrate};
 pub use campaign::{Campaign, CampaignResult, FailedRun, Moments, Quantity, Summary, Sweep, merge};
 pub use check::{Check, check, check_against};
 pub use digits::{number, significant, with_error};
-pub use experiments::{BoardStudy, Comparison, DesignStudy, FilterStudy, IlcStudy, MethodStudy, ProfileStudy};
+pub use experiments::{
+    BoardStudy, Comparison, DesignStudy, DurationPoint, Durations, FilterStudy, IlcStudy, MethodStudy, ProfileStudy,
+};
 pub use experiments::{ResponseStudy, ScanStudy, TomographyStudy, TraceStudy, TrueCurves, WavefrontStudy};
 pub use external::CommandEstimator;
 pub use figures::{decay_figures, rabi_figures};
 pub use folder::{Existing, RunFolder, write_json};
 pub use gates::GateResult;
 pub use ioncontrol::{IonControlOptions, IonControlVoltages, read_ioncontrol};
-pub use iontwin_twin::{Performance, RadialTrack, WellTrack};
+pub use iontwin_twin::{CrystalTrack, Landscape, ModeTrack, PartingTrack, Performance, RadialTrack, WellTrack};
 pub use modes::{AtRest, Modes, ModesOptions, ModesVerdict};
 pub use reference::{scenario_reference, scenario_schema};
 pub use result::{Details, Run, RunError, RunResult, RunVerdict, wiring_in_words};

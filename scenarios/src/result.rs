@@ -58,6 +58,10 @@ pub enum RunVerdict {
     NotConverged,
     /// The ion left its well, or is gone from the trap.
     IonLost,
+    /// A split has left both its ions on one side.
+    NotParted,
+    /// Ions have changed their order.
+    Reordered,
 }
 
 impl From<Verdict> for RunVerdict {
@@ -201,14 +205,16 @@ pub struct Run {
     pub return_waveform: Option<Waveform>,
     /// In a trap in space, the shims along the first well's way.
     pub shims: Vec<Shim>,
+    /// For each split and merge, the shim that adds 1 V/m along the axis.
+    pub tilt_shims: Vec<Shim>,
     /// All that was loaded and measured.
     pub recording: Recording,
 }
 
 impl Run {
-    /// The content of `shims.csv`, if there are any.
-    pub(crate) fn shims_as_csv(&self) -> Option<String> {
-        let column = |name: &str, of: &dyn Fn(&Shim) -> Cell| (name.to_owned(), self.shims.iter().map(of).collect());
+    /// Some of its `shims` as a table, if there are any.
+    pub(crate) fn as_csv(&self, shims: &[Shim]) -> Option<String> {
+        let column = |name: &str, of: &dyn Fn(&Shim) -> Cell| (name.to_owned(), shims.iter().map(of).collect());
         let mut columns = vec![
             column("shim", &|shim| Cell::Text(shim.name[..].into())),
             column("time_us", &|shim| Cell::Number(shim.time_us)),
@@ -217,6 +223,6 @@ impl Run {
         ];
         let channels = self.result.channel_names.iter().enumerate();
         columns.extend(channels.map(|(channel, name)| column(name, &|shim| Cell::Number(shim.volts[channel]))));
-        (!self.shims.is_empty()).then(|| columns_to_csv(&columns))
+        (!shims.is_empty()).then(|| columns_to_csv(&columns))
     }
 }

@@ -23,11 +23,13 @@ pub struct Runner<'a> {
     pub progress: &'a dyn Fn(&str),
     /// Where each batch is kept safe, and what an interrupted run had got.
     pub folder: Option<&'a mut RunFolder>,
+    /// Whether a design is also tried at other durations, and a split at other stray fields. A campaign's are not.
+    pub surveys: bool,
 }
 
 impl Default for Runner<'_> {
     fn default() -> Self {
-        Self { lab: None, estimator: &BuiltIn, progress: &|_| (), folder: None }
+        Self { lab: None, estimator: &BuiltIn, progress: &|_| (), folder: None, surveys: true }
     }
 }
 
@@ -55,6 +57,7 @@ impl Runner<'_> {
             truth: truth.as_ref(),
             estimator: self.estimator,
             progress: self.progress,
+            surveys: self.surveys,
             warnings: Vec::new(),
             imprecision: None,
             designed: None,
@@ -82,6 +85,8 @@ impl Runner<'_> {
         let channel_names = bench.designed.as_ref().map_or(Vec::new(), |design| design.apparatus.channel_names.clone());
         let in_space = bench.designed.as_ref().filter(|design| design.apparatus.trap.in_space().is_some());
         let shims = in_space.filter(|_| findings.waveform.is_some()).map_or(Vec::new(), Design::shims);
+        let tilt_shims =
+            bench.designed.as_ref().filter(|_| findings.waveform.is_some()).map_or(Vec::new(), Design::tilt_shims);
         let trap = in_space.map_or(Ok(None), |design| scenario.trap_summary(&design.request.wells[0].position))?;
         let mut warnings = bench.warnings;
         if !self.estimator.is_built_in()
@@ -129,7 +134,7 @@ impl Runner<'_> {
             scores: findings.scores,
             is_usable: findings.is_usable,
         };
-        Ok(Run { result, waveform: findings.waveform, return_waveform, shims, recording })
+        Ok(Run { result, waveform: findings.waveform, return_waveform, shims, tilt_shims, recording })
     }
 }
 
@@ -161,6 +166,7 @@ impl Scenario {
             truth: None,
             estimator: &BuiltIn,
             progress,
+            surveys: false,
             warnings: Vec::new(),
             imprecision: None,
             designed: None,

@@ -13,7 +13,7 @@ Examples:
   iontwin design long-transport --out played --waveform long/waveform.csv
 
 It writes waveform.csv, waveform.h5, result.json and report.html, and return.csv for the way back. For a trap
-with a layout or fields it writes shims.csv too.")]
+with a layout or fields it writes shims.csv too, and for a split or a merge tilt.csv.")]
 pub struct Arguments {
     #[command(flatten)]
     scenario: ScenarioFlags,

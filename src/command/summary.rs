@@ -175,6 +175,7 @@ pub fn campaign(result: &CampaignResult) -> String {
         "{} runs, {} failures, {} confidently wrong\n\n",
         summary.runs, summary.failures, summary.confidently_wrong
     );
+    text.extend(summary.parted_in_words().map(|share| share + "\n"));
     text += &table(
         ["quantity", "bias", "RMS error", "over limit", "within 1σ", "within 1.96σ"],
         rows.next().into_iter().chain(swept).chain(rows).map(row),

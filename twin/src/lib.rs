@@ -3,12 +3,14 @@
 //! No integrator here is shared with the estimators, so an error in either shows up against the other.
 
 mod circuit;
+mod crystal;
 mod drive;
 mod ensemble;
 mod faults;
 mod flight;
 mod history;
 mod imperfections;
+mod landscape;
 mod motion;
 mod motion_in_space;
 mod ode;
@@ -22,9 +24,11 @@ mod virtual_lab;
 mod wiring;
 
 pub use circuit::{StepResponse, Voltages, step_response};
+pub use crystal::{CrystalTrack, ModeTrack, Noise, PartingTrack};
 pub use drive::Drive;
 pub use faults::{Collisions, Faults, Modulator, Thermal, Walk};
 pub use imperfections::{Drift, DriftStep, Imperfections};
+pub use landscape::Landscape;
 pub use motion::{Dynamics, Motion};
 pub use motion_in_space::Across;
 pub use performance::{Performance, Trial, WellTrack};

@@ -1,9 +1,9 @@
 //! What a waveform does to its wells and their ions, by Newton's equation.
 
-use crate::{Drive, Dynamics, Motion, RadialTrack, Voltages, Wiring};
+use crate::{CrystalTrack, Drive, Dynamics, Landscape, Motion, Noise, RadialTrack, Voltages, Wiring};
 use iontwin_hardware_models::series::{extent, interpolate, largest, linspace};
 use iontwin_hardware_models::space::Depth;
-use iontwin_hardware_models::{Apparatus, TransportGate, WellPlan, transport_gate};
+use iontwin_hardware_models::{Apparatus, Cargo, TransportGate, WellPlan, transport_gate};
 use iontwin_lab::{BackendError, Waveform};
 use rayon::prelude::*;
 use serde::Serialize;
@@ -16,6 +16,8 @@ const DEPTH_POINTS: usize = 80;
 /// The times at which the potential is drawn, and the positions of each drawing.
 const SNAPSHOTS: usize = 7;
 const SNAPSHOT_POINTS: usize = 250;
+/// The landscape reaches this share of the ions' way beyond it.
+const LANDSCAPE_MARGIN: f64 = 0.2;
 
 /// One well and its ion.
 #[derive(Clone, Debug, Serialize)]
@@ -54,8 +56,11 @@ pub struct WellTrack {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Performance {
-    /// Each well.
+    /// Each well, but for those whose ions split or merge.
     pub wells: Vec<WellTrack>,
+    /// All ions together, if the wells name theirs or there is noise to heat them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub crystal: Option<CrystalTrack>,
     /// The largest AWG voltage.
     pub max_voltage_v: f64,
     /// The largest slew at an electrode, from sample to sample.
@@ -64,7 +69,13 @@ pub struct Performance {
     pub current_over_limit: f64,
     /// That limit, in the first channel.
     pub current_limit_ma: f64,
-    /// For each channel, the electrode's voltage at the wells' times.
+    /// The wells' times.
+    #[serde(skip)]
+    pub time_us: Vec<f64>,
+    /// With a `crystal`, the potential around it.
+    #[serde(skip)]
+    pub landscape: Option<Landscape>,
+    /// For each channel, the electrode's voltage at those times.
     #[serde(skip)]
     pub electrode_volts: Vec<Vec<f64>>,
     /// The largest current asked of any op-amp around each of those times.
@@ -86,21 +97,46 @@ pub struct Trial<'a> {
     pub delay: f64,
     /// How far beyond the wells the potential is drawn.
     pub margin: f64,
+    /// What heats the ions.
+    pub noise: Noise,
+    /// Whether to find each split's window of stray field, which takes some twenty flights.
+    pub finds_windows: bool,
 }
 
 impl Trial<'_> {
+    /// Only what the ions do together in `apparatus`.
+    pub fn fly(&self, apparatus: &Apparatus, wiring: &Wiring) -> Result<CrystalTrack, BackendError> {
+        CrystalTrack::new(self, apparatus, &wiring.apply(Voltages::play(apparatus, self.waveform)?))
+    }
+
     /// Plays the waveform in `apparatus`.
     pub fn play(&self, apparatus: &Apparatus, wiring: &Wiring) -> Result<Performance, BackendError> {
         let voltages = wiring.apply(Voltages::play(apparatus, self.waveform)?);
         let (nodes, period) = (voltages.volts.len(), self.waveform.sample_period());
         let nodes_per_sample = (period / voltages.spacing).round() as usize;
         let stride = nodes.div_ceil(MOST_POINTS);
-        let track = |plan: &WellPlan| {
-            let motion = Motion::follow(apparatus, &voltages, plan.position[0], Dynamics::Newton)?;
-            Ok(WellTrack::new(apparatus, &voltages, &motion, plan, self.delay, stride))
+        let cargo = Cargo::new(self.plans, apparatus.ion);
+        let track = |plan: usize| {
+            let motion = Motion::follow(apparatus, &voltages, self.plans[plan].position[0], Dynamics::Newton)?;
+            Ok(WellTrack::new(apparatus, &voltages, &motion, &self.plans[plan], self.delay, stride))
         };
-        let wells: Vec<Result<WellTrack, BackendError>> = self.plans.par_iter().map(track).collect();
-        let wells = wells.into_iter().collect::<Result<Vec<_>, _>>()?;
+        let unpaired: Vec<usize> = (0..self.plans.len()).filter(|&plan| !cargo.is_paired(plan)).collect();
+        let has_a_crystal = cargo.is_named() || self.noise != Noise::default();
+        let (wells, crystal): (Vec<Result<WellTrack, BackendError>>, _) = rayon::join(
+            || unpaired.par_iter().map(|&plan| track(plan)).collect(),
+            || has_a_crystal.then(|| CrystalTrack::new(self, apparatus, &voltages)).transpose(),
+        );
+        let (mut wells, crystal) = (wells.into_iter().collect::<Result<Vec<_>, _>>()?, crystal?);
+        for (well, plan) in wells.iter_mut().zip(unpaired) {
+            if let Some(crystal) = crystal.as_ref().filter(|_| cargo.is_named()) {
+                let share = |shares: &[f64]| shares[cargo.of_plan[plan].clone()].iter().sum::<f64>();
+                well.final_quanta = crystal.modes.iter().map(|mode| mode.quanta * share(&mode.ion_shares)).sum();
+            }
+        }
+        let paths =
+            wells.iter().map(|well| &well.position_um).chain(crystal.iter().flat_map(|crystal| &crystal.position_um));
+        let (low, high) = extent(paths.flatten().copied());
+        let beyond = (LANDSCAPE_MARGIN * (high - low)).max(apparatus.trap.size() / 2.0);
 
         let samples: Vec<&Vec<f64>> = voltages.volts.iter().step_by(nodes_per_sample).collect();
         let slews = samples.windows(2).flat_map(|pair| pair[0].iter().zip(pair[1]).map(|(a, b)| (b - a) / period));
@@ -117,8 +153,11 @@ impl Trial<'_> {
             current_limit_ma: 1e3 * apparatus.electronics[0].current_limit,
             electrode_volts: (0..apparatus.trap.channels()).map(electrode).collect(),
             current_ma: (0..nodes).step_by(stride).map(|node| 1e3 * current_around(node)).collect(),
-            potentials: self.snapshots(apparatus, &voltages, &wells),
+            time_us: (0..nodes).step_by(stride).map(|node| node as f64 * voltages.spacing).collect(),
+            potentials: self.snapshots(apparatus, &voltages, (low, high)),
+            landscape: has_a_crystal.then(|| Landscape::new(&apparatus.trap, &voltages, (low - beyond, high + beyond))),
             wells,
+            crystal,
         })
     }
 
@@ -126,10 +165,9 @@ impl Trial<'_> {
         &self,
         apparatus: &Apparatus,
         voltages: &Voltages,
-        wells: &[WellTrack],
+        (low, high): (f64, f64),
     ) -> Vec<(f64, Vec<f64>, Vec<f64>)> {
         let trap = &apparatus.trap;
-        let (low, high) = extent(wells.iter().flat_map(|well| well.position_um.iter().copied()));
         let (first, last) = trap.range();
         let positions = linspace((low - self.margin).max(first), (high + self.margin).min(last), SNAPSHOT_POINTS);
         let snapshot = |time: f64| {
@@ -146,9 +184,10 @@ impl Performance {
         extent(self.wells.iter().map(of)).1
     }
 
-    /// The worst well's position error.
+    /// The worst position error of a well, or of an ion of a pair.
     pub fn position_error_um(&self) -> f64 {
-        self.worst(|well| well.position_error_um)
+        let of_pairs = self.crystal.as_ref().and_then(|crystal| crystal.position_error_um);
+        self.worst(|well| well.position_error_um).max(of_pairs.unwrap_or_default())
     }
 
     /// An ion is also lost if it stays in a well that is not the planned one: further from it than that is wide.

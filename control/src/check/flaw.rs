@@ -1,5 +1,6 @@
 //! What the check can find wrong, and how it says so: the cause, the time and the key to change.
 
+use super::crystal_flaw::CrystalFlaw;
 use super::playback::PeakLoad;
 use super::{Check, Origin};
 use crate::DesignError;
@@ -27,6 +28,7 @@ pub(crate) enum Flaw {
     Unstable { well: usize, q: f64 },
     ModesCross { well: usize, frequency: f64 },
     RadialModes { well: usize, found: RadialModes },
+    Crystal(CrystalFlaw),
 }
 
 /// Why a waveform did not pass.
@@ -87,6 +89,7 @@ impl Flaw {
     pub fn cause(self, check: &Check) -> String {
         let request = check.request;
         match self {
+            Self::Crystal(flaw) => flaw.cause(check),
             Self::WellLost { position } => format!("the well near {position:.1} µm is lost"),
             Self::Position { well, distance, allowed } => {
                 format!("well {} is {distance:.2} µm from its plan, where {allowed:.2} µm are allowed", well + 1)
@@ -151,6 +154,7 @@ impl Flaw {
             Origin::ToBeCorrected | Origin::Corrected => "design.correction_um",
         };
         match self {
+            Self::Crystal(flaw) => flaw.mend(check),
             Self::WellLost { .. } => SLOWER.into(),
             Self::Position { .. } => format!("{follow_the_plan}, or raise `{position_key}`"),
             Self::End { .. } => {

@@ -1,10 +1,11 @@
 //! Holds a playback against the limits and the plan.
 
+use super::crystal::CrystalJudge;
 use super::flaw::{Flaw, Rejection};
 use super::playback::Playback;
 use super::{Check, Origin, excitation};
 use iontwin_hardware_models::series::{extent, rms};
-use iontwin_hardware_models::{Apparatus, Well, WellPlan};
+use iontwin_hardware_models::{Apparatus, Cargo, Well, WellPlan};
 use rayon::prelude::*;
 
 /// The depth is found at this many samples; each takes a walk over the whole trap.
@@ -14,6 +15,7 @@ const NOTABLE_DISTORTION: f64 = 0.2;
 
 pub(super) struct Judge<'a> {
     pub check: &'a Check<'a>,
+    pub cargo: &'a Cargo<'a>,
     pub playback: &'a Playback,
     /// Of the waveform.
     pub duration: f64,
@@ -54,7 +56,7 @@ impl Judge<'_> {
             return Err(self.reject(loss.time, loss.flaw));
         }
         let mut figures = Figures::default();
-        for (well, plan) in self.check.request.wells.iter().enumerate() {
+        for (well, plan) in self.cargo.plans.iter().enumerate().filter(|(well, _)| !self.cargo.is_paired(*well)) {
             let ((followed, across), (depths, quanta)) = rayon::join(
                 || (self.follows_its_plan(well, plan), self.across_the_axis(well, plan)),
                 || rayon::join(|| self.depths(well), || self.quanta(well)),
@@ -69,9 +71,22 @@ impl Judge<'_> {
                 figures.off_null = self.furthest_from_the_null(well).map(|(_, distance)| distance);
             }
         }
+        self.crystal().map_or(Ok(()), |crystal| crystal.add_to(&mut figures))?;
         self.electrodes_keep_their_slew()?;
         figures.warnings.extend(self.distortion_warning(figures.strays).into_iter().chain(self.saturation_warning()));
         Ok(figures)
+    }
+
+    /// The judge of the ions together, if the plans name any.
+    pub fn crystal(&self) -> Option<CrystalJudge<'_>> {
+        self.playback.flight.as_ref().map(|flight| CrystalJudge::new(self, self.cargo, &flight.samples))
+    }
+
+    pub fn frequency_tolerance(&self) -> f64 {
+        match self.check.origin {
+            Origin::Designed => self.check.request.frequency_tolerance,
+            Origin::ToBeCorrected | Origin::Corrected => self.check.request.corrected_frequency_tolerance(),
+        }
     }
 
     pub fn reject(&self, time: f64, flaw: Flaw) -> Rejection {
@@ -98,12 +113,12 @@ impl Judge<'_> {
     /// Returns the well's largest distance from its plan. A pure delay is no error.
     fn follows_its_plan(&self, well: usize, plan: &WellPlan) -> Result<f64, Rejection> {
         let (request, ion) = (self.check.request, self.check.apparatus.ion);
-        let (allowed_distance, allowed_fraction) = match self.check.origin {
-            Origin::Designed => (request.position_tolerance, request.frequency_tolerance),
-            Origin::ToBeCorrected | Origin::Corrected => {
-                (request.largest_correction(), request.corrected_frequency_tolerance())
-            }
+        let allowed_distance = if self.check.origin == Origin::Designed {
+            request.position_tolerance
+        } else {
+            request.largest_correction()
         };
+        let allowed_fraction = self.frequency_tolerance();
         let distance_at = |delay: f64| self.peak(well, delay, |real, sample| real.position - plan.position_at(sample));
         let mut delay = self.check.delay;
         let mut distance = distance_at(delay);

@@ -3,8 +3,11 @@
 //! It knows the nominal apparatus alone, so its verdict is the same on the twin and in a real lab.
 
 mod circuit;
+mod crystal;
+mod crystal_flaw;
 mod excitation;
 mod flaw;
+mod flight;
 mod judge;
 mod playback;
 mod radial;
@@ -14,7 +17,7 @@ pub use playback::nominal_electrodes;
 pub(crate) use playback::settling_samples;
 
 use crate::{DesignError, Request};
-use iontwin_hardware_models::{Apparatus, Well};
+use iontwin_hardware_models::{Apparatus, Cargo, Well};
 use iontwin_lab::{Backend, BackendError, ChannelLimits, Limits, Waveform};
 use judge::{Figures, Judge};
 use playback::{Nodes, Playback};
@@ -146,14 +149,20 @@ impl Check<'_> {
         let nodes = Nodes::new(self.apparatus, self.request, &waveform);
         self.can_be_played(&waveform, nodes)?;
         let playback = Playback::new(self.apparatus, self.request, &waveform, nodes);
-        let judge = Judge { check: self, playback: &playback, duration: waveform.duration() };
+        let cargo = &Cargo::new(&self.request.wells, self.apparatus.ion);
+        let judge = Judge { check: self, cargo, playback: &playback, duration: waveform.duration() };
         let figures = judge.figures()?;
-        let tracks = (0..playback.tracks.len()).map(|well| playback.at_samples(well).copied().collect()).collect();
+        let track = |well: usize| match judge.crystal().filter(|_| cargo.is_paired(well)) {
+            Some(crystal) => crystal.track(well),
+            None => playback.at_samples(well).copied().collect(),
+        };
+        let tracks = (0..playback.tracks.len()).map(track).collect();
         Ok(CheckedWaveform { waveform, round_trip: None, ideal, electrodes: playback.electrodes, tracks, figures })
     }
 
     fn can_be_played(&self, waveform: &Waveform, nodes: Nodes) -> Result<(), DesignError> {
         let cost_of_a_node = if self.apparatus.trap.in_space().is_some() { NODE_IN_SPACE } else { 1 };
+        let ions = Cargo::new(&self.request.wells, self.apparatus.ion).ions.len();
         let cause = if let Err(refusal) = self.limits.check_waveform(waveform) {
             format!("{refusal}. The limits are those of the lab and of `nominal.awg`")
         } else if waveform.samples() < self.request.samples() {
@@ -162,7 +171,7 @@ impl Check<'_> {
                 waveform.samples(),
                 self.request.samples()
             )
-        } else if nodes.count().saturating_mul(self.request.wells.len() * cost_of_a_node) > MOST_NODES {
+        } else if nodes.count().saturating_mul(ions * cost_of_a_node) > MOST_NODES {
             format!(
                 "the waveform and the filters' settling last {:.3e} µs, which is too long to follow the ion through. Shorten `design.wells`, or correct `nominal.filter`",
                 nodes.time(nodes.count())

@@ -2,16 +2,19 @@
 
 use super::Flaw;
 use super::circuit::Circuit;
+use super::flight::Flight;
 use crate::Request;
 use iontwin_hardware_models::series::{extent, largest};
 use iontwin_hardware_models::space::Site;
-use iontwin_hardware_models::{Apparatus, Electronics, Trap, Well};
+use iontwin_hardware_models::{Apparatus, Cargo, Electronics, Ion, Trap, Well, WellPlan};
 use iontwin_lab::Waveform;
 
 /// The last sample is held for this many filter delays. A ladder's ringing is then below 10⁻⁴ of its start.
 const SETTLING_DELAYS: f64 = 10.0;
 /// The ion turns by at most this angle from node to node, so the DAC's steps excite it as they really do.
 const TURN_PER_NODE: f64 = 0.7;
+/// Verlet's steps need a smaller one: at this they get a frequency right to 1%, and an energy to 6%.
+const TURN_PER_STEP: f64 = 0.5;
 /// Behind a fast filter each sample is a step, whose shape this many nodes show well enough.
 const NODES_FOR_A_STEP: f64 = 16.0;
 
@@ -24,6 +27,20 @@ pub(crate) fn settling_samples(apparatus: &Apparatus) -> usize {
 pub fn nominal_electrodes(apparatus: &Apparatus, waveform: &Waveform) -> Vec<Vec<f64>> {
     let no_wells = Request::new(Vec::new(), 0);
     Playback::new(apparatus, &no_wells, waveform, Nodes::new(apparatus, &no_wells, waveform)).electrodes
+}
+
+/// About the highest angular frequency of the ions that the plans name. That of N in a row is under N times their own.
+fn fastest_in_a_crystal(apparatus: &Apparatus, request: &Request) -> f64 {
+    let of_a_well = |well: &WellPlan| {
+        let curvature = apparatus.ion.curvature(largest(well.frequency.iter().copied()));
+        let count = if request.has_pairs() { well.ions.len().max(2) } else { well.ions.len() };
+        let of = |ion: &Ion| {
+            (count as f64 * ion.frequency(curvature)).max(apparatus.trap.fastest_radial(*ion, well.position[0]))
+        };
+        largest(well.ions_or(&apparatus.ion).iter().map(of))
+    };
+    let is_named = Cargo::new(&request.wells, apparatus.ion).is_named();
+    if is_named { largest(request.wells.iter().map(of_a_well)) } else { 0.0 }
 }
 
 /// When the wells are looked at: several times in each sample.
@@ -42,7 +59,8 @@ impl Nodes {
         let fastest =
             largest(axial.chain(request.starts().into_iter().map(|z| apparatus.trap.fastest_radial(apparatus.ion, z))));
         let (shortest_delay, _) = extent(apparatus.electronics.iter().map(Electronics::delay));
-        let for_the_ion = fastest * period / TURN_PER_NODE;
+        let for_the_ion =
+            (fastest / TURN_PER_NODE).max(fastest_in_a_crystal(apparatus, request) / TURN_PER_STEP) * period;
         let for_the_filter = (period / shortest_delay).min(NODES_FOR_A_STEP);
         let per_sample = for_the_ion.max(for_the_filter).ceil().max(1.0);
         Self {
@@ -84,6 +102,8 @@ pub(super) struct Playback {
     pub tracks: Vec<Vec<Well>>,
     /// The same in three dimensions, if the trap is known in them.
     pub sites: Vec<Vec<Site>>,
+    /// All ions together, if the plans name any. Those of pairs have no track.
+    pub flight: Option<Flight>,
     pub peak_load: PeakLoad,
     /// If there is one, the rest ends there.
     pub loss: Option<Loss>,
@@ -96,14 +116,15 @@ impl Playback {
             electrodes: Vec::with_capacity(nodes.samples),
             tracks: request.wells.iter().map(|_| Vec::with_capacity(nodes.count())).collect(),
             sites: vec![Vec::new(); request.wells.len()],
+            flight: None,
             peak_load: PeakLoad::default(),
             loss: None,
         };
-        playback.loss = playback.play(apparatus, &request.starts(), waveform).err();
+        playback.loss = playback.play(apparatus, &Cargo::new(&request.wells, apparatus.ion), waveform).err();
         playback
     }
 
-    fn play(&mut self, apparatus: &Apparatus, starts: &[f64], waveform: &Waveform) -> Result<(), Loss> {
+    fn play(&mut self, apparatus: &Apparatus, cargo: &Cargo, waveform: &Waveform) -> Result<(), Loss> {
         let commands_at = |sample: usize| -> Vec<f64> {
             let held = sample.min(waveform.samples() - 1);
             waveform.channels().iter().map(|volts| apparatus.awg.output(volts[held])).collect()
@@ -119,21 +140,35 @@ impl Playback {
             self.electrodes.push(volts.clone());
             self.note_the_load(&circuits, &commands, self.nodes.time(first_node));
             for node in first_node..first_node + self.nodes.per_sample {
-                for ((track, sites), &start) in self.tracks.iter_mut().zip(&mut self.sites).zip(starts) {
-                    let (trap, position) = (&apparatus.trap, track.last().map_or(start, |well| well.position));
-                    let lost = || Loss { time: self.nodes.time(node), flaw: Flaw::of_a_loss(trap, &volts, position) };
-                    if trap.in_space().is_some() {
-                        sites.push(trap.next_site(&volts, sites, start).ok_or_else(lost)?);
-                    }
-                    let seen_along_the_axis = sites.last().map(|site| site.well(trap.axis()));
-                    track.push(seen_along_the_axis.or_else(|| next_well(trap, &volts, track, start)).ok_or_else(lost)?);
-                }
+                self.follow(&apparatus.trap, cargo, &volts, node)
+                    .map_err(|flaw| Loss { time: self.nodes.time(node), flaw })?;
                 for ((circuit, &command), volts) in circuits.iter_mut().zip(&commands).zip(&mut volts) {
                     circuit.hold(command);
                     *volts = circuit.electrode();
                 }
             }
         }
+        Ok(())
+    }
+
+    /// Takes the wells and the ions to a `node`, at which the electrodes have these `volts`.
+    fn follow(&mut self, trap: &Trap, cargo: &Cargo, volts: &[f64], node: usize) -> Result<(), Flaw> {
+        for well in (0..cargo.plans.len()).filter(|&well| !cargo.is_paired(well)) {
+            let (track, sites, start) = (&mut self.tracks[well], &mut self.sites[well], cargo.plans[well].position[0]);
+            let position = track.last().map_or(start, |well| well.position);
+            let lost = || Flaw::of_a_loss(trap, volts, position);
+            if trap.in_space().is_some() {
+                sites.push(trap.next_site(volts, sites, start).ok_or_else(lost)?);
+            }
+            let seen_along_the_axis = sites.last().map(|site| site.well(trap.axis()));
+            track.push(seen_along_the_axis.or_else(|| next_well(trap, volts, track, start)).ok_or_else(lost)?);
+        }
+        match &mut self.flight {
+            Some(flight) => flight.advance(trap, volts, self.nodes.spacing)?,
+            None if cargo.is_named() => self.flight = Some(Flight::from_rest(trap, cargo, volts)?),
+            None => {}
+        }
+        self.flight.iter_mut().filter(|_| node.is_multiple_of(self.nodes.per_sample)).for_each(Flight::note_a_sample);
         Ok(())
     }
 

@@ -74,15 +74,20 @@ impl Judge<'_> {
             .max_by(|a, b| a.1.total_cmp(&b.1))
     }
 
-    fn is_on_the_null(&self, well: usize) -> Result<Option<String>, Rejection> {
-        let (node, distance) = self.furthest_from_the_null(well).unwrap_or_default();
+    pub fn allowed_off_null(&self) -> f64 {
         let tolerance = self.check.request.null_tolerance;
-        let allowed = match self.check.origin {
+        match self.check.origin {
             Origin::Designed => tolerance,
             Origin::ToBeCorrected | Origin::Corrected => {
                 tolerance.max(CORRECTED_OFF_NULL * self.check.apparatus.trap.size())
             }
-        };
+        }
+    }
+
+    fn is_on_the_null(&self, well: usize) -> Result<Option<String>, Rejection> {
+        let (node, distance) = self.furthest_from_the_null(well).unwrap_or_default();
+        let tolerance = self.check.request.null_tolerance;
+        let allowed = self.allowed_off_null();
         if distance > allowed {
             return Err(self.reject(self.playback.nodes.time(node), Flaw::OffNull { well, distance, allowed }));
         }

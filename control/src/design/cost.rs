@@ -8,11 +8,11 @@
 //! ```
 //!
 //! V′/κ is the well's shift in µm, and 50·δκ/κ its change of frequency in percent. V is linear in u, so this is
-//! quadratic. `radial.rs` has the terms that a trap in space adds.
+//! quadratic. `radial.rs` has the terms that a trap in space adds, and `pairs/` those of ions that split or merge.
 
 use super::Request;
 use iontwin_hardware_models::space::{Local, Parts, Point};
-use iontwin_hardware_models::{Apparatus, Ion, Trap};
+use iontwin_hardware_models::{Apparatus, Ion, Trap, WellPlan};
 
 /// Points across the window at which the potential is compared with the wanted parabola.
 const WINDOW_POINTS: usize = 7;
@@ -141,18 +141,15 @@ impl<'a> Spot<'a> {
     }
 }
 
-/// What the wells ask of the electrodes at `sample`.
-pub(super) fn well_terms(apparatus: &Apparatus, request: &Request, sample: usize) -> Vec<Term> {
-    let (weights, mut terms) = (&request.weights, Vec::new());
-    for well in &request.wells {
-        let spot = Spot::new(&apparatus.trap, apparatus.ion, well.position[sample], Parts::All);
-        let curvature = apparatus.ion.curvature(well.frequency[sample]);
-        terms.extend(spot.axial_terms(0.0, curvature, weights));
-        terms.extend(
-            well.offset.as_ref().map(|offset| spot.term(|local| local.potential, 1.0, offset[sample], weights.offset)),
-        );
-        terms.extend(spot.window_terms(curvature, request.window, weights.window));
-        terms.extend(spot.radial_terms(curvature, well.radial, weights));
-    }
+/// What a `well` asks of the electrodes at `sample`.
+pub(super) fn well_terms(apparatus: &Apparatus, request: &Request, well: &WellPlan, sample: usize) -> Vec<Term> {
+    let spot = Spot::new(&apparatus.trap, apparatus.ion, well.position[sample], Parts::All);
+    let (curvature, weights) = (apparatus.ion.curvature(well.frequency[sample]), &request.weights);
+    let mut terms = Vec::from(spot.axial_terms(0.0, curvature, weights));
+    terms.extend(
+        well.offset.as_ref().map(|offset| spot.term(|local| local.potential, 1.0, offset[sample], weights.offset)),
+    );
+    terms.extend(spot.window_terms(curvature, request.window, weights.window));
+    terms.extend(spot.radial_terms(curvature, well.radial, weights));
     terms
 }

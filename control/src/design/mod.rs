@@ -1,7 +1,9 @@
 //! Transport waveforms by quadratic programming. `cost.rs` has the cost.
 
 mod cost;
+mod demands;
 mod electrode_spline;
+mod pairs;
 mod plain;
 mod precompensate;
 mod program;
@@ -9,16 +11,19 @@ mod radial;
 mod request;
 mod shims;
 mod shortfall;
+mod statics;
 mod trajectory;
 mod unknowns;
 
 pub use cost::Weights;
+pub use pairs::{Sequence, Step, StepError};
 pub use request::Request;
 pub use shims::Shim;
 pub use trajectory::Trajectory;
 
 use crate::check::{Check, CheckedWaveform, Flaw, Origin, Rejection};
 use crate::home::{Frame, transport_within};
+use demands::Demands;
 use iontwin_hardware_models::{Apparatus, RadialModes};
 use iontwin_lab::{Limits, Waveform};
 
@@ -79,6 +84,17 @@ struct Solution {
     /// The samples by which the electrodes are made to lag the plan, if the filters are inverted.
     lag: Option<usize>,
     is_limited: bool,
+}
+
+impl Solution {
+    /// Makes the pinned ends exact, so that waveforms which meet there compare equal.
+    fn end_on(&mut self, request: &Request) {
+        for (channel, commands) in self.commands.iter_mut().enumerate() {
+            for (pins, sample) in [(&request.start_volts, 0), (&request.end_volts, commands.len() - 1)] {
+                commands[sample] = pins.as_ref().map_or(commands[sample], |pins| pins[channel]);
+            }
+        }
+    }
 }
 
 impl Design {
@@ -178,10 +194,13 @@ fn design_with_any_weights(apparatus: &Apparatus, limits: &Limits, request: &Req
         Err(rejection) => rejection,
     };
     if matches!(rejection.flaw, Some(Flaw::RadialLoss { .. } | Flaw::ModesCross { .. } | Flaw::Depth { .. }))
-        && let Some(designed) =
-            apparatus.trap.in_space().and_then(|_| with_even_radial_modes(apparatus, limits, request))
+        && let Some(designed) = with_even_radial_modes(apparatus, limits, request)
     {
         return Ok(designed);
+    }
+    if request.has_pairs() && rejection.flaw.is_some_and(|flaw| matches!(flaw, Flaw::Crystal(flaw) if flaw.is_radial()))
+    {
+        return with_a_gentler_quartic(apparatus, limits, request).ok_or(rejection);
     }
     for factor in STIFFER_WELLS {
         if !rejection.flaw.is_some_and(|flaw| may_yield_to_weights(&flaw)) {
@@ -220,16 +239,42 @@ fn with_even_radial_modes(apparatus: &Apparatus, limits: &Limits, request: &Requ
         .iter_mut()
         .for_each(|well| well.radial = well.radial.or(Some(RadialModes { tilt: 0.0, splitting: 0.0 })));
     even.weights.radial = request.weights.default;
-    let solution = solve(apparatus, limits, &even).ok().filter(|_| even.wells != request.wells)?;
-    checked(apparatus, limits, request, solution).ok()
+    (apparatus.trap.in_space().is_some() && even.wells != request.wells).then_some(())?;
+    checked(apparatus, limits, request, solve(apparatus, limits, &even).ok()?).ok()
+}
+
+/// The voltages of the strongest quartic term may leave the ions too little across the axis.
+fn with_a_gentler_quartic(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Option<Design> {
+    const SHARES: [f64; 3] = [0.7, 0.45, 0.25];
+    let gentler = |share: f64| {
+        let request = Request { quartic_share: share, ..request.clone() };
+        let plain = solve_and_check(apparatus, limits, &request).ok();
+        let mut designed = plain.or_else(|| with_even_radial_modes(apparatus, limits, &request))?;
+        designed.checked.warn(format!(
+            "The ions are held well enough only with `design.quartic_share = {share}`, which makes their wells softer as they part."
+        ));
+        Some(designed)
+    };
+    let even = with_even_radial_modes(apparatus, limits, request);
+    even.or_else(|| SHARES.into_iter().filter(|&share| share < request.quartic_share).find_map(gentler))
 }
 
 fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Solution, DesignError> {
-    if request.precompensate {
-        precompensate::solve(apparatus, limits, request)
+    let demands = Demands::new(apparatus, limits, request)?;
+    // With the ends at their static voltages, a merge starts just where its split has ended.
+    let on_codes = |volts: &Vec<f64>| volts.iter().map(|&volts| apparatus.awg.output(volts)).collect();
+    let mut pinned = request.clone();
+    pinned.start_volts = pinned.start_volts.or(demands.guide.first().map(on_codes));
+    pinned.end_volts = pinned.end_volts.or(demands.guide.last().map(on_codes));
+    let mut solution = if request.precompensate {
+        precompensate::solve(apparatus, limits, &pinned, &demands)?
     } else {
-        plain::solve(apparatus, limits, request)
+        plain::solve(apparatus, limits, &pinned, &demands)?
+    };
+    if request.has_pairs() {
+        solution.end_on(&pinned);
     }
+    Ok(solution)
 }
 
 fn solve_and_check(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Design, Rejection> {
@@ -245,5 +290,7 @@ fn checked(apparatus: &Apparatus, limits: &Limits, request: &Request, solution: 
     if checked.is_err() || request.will_be_corrected {
         shortfall::find(&check, &solution)?;
     }
+    let checked = checked
+        .map_err(|rejection| if request.has_pairs() { shortfall::of_a_hurry(&solution, rejection) } else { rejection });
     Ok(Design::new(&check, checked?, solution.is_limited))
 }

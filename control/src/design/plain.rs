@@ -1,6 +1,6 @@
 //! Solves the design when the filters are taken to be a pure delay. The unknowns are the AWG's voltages.
 
-use super::cost::well_terms;
+use super::demands::Demands;
 use super::electrode_spline::Form;
 use super::program::{Bound, Program};
 use super::unknowns::Unknowns;
@@ -15,9 +15,14 @@ const MOST_TIGHTENINGS: usize = 4;
 /// It is tightened a little more than the overshoot asks, so that once is usually enough.
 const EXTRA_TIGHTENING: f64 = 0.97;
 
-pub(super) fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Solution, DesignError> {
+pub(super) fn solve(
+    apparatus: &Apparatus,
+    limits: &Limits,
+    request: &Request,
+    demands: &Demands,
+) -> Result<Solution, DesignError> {
     let mut inner = inner_limits(apparatus, limits);
-    let program = program(apparatus, limits, request);
+    let program = program(apparatus, limits, request, demands);
     let mut solution = solve_within(&program, &inner, apparatus.awg.sample_period, request)?;
     for _ in 0..MOST_TIGHTENINGS {
         let overshoot = electrode_slew_over_limit(apparatus, limits, &solution.commands);
@@ -41,7 +46,7 @@ fn electrode_slew_over_limit(apparatus: &Apparatus, limits: &Limits, commands: &
 }
 
 /// The whole cost, with a knot at each sample.
-fn program(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Program {
+fn program(apparatus: &Apparatus, limits: &Limits, request: &Request, demands: &Demands) -> Program {
     /// A voltage's bend joins samples this far apart.
     const REACH: usize = 2;
     let samples = request.samples();
@@ -54,7 +59,7 @@ fn program(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Program
             }
         }
     }
-    program.add_wells(samples, |sample| (Form::new(sample, &[1.0]), well_terms(apparatus, request, sample)));
+    program.add_wells(samples, |sample| (Form::new(sample, &[1.0]), demands.terms(sample)));
     program
 }
 

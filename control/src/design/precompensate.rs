@@ -4,7 +4,7 @@
 //! that voltage. The other terms, and the limits, are on the commands and the currents, which follow from its
 //! derivatives. So there is no equality to keep, and the matrix is banded.
 
-use super::cost::well_terms;
+use super::demands::Demands;
 use super::electrode_spline::{ElectrodeSpline, Form, ORDER, WIDEST_FORM};
 use super::program::{Bound, Program};
 use super::unknowns::Unknowns;
@@ -13,7 +13,6 @@ use crate::check::inner_limits;
 use iontwin_hardware_models::series::largest;
 use iontwin_hardware_models::{Apparatus, Electronics};
 use iontwin_lab::{ChannelLimits, Limits};
-use nalgebra::Complex;
 use std::f64::consts::PI;
 use std::sync::Arc;
 
@@ -43,7 +42,12 @@ struct Problem<'a> {
     capacitors: Vec<Arc<[Form]>>,
 }
 
-pub(super) fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Solution, DesignError> {
+pub(super) fn solve(
+    apparatus: &Apparatus,
+    limits: &Limits,
+    request: &Request,
+    demands: &Demands,
+) -> Result<Solution, DesignError> {
     let problem = Problem::new(apparatus, request);
     if problem.spline.samples() > limits.max_samples {
         return Err(DesignError::Invalid(format!(
@@ -52,7 +56,7 @@ pub(super) fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -
             limits.max_samples
         )));
     }
-    let (program, inner) = (problem.program(limits), inner_limits(apparatus, limits));
+    let (program, inner) = (problem.program(limits, demands), inner_limits(apparatus, limits));
     let minimum =
         program.minimum_within(|| (0..inner.len()).flat_map(|channel| problem.bounds(channel, &inner[channel])))?;
     let commands_of = |(channel, forms): (usize, &Arc<[Form]>)| {
@@ -66,10 +70,7 @@ fn samples_per_interval(apparatus: &Apparatus, request: &Request) -> usize {
     let weights = &request.weights;
     let wiggle_cost = |samples: usize| {
         let frequency = PI / (samples as f64 * apparatus.awg.sample_period);
-        let command_per_volt = |circuit: &Electronics| {
-            let powers = circuit.command_polynomial().into_iter().rev();
-            powers.fold(Complex::new(0.0, 0.0), |sum, c| sum * Complex::new(0.0, frequency) + c).norm()
-        };
+        let command_per_volt = |circuit: &Electronics| circuit.gain(frequency).recip();
         let per_command = 1.0 + weights.slope * frequency.powi(2) + weights.bend * frequency.powi(4);
         largest(apparatus.electronics.iter().map(command_per_volt)).powi(2) * per_command
     };
@@ -120,7 +121,7 @@ impl<'a> Problem<'a> {
         sample.saturating_sub(self.lag).min(self.request.samples() - 1)
     }
 
-    fn program(&self, limits: &Limits) -> Program {
+    fn program(&self, limits: &Limits, demands: &Demands) -> Program {
         let Self { apparatus, request, spline, .. } = self;
         // A knot's B-spline peaks two intervals after that of the first, which holds the start.
         let sample_at = |knot: usize| self.planned((knot + 2) * spline.samples_per_interval);
@@ -134,9 +135,7 @@ impl<'a> Problem<'a> {
                 }
             }
         }
-        program.add_wells(spline.samples(), |sample| {
-            (self.electrode[sample], well_terms(apparatus, request, self.planned(sample)))
-        });
+        program.add_wells(spline.samples(), |sample| (self.electrode[sample], demands.terms(self.planned(sample))));
         program
     }
 

@@ -2,7 +2,7 @@
 
 use super::{DesignError, Weights};
 use iontwin_hardware_models::series::extent;
-use iontwin_hardware_models::{Apparatus, Trap, WellPlan};
+use iontwin_hardware_models::{Apparatus, Cargo, Crystal, Trap, WellPlan};
 use iontwin_lab::Limits;
 
 /// The cost's matrix has 2·samples·channels² entries. This many of the latter take 1.6 GB.
@@ -50,6 +50,8 @@ pub struct Request {
     pub null_tolerance: f64,
     /// By what angle its radial modes may be off, where their tilt is asked for.
     pub tilt_tolerance: f64,
+    /// The share that a split or a merge uses of the strongest quartic term that the limits allow.
+    pub quartic_share: f64,
 }
 
 impl Request {
@@ -72,6 +74,7 @@ impl Request {
             standing_position: None,
             null_tolerance: 0.25,
             tilt_tolerance: 2f64.to_radians(),
+            quartic_share: 0.95,
         }
     }
 
@@ -91,6 +94,16 @@ impl Request {
     /// The length of the plan.
     pub fn samples(&self) -> usize {
         self.wells.first().map_or(0, |well| well.position.len())
+    }
+
+    /// Whether any ions split or merge.
+    pub fn has_pairs(&self) -> bool {
+        self.wells.iter().any(|well| well.opening.is_some())
+    }
+
+    /// The key that says how fast it goes.
+    pub(crate) fn key_of_the_pace(&self) -> &'static str {
+        if self.has_pairs() { "`duration_us`" } else { "`design.wells`" }
     }
 
     /// Where each well begins.
@@ -123,7 +136,8 @@ impl Request {
         let fault = self
             .fault_of_size(apparatus, limits)
             .or_else(|| self.fault_of_numbers())
-            .or_else(|| self.fault_of_place(apparatus));
+            .or_else(|| self.fault_of_place(apparatus))
+            .or_else(|| self.fault_of_ions(apparatus));
         fault.map_or(Ok(()), |fault| Err(DesignError::Invalid(fault)))
     }
 
@@ -142,7 +156,7 @@ impl Request {
     fn fault_of_size(&self, apparatus: &Apparatus, limits: &Limits) -> Option<String> {
         let (channels, samples) = (apparatus.trap.channels(), self.samples());
         let is_ragged = |well: &WellPlan| {
-            [Some(&well.position), Some(&well.frequency), well.offset.as_ref()]
+            [Some(&well.position), Some(&well.frequency), well.offset.as_ref(), well.opening.as_ref()]
                 .into_iter()
                 .flatten()
                 .any(|list| list.len() != samples)
@@ -177,6 +191,7 @@ impl Request {
             self.frequency_tolerance,
             self.null_tolerance,
             self.tilt_tolerance,
+            self.quartic_share,
         ]);
         let mut others = [self.least_depth, self.most_quanta, self.correction.unwrap_or_default()].into_iter();
         let is_sound = positive.all(|value| value > 0.0 && value.is_finite()) && others.all(|value| value >= 0.0);
@@ -200,6 +215,31 @@ impl Request {
             "at {:.2} µs a well is at {z:.1} µm, outside the trap's {first:.0} to {last:.0} µm{known}. Correct `design.wells`",
             sample as f64 * apparatus.awg.sample_period
         ))
+    }
+
+    fn fault_of_ions(&self, apparatus: &Apparatus) -> Option<String> {
+        let cargo = Cargo::new(&self.wells, apparatus.ion);
+        let is_a_pair = |(plan, lower): (usize, &WellPlan)| {
+            let Some(opening) = &lower.opening else { return true };
+            let is_below =
+                |upper: &WellPlan| lower.position.iter().zip(&upper.position).all(|(lower, upper)| lower < upper);
+            self.wells.get(plan + 1).is_some_and(is_below)
+                && cargo.ions_of(&(plan..plan + 2)).len() == 2
+                && opening.iter().all(|opening| (0.0..=1.0).contains(opening))
+        };
+        if cargo.is_named() && cargo.ions.len() > Crystal::MOST_IONS {
+            Some(format!(
+                "the wells hold {} ions, and at most {} are simulated. Give fewer `ions`",
+                cargo.ions.len(),
+                Crystal::MOST_IONS
+            ))
+        } else if !cargo.ions.iter().all(|ion| ion.charge_to_mass() > 0.0 && ion.charge_to_mass().is_finite()) {
+            Some("the ions' masses and charges must be positive numbers".into())
+        } else if !self.wells.iter().enumerate().all(is_a_pair) {
+            Some("a plan with an opening, from 0 to 1, needs one ion, and a next plan above it with one too".into())
+        } else {
+            None
+        }
     }
 
     fn fault_of_pins(&self, limits: &Limits, period: f64) -> Option<String> {

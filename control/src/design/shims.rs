@@ -1,8 +1,8 @@
 //! Shim sets: voltages to add to a waveform, each of which makes one field or one curvature at the ion and no other.
 
 use crate::Design;
-use iontwin_hardware_models::Trap;
 use iontwin_hardware_models::space::{Local, Parts};
+use iontwin_hardware_models::{Cargo, Parting, Trap};
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
@@ -42,8 +42,11 @@ struct Quantity {
     of: Box<dyn Fn(&Local) -> f64 + Sync>,
 }
 
+fn letter(axis: usize) -> &'static str {
+    ["x", "y", "z"][axis]
+}
+
 fn quantities(trap: &Trap) -> Vec<Quantity> {
-    let letter = |axis: usize| ["x", "y", "z"][axis];
     let field = |axis: usize| Quantity {
         name: format!("E{}", letter(axis)),
         order: 1,
@@ -100,15 +103,31 @@ pub(crate) fn shims_at(trap: &Trap, time_us: f64, z: f64) -> Vec<Shim> {
 }
 
 impl Design {
+    /// The time in the loaded waveform of the commands that make a `sample` of the plan.
+    fn time_of(&self, sample: usize) -> f64 {
+        // A command acts on the well after the filters' delay.
+        self.lead() + (self.delay - self.apparatus.delay()).max(0.0) + sample as f64 * self.apparatus.awg.sample_period
+    }
+
+    /// For each split and merge, the shim that adds 1 V/m along the axis at its centre. Each is named `tilt`.
+    pub fn tilt_shims(&self) -> Vec<Shim> {
+        let (trap, cargo) = (&self.apparatus.trap, Cargo::new(&self.request.wells, self.apparatus.ion));
+        let of = |parting: &Parting| {
+            let centre = cargo.centre(&(parting.plan..parting.plan + 2), parting.joined);
+            let shims = shims_at(trap, self.time_of(*parting.samples().start()), centre);
+            let along = shims.into_iter().find(|shim| shim.name == format!("E{}", letter(trap.axis())))?;
+            Some(Shim { name: "tilt".into(), ..along })
+        };
+        cargo.partings().iter().filter_map(of).collect()
+    }
+
     /// The shims of the first well, at even times along its way.
     pub fn shims(&self) -> Vec<Shim> {
-        let (path, period) = (&self.request.wells[0].position, self.apparatus.awg.sample_period);
+        let path = &self.request.wells[0].position;
         let mut samples: Vec<usize> =
             (0..MOST_PLACES).map(|place| place * (path.len() - 1) / (MOST_PLACES - 1)).collect();
         samples.dedup_by_key(|sample| path[*sample]);
-        // A command acts on the well after the filters' delay.
-        let start = self.lead() + (self.delay - self.apparatus.delay()).max(0.0);
-        let at = |sample: usize| shims_at(&self.apparatus.trap, start + sample as f64 * period, path[sample]);
+        let at = |sample: usize| shims_at(&self.apparatus.trap, self.time_of(sample), path[sample]);
         samples.into_par_iter().flat_map_iter(at).collect()
     }
 }

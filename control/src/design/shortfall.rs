@@ -2,8 +2,8 @@
 
 use super::{DesignError, Solution};
 use crate::check::{Check, Flaw, Rejection};
-use iontwin_hardware_models::Electronics;
 use iontwin_hardware_models::series::largest;
+use iontwin_hardware_models::{Cargo, Electronics};
 use rayon::prelude::*;
 
 /// A limit is blamed if it binds within this many samples of the shortfall. The smoothness terms spread its effect.
@@ -26,10 +26,8 @@ struct Shortfall {
 /// Refuses a solution whose wells are not where they were asked for, or not as stiff.
 pub(super) fn find(check: &Check, solution: &Solution) -> Result<(), Rejection> {
     let electrodes = electrode_voltages(check, solution);
-    let at_sample = |sample: usize| {
-        let volts: Vec<f64> = electrodes.iter().map(|channel| channel[sample]).collect();
-        (0..check.request.wells.len()).filter_map(move |well| shortfall_of(check, well, sample, &volts))
-    };
+    let at_sample =
+        |sample: usize| of_all_wells(check, sample, &Vec::from_iter(electrodes.iter().map(|channel| channel[sample])));
     let all = (0..check.request.samples()).into_par_iter().flat_map_iter(at_sample);
     let Some(worst) = all.max_by(|a, b| a.severity.total_cmp(&b.severity).then(b.sample.cmp(&a.sample))) else {
         return Ok(());
@@ -42,6 +40,39 @@ pub(super) fn find(check: &Check, solution: &Solution) -> Result<(), Rejection> 
     Err(Rejection { flaw: Some(worst.flaw), error })
 }
 
+/// Refuses a split or a merge whose first or last wells cannot be made at all: by these best `volts` at their `sample`.
+pub(super) fn at_rest(check: &Check, sample: usize, volts: &[f64]) -> Result<(), DesignError> {
+    let worst = of_all_wells(check, sample, volts).into_iter().max_by(|a, b| a.severity.total_cmp(&b.severity));
+    worst.map_or(Ok(()), |Shortfall { flaw, .. }| {
+        Err(DesignError::Impossible {
+            time_us: sample as f64 * check.apparatus.awg.sample_period,
+            shortfall: flaw.cause(check),
+            cause: match flaw {
+                Flaw::RadialLoss { .. } => flaw.mend(check),
+                _ => "No voltages within the limits make these wells, however slowly. Ask for a lower `frequency_mhz`, another `distance_um` or another place, wire more electrodes apart (`nominal.trap.channels`), or raise `nominal.awg.range_v`".into(),
+            },
+        })
+    })
+}
+
+/// The same `rejection` of a split or a merge, with the advice to give it time if the electrodes could not keep up.
+pub(super) fn of_a_hurry(solution: &Solution, mut rejection: Rejection) -> Rejection {
+    if let DesignError::Unsafe { mend, .. } = &mut rejection.error
+        && solution.is_limited
+        && matches!(rejection.flaw, Some(Flaw::Crystal(flaw)) if flaw.is_radial())
+    {
+        *mend = format!("The electrodes are driven at their limits, so first raise `duration_us`. {mend}");
+    }
+    rejection
+}
+
+/// Those of the wells whose ions are not parting.
+fn of_all_wells(check: &Check, sample: usize, volts: &[f64]) -> Vec<Shortfall> {
+    let cargo = Cargo::new(&check.request.wells, check.apparatus.ion);
+    let wells = cargo.wells(sample).into_iter().filter(|plans| cargo.opening(plans.start, sample).fract() == 0.0);
+    wells.filter_map(|plans| shortfall_of(check, plans.start, cargo.centre(&plans, sample), sample, volts)).collect()
+}
+
 /// For each channel, the voltage that is meant to make the wells of each sample of the plan.
 fn electrode_voltages(check: &Check, solution: &Solution) -> Vec<Vec<f64>> {
     let Some(lag) = solution.lag else { return solution.commands.clone() };
@@ -51,9 +82,8 @@ fn electrode_voltages(check: &Check, solution: &Solution) -> Vec<Vec<f64>> {
     check.apparatus.electronics.iter().zip(&solution.commands).map(filtered).collect()
 }
 
-fn shortfall_of(check: &Check, well: usize, sample: usize, volts: &[f64]) -> Option<Shortfall> {
+fn shortfall_of(check: &Check, well: usize, position: f64, sample: usize, volts: &[f64]) -> Option<Shortfall> {
     let (request, plan) = (check.request, &check.request.wells[well]);
-    let position = plan.position[sample];
     let trap = &check.apparatus.trap;
     let site = trap.in_space().and_then(|_| trap.site_around(volts, trap.null(position)));
     let Some(found) = site.map(|site| site.well(trap.axis())).or_else(|| trap.well_around(volts, position)) else {
@@ -111,7 +141,8 @@ fn blame(check: &Check, solution: &Solution, shortfall: &Shortfall) -> String {
             "No limit binds there, so the channels cannot cancel the field across the axis. Wire more electrodes apart (`nominal.trap.channels`), or raise `{tolerance}`"
         ),
         None if solution.lag.is_some() => format!(
-            "The filters cannot be driven that fast within the op-amps' current (`nominal.filter.current_limit_ma`) and the smoothness asked for (`design.weights`). Move more slowly (`design.wells`), or raise `{tolerance}`"
+            "The filters cannot be driven that fast within the op-amps' current (`nominal.filter.current_limit_ma`) and the smoothness asked for (`design.weights`). Move more slowly ({}), or raise `{tolerance}`",
+            request.key_of_the_pace()
         ),
         None => format!(
             "No voltage or slew limit binds there. Change `design.weights` or `design.default_v`, move the wells apart, or raise `{tolerance}`"
@@ -137,8 +168,9 @@ fn binding_limits(check: &Check, channel: usize, commands: &[f64], sample: usize
     let binding_step = SLEW_BINDS * limits.max_slew_v_per_us * awg.sample_period - margin;
     let slew = nearest(&|k| k > 0 && (commands[k] - commands[k - 1]).abs() > binding_step).map(|binds| {
         format!(
-            "The slew limit of {} V/µs {binds}. Move more slowly (`design.wells`), or raise `nominal.awg.max_slew_v_per_us`",
-            limits.max_slew_v_per_us
+            "The slew limit of {} V/µs {binds}. Move more slowly ({}), or raise `nominal.awg.max_slew_v_per_us`",
+            limits.max_slew_v_per_us,
+            check.request.key_of_the_pace()
         )
     });
     let causes: Vec<String> = voltage.into_iter().chain(slew).collect();

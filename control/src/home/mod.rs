@@ -5,6 +5,7 @@
 //! parts passes the check, and is held until the filters have settled. Then the whole passes it too.
 
 mod delayed;
+mod pairs;
 mod way_out;
 
 pub use delayed::Delayed;
@@ -13,7 +14,7 @@ use crate::check::{Check, Origin, settling_samples};
 use crate::route::plan_of;
 use crate::{CheckedWaveform, Design, DesignError, Request};
 use iontwin_hardware_models::series::linspace;
-use iontwin_hardware_models::{Apparatus, Well};
+use iontwin_hardware_models::{Apparatus, Cargo, Well};
 use iontwin_lab::{Backend, Waveform};
 
 /// A way that fails the check is tried again, this many times more slowly.
@@ -41,6 +42,9 @@ impl Design {
     }
 
     fn reversed(&self, transport: &Waveform) -> Result<CheckedWaveform, DesignError> {
+        if self.request.has_pairs() {
+            return self.designed_backwards(transport);
+        }
         let route = self.route();
         quickest(|slowdown| {
             let samples = ((route.last() * slowdown) as usize + 1).min(self.limits.max_samples);
@@ -69,7 +73,8 @@ impl Design {
                 "the transport cannot be joined to the standing voltages (`standing_v`): {error}"
             ))
         };
-        let [way_out, way_in] = self.ways_out_and_in(&standing).map_err(named)?;
+        let resting = self.request.has_pairs().then(|| self.at_its_start()).transpose().map_err(named)?;
+        let [way_out, way_in] = resting.as_ref().unwrap_or(&self).ways_out_and_in(&standing).map_err(named)?;
         self.frame = Some(Frame { way_out, way_back: self.reversed(self.waveform()).map_err(named)?, way_in });
         self.checked = self.framed(self.checked.clone()).map_err(named)?;
         Ok(self)
@@ -89,8 +94,12 @@ impl Design {
             parts.map(held).concat()
         };
         let plan = |well: usize| {
-            let track: Vec<Well> = parts.iter().flat_map(|part| part.tracks[well].iter().copied()).collect();
-            plan_of(apparatus.ion, &track)
+            let track: Vec<Well> = parts.iter().flat_map(|part| self.track_in(part, well)).collect();
+            // Each part's splits have been checked. Here the ions are only taken to be parting throughout.
+            let opening = self.request.wells[well].opening.as_ref().map(|_| vec![0.5; track.len()]);
+            let mut plan = plan_of(apparatus.ion, &track);
+            plan.opening = opening;
+            plan
         };
         let whole = Waveform::new(apparatus.awg.sample_period, (0..limits.channels.len()).map(of_channel).collect());
         let mut request = self.request_for((0..self.request.wells.len()).map(plan).collect());
@@ -116,7 +125,8 @@ pub(crate) fn transport_within(apparatus: &Apparatus, request: &Request, wavefor
         let well = apparatus.trap.well_around(&waveform.row(pause[0]), z);
         well.is_some_and(|well| (well.position - z).abs() <= request.position_tolerance)
     };
-    let path = &request.wells[0].position;
+    let cargo = Cargo::new(&request.wells, apparatus.ion);
+    let path: Vec<f64> = (0..request.samples()).map(|sample| cargo.centre(&cargo.wells(sample)[0], sample)).collect();
     let mut pauses = all.chunk_by(is_held).filter(|rows| rows.len() > pause + 1);
     // A pause runs on into the next part's first row.
     let first = *pauses.find(|pause| rests_at(pause, path[0]))?.last()?;

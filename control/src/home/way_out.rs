@@ -39,6 +39,11 @@ impl Design {
                 trap.main_wells(standing).iter().map(|well| format!("{:.0}", well.position)).collect();
             return Err(DesignError::Invalid(match places.len() {
                 0 => "they make no well in the nominal trap. Check their order, and `nominal.trap`".into(),
+                _ if starts.len() > 1 => format!(
+                    "they make wells near {} µm, and the waveform starts with {}. Make it start with as many, near those",
+                    places.join(", "),
+                    starts.len()
+                ),
                 _ => format!(
                     "they make wells near {} µm, and the transport has {}. Say where the ion rests by `design.standing_um`",
                     places.join(", "),

@@ -100,7 +100,8 @@ impl Crystal<'_> {
         Err(Unbound::Flat)
     }
 
-    fn is_inside(&self, positions: &[Point]) -> Result<(), Unbound> {
+    /// Whether ions at these `positions` are within the known fields, and near the null.
+    pub fn is_inside(&self, positions: &[Point]) -> Result<(), Unbound> {
         /// Beyond this many sizes from the null, no RF holds an ion.
         const FAR: f64 = 3.0;
         let (first, last) = self.trap.range();

@@ -3,12 +3,15 @@
 //! Their energy in eV is Σᵢ qᵢ·Vᵢ(rᵢ) + Σᵢ<ⱼ qᵢqⱼ·κ/|rᵢ − rⱼ|, with κ = e/4πε₀ and Vᵢ the trap's potential for ion i,
 //! which holds its own pseudopotential.
 
+mod cargo;
 mod equilibrium;
 mod modes;
 
+pub use cargo::{Cargo, Parting};
 pub use equilibrium::{Equilibrium, Unbound};
 pub use modes::Mode;
 
+use crate::series::largest;
 use crate::space::{Local, Parts, Point};
 use crate::{Ion, Trap};
 use nalgebra::{DMatrix, DVector, Matrix3, Vector3};
@@ -55,6 +58,21 @@ impl Crystal<'_> {
             }
             accelerations[index] = -ion.charge_to_mass() * gradient;
         }
+    }
+
+    /// No mode of ions at these `positions` has a higher angular frequency, by Gershgorin's bound on the Hessian.
+    pub fn fastest_mode(&self, positions: &[Point]) -> f64 {
+        let of = |(index, ion): (usize, &Ion)| {
+            let held = self.trap.local(*ion, self.volts, &positions[index], Parts::All).hessian;
+            let others = (0..positions.len()).filter(|&other| other != index);
+            let springs = others.map(|other| {
+                4.0 * self.ions[other].coulomb_strength() / (positions[index] - positions[other]).norm().powi(3)
+            });
+            // The Coulomb force stiffens only the axis, and the trap's radial curvature is on the other rows.
+            let axial = held.row(self.trap.axis()).abs().sum() + springs.sum::<f64>();
+            ion.frequency(axial.max(held.abs().column_sum().max()))
+        };
+        largest(self.ions.iter().enumerate().map(of))
     }
 
     /// The ions repel each other by the part of their separation that `projection` keeps.

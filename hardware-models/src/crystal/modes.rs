@@ -59,6 +59,15 @@ impl Crystal<'_> {
         modes
     }
 
+    /// The same with the axial ones first. Each family keeps its order, so a mode keeps its place as the trap changes.
+    pub fn modes_by_family(&self, positions: &[Point]) -> Vec<Mode> {
+        let (mut modes, axis) = (self.modes(positions), self.trap.axis());
+        modes.sort_by(|a, b| b.share_along(axis).total_cmp(&a.share_along(axis)));
+        let (axial, radial) = modes.split_at_mut(self.ions.len());
+        [axial, radial].into_iter().for_each(|family| family.sort_by(|a, b| a.frequency.total_cmp(&b.frequency)));
+        modes
+    }
+
     /// The quanta in each of the `modes` about a `rest`, of ions at these `positions` with these `velocities`.
     pub fn quanta(&self, modes: &[Mode], rest: &[Point], positions: &[Point], velocities: &[Vector3<f64>]) -> Vec<f64> {
         let of = |mode: &Mode| {

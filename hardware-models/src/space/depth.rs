@@ -3,10 +3,11 @@
 //! The basin is filled on a lattice, lowest point first. Wherever the level could spill over, the saddle is solved for.
 
 use super::{Parts, Point, Site};
-use crate::Trap;
+use crate::{Ion, Trap};
 use nalgebra::Vector3;
 use std::cmp::Ordering;
 use std::collections::{BinaryHeap, HashSet};
+use std::f64::consts::TAU;
 
 /// The lattice has this many cells over the trap's size, across the axis. Along it the potential is gentler.
 const CELLS_ACROSS: f64 = 7.0;
@@ -166,6 +167,37 @@ impl Trap {
         }
         let stride = landmarks.len().div_ceil(MOST_LANDMARKS);
         landmarks.into_iter().step_by(stride).chain([sites.len() - 1]).collect()
+    }
+
+    /// The lowest barrier that an `ion` at `place` meets on a straight way across the axis, in volts.
+    ///
+    /// This serves an ion that a neighbour holds on a slope, and so has no basin of its own. `None` on the axis alone, or if
+    /// every way leaves the known fields while it still rises.
+    pub fn depth_across(&self, ion: Ion, volts: &[f64], place: &Point) -> Option<f64> {
+        const DIRECTIONS: usize = 24;
+        /// The ways end this many of the trap's sizes from the ion.
+        const REACH: f64 = 4.0;
+        let [first, second] = self.in_space()?.space.across();
+        let potential = |at: &Point| self.local(ion, volts, at, Parts::Potential).potential;
+        let bottom = potential(place);
+        let barrier = |direction: usize| {
+            let (sin, cos) = (TAU * direction as f64 / DIRECTIONS as f64).sin_cos();
+            let stride = (Point::ith(first, cos) + Point::ith(second, sin)) * self.size() / CELLS_ACROSS;
+            let mut highest: f64 = 0.0;
+            for at in (1..=(REACH * CELLS_ACROSS) as usize).map(|steps| place + steps as f64 * stride) {
+                if !self.contains(&at) {
+                    return (highest, false);
+                }
+                let height = potential(&at) - bottom;
+                if height < highest {
+                    break;
+                }
+                highest = height;
+            }
+            (highest, true)
+        };
+        let known = (0..DIRECTIONS).map(barrier).filter(|(_, is_known)| *is_known);
+        known.map(|(height, _)| height).reduce(f64::min)
     }
 
     /// The depth of a `site` of a trap in space.

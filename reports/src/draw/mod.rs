@@ -4,12 +4,14 @@ mod axes;
 mod layout;
 mod map;
 mod plot;
+mod relief;
 mod sphere;
 mod strips;
 
 pub(crate) use layout::Layout;
 pub(crate) use map::Map;
 pub(crate) use plot::Plot;
+pub(crate) use relief::Relief;
 pub(crate) use sphere::{Movie, Sphere};
 pub(crate) use strips::Strips;
 

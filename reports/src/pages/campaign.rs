@@ -39,6 +39,7 @@ pub fn campaign_report(result: &CampaignResult) -> String {
         summary.runs, result.seed, summary.failures, summary.confidently_wrong
     );
     page.verdict(result.passed(), if result.passed() { "passed" } else { "failed" }, &reason, &[]);
+    summary.parted_in_words().iter().for_each(|share| page.text(share));
     page.gates(&result.gates);
     if !summary.quantities.is_empty() {
         page.heading("Estimates against the truth");

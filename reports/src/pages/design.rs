@@ -69,9 +69,9 @@ fn across_the_axis(page: &mut Page, result: &RunResult, shown: &Performance, tra
         "final quanta: axial, lower, higher",
     ];
     page.table(header, radial.iter().map(row));
-    if let Some(layout) =
-        Layout::new(trap, shown.wells.iter().filter_map(|well| Some(well.radial.as_ref()?.path_um.clone())))
-    {
+    let of_wells = shown.wells.iter().filter_map(|well| Some(well.radial.as_ref()?.path_um.clone()));
+    let paths = shown.crystal.as_ref().map_or_else(|| of_wells.collect(), |crystal| crystal.path_um.clone());
+    if let Some(layout) = Layout::new(trap, paths.into_iter()) {
         page.figure("The trap from above, with the way from the dot. The RF is orange.", layout);
     }
     for (index, (well, across)) in shown.wells.iter().filter_map(|well| Some((well, well.radial.as_ref()?))).enumerate()
@@ -86,6 +86,9 @@ fn across_the_axis(page: &mut Page, result: &RunResult, shown: &Performance, tra
         });
         page.figure(&format!("The three frequencies of well {}, in the pseudopotential.", index + 1), plot);
     }
+    if radial.is_empty() {
+        return;
+    }
     let plot = |y_label: &str, of: fn(&RadialTrack) -> &Vec<f64>| {
         radial.iter().enumerate().fold(Plot::new(TIME, y_label), |plot, (index, (name, well, radial))| {
             plot.line(name, colour(index), &well.time_us, of(radial))
@@ -98,7 +101,7 @@ fn across_the_axis(page: &mut Page, result: &RunResult, shown: &Performance, tra
 pub(super) fn describe(page: &mut Page, result: &RunResult, study: &DesignStudy) {
     let cases = [
         ("nominal lab", Some(&study.predicted)),
-        ("real lab", study.real.as_ref()),
+        ("simulated lab", study.real.as_ref()),
         ("not pre-compensated", study.without_precompensation.as_ref()),
     ];
     let cases: Vec<(&str, &Performance)> =
@@ -128,7 +131,11 @@ pub(super) fn describe(page: &mut Page, result: &RunResult, study: &DesignStudy)
         let depth = if is_a_bound { format!("over {depth}") } else { depth };
         [name.clone(), delay, position, frequency, depth, quanta, rotation, number(well.gate.infidelity)]
     };
-    page.heading("Performance");
+    let with_a_crystal = &cases[..1 + usize::from(study.real.is_some())];
+    super::crystal::describe(page, with_a_crystal, study.durations.as_ref());
+    if !tracks.is_empty() {
+        page.heading("Performance");
+    }
     page.table(
         [
             "case",
@@ -144,7 +151,7 @@ pub(super) fn describe(page: &mut Page, result: &RunResult, study: &DesignStudy)
     );
 
     let shown = study.real.as_ref().unwrap_or(&study.predicted);
-    let times = &shown.wells[0].time_us;
+    let times = &shown.time_us;
     across_the_axis(page, result, shown, &tracks);
     page.heading("Voltages");
     voltage_map(page, result, &study.waveform);
@@ -173,6 +180,9 @@ pub(super) fn describe(page: &mut Page, result: &RunResult, study: &DesignStudy)
         if shown.current_over_limit > 0.2 { limit(current) } else { current },
     );
 
+    if tracks.is_empty() {
+        return;
+    }
     page.heading("Motion");
     let plot = |y_label: &str, of: fn(&WellTrack) -> &Vec<f64>| {
         tracks.iter().enumerate().fold(Plot::new(TIME, y_label), |plot, (index, (name, well))| {

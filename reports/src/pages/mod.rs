@@ -2,6 +2,7 @@
 
 mod calibration;
 mod campaign;
+mod crystal;
 mod curves;
 mod design;
 mod ilc;

@@ -40,7 +40,8 @@ pub(crate) fn apparatus(scenario: &Scenario, lab: &Lab, side: &str) -> Result<(A
     let build = || {
         let Wired { trap, channel_names, warnings } = electrodes.wired(&lab.trap, side)?;
         let awg = Awg { sample_period: lab.awg.sample_period_us, range: lab.awg.range_v, bits: lab.awg.bits };
-        let mut apparatus = Apparatus::new(ion(lab, side)?, trap, awg, Electronics::new_board(), light(lab));
+        let ion = scenario.leading_ion()?.map_or_else(|| ion(lab, side), Ok)?;
+        let mut apparatus = Apparatus::new(ion, trap, awg, Electronics::new_board(), light(lab));
         apparatus.electronics = electronics(&lab.filter, side, apparatus.trap.channels())?;
         apparatus.channel_names = channel_names;
         Ok((apparatus, warnings))
@@ -78,7 +79,7 @@ pub(crate) fn ions_called(names: &[String], scenario: &Scenario) -> Result<Vec<I
     Ok(ions)
 }
 
-fn ion(lab: &Lab, side: &str) -> Result<Ion, Fault> {
+pub(super) fn ion(lab: &Lab, side: &str) -> Result<Ion, Fault> {
     let mend = || format!("Give `mass_u`, or one of {}", Ion::names().collect::<Vec<_>>().join(", "));
     let unknown =
         || Fault::new(format!("{side}.ion.species"), format!("the species `{}` is not known", lab.ion.species), mend());

@@ -5,6 +5,7 @@ mod faults;
 mod filters;
 mod light;
 mod plan;
+mod sequence;
 pub(crate) mod trap;
 mod truth;
 mod voltages;
@@ -13,6 +14,7 @@ pub(crate) use apparatus::{apparatus, ions_called, limits};
 use faults::timing;
 pub(crate) use filters::board;
 pub(crate) use light::light;
+pub(crate) use sequence::noise;
 pub(crate) use voltages::{belongs_to, by_channel, waveform_of};
 
 use crate::Scenario;
@@ -33,7 +35,7 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
     }
     let needs_waveform = !scenario.kind.is_at_rest() && file.passage.is_none();
     refuse(
-        needs_waveform && file.design.wells.is_empty() && !scenario.is_only_a_lab,
+        needs_waveform && file.design.tables().is_empty() && !scenario.is_only_a_lab,
         "design",
         "there is no well to transport",
         "Add a `[[design.wells]]` table",
@@ -132,6 +134,7 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
             "Put the lower value first",
         )?;
     }
+    scenario.check_crystals()?;
     if !file.design.wells.is_empty() {
         plan::samples(file)?;
     }
@@ -146,7 +149,12 @@ impl Scenario {
 
     /// Where along the axis the first ion starts, if there is a waveform.
     pub(crate) fn first_position(&self) -> Option<f64> {
-        self.file.design.wells.first().map(|well| well.positions_um.first().copied().unwrap_or(well.from_um))
+        let design = &self.file.design;
+        let of_a_well = design.wells.first().map(|well| well.positions_um.first().copied().unwrap_or(well.from_um));
+        let of_a_sequence =
+            design.sequence.as_ref().map(|keys| keys.places_um.first().copied().or(keys.at_um).unwrap_or_default());
+        let of_a_merge = design.merge.as_ref().map(|merge| merge.at_um - merge.distance_um / 2.0);
+        of_a_well.or(of_a_sequence).or(of_a_merge).or(design.split.as_ref().map(|split| split.at_um))
     }
 
     /// The apparatus as the experimenter believes it to be, and warnings from reading its files.

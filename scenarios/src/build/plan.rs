@@ -1,11 +1,12 @@
 //! The design request: each well's position, frequency and offset at each sample.
 
+use super::sequence::radial_modes;
 use super::voltages::read_for;
 use crate::config::{Course, File, Well};
 use crate::validation::Fault;
 use crate::{RunError, Scenario};
 use iontwin_control::{Design, Request, Trajectory, design};
-use iontwin_hardware_models::{Apparatus, RadialModes, WellPlan};
+use iontwin_hardware_models::{Apparatus, WellPlan};
 use iontwin_lab::{InputError, Limits, MAX_SAMPLES, Waveform};
 use std::f64::consts::TAU;
 
@@ -48,6 +49,7 @@ pub(super) fn samples(file: &File) -> Result<usize, Fault> {
             ("frequencies_mhz", &well.frequencies_mhz),
             ("offsets_v", &well.offsets_v),
         ];
+        radial_modes(well.splitting_mhz, well.tilt_deg, &format!("design.wells.{index}"))?;
         if !well.times_us.is_sorted_by(|a, b| a < b) {
             return refuse("times_us", "the times do not increase", "Sort them, and give each once");
         } else if let Some((key, _)) =
@@ -59,12 +61,6 @@ pub(super) fn samples(file: &File) -> Result<usize, Fault> {
                 "trajectory",
                 "`trajectory = \"table\"` and `positions_um` go together",
                 "Give both, or neither",
-            );
-        } else if well.tilt_deg.is_some() && well.splitting_mhz.is_none_or(|mhz| mhz == 0.0) {
-            return refuse(
-                "tilt_deg",
-                "modes have a direction only if their frequencies differ",
-                "Give `splitting_mhz` too",
             );
         } else if well.trajectory != Course::ConstantSpeed && well.speed_m_s.is_some() {
             return refuse(
@@ -122,17 +118,34 @@ fn plan(well: &Well, times: &[f64]) -> WellPlan {
         plan.frequency = frequencies.iter().map(|mhz| TAU * mhz).collect();
     }
     plan.offset = listed(&well.offsets_v).or(well.offset_v.map(|offset| vec![offset; times.len()]));
-    plan.radial = well
-        .splitting_mhz
-        .map(|mhz| RadialModes { tilt: well.tilt_deg.unwrap_or_default().to_radians(), splitting: TAU * mhz });
     plan
 }
 
 impl Scenario {
+    /// Those of `[[design.wells]]`, each `stretch` times as long.
+    fn well_plans(&self, stretch: f64) -> Result<Vec<WellPlan>, Fault> {
+        let intervals = (samples(&self.file)? - 1) as f64;
+        let stretched = (stretch * intervals).round().clamp(2.0, MAX_SAMPLES as f64);
+        let spacing = intervals / stretched * self.file.nominal.awg.sample_period_us;
+        let times: Vec<f64> = (0..=stretched as usize).map(|k| k as f64 * spacing).collect();
+        let of = |(index, well): (usize, &Well)| {
+            let (mut plan, table) = (plan(well, &times), format!("design.wells.{index}"));
+            plan.radial = radial_modes(well.splitting_mhz, well.tilt_deg, &table)?;
+            plan.ions = self.ions_at(&format!("{table}.ions"), &well.ions)?;
+            Ok(plan)
+        };
+        self.file.design.wells.iter().enumerate().map(of).collect()
+    }
+
     pub(crate) fn request(&self, apparatus: &Apparatus) -> Result<Request, RunError> {
+        self.stretched_request(apparatus, 1.0)
+    }
+
+    /// The request with all that moves taking `stretch` times as long.
+    pub(crate) fn stretched_request(&self, apparatus: &Apparatus, stretch: f64) -> Result<Request, RunError> {
         let channels = apparatus.trap.channels();
         let (design, weights) = (&self.file.design, &self.file.design.weights);
-        if design.wells.is_empty() {
+        if design.tables().is_empty() {
             return Err(self
                 .locate(Fault::new(
                     "design",
@@ -153,10 +166,8 @@ impl Scenario {
                     .into());
             }
         }
-        let samples = samples(&self.file).map_err(|fault| self.locate(fault))?;
-        let times: Vec<f64> = (0..samples).map(|k| k as f64 * self.file.nominal.awg.sample_period_us).collect();
-        let mut request =
-            Request::in_trap(design.wells.iter().map(|well| plan(well, &times)).collect(), &apparatus.trap);
+        let plans = self.sequence_plans(apparatus.ion, stretch).transpose().unwrap_or_else(|| self.well_plans(stretch));
+        let mut request = Request::in_trap(plans.map_err(|fault| self.locate(fault))?, &apparatus.trap);
         request.weights.position = weights.position;
         request.weights.frequency = weights.frequency;
         request.weights.offset = weights.offset;
@@ -175,7 +186,8 @@ impl Scenario {
             .unwrap_or(request.default_volts);
         request.start_volts = design.start_v.clone();
         request.end_volts = design.end_v.clone();
-        request.precompensate = design.precompensate;
+        request.precompensate = design.precompensate.unwrap_or(design.wells.is_empty());
+        request.quartic_share = design.quartic_share;
         request.position_tolerance = design.position_tolerance_um;
         request.frequency_tolerance = design.frequency_tolerance;
         request.null_tolerance = design.null_tolerance_um;

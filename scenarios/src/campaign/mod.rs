@@ -215,7 +215,8 @@ impl<'a> Campaign<'a> {
             .instance(scenario, index % points, |key| random_stream(seed, "campaign", key).random())?
             .with_seed(seed);
         let mut record = RunRecord { index, seed, ..RunRecord::default() };
-        let complaint = match (Runner { estimator: self.estimator, ..Runner::default() }).run(&instance) {
+        let complaint = match (Runner { estimator: self.estimator, surveys: false, ..Runner::default() }).run(&instance)
+        {
             Err(error @ RunError::Input(_)) => return Err(error),
             Err(error) => Some(error.to_string()),
             Ok(run) => {

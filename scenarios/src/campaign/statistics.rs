@@ -1,5 +1,6 @@
 //! Running statistics of a campaign. Memory does not grow with the runs, and the order of adding fixes every bit.
 
+use crate::experiments::design::PARTED;
 use crate::gates::Metrics;
 use crate::metrics::{Metric, evaluate};
 use crate::score::{PULL_BINS, Score, WRONG_PULL};
@@ -166,6 +167,12 @@ pub struct Summary {
     pub coverage_95: Option<f64>,
     /// The RMS error over the Cramér-Rao bound.
     pub error_over_limit: Option<f64>,
+    /// The share of labs in which every split parts its ions, and they keep their order.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parted_fraction: Option<f64>,
+    /// Its 95% interval.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parted_fraction_interval: Option<[f64; 2]>,
     /// Each estimated quantity, the main one first.
     pub quantities: Vec<Quantity>,
     /// Each metric of the runs.
@@ -181,6 +188,11 @@ pub(crate) const CAMPAIGN_METRICS: &[Metric<Summary>] = &[
         "The number of runs called `ok` that the truth contradicts. Unless it has a gate, it must be 0",
         |summary| Some(summary.confidently_wrong as f64),
     ),
+    Metric::new(
+        "parted_fraction",
+        "The share of labs in which every split parts its ions, and they keep their order",
+        |summary| summary.parted_fraction,
+    ),
     Metric::new("coverage_68", "The share of the main estimate's errors within one error bar", |summary| {
         summary.coverage_68
     }),
@@ -193,6 +205,13 @@ pub(crate) const CAMPAIGN_METRICS: &[Metric<Summary>] = &[
 ];
 
 impl Summary {
+    /// The share of labs in which a split succeeds, if there is a split.
+    pub fn parted_in_words(&self) -> Option<String> {
+        let (share, [low, high]) =
+            (100.0 * self.parted_fraction?, self.parted_fraction_interval?.map(|end| 100.0 * end));
+        Some(format!("The ions part in {share:.0}% of the labs, with a 95% interval of {low:.0} to {high:.0}%."))
+    }
+
     /// The metrics that a campaign's gates may name.
     pub(super) fn gated_metrics(&self) -> Metrics {
         let of_runs = self.metrics.iter().flat_map(|(name, m)| {
@@ -208,6 +227,8 @@ pub(super) struct Tally {
     runs: u64,
     failures: u64,
     confidently_wrong: u64,
+    /// 1 for each run that parts its ions, and 0 for any other, even if it has lost them.
+    parted: Moments,
     quantities: Vec<QuantityTally>,
     metrics: BTreeMap<String, Moments>,
 }
@@ -216,6 +237,7 @@ impl Tally {
     pub fn add(&mut self, record: &RunRecord) {
         self.runs += 1;
         self.failures += u64::from(record.failure.is_some());
+        self.parted.add(f64::from(record.is_ok && record.metrics.get(PARTED) == Some(&1.0)));
         let has_wrong_pulls = record.scores.first().and_then(Score::pull_rms).is_some_and(|pull| pull > WRONG_PULL);
         self.confidently_wrong += u64::from(record.is_contradicted.unwrap_or(record.is_ok && has_wrong_pulls));
         record.metrics.iter().for_each(|(name, &value)| self.metrics.entry(name.clone()).or_default().add(value));
@@ -230,7 +252,10 @@ impl Tally {
     pub fn summary(&self) -> Summary {
         let quantities: Vec<Quantity> = self.quantities.iter().map(QuantityTally::summary).collect();
         let main = |of: fn(&Quantity) -> Option<f64>| quantities.first().and_then(of);
+        let parted = Some(self.parted).filter(|_| self.metrics.contains_key(PARTED));
         Summary {
+            parted_fraction: parted.map(|parted| parted.mean),
+            parted_fraction_interval: parted.and_then(|parted| parted.binomial_interval(parted.runs)),
             runs: self.runs,
             failures: self.failures,
             confidently_wrong: self.confidently_wrong,

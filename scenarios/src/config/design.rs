@@ -1,5 +1,6 @@
 //! The transport waveform.
 
+use super::{Parting, Sequence};
 use iontwin_control::Weights as Model;
 
 choice!(Course { ConstantSpeed, SineSquared, Table });
@@ -8,12 +9,22 @@ section! {
     Design {
         /// The wells. The ion that is measured is in the first.
         wells: Vec<Well> = Vec::new();
+        /// Two ions are split, in place of the wells.
+        split: Option<Parting> = None;
+        /// Two ions are merged, in place of the wells.
+        merge: Option<Parting> = None;
+        /// Moves, waits, splits and merges in one waveform, in place of the wells.
+        sequence: Option<Sequence> = None;
+        /// The share that a split or a merge uses of the strongest quartic term within the limits.
+        quartic_share: f64 = 0.95, in 0.01..=1;
+        /// The other durations to design for, to compare what they leave. By default they are chosen, for a split, a merge or a lab with noise. Give `[]` for none.
+        durations_us: Option<Vec<f64>> = None, each 1e-3..=1e7;
         /// The number of samples. By default the first well's speed or table sets it.
         samples: Option<usize> = None, in 3..=200_000;
         /// A waveform file to play in place of a design. The wells then say what it is meant to do.
         waveform: Option<String> = None;
-        /// Whether to invert the filters inside the QP.
-        precompensate: bool = false;
+        /// Whether to invert the filters in the design, and not take them for a delay. By default only a split, a merge or a sequence does.
+        precompensate: Option<bool> = None;
         /// The voltage that an idle electrode goes to. High values give deep wells along the axis. By default 2, or 0 with a layout or fields.
         default_v: Option<f64> = None, in -1e4..=1e4;
         /// The same for each channel, in place of `default_v`.
@@ -47,6 +58,8 @@ section! {
 
 section! {
     Well {
+        /// The ions in it, in their order along the axis: species such as `40Ca+`, masses in u, or several as in `3*40Ca+`. By default one of `nominal.ion`. Once any are given, the ions of all wells feel each other.
+        ions: Vec<String> = Vec::new();
         /// How the well moves.
         trajectory: Course = Course::ConstantSpeed;
         /// Where it starts.
@@ -61,7 +74,7 @@ section! {
         times_us: Vec<f64> = Vec::new(), each 0..=1e8;
         /// For a table: the position at each of those times.
         positions_um: Vec<f64> = Vec::new(), each -1e6..=1e6;
-        /// The axial frequency.
+        /// The axial frequency of one ion alone in it.
         frequency_mhz: f64 = 1.6, in 1e-3..=100;
         /// The frequency at each of those times, in place of one value.
         frequencies_mhz: Vec<f64> = Vec::new(), each 1e-3..=100;

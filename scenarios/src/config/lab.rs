@@ -1,6 +1,6 @@
 //! The lab's hardware.
 
-use super::{Faults, PerChannel};
+use super::{Faults, Noise, PerChannel};
 use iontwin_hardware_models::Trap as Model;
 
 choice!(Axis { X, Y, Z });
@@ -26,6 +26,8 @@ section! {
         qubit: Qubit = Qubit::default();
         /// The faults that the lab is known to have. The twin has them too. Velocities allow for `zero_mhz` and `light_shift_mhz`.
         faults: Faults = Faults::default();
+        /// The noise that heats the ions during a design's waveform. By default there is none.
+        noise: Noise = Noise::default();
         /// How long things take, which gives `lab_time_s`.
         timing: Timing = Timing::default();
     }

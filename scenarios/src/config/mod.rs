@@ -39,10 +39,11 @@ mod design;
 mod experiment;
 mod lab;
 mod per_channel;
+mod sequence;
 mod testing;
 mod truth;
 
-pub(crate) use {design::*, experiment::*, lab::*, per_channel::PerChannel, testing::*, truth::*};
+pub(crate) use {design::*, experiment::*, lab::*, per_channel::PerChannel, sequence::*, testing::*, truth::*};
 
 choice!(Kind {
     Design,

@@ -1,5 +1,6 @@
 //! How the real lab differs from the nominal one.
 
+use super::Noise;
 use super::lab::{Awg, Beam, Detector, Filter, Ion, Qubit, Timing, Trap};
 
 choice!(Dynamics { Adiabatic, Newton });
@@ -20,6 +21,8 @@ section! {
         detector: Option<Detector> = None;
         /// Keys that replace those of `nominal.qubit`.
         qubit: Option<Qubit> = None;
+        /// Keys that replace those of `nominal.noise`.
+        noise: Option<Noise> = None;
         /// Keys that replace those of `nominal.timing`.
         timing: Option<Timing> = None;
         /// During scans, whether the ion sits at the well's minimum or obeys Newton's equation.

@@ -1,14 +1,16 @@
 //! A design, and what the twin says it will do.
 
-use super::{Bench, Findings};
+use super::durations::{Durations, Survey};
+use super::{Bench, Findings, crystal};
+use crate::build::noise;
 use crate::config::{Lab, Scope};
 use crate::metrics::{Metric, evaluate};
 use crate::{Details, RunError, RunVerdict, significant};
 use iontwin_control::{Design, design};
 use iontwin_estimators::series::interpolate;
-use iontwin_hardware_models::Apparatus;
+use iontwin_hardware_models::{Apparatus, WellPlan};
 use iontwin_lab::{BackendError, Waveform};
-use iontwin_twin::{Performance, RadialTrack, Source, Trial, Wiring};
+use iontwin_twin::{CrystalTrack, ModeTrack, Noise, Performance, RadialTrack, Source, Trial, Wiring};
 use serde::Serialize;
 
 /// The potential is drawn this many windows beyond the wells, which takes in their barriers.
@@ -31,10 +33,19 @@ pub struct DesignStudy {
     /// In a calibrated scenario, the RMS error that its velocity in the beam is expected to have in the real lab.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub predicted_velocity_rms_m_s: Option<f64>,
+    /// What the same design leaves at other durations, in the nominal lab.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub durations: Option<Durations>,
     /// The waveform.
     #[serde(skip)]
     pub waveform: Waveform,
+    /// Whether its wells name their ions.
+    #[serde(skip)]
+    pub names_its_ions: bool,
 }
+
+/// The metric from which a campaign has its share of splits that succeed.
+pub(crate) const PARTED: &str = "parted";
 
 pub(crate) const METRICS: &[Metric<DesignStudy>] = &[
     Metric::new(
@@ -49,11 +60,52 @@ pub(crate) const METRICS: &[Metric<DesignStudy>] = &[
         let is_known = study.worst_across(|radial| f64::from(radial.depth_is_a_lower_bound)) != Some(1.0);
         is_known.then(|| -study.judged().worst(|well| -well.min_depth_ev))
     }),
-    Metric::new("final_quanta", "The motional excitation left at the end", |study| {
-        Some(study.judged().worst(|well| well.final_quanta))
+    Metric::new(
+        "final_quanta",
+        "The motional excitation left at the end; for named ions, in all modes together",
+        |study| {
+            let of_wells = study.judged().worst(|well| well.final_quanta);
+            Some(
+                study
+                    .crystal()
+                    .filter(|_| study.names_its_ions)
+                    .map_or(of_wells, |crystal| crystal.total(|mode| mode.quanta)),
+            )
+        },
+    ),
+    Metric::new(
+        "hottest_mode_quanta",
+        "For named ions, or with noise: the most that the motion leaves in any mode",
+        |study| Some(study.crystal()?.hottest_mode()),
+    ),
+    Metric::new("heating_quanta", "What noise adds to all modes together", |study| {
+        Some(study.crystal()?.total(ModeTrack::heating_quanta))
     }),
+    Metric::new(
+        "total_quanta",
+        "All that is left in them from their ground state: motion, squeezing and heating",
+        |study| Some(study.crystal()?.total(ModeTrack::total_quanta)),
+    ),
+    Metric::new("order_changed", "1 if the ions end in another order, and otherwise 0", |study| {
+        Some(f64::from(study.crystal()?.order_changed))
+    }),
+    Metric::new(PARTED, "1 if every split leaves one ion on each side, and otherwise 0", |study| {
+        study.crystal()?.partings.iter().filter_map(|parting| parting.parted).min().map(f64::from)
+    }),
+    Metric::new("softest_mode_mhz", "The lowest frequency in any split or merge", |study| {
+        study.crystal()?.partings.iter().map(|parting| parting.softest_mhz).reduce(f64::min)
+    }),
+    Metric::new(
+        "tilt_window_v_per_m",
+        "The width of the narrowest window of stray field in which a split parts its ions; not in a campaign",
+        |study| {
+            let windows = study.crystal()?.partings.iter().filter_map(|parting| parting.window_v_per_m);
+            windows.map(|[low, high]| high - low).reduce(f64::min)
+        },
+    ),
     Metric::new("off_null_um", "With a layout or fields: the well's largest distance from the RF null", |study| {
-        study.worst_across(|radial| radial.off_null_um)
+        let of_ions = study.crystal().and_then(|crystal| crystal.off_null_um);
+        study.worst_across(|radial| radial.off_null_um).into_iter().chain(of_ions).reduce(f64::max)
     }),
     Metric::new("micromotion_nm", "The largest amplitude of the ion's micromotion", |study| {
         study.worst_across(|radial| radial.micromotion_nm)
@@ -77,6 +129,14 @@ impl DesignStudy {
         self.real.as_ref().unwrap_or(&self.predicted)
     }
 
+    fn crystal(&self) -> Option<&CrystalTrack> {
+        self.judged().crystal.as_ref()
+    }
+
+    fn judged_lab(&self) -> &'static str {
+        if self.real.is_some() { "simulated lab" } else { "nominal lab" }
+    }
+
     fn worst_across(&self, of: fn(&RadialTrack) -> f64) -> Option<f64> {
         self.judged().wells.iter().filter_map(|well| well.radial.as_ref()).map(of).reduce(f64::max)
     }
@@ -86,8 +146,8 @@ impl DesignStudy {
             .worst_across(|radial| radial.off_null_um)
             .map_or(String::new(), |um| format!(", is within {um:.3} µm of the RF null"));
         format!(
-            "The waveform passes its check. In the {} lab a well strays by up to {:.3} µm and {:.2}% in frequency{off_null}, and {:.3} quanta are left.",
-            if self.real.is_some() { "real" } else { "nominal" },
+            "The waveform passes its check. In the {} a well strays by up to {:.3} µm and {:.2}% in frequency{off_null}, and {:.3} quanta are left.",
+            self.judged_lab(),
             self.judged().position_error_um(),
             100.0 * self.judged().worst(|well| well.frequency_error),
             self.judged().worst(|well| well.final_quanta)
@@ -97,26 +157,47 @@ impl DesignStudy {
 
 /// An apparatus to play a design in.
 #[derive(Clone, Copy)]
-struct Stage<'a> {
+pub(super) struct Stage<'a> {
     apparatus: &'a Apparatus,
     wiring: &'a Wiring,
+    noise: Noise,
+    finds_windows: bool,
 }
 
 impl Stage<'_> {
-    fn play(self, design: &Design) -> Result<Performance, BackendError> {
+    /// The plans of a `design`, with this apparatus's ion in place of the nominal one.
+    fn plans(self, design: &Design) -> Vec<WellPlan> {
+        let mut plans = design.request.wells.clone();
+        let ions = plans.iter_mut().flat_map(|plan| &mut plan.ions);
+        ions.filter(|ion| **ion == design.apparatus.ion).for_each(|ion| *ion = self.apparatus.ion);
+        plans
+    }
+
+    fn trial<'a>(self, design: &'a Design, plans: &'a [WellPlan]) -> Trial<'a> {
+        let Self { noise, finds_windows, .. } = self;
         let margin = DRAWN_WINDOWS * design.request.window;
-        let trial = Trial { waveform: design.waveform(), plans: &design.request.wells, delay: design.delay, margin };
-        trial.play(self.apparatus, self.wiring)
+        Trial { waveform: design.waveform(), plans, delay: design.delay, margin, noise, finds_windows }
+    }
+
+    fn play(self, design: &Design) -> Result<Performance, BackendError> {
+        self.trial(design, &self.plans(design)).play(self.apparatus, self.wiring)
+    }
+
+    /// Only what its ions do together.
+    pub fn fly(self, design: &Design) -> Result<CrystalTrack, BackendError> {
+        Self { finds_windows: false, ..self }.trial(design, &self.plans(design)).fly(self.apparatus, self.wiring)
     }
 }
 
-/// The real lab, if it is known and is not the nominal one.
-fn real_stage<'a>(bench: &Bench<'a>) -> Option<Stage<'a>> {
+/// The true lab, if it is known and is not the `nominal` one.
+fn real_stage<'a>(bench: &Bench<'a>, nominal: Stage) -> Option<Stage<'a>> {
     let (Source::Transport(real), file) = (&bench.truth?.source, &bench.scenario.file) else { return None };
     // Of the faults, only the wiring's move a well.
     let hardware = Lab { faults: file.nominal.faults.clone(), ..bench.scenario.real_lab.clone() };
     let differs = hardware != file.nominal || file.truth.errors != Default::default();
-    (differs || real.wiring != Wiring::default()).then_some(Stage { apparatus: &real.apparatus, wiring: &real.wiring })
+    let (noise, finds_windows) = (noise(&hardware, "truth").ok()?, nominal.finds_windows);
+    let stage = Stage { apparatus: &real.apparatus, wiring: &real.wiring, noise, finds_windows };
+    (differs || real.wiring != Wiring::default()).then_some(stage)
 }
 
 /// It is only a comparison, so its wells may stray as they will, and it is left out if they cannot be made at all.
@@ -144,16 +225,26 @@ fn predicted_error(scope: &Scope, designed: &Design) -> Option<f64> {
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     let designed = bench.design()?;
     (bench.progress)("playing it in the twin");
-    let nominal_stage = Stage { apparatus: &designed.apparatus, wiring: &Wiring::default() };
-    let real_stage = real_stage(bench);
-    let (predicted, real) =
-        rayon::join(|| nominal_stage.play(&designed), || real_stage.map(|stage| stage.play(&designed)).transpose());
+    let (scenario, is_given) = (bench.scenario, bench.scenario.is_given_a_waveform());
+    let nominal_stage = Stage {
+        apparatus: &designed.apparatus,
+        wiring: &Wiring::default(),
+        noise: noise(&scenario.file.nominal, "nominal").map_err(|fault| scenario.locate(fault))?,
+        finds_windows: bench.surveys,
+    };
+    let real_stage = real_stage(bench, nominal_stage);
+    let is_worth_a_survey = designed.request.has_pairs() || nominal_stage.noise != Noise::default();
+    let surveys = bench.surveys && !is_given && (is_worth_a_survey || scenario.file.design.durations_us.is_some());
+    let survey = Survey { scenario, designed: &designed, stage: nominal_stage };
+    let ((predicted, real), durations) = rayon::join(
+        || rayon::join(|| nominal_stage.play(&designed), || real_stage.map(|stage| stage.play(&designed)).transpose()),
+        || surveys.then(|| survey.durations(&nominal_stage.fly(&designed).ok()?)).flatten(),
+    );
     let (predicted, real) = (predicted?, real?);
     real.as_ref().map_or(Ok(()), |real| real.check_follows(&predicted, &designed.apparatus))?;
 
     let scope = bench.scenario.file.calibration.as_ref();
-    let is_given = bench.scenario.is_given_a_waveform();
-    let is_precompensated = designed.request.precompensate && !is_given;
+    let is_precompensated = designed.request.precompensate && !is_given && !scenario.file.design.wells.is_empty();
     let study = DesignStudy {
         samples: designed.waveform().samples(),
         solver: match (is_given, designed.used_clarabel) {
@@ -167,9 +258,20 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
             .then(|| without_precompensation(&designed, real_stage.unwrap_or(nominal_stage)))
             .flatten(),
         predicted_velocity_rms_m_s: scope.filter(|_| !is_given).and_then(|scope| predicted_error(scope, &designed)),
+        durations,
         waveform: designed.waveform().clone(),
+        names_its_ions: designed.request.wells.iter().any(|well| !well.ions.is_empty()),
     };
-    let mut reason = study.in_words();
+    let (verdict, mut reason) = match study.crystal() {
+        Some(flown) => crystal::verdict(flown, study.judged_lab(), (!study.names_its_ions).then(|| study.in_words())),
+        None => (RunVerdict::Ok, study.in_words()),
+    };
+    let warnings =
+        study.crystal().map(|flown| crystal::warnings(flown, study.judged_lab(), designed.request.most_quanta));
+    bench.warnings.extend(warnings.into_iter().flatten());
+    if let Some(durations) = study.durations.as_ref().filter(|_| verdict == RunVerdict::Ok) {
+        reason += &format!(" {}", durations.in_words());
+    }
     if let Some(Scope { holds_um: [from, to], .. }) = scope {
         reason += &format!(" The lab is calibrated from {from} to {to} µm");
         reason += &study
@@ -184,6 +286,6 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
     Ok(Findings {
         metrics: evaluate(METRICS, &study),
         waveform: Some(designed.checked.loaded().clone()),
-        ..Findings::new(RunVerdict::Ok, reason, Details::Design(Box::new(study)))
+        ..Findings::new(verdict, reason, Details::Design(Box::new(study)))
     })
 }

@@ -1,7 +1,9 @@
 //! The experiment of each kind of scenario. Each measures through a backend, and only then looks at the truth.
 
 pub(crate) mod consistency;
+mod crystal;
 pub(crate) mod design;
+mod durations;
 pub(crate) mod filters;
 pub(crate) mod ilc;
 pub(crate) mod response;
@@ -12,6 +14,7 @@ mod true_curves;
 
 pub use consistency::{ProfileStudy, WavefrontStudy};
 pub use design::DesignStudy;
+pub use durations::{DurationPoint, Durations};
 pub use filters::{BoardStudy, Comparison, FilterStudy};
 pub use ilc::{IlcStudy, MethodStudy};
 pub use response::ResponseStudy;
@@ -44,6 +47,8 @@ pub(crate) struct Bench<'a> {
     pub truth: Option<&'a Truth>,
     pub estimator: &'a dyn Estimator,
     pub progress: &'a dyn Fn(&str),
+    /// Whether a design is also tried at other durations and stray fields.
+    pub surveys: bool,
     pub warnings: Vec<String>,
     /// How a scan has missed the precision that was asked for, if one has.
     pub imprecision: Option<String>,

@@ -3,6 +3,7 @@
 mod backends;
 mod calibration;
 mod checked;
+mod crystals;
 mod design;
 mod design_sweep;
 mod first_day;
