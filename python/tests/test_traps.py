@@ -32,6 +32,14 @@ def test_a_quadrupole_from_either_file_has_the_textbook_frequencies(tmp_path, na
         iontwin.modes(lab, {"cap": 2})
 
 
+def test_a_split_parts_its_ions_and_has_a_tilt_shim(tmp_path):
+    (tmp_path / "split.toml").write_text("kind = 'design'\ndesign.durations_us = []\ndesign.split.distance_um = 400")
+    designed = iontwin.Scenario(tmp_path / "split.toml").design()
+    np.testing.assert_allclose(designed["predicted"]["crystal"]["position_um"][:, -1], [-200, 200], atol=0.1)
+    tilt = designed["tilt_shims"][0]["volts"]
+    np.testing.assert_allclose(tilt, -tilt[::-1], atol=1e-9)
+
+
 def test_a_design_has_shims_and_comes_back_from_ioncontrol(tmp_path):
     slow = {"nominal.awg.sample_period_us": 2.5, "design.wells.0.speed_m_s": 0.1, "design.wells.0.ramp_us": 300}
     scenario = iontwin.Scenario("surface-transport", overrides=slow | {"design.max_quanta": 1e3})

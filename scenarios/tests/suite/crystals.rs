@@ -57,8 +57,7 @@ fn a_pair_is_split_cold_on_the_null_at_the_limits_and_as_the_closed_forms_say() 
 #[test]
 fn the_quartic_term_is_its_share_of_the_best_that_any_voltages_give() {
     // Five electrodes in mirror pairs leave three voltages, of which α = 0 fixes the one in between.
-    let keys =
-        "nominal.trap.widths_um = [200, 150, 150, 150, 200]\ndesign.split = { distance_um = 400, frequency_mhz = 0.7 }";
+    let keys = "nominal.trap.widths_um = [200, 150, 150, 150, 200]\ndesign.min_depth_ev = 0.01\ndesign.split = { distance_um = 400, frequency_mhz = 0.7 }";
     let lab = on_the_axis(&format!("{QUICK}\n{keys}"));
     let trap = lab.apparatus().unwrap().trap;
     let terms = |channels: &[usize]| {
@@ -102,6 +101,8 @@ fn other_traps_ions_and_electronics_are_split_and_merged() {
     for lab in labs {
         let run = lab.with(&[("design.durations_us", "[]")]).unwrap().design().unwrap();
         assert!(run.result.passed() && crystal(&run).hottest_mode() < 0.5, "{}", run.result.reason);
+        let lopsided = |[low, high]: [f64; 2]| (high + low).abs() / (high - low);
+        assert!(crystal(&run).partings[0].window_v_per_m.map_or(0.0, lopsided) < 0.1, "{}", run.result.reason);
         assert!(run.result.metrics["position_error_um"] < 0.5 && run.return_waveform.is_some());
     }
 }
@@ -160,7 +161,7 @@ fn a_carried_crystal_is_shaken_as_one_ion_is_and_mixed_masses_share_it_between_t
         let well =
             format!("{{ ions = {ions}, trajectory = 'sine-squared', from_um = -20, to_um = 20, frequency_mhz = 1 }}");
         let fast = "nominal.awg = { sample_period_us = 0.02, bits = 24 }\nnominal.filter = { shape = 'rc', corner_mhz = 20, vacuum_corner_mhz = 0, current_limit_ma = 1e4 }";
-        on_the_axis(&format!("{fast}\ndesign = {{ samples = 1001, max_quanta = 1e4, wells = [{well}] }}"))
+        on_the_axis(&format!("{fast}\ndesign = {{ weights = {{ slope = 0, bend = 0 }}, samples = 1001, max_quanta = 1e4, wells = [{well}] }}"))
             .design()
             .unwrap()
     };
@@ -180,12 +181,13 @@ fn a_carried_crystal_is_shaken_as_one_ion_is_and_mixed_masses_share_it_between_t
 
 #[test]
 fn ions_that_pass_each_other_in_the_simulated_lab_are_not_ok() {
-    // Where the axis is stiffer than the RF, the heavy ion is pushed aside, and a tilted quadrupole turns the pair right round.
-    let well = "{ ions = ['40Ca+', '88Sr+'], trajectory = 'table', times_us = [0, 60, 120], positions_um = [-80, 0, 80], frequencies_mhz = [0.5, 1, 0.5] }";
-    let lab = NINE_PAIRS.scenario(&format!("design.wells = [{well}]"));
-    let reordered = (1..=12).find_map(|seed| {
-        let weak = [("truth.trap.rf_amplitude_v", "44"), ("truth.errors.gain", "0.05")];
-        lab.with(&weak).unwrap().with_seed(seed).design().ok().filter(|run| run.result.verdict == RunVerdict::Reordered)
+    // With too little RF the pair stands upright in the middle, where its well is stiffest, and may fall over either way.
+    let well = "{ ions = ['40Ca+', '88Sr+'], trajectory = 'table', times_us = [0, 60, 120], positions_um = [-80, 0, 80], \
+                frequencies_mhz = [0.4, 0.7, 0.4], splitting_mhz = 0.5 }";
+    let lab = FiveWire { gap: 70.0, rail: 105.0, ..NINE_PAIRS }.scenario(&format!("design.max_quanta = 1e3\ndesign.wells = [{well}]"));
+    let reordered = (44..56).find_map(|volts| {
+        let weak = [("truth.trap.rf_amplitude_v", volts.to_string()), ("truth.trap.stray_field_xyz_v_per_m", "[0, 0, -400]".into())];
+        Some(lab.with(&weak).unwrap().design().unwrap()).filter(|run| run.result.verdict == RunVerdict::Reordered)
     });
     let run = reordered.unwrap();
     let places = last_places(crystal(&run));

@@ -175,10 +175,10 @@ fn a_long_trap_is_designed_with_its_nearest_electrodes_and_pinned_ends() {
 #[test]
 fn what_the_trap_cannot_do_is_refused_with_its_cause() {
     let moving = well(-80.0, 80.0, 300, "frequency_mhz = 1");
-    let rising = "design.wells = [{ trajectory = 'table', times_us = [0, 60], positions_um = [0, 0], frequencies_mhz = [0.5, 1.15] }]";
+    let rising = "design.wells = [{ trajectory = 'table', times_us = [0, 60], positions_um = [0, 0], frequencies_mhz = [0.5, 1.4] }]";
     for (rf, keys, said) in [
         ([15.0, 60.0], moving.clone(), "across the axis"),
-        ([30.0, 60.0], format!("{rising}\ndesign.min_depth_ev = 0\nnominal.awg.range_v = 30"), "crosses a radial"),
+        ([33.0, 60.0], format!("{rising}\ndesign.min_depth_ev = 0\nnominal.awg.range_v = 30"), "crosses a radial"),
         ([90.0, 20.0], moving.clone(), "unstable in the RF"),
         ([90.0, 60.0], format!("{moving}\ndesign.min_depth_ev = 1"), "eV deep"),
         ([90.0, 60.0], well(0.0, 0.0, 9, "frequency_mhz = 1, splitting_mhz = 5, tilt_deg = 45"), "splitting_mhz"),

@@ -27,7 +27,7 @@ const PRICES: [f64; 2] = [0.01, 100.0];
 const OUT_OF_REACH: f64 = 100.0;
 /// The electrodes must also hold the ions in place, so they give about this share of that excess.
 const USUAL_SHARE: f64 = 0.3;
-/// Until the wells settle, their shape matters this much less than a well's frequency does.
+/// Until the wells settle, the excess matters this much less than a well's frequency does, and so gives way to smoothness.
 const EARLY_FIRMNESS: f64 = 0.01;
 
 /// Goes from 0 to 1 with its `share` of the way, and starts and stops with no jump in its first two derivatives.
@@ -70,12 +70,13 @@ impl Pair<'_> {
         self.shape_term(part, part(wanted), curvature / PERCENT_PER_CURVATURE, 2.0 * weight)
     }
 
-    fn terms_but_the_excess(&self, wanted: Shape, firmness: f64, statics: &Statics, plan: usize) -> Vec<Term> {
+    fn terms_but_the_excess(&self, wanted: Shape, statics: &Statics, plan: usize) -> Vec<Term> {
         let (excess, request) = (self.usual_excess(statics), &statics.request);
         let mut terms = self.place_terms(self.secant() + excess, request, plan);
         // While the ions are close this goes as their distance, and so asks the same of the cubic term throughout.
+        // That must be small, or one ion is left with no well.
         let scale = excess * (1.0 + statics.apparatus.trap.size() / self.distance);
-        terms.push(self.percent_term(|shape| shape.imbalance, wanted, scale, firmness * request.weights.frequency));
+        terms.push(self.percent_term(|shape| shape.imbalance, wanted, scale, request.weights.frequency));
         terms
     }
 
@@ -84,7 +85,7 @@ impl Pair<'_> {
         let at_the_limits: f64 = statics.within.iter().map(|limits| (limits.max_v - limits.min_v).powi(2) / 4.0).sum();
         let weight = price * statics.request.weights.default * at_the_limits / (2.0 * OUT_OF_REACH);
         let utmost = self.utmost(statics).max(f64::MIN_POSITIVE);
-        let mut terms = self.terms_but_the_excess(Shape::default(), EARLY_FIRMNESS, statics, plan);
+        let mut terms = self.terms_but_the_excess(Shape::default(), statics, plan);
         terms.push(self.shape_term(|shape| shape.excess, OUT_OF_REACH * utmost, utmost, weight));
         terms
     }
@@ -176,7 +177,7 @@ impl Quartic {
             imbalance: (1.0 - risen) * self.first.imbalance * pair.distance + settled * self.last.imbalance,
         };
         let firmness = EARLY_FIRMNESS.powf(1.0 - settled);
-        let mut terms = pair.terms_but_the_excess(wanted, firmness, statics, self.parting.plan);
+        let mut terms = pair.terms_but_the_excess(wanted, statics, self.parting.plan);
         let weight = firmness * statics.request.weights.frequency;
         terms.push(pair.percent_term(|shape| shape.excess, wanted, pair.usual_excess(statics), weight));
         terms
