@@ -86,6 +86,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod command;
+
 pub use iontwin_control::{
     Budget, CentreCrossing, CheckedWaveform, ControlError, Delayed, Design, DesignError, ElectrodeResponse, Fit, Grid,
     IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Planner, Region, Request, ScanPlan,
@@ -108,7 +110,6 @@ pub use iontwin_lab::{
     Backend, BackendError, ChannelLimits, InputError, Limits, Measurements, Outcome, Progress, Row, Setting, Timing,
     Usage, Waveform,
 };
-pub use iontwin_reports::{calibration_report, modes_report, run_report};
 pub use iontwin_rpc::RpcClient;
 pub use iontwin_scenarios::{
     AtRest, BoardStudy, CalibratedKey, Calibration, Campaign, CampaignResult, Check, Comparison, CrystalTrack,
@@ -124,9 +125,27 @@ pub use iontwin_storage::{
     read_waveform, write_measurements, write_waveform,
 };
 
+/// The report of a run, as one page of HTML with its pictures inside it.
+pub fn run_report(result: &RunResult) -> String {
+    iontwin_reports::run_report(result).html()
+}
+
+/// That of a calibration.
+pub fn calibration_report(calibration: &Calibration) -> String {
+    iontwin_reports::calibration_report(calibration).html()
+}
+
+/// That of ions at rest.
+pub fn modes_report(modes: &Modes) -> String {
+    iontwin_reports::modes_report(modes).html()
+}
+
 /// What the Python package needs beyond the public API. It may change with any release.
 #[doc(hidden)]
 pub mod bindings {
+    pub use crate::command::command;
+    pub use iontwin_lab::Interrupt;
+    pub use iontwin_reports as reports;
     pub use iontwin_rpc::{Controller, ControllerLab, call_method};
     pub use iontwin_scenarios::BUILT_IN;
     pub use iontwin_storage::{Cell, Table, measurement_columns, measurements_from_table};

@@ -103,6 +103,7 @@ impl<Model: Fn(&[f64]) -> Option<Vec<f64>>> Problem<'_, Model> {
         let mut damping = FIRST_DAMPING;
         let (mut information, mut score) = self.quadratic(&values, &expected)?;
         for _ in 0..most_steps {
+            iontwin_lab::checkpoint();
             let trial = self.step(&values, &information, &score, damping)?;
             let outcome = (self.model)(&trial).map(|expected| (self.cost(&trial, &expected), expected));
             let Some((lower, its_expected)) = outcome.filter(|outcome| outcome.0 <= cost) else {

@@ -23,7 +23,7 @@ pub enum DopplerModel {
     /// The true rate of a Gaussian beam's phase, ∇φ·v.
     #[default]
     Gaussian,
-    /// The paper's (k′z + k)·v, which counts the curvature twice. Use it to compare.
+    /// The (k′z + k)·v of de Clercq et al. (2016), which counts the curvature twice. Use it to compare.
     Published,
     /// Flat wavefronts.
     PlaneWave,

@@ -37,6 +37,11 @@ impl BandMatrix {
         self.rows.len()
     }
 
+    /// The number of entries in its band.
+    pub fn stored(&self) -> usize {
+        self.entries.len()
+    }
+
     fn index(&self, row: usize, column: usize) -> usize {
         self.rows[row].1 + column - row
     }

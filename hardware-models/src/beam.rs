@@ -101,7 +101,7 @@ impl Beam {
         self.wavenumber() * self.angle.cos()
     }
 
-    /// The paper's slope k′z + k, which counts the curvature twice.
+    /// The slope k′z + k of de Clercq et al., which counts the curvature twice.
     pub fn published_slope(&self, z: f64) -> f64 {
         let step = 1e-2 * self.waist;
         let bend = (self.doppler_slope(z + step) - self.doppler_slope(z - step)) / (2.0 * step);

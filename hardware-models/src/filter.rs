@@ -100,7 +100,7 @@ pub struct Electronics {
 }
 
 impl Electronics {
-    /// The thesis's old board. Its components are assumed; the current limit gives the measured 0.7 V/µs.
+    /// The old board of the ETH lab. Its components are assumed; the current limit gives the measured 0.7 V/µs.
     pub fn old_board() -> Self {
         Self {
             current_limit: 0.1015,

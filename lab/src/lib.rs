@@ -5,18 +5,22 @@
 mod backend;
 mod clock;
 mod error;
+mod interrupt;
 mod limits;
 mod measurements;
 mod random;
 mod waveform;
+mod wording;
 
 pub use backend::{Backend, BackendError, Progress};
 pub use clock::{Timing, Usage, duration_in_words};
 pub use error::{InputError, quoted};
+pub use interrupt::{Interrupt, checkpoint};
 pub use limits::{ChannelLimits, Limits};
 pub use measurements::{MAX_ROWS, MAX_SHOTS, Measurements, Outcome, Row, Setting, SettingKey};
 pub use random::random_stream;
 pub use waveform::{MAX_CHANNELS, MAX_SAMPLES, Waveform};
+pub use wording::in_plain_words;
 
 /// The version of every file and result that this release writes.
 pub const FORMAT_VERSION: u32 = 1;

@@ -47,10 +47,12 @@ impl Setting {
 
     /// Reads `z+`, `-x`, `Y` and the like as a unit vector.
     pub fn axis(name: &str) -> Option<[f64; 3]> {
-        let name = name.trim().to_lowercase().replace('−', "-");
-        let letter = name.strip_prefix(['+', '-']).or(name.strip_suffix(['+', '-'])).unwrap_or(&name);
+        const SIGNS: [char; 3] = ['+', '-', '−'];
+        let name = name.trim();
+        let letter = name.strip_prefix(SIGNS).or(name.strip_suffix(SIGNS)).unwrap_or(name);
         let mut vector = [0.0; 3];
-        vector[["x", "y", "z"].iter().position(|&axis| axis == letter)?] = if name.contains('-') { -1.0 } else { 1.0 };
+        vector[["x", "y", "z"].iter().position(|axis| axis.eq_ignore_ascii_case(letter))?] =
+            if name.contains(&SIGNS[1..]) { -1.0 } else { 1.0 };
         Some(vector)
     }
 

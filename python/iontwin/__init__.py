@@ -1,13 +1,14 @@
 """A digital twin and testbench for trapped-ion labs.
 
 A table is a mapping from column names to arrays, or the path of a file. A result is a dictionary with the keys of the
-command's JSON, and NumPy arrays for its lists of numbers. Bad input raises `InputError`. A fit that ran but is not to
-be believed raises nothing: read its `verdict`.
+command's JSON, and NumPy arrays for its lists of numbers. A notebook shows it as its report. Bad input raises
+`InputError`. A fit that ran but is not to be believed raises nothing: read its `verdict`.
 """
 
 from ._calibration import calibrate
 from ._fits import fit_decay, fit_hamiltonian, fit_lindblad, fit_pulse, fit_rabi, fit_wavefront
 from ._native import BackendError, InputError, __version__
+from ._results import Reported
 from ._scenario import Lab, Scenario, Twin, scenarios
 from ._tables import read_measurements
 from ._traps import modes, read_ioncontrol, write_ioncontrol
@@ -16,6 +17,7 @@ __all__ = [
     "BackendError",
     "InputError",
     "Lab",
+    "Reported",
     "Scenario",
     "Twin",
     "__version__",

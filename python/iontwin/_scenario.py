@@ -4,13 +4,17 @@ import copy
 import json
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._tables import Array, Path, Result, to_json, to_result
+from ._results import Reported, Result, reported, to_result
+from ._tables import Array, Path, to_json
+from ._toml import entries, to_toml
+
+Source: TypeAlias = Path | Mapping[str, object]
 
 
 class Lab(Protocol):
@@ -61,18 +65,25 @@ def scenarios() -> list[str]:
     return list(_native.BUILT_IN)
 
 
-def _finished(text: str, *waveforms: tuple[list[float], Array] | None) -> Result:
-    arrays = (waveform and {"time_us": np.array(waveform[0]), "volts": waveform[1]} for waveform in waveforms)
-    return to_result(text) | dict(zip(["waveform", "return_waveform"], arrays, strict=True))
+def _finished(result: tuple[str, _native.Report], *waveforms: tuple[list[float], Array] | None) -> Reported:
+    there, back = (waveform and {"time_us": np.array(waveform[0]), "volts": waveform[1]} for waveform in waveforms)
+    return reported(result, waveform=there, return_waveform=back)
+
+
+def to_source(source: Source) -> tuple[str, bool]:
+    """A name or a path; or else TOML, and `True`."""
+    return ("\n".join(entries(source)), True) if isinstance(source, Mapping) else (os.fspath(source), False)
 
 
 class Scenario:
-    """A built-in scenario or a TOML file, with `overrides` such as `{"scan.shots": 50}`."""
+    """A built-in scenario, a TOML file, or a dictionary with the keys of one.
 
-    def __init__(self, source: Path, *, seed: int | None = None, overrides: Mapping[str, object] | None = None) -> None:
-        # JSON's numbers, text and lists are TOML too.
-        changes = [(key, to_json(value)) for key, value in (overrides or {}).items()]
-        self._native = _native.Scenario(os.fspath(source), changes, seed)
+    `overrides` replace single keys, as in `{"scan.shots": 50}`.
+    """
+
+    def __init__(self, source: Source, *, seed: int | None = None, overrides: Mapping[str, object] | None = None) -> None:
+        changes = [(key, to_toml(value, key)) for key, value in (overrides or {}).items()]
+        self._native = _native.Scenario(*to_source(source), changes, seed)
 
     @property
     def text(self) -> str:
@@ -98,24 +109,37 @@ class Scenario:
         """The measurements alone: one table, or one for each beam position or velocity profile."""
         return self._native.simulate()
 
-    def design(self) -> Result:
+    def design(self, waveform: Mapping[str, ArrayLike] | ArrayLike | Path | None = None) -> Reported:
         """The design's predicted performance, and under `waveform` its `time_us` and its `volts` by channel.
 
         `return_waveform` is the checked way from its last row to its first, or `None` if those are the same.
+
+        A given `waveform` is checked and played in place of a design. It is a result's own, a file, or a row of volts
+        for each channel at the scenario's sample period.
         """
-        return _finished(*self._native.design())
+        return _finished(*(self._native if waveform is None else self._playing(waveform)).design())
+
+    def _playing(self, waveform: Mapping[str, ArrayLike] | ArrayLike | Path) -> _native.Scenario:
+        if isinstance(waveform, str | os.PathLike):
+            return self._native.with_keys([("design.waveform", to_toml(os.path.abspath(waveform), "waveform"))])
+        if not isinstance(waveform, Mapping):
+            return self.with_waveform(self._native.sample_period_us(), waveform)._native
+        steps = np.diff(np.ravel(waveform.get("time_us", ())))
+        if "volts" not in waveform or steps.size == 0 or not np.allclose(steps, steps[0], rtol=1e-6, atol=0):
+            raise _native.InputError("the given waveform needs `volts`, and evenly spaced `time_us`. Give both.")
+        return self.with_waveform(float(steps[0]), waveform["volts"])._native
 
     def twin(self) -> Twin:
         """The virtual lab."""
         return Twin(self._native.twin())
 
-    def validate(self, runs: int) -> Result:
+    def validate(self, runs: int) -> Reported:
         """Score the scenario against the truth over `runs` seeds."""
-        return to_result(self._native.validate(runs))
+        return reported(self._native.validate(runs))
 
     def run(
         self, lab: Lab | None = None, *, out: Path | None = None, resume: bool = False, force: bool = False
-    ) -> Result:
+    ) -> Reported:
         """Run the experiment on `lab`, or on the twin. An exception from the lab comes back as it was raised.
 
         With `out`, every batch is kept safe there, and the files of `iontwin run` are written.

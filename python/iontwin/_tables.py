@@ -1,4 +1,4 @@
-"""Tables on their way in, and results on their way out."""
+"""Tables on their way in."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,6 @@ from . import _native
 Array: TypeAlias = NDArray[np.float64]
 Path: TypeAlias = str | PathLike[str]
 Table: TypeAlias = Mapping[str, ArrayLike] | Path
-Result: TypeAlias = dict[str, Any]
 
 
 def read_measurements(
@@ -85,19 +84,3 @@ def _objects(array: NDArray[Any]) -> Array | list[str]:
 def to_json(value: object) -> str:
     """JSON, in which NumPy's arrays and scalars are lists and numbers."""
     return json.dumps(value, default=lambda item: item.tolist())
-
-
-def to_result(text: str) -> Result:
-    result: Result = json.loads(text, object_hook=lambda fields: {key: _arrays(value) for key, value in fields.items()})
-    return result
-
-
-def _arrays(value: Any) -> Any:
-    innermost = value
-    while isinstance(innermost, list) and innermost:
-        innermost = innermost[0]
-    if not isinstance(value, list) or not isinstance(innermost, int | float | None):
-        return value
-    array = np.array(value)
-    # An entry that the data do not fix is null in JSON, and NaN in an array.
-    return array.astype(np.float64) if array.dtype == object else array

@@ -1,43 +1,42 @@
 """Ions at rest in a trap, and IonControl's files."""
 
-import os
-import pathlib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._scenario import Scenario
-from ._tables import Path, Result, to_json, to_result
+from ._results import Reported, Result, reported, to_result
+from ._scenario import Scenario, Source, to_source
+from ._tables import Path, to_json
 
 
 def modes(
-    scenario: Scenario | Path,
+    scenario: Scenario | Source,
     voltages: Mapping[str, ArrayLike] | Path,
     *,
     ions: str | Sequence[str | float] = (),
     near_um: ArrayLike = (),
     row: int | None = None,
     report: Path | None = None,
-) -> Result:
+) -> Reported:
     """Where `ions` rest in the nominal trap, their modes, and for one ion its Mathieu frequencies and its depth.
 
     `voltages` is a file, or maps each electrode's name to its volts: one number, or one for each step. A scenario's
-    file needs only `[nominal]` here. `ions` are species or masses in u, in order along the axis. `near_um` is a point
-    near their well, or only its place along the axis. With `report`, a page is written to that file.
+    file or dictionary needs only `[nominal]` here. `ions` are species or masses in u, in order along the axis.
+    `near_um` is a point near their well, or only its place along the axis. With `report`, a page is written there.
     """
-    lab = scenario._native if isinstance(scenario, Scenario) else _native.Scenario.lab(os.fspath(scenario))
+    lab = scenario._native if isinstance(scenario, Scenario) else _native.Scenario.lab(*to_source(scenario))
     names = ions.split(",") if isinstance(ions, str) else [str(ion) for ion in ions]
     try:
         near = np.array(near_um, dtype=float, ndmin=1).tolist()
         given = _named_rows(voltages) if isinstance(voltages, Mapping) else voltages
     except (TypeError, ValueError) as error:
         raise _native.InputError(f"the voltages or `near_um`: {error}. Give numbers, or lists of one length") from error
-    result, page = _native.modes(lab, given, names, near, row)
+    result = reported(_native.modes(lab, given, names, near, row))
     if report is not None:
-        pathlib.Path(report).write_text(page.html(), encoding="utf-8")
-    return to_result(result)
+        result.write_report(report)
+    return result
 
 
 def _named_rows(voltages: Mapping[str, ArrayLike]) -> tuple[list[str], list[list[float]]]:

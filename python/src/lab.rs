@@ -1,27 +1,31 @@
 //! Labs across the language boundary. Both directions use the methods of an RPC controller, with JSON arguments.
 
+use crate::work::Caller;
 use iontwin::bindings::{Controller, ControllerLab, call_method};
 use iontwin::{Backend, BackendError};
 use pyo3::prelude::*;
 use serde_json::Value;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 /// A Python function that takes a method's name and its arguments, and returns its result.
 pub struct PythonController {
-    call: Py<PyAny>,
+    call: Arc<Py<PyAny>>,
+    caller: Caller,
     /// The exception that stopped the run, if one did.
     pub raised: Option<PyErr>,
 }
 
 impl PythonController {
-    pub fn lab(call: Py<PyAny>) -> ControllerLab<Self> {
-        ControllerLab::new(Self { call, raised: None })
+    pub fn lab(call: Py<PyAny>, caller: Caller) -> ControllerLab<Self> {
+        ControllerLab::new(Self { call: Arc::new(call), caller, raised: None })
     }
 }
 
 impl Controller for PythonController {
     fn call(&mut self, method: &str, arguments: Value, _: std::time::Duration) -> Result<Value, BackendError> {
-        let reply = Python::attach(|py| self.call.call1(py, (method, arguments.to_string()))?.extract::<String>(py));
+        let (call, arguments) = (self.call.clone(), (method.to_owned(), arguments.to_string()));
+        let reply = self.caller.ask(move |py| call.call1(py, arguments)?.extract::<String>(py));
+        let reply = reply.ok_or_else(|| BackendError::Failed("the run was interrupted".into()))?;
         let reply = reply.map_err(|error| BackendError::Failed(self.raised.insert(error).to_string()))?;
         serde_json::from_str(&reply)
             .map_err(|_| BackendError::BadReply(format!("{method}: a value is not a finite number")))

@@ -3,19 +3,23 @@
 //! `iontwin/__init__.py` gives it its Python shape. Everything that takes time runs without the GIL.
 #![cfg(feature = "extension")]
 
+mod fits;
 mod lab;
+mod report;
 mod traps;
+mod work;
 
-use iontwin::bindings::{BUILT_IN, Cell, Table, measurement_columns, measurements_from_table};
-use iontwin::{
-    Assessment, Campaign, Curves, Existing, Measurements, ReadOptions, Resampling, Run, RunError, RunFolder, Runner,
-};
+use iontwin::bindings::{BUILT_IN, Cell, Table, measurement_columns, measurements_from_table, reports};
+use iontwin::{Campaign, Existing, Measurements, ReadOptions, Run, RunError, RunFolder, Runner};
 use numpy::{IntoPyArray, PyArray2, PyReadonlyArray1};
 use pyo3::exceptions::{PyRuntimeError, PyUserWarning, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
+use report::Report;
 use serde_json::json;
+use std::ffi::OsString;
 use std::path::PathBuf;
+use work::{interruptibly, with_a_caller};
 
 pyo3::create_exception!(iontwin, InputError, PyValueError, "A file, table, scenario or argument is at fault.");
 pyo3::create_exception!(iontwin, BackendError, PyRuntimeError, "The lab failed, or refused.");
@@ -58,12 +62,6 @@ fn columns<'py>(py: Python<'py>, measurements: &Measurements) -> PyResult<Bound<
     Ok(table)
 }
 
-/// A fit as JSON, with the model's value for each row.
-fn with_fitted(mut fit: serde_json::Value, fitted: &[f64]) -> String {
-    fit["fitted"] = json!(fitted);
-    fit.to_string()
-}
-
 /// The command's file flags, from the attributes of a Python object.
 #[derive(FromPyObject)]
 struct FileFlags {
@@ -91,121 +89,31 @@ fn read_measurements(py: Python<'_>, path: PathBuf, flags: FileFlags) -> PyResul
     warn(py, warnings).and_then(|()| columns(py, &measurements))
 }
 
-#[pyfunction]
-fn fit_hamiltonian(
-    py: Python,
-    table: Vec<(String, Column)>,
-    readout_error: Option<[f64; 2]>,
-    y_term: bool,
-    bootstrap: (usize, bool, u64),
-    scenario: Option<&Scenario>,
-) -> PyResult<String> {
-    let (measurements, mut options) = (measurements(py, table)?, iontwin::HamiltonianOptions::default());
-    (options.readout_error, options.y_term, options.bootstrap, options.seed) =
-        (readout_error, y_term, bootstrap.0, bootstrap.2);
-    options.resampling = if bootstrap.1 { Resampling::Parametric } else { Resampling::NonParametric };
-    Ok(py.detach(|| {
-        let mut fit = iontwin::fit_hamiltonian(&measurements, &options);
-        let velocity = velocity(&mut fit.assessment, &fit.curves, scenario);
-        with_fitted(with_velocity(json!(fit), velocity), &fit.fitted)
-    }))
-}
-
-/// The velocity as JSON, if one is asked for by giving the `scenario` of a beam.
-fn velocity(assessment: &mut Assessment, curves: &Curves, scenario: Option<&Scenario>) -> Option<serde_json::Value> {
-    Some(json!(scenario?.0.checked_velocity(assessment, curves, Default::default())))
-}
-
-fn with_velocity(mut fit: serde_json::Value, velocity: Option<serde_json::Value>) -> serde_json::Value {
-    if let Some(velocity) = velocity {
-        fit["velocity"] = velocity;
-    }
-    fit
-}
-
-fn all_measurements(py: Python, tables: Vec<Vec<(String, Column)>>) -> PyResult<Vec<Measurements>> {
-    tables.into_iter().map(|table| measurements(py, table)).collect()
-}
-
-#[pyfunction]
-fn fit_rabi(
-    py: Python,
-    tables: Vec<Vec<(String, Column)>>,
-    readout_error: Option<[f64; 2]>,
-    lamb_dicke: Option<f64>,
-) -> PyResult<String> {
-    let (tables, mut options) = (all_measurements(py, tables)?, iontwin::RabiOptions::default());
-    (options.readout_error, options.lamb_dicke) = (readout_error, lamb_dicke);
-    let fit = py.detach(|| iontwin::fit_rabi(&tables, &options));
-    Ok(with_fitted(json!(fit), &fit.fitted))
-}
-
-#[pyfunction]
-fn fit_decay(py: Python, tables: Vec<Vec<(String, Column)>>, readout_error: Option<[f64; 2]>) -> PyResult<String> {
-    let (tables, mut options) = (all_measurements(py, tables)?, iontwin::DecayOptions::default());
-    options.readout_error = readout_error;
-    let fit = py.detach(|| iontwin::fit_decay(&tables, &options));
-    Ok(with_fitted(json!(fit), &fit.fitted))
-}
-
-#[pyfunction]
-fn fit_pulse(
-    py: Python,
-    table: Vec<(String, Column)>,
-    readout_error: Option<[f64; 2]>,
-    scenario: Option<&Scenario>,
-) -> PyResult<String> {
-    let (measurements, mut options) = (measurements(py, table)?, iontwin::PulseOptions::default());
-    options.readout_error = readout_error;
-    Ok(py.detach(|| {
-        let mut fit = iontwin::fit_pulse(&measurements, &options);
-        let velocity = velocity(&mut fit.assessment, &fit.curves, scenario);
-        with_fitted(with_velocity(json!(fit), velocity), &fit.fitted)
-    }))
-}
-
-#[pyfunction]
-fn fit_lindblad(py: Python, table: Vec<(String, Column)>, readout_error: Option<[f64; 2]>) -> PyResult<String> {
-    let (measurements, mut options) = (measurements(py, table)?, iontwin::LindbladOptions::default());
-    options.readout_error = readout_error;
-    let fit = py.detach(|| iontwin::fit_lindblad(&measurements, &options));
-    Ok(with_fitted(json!(fit), &fit.fitted))
-}
-
-#[pyfunction]
-fn fit_wavefront(py: Python, tables: Vec<Vec<(String, Column)>>, scenario: &Scenario) -> PyResult<String> {
-    let tables = all_measurements(py, tables)?;
-    let beam = scenario.0.single_beam().map_err(exception)?;
-    Ok(py.detach(|| {
-        let fits: Vec<_> = tables.iter().map(|table| iontwin::fit_hamiltonian(table, &Default::default())).collect();
-        let scans: Vec<_> = fits.iter().map(|fit| (&fit.assessment, &fit.curves)).collect();
-        json!(iontwin::fit_wavefront(&scans, &beam, Default::default())).to_string()
-    }))
-}
-
-/// The calibration as JSON, its scenario, that as TOML for a file in `folder`, and its report.
+/// The calibration as JSON with its report; its scenario; and that as TOML for a file in `folder`.
 #[pyfunction]
 fn calibrate(
     py: Python,
     runs: Vec<PathBuf>,
     scenario: Option<&Scenario>,
     folder: PathBuf,
-) -> PyResult<(String, Scenario, String, String)> {
-    py.detach(|| {
-        let found = iontwin::calibrate(&runs, scenario.map(|scenario| &scenario.0)).map_err(exception)?;
-        Ok((
-            json!(found).to_string(),
-            Scenario(found.scenario().clone()),
-            found.text(&folder),
-            iontwin::calibration_report(&found),
-        ))
-    })
+) -> PyResult<((String, Report), Scenario, String)> {
+    let found =
+        interruptibly(py, || iontwin::calibrate(&runs, scenario.map(|scenario| &scenario.0)))?.map_err(exception)?;
+    let (result, calibrated, text) =
+        (json!(found).to_string(), Scenario(found.scenario().clone()), found.text(&folder));
+    Ok(((result, Report::new(move || reports::calibration_report(&found))), calibrated, text))
+}
+
+/// Runs the `iontwin` command, and gives its exit code.
+#[pyfunction]
+fn command(py: Python, arguments: Vec<OsString>) -> u8 {
+    py.detach(|| iontwin::bindings::command(arguments))
 }
 
 /// A waveform's times, and its volts by channel.
 type Samples<'py> = Option<(Vec<f64>, Bound<'py, PyArray2<f64>>)>;
-/// A run's result as JSON, its waveform, and the way back.
-type Finished<'py> = (String, Samples<'py>, Samples<'py>);
+/// A run's result as JSON with its report, its waveform, and the way back.
+type Finished<'py> = ((String, Report), Samples<'py>, Samples<'py>);
 
 fn finished(py: Python<'_>, run: Run) -> PyResult<Finished<'_>> {
     let samples = |waveform: Option<iontwin::Waveform>| {
@@ -220,8 +128,12 @@ fn finished(py: Python<'_>, run: Run) -> PyResult<Finished<'_>> {
     {
         result[key] = json!(shims);
     }
-    Ok((result.to_string(), samples(run.waveform)?, samples(run.return_waveform)?))
+    let report = Report::new(move || reports::run_report(&run.result));
+    Ok(((result.to_string(), report), samples(run.waveform)?, samples(run.return_waveform)?))
 }
+
+/// What errors and reports call a scenario that was given as a dictionary.
+const DICTIONARY: &str = "scenario";
 
 #[pyclass(frozen)]
 struct Scenario(iontwin::Scenario);
@@ -229,16 +141,33 @@ struct Scenario(iontwin::Scenario);
 #[pymethods]
 impl Scenario {
     #[new]
-    fn new(source: &str, overrides: Vec<(String, String)>, seed: Option<u64>) -> PyResult<Self> {
-        let scenario = iontwin::Scenario::load_with(source, &overrides).map_err(exception)?;
+    fn new(source: &str, is_text: bool, overrides: Vec<(String, String)>, seed: Option<u64>) -> PyResult<Self> {
+        let scenario = match is_text {
+            true => iontwin::Scenario::parse_with(DICTIONARY, source, &overrides),
+            false => iontwin::Scenario::load_with(source, &overrides),
+        };
+        let scenario = scenario.map_err(exception)?;
         let seed = seed.unwrap_or(scenario.seed());
         Ok(Self(scenario.with_seed(seed)))
     }
 
     /// One that needs no experiment.
     #[staticmethod]
-    fn lab(source: &str) -> PyResult<Self> {
-        Ok(Self(iontwin::Scenario::load_lab(source, &[("", ""); 0]).map_err(exception)?))
+    fn lab(source: &str, is_text: bool) -> PyResult<Self> {
+        let lab = match is_text {
+            true => iontwin::Scenario::parse_lab(DICTIONARY, source),
+            false => iontwin::Scenario::load_lab(source, &[("", ""); 0]),
+        };
+        Ok(Self(lab.map_err(exception)?))
+    }
+
+    /// With these keys set to their values, which are TOML.
+    fn with_keys(&self, overrides: Vec<(String, String)>) -> PyResult<Self> {
+        Ok(Self(self.0.with(&overrides).map_err(exception)?))
+    }
+
+    fn sample_period_us(&self) -> PyResult<f64> {
+        Ok(self.0.apparatus().map_err(exception)?.awg.sample_period)
     }
 
     fn with_waveform(&self, sample_period_us: f64, volts: Vec<Vec<f64>>) -> PyResult<Self> {
@@ -252,19 +181,20 @@ impl Scenario {
     }
 
     fn simulate<'py>(&self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyDict>>> {
-        py.detach(|| self.0.simulate()).map_err(exception)?.iter().map(|table| columns(py, table)).collect()
+        interruptibly(py, || self.0.simulate())?.map_err(exception)?.iter().map(|table| columns(py, table)).collect()
     }
 
     fn design<'py>(&self, py: Python<'py>) -> PyResult<Finished<'py>> {
-        finished(py, py.detach(|| self.0.design()).map_err(exception)?)
+        finished(py, interruptibly(py, || self.0.design())?.map_err(exception)?)
     }
 
     fn twin(&self, py: Python) -> PyResult<lab::Twin> {
         Ok(lab::Twin::new(py.detach(|| self.0.twin()).map_err(exception)?))
     }
 
-    fn validate(&self, py: Python, runs: u64) -> PyResult<String> {
-        Ok(json!(py.detach(|| Campaign::new(runs).run(&self.0)).map_err(exception)?).to_string())
+    fn validate(&self, py: Python, runs: u64) -> PyResult<(String, Report)> {
+        let result = interruptibly(py, || Campaign::new(runs).run(&self.0))?.map_err(exception)?;
+        Ok((json!(result).to_string(), Report::new(move || reports::campaign_report(&result))))
     }
 
     fn run<'py>(
@@ -275,7 +205,7 @@ impl Scenario {
         resume: bool,
         force: bool,
     ) -> PyResult<Finished<'py>> {
-        let mut lab = call.map(lab::PythonController::lab);
+        let mut lab = None;
         let existing = if resume {
             Existing::Resume
         } else if force {
@@ -283,15 +213,18 @@ impl Scenario {
         } else {
             Existing::Refuse
         };
-        let run = py.detach(|| {
+        let run = with_a_caller(py, |caller| {
+            lab = call.map(|call| lab::PythonController::lab(call, caller));
             let kind = if lab.is_some() { "python" } else { "twin" };
             let mut folder = out.map(|out| RunFolder::open(&out, &self.0, kind, existing)).transpose()?;
             let mut runner = Runner::default();
             (runner.lab, runner.folder) = (lab.as_mut().map(|lab| lab as _), folder.as_mut());
             let run = runner.run(&self.0)?;
-            folder.map_or(Ok(()), |folder| folder.finish(&run, &iontwin::run_report(&run.result)))?;
+            folder.map_or(Ok(()), |folder| {
+                folder.finish_with(&run, |path| reports::run_report(&run.result).write(path))
+            })?;
             Ok::<_, RunError>(run)
-        });
+        })?;
         // What the lab's own code raised comes back as it was.
         finished(
             py,
@@ -309,15 +242,16 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<Scenario>()?;
     module.add_class::<lab::Twin>()?;
     module.add_function(wrap_pyfunction!(read_measurements, module)?)?;
-    module.add_class::<traps::ModesReport>()?;
+    module.add_class::<Report>()?;
     module.add_function(wrap_pyfunction!(traps::modes, module)?)?;
     module.add_function(wrap_pyfunction!(traps::read_ioncontrol, module)?)?;
     module.add_function(wrap_pyfunction!(traps::write_ioncontrol, module)?)?;
+    module.add_function(wrap_pyfunction!(command, module)?)?;
     module.add_function(wrap_pyfunction!(calibrate, module)?)?;
-    module.add_function(wrap_pyfunction!(fit_hamiltonian, module)?)?;
-    module.add_function(wrap_pyfunction!(fit_rabi, module)?)?;
-    module.add_function(wrap_pyfunction!(fit_decay, module)?)?;
-    module.add_function(wrap_pyfunction!(fit_pulse, module)?)?;
-    module.add_function(wrap_pyfunction!(fit_lindblad, module)?)?;
-    module.add_function(wrap_pyfunction!(fit_wavefront, module)?)
+    module.add_function(wrap_pyfunction!(fits::fit_hamiltonian, module)?)?;
+    module.add_function(wrap_pyfunction!(fits::fit_rabi, module)?)?;
+    module.add_function(wrap_pyfunction!(fits::fit_decay, module)?)?;
+    module.add_function(wrap_pyfunction!(fits::fit_pulse, module)?)?;
+    module.add_function(wrap_pyfunction!(fits::fit_lindblad, module)?)?;
+    module.add_function(wrap_pyfunction!(fits::fit_wavefront, module)?)
 }

@@ -1,5 +1,7 @@
 //! Modes, and IonControl's files.
 
+use crate::report::Report;
+use crate::work::interruptibly;
 use crate::{Scenario, exception, warn};
 use iontwin::{IonControlOptions, ModesOptions, NamedVoltages};
 use pyo3::prelude::*;
@@ -22,10 +24,10 @@ pub fn modes(
     ions: Vec<String>,
     near_um: Vec<f64>,
     row: Option<usize>,
-) -> PyResult<(String, ModesReport)> {
+) -> PyResult<(String, Report)> {
     let mut options = ModesOptions::default();
     (options.ions, options.near_um, options.row) = (ions, near_um, row);
-    let modes = py.detach(|| {
+    let modes = interruptibly(py, || {
         let voltages = match voltages {
             Voltages::Given(names, rows) => {
                 NamedVoltages { file: "the voltages".into(), names, rows, warnings: Vec::new() }
@@ -33,20 +35,9 @@ pub fn modes(
             Voltages::File(path) => iontwin::read_voltages(&path)?,
         };
         scenario.0.modes(&voltages, &options)
-    });
+    })?;
     let modes = modes.map_err(exception)?;
-    Ok((json!(modes).to_string(), ModesReport(modes)))
-}
-
-/// Draws its page only when it is asked to.
-#[pyclass(frozen)]
-pub struct ModesReport(iontwin::Modes);
-
-#[pymethods]
-impl ModesReport {
-    fn html(&self, py: Python) -> String {
-        py.detach(|| iontwin::modes_report(&self.0))
-    }
+    Ok((json!(modes).to_string(), Report::new(move || iontwin::bindings::reports::modes_report(&modes))))
 }
 
 /// The names, the rows and the sample period.
@@ -68,7 +59,7 @@ pub fn read_ioncontrol(
 
 #[pyfunction]
 pub fn write_ioncontrol(py: Python, scenario: &Scenario, folder: PathBuf, map: Option<PathBuf>) -> PyResult<()> {
-    let run = py.detach(|| scenario.0.design()).map_err(exception)?;
+    let run = interruptibly(py, || scenario.0.design())?.map_err(exception)?;
     let warnings = run.write_ioncontrol(&folder, map.as_deref()).map_err(exception)?;
     warn(py, [run.result.warnings, warnings].concat())
 }

@@ -30,14 +30,22 @@ enum Part {
     Figure(String, Box<dyn Figure>),
 }
 
-pub(crate) struct Page {
+/// A page, whose pictures are drawn when it is written.
+pub struct Report {
     title: String,
     parts: Vec<Part>,
+    /// Where the main figures go, and how many are there.
+    opening: (usize, usize),
 }
 
-impl Page {
-    pub fn new(title: &str) -> Self {
-        let mut page = Self { title: escape(title), parts: Vec::new() };
+/// A page opens with at most this many figures.
+const MAIN_FIGURES: usize = 2;
+/// A figure's SVG, or why it could not be drawn.
+type Picture = Result<String, String>;
+
+impl Report {
+    pub(crate) fn new(title: &str) -> Self {
+        let mut page = Self { title: escape(title), parts: Vec::new(), opening: (0, MAIN_FIGURES) };
         page.markup(format!("<h1>{}</h1>", page.title));
         page
     }
@@ -46,23 +54,23 @@ impl Page {
         self.parts.push(Part::Markup(markup));
     }
 
-    pub fn heading(&mut self, text: &str) {
+    pub(crate) fn heading(&mut self, text: &str) {
         self.markup(format!("<h2>{}</h2>", escape(text)));
     }
 
-    pub fn text(&mut self, text: &str) {
+    pub(crate) fn text(&mut self, text: &str) {
         self.markup(format!("<p>{}</p>", escape(text)));
     }
 
-    pub fn code(&mut self, text: &str) {
+    pub(crate) fn code(&mut self, text: &str) {
         self.markup(format!("<pre>{}</pre>", escape(text)));
     }
 
-    pub fn link(&mut self, text: &str, target: &str) {
+    pub(crate) fn link(&mut self, text: &str, target: &str) {
         self.markup(format!("<p><a href=\"{}\">{}</a></p>", escape(target), escape(text)));
     }
 
-    pub fn verdict(&mut self, is_good: bool, verdict: &str, reason: &str, warnings: &[String]) {
+    pub(crate) fn verdict(&mut self, is_good: bool, verdict: &str, reason: &str, warnings: &[String]) {
         self.markup(format!(
             "<p class=\"note {}\"><b>{}</b> {}</p>",
             if is_good { "good" } else { "bad" },
@@ -74,7 +82,7 @@ impl Page {
         });
     }
 
-    pub fn table<const N: usize>(&mut self, header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
+    pub(crate) fn table<const N: usize>(&mut self, header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
         let cell = |tag: &str, text: &str| {
             format!("<{tag}{}>{}</{tag}>", if text.len() > 44 { " class=\"long\"" } else { "" }, escape(text))
         };
@@ -88,7 +96,14 @@ impl Page {
         }
     }
 
-    pub fn gates(&mut self, gates: &[GateResult]) {
+    /// Names, each with a few words.
+    pub(crate) fn facts(&mut self, facts: &[[String; 2]]) {
+        let rows: String =
+            facts.iter().map(|[name, words]| format!("<dt>{}</dt><dd>{}</dd>", escape(name), escape(words))).collect();
+        self.markup(format!("<dl>{rows}</dl>"));
+    }
+
+    pub(crate) fn gates(&mut self, gates: &[GateResult]) {
         let row = |gate: &GateResult| {
             [
                 gate.metric.clone(),
@@ -102,29 +117,73 @@ impl Page {
     }
 
     /// Figures that follow one another share a grid.
-    pub fn figure(&mut self, caption: &str, figure: impl Figure + 'static) {
-        self.parts.push(Part::Figure(escape(caption), Box::new(figure)));
+    pub(crate) fn figure(&mut self, caption: &str, figure: impl Figure + 'static) {
+        self.parts.push(Part::Figure(caption.into(), Box::new(figure)));
     }
 
-    pub fn finish(self) -> String {
-        let render = |part: &Part| match part {
-            Part::Markup(markup) => markup.clone(),
-            Part::Figure(caption, figure) => match figure.render() {
-                Ok((format, bytes)) => {
-                    let data = base64::engine::general_purpose::STANDARD.encode(bytes);
-                    format!(
-                        "<figure><img alt=\"{caption}\" src=\"data:image/{format};base64,{data}\"><figcaption>{caption}</figcaption></figure>"
-                    )
-                }
+    /// The main figures will stand here.
+    pub(crate) fn open_here(&mut self) {
+        self.opening = (self.parts.len(), 0);
+    }
+
+    /// A figure for the opening, if that has room for it.
+    pub(crate) fn main_figure(&mut self, caption: &str, figure: impl Figure + 'static) {
+        self.figure(caption, figure);
+        let (place, count) = self.opening;
+        if count < MAIN_FIGURES {
+            self.parts[place + count..].rotate_right(1);
+            self.opening.1 += 1;
+        }
+    }
+
+    /// Each with its caption.
+    pub(crate) fn figures(&self) -> impl Iterator<Item = (&str, &dyn Figure)> {
+        self.parts.iter().filter_map(|part| {
+            if let Part::Figure(caption, figure) = part { Some((&caption[..], &**figure)) } else { None }
+        })
+    }
+
+    pub(crate) fn pictures(&self) -> Vec<Picture> {
+        Vec::from_iter(self.figures())
+            .par_iter()
+            .map(|(_, figure)| figure.svg().map_err(|error| error.to_string()))
+            .collect()
+    }
+
+    /// The page, with its pictures inside it.
+    pub fn html(&self) -> String {
+        self.with_pictures(&self.pictures())
+    }
+
+    pub(crate) fn with_pictures(&self, pictures: &[Picture]) -> String {
+        let show = |((caption, figure), picture): ((&str, &dyn Figure), &Picture)| {
+            let (caption, encoded) =
+                (escape(caption), |bytes: &[u8]| base64::engine::general_purpose::STANDARD.encode(bytes));
+            let source = match (figure.animation(), picture) {
+                (Some(gif), _) => format!("gif;base64,{}", encoded(&gif)),
+                (None, Ok(svg)) => format!("svg+xml;base64,{}", encoded(svg.as_bytes())),
                 // A picture that cannot be drawn must not cost a run its report.
-                Err(error) => format!(
-                    "<figure><figcaption>{caption} (Not drawn: {}.)</figcaption></figure>",
-                    escape(&error.to_string())
-                ),
-            },
+                (None, Err(error)) => {
+                    return format!(
+                        "<figure><figcaption>{caption} (Not drawn: {}.)</figcaption></figure>",
+                        escape(error)
+                    );
+                }
+            };
+            format!(
+                "<figure><img alt=\"{caption}\" src=\"data:image/{source}\"><figcaption>{caption}</figcaption></figure>"
+            )
         };
-        let (mut rendered, mut body) =
-            (self.parts.par_iter().map(render).collect::<Vec<_>>().into_iter(), String::new());
+        let mut figures = self.figures().zip(pictures).map(show);
+        let mut rendered = self.parts.iter().enumerate().map(|(index, part)| match (part, self.parts.get(index + 1)) {
+            // A heading whose figures have all gone to the opening is left out.
+            (Part::Markup(own), Some(Part::Markup(next))) if own.starts_with("<h2>") && next.starts_with("<h2>") => {
+                String::new()
+            }
+            (Part::Markup(markup), _) => markup.clone(),
+            (Part::Figure(..), _) => figures.next().unwrap_or_default(),
+        });
+        let mut body = String::new();
         let class = |part: &Part| {
             if let Part::Figure(_, figure) = part {
                 Some(if figure.is_small() { "figures small" } else { "figures" })

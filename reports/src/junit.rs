@@ -2,21 +2,31 @@
 
 use crate::html::escape;
 use iontwin_scenarios::{Check, RunVerdict};
+use std::collections::HashSet;
+
+/// CI systems tell cases by their names, so each repeat of one gets a number.
+fn unique<'a>(names: impl Iterator<Item = &'a String>) -> impl Iterator<Item = String> {
+    let mut taken = HashSet::new();
+    names.filter_map(move |name| {
+        let mut numbered = std::iter::once(name.clone()).chain((2..).map(|number| format!("{name} ({number})")));
+        numbered.find(|name| taken.insert(name.clone()))
+    })
+}
 
 /// The checks as JUnit XML.
 pub fn junit(checks: &[Check]) -> String {
     let (mut suites, mut totals) = (String::new(), (0, 0));
-    for check in checks {
+    for (check, suite) in checks.iter().zip(unique(checks.iter().map(|check| &check.scenario))) {
         let verdict = ("verdict".to_owned(), check.verdict == Some(RunVerdict::Ok), check.reason.clone());
         let cases: Vec<_> = [verdict]
             .into_iter()
             .chain(check.gates.iter().map(|gate| (gate.metric.clone(), gate.passed, gate.to_string())))
             .collect();
-        let (suite, failures) = (escape(&check.scenario), cases.iter().filter(|case| !case.1).count());
+        let (suite, failures) = (escape(&suite), cases.iter().filter(|case| !case.1).count());
         suites +=
             &format!("  <testsuite name=\"{suite}\" tests=\"{}\" failures=\"{failures}\" errors=\"0\">\n", cases.len());
-        for (name, passed, message) in &cases {
-            let (name, message) = (escape(name), escape(message));
+        for ((_, passed, message), name) in cases.iter().zip(unique(cases.iter().map(|case| &case.0))) {
+            let (name, message) = (escape(&name), escape(message));
             let content = if *passed {
                 format!("<system-out>{message}</system-out>")
             } else {

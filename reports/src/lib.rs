@@ -3,10 +3,12 @@
 //! Every page is one file, with its pictures inside it.
 
 mod draw;
+mod files;
 mod html;
 mod junit;
 mod pages;
 
+pub use html::Report;
 pub use junit::junit;
 pub use pages::{
     calibration_report, campaign_report, check_index, curves_report, decay_report, ion_rows, lindblad_report,

@@ -41,9 +41,10 @@ impl Baseline {
     /// Reads a saved baseline.
     pub fn read(path: &Path) -> Result<Self, InputError> {
         let error = |cause: String, mend| InputError::new(path.display(), cause, mend);
-        let baseline: Self = serde_json::from_str(&read_text(path)?).map_err(|cause| {
-            error(format!("this is not a baseline: {cause}"), "Make one with `iontwin check --save-baseline FILE`")
-        })?;
+        let baseline: Self =
+            serde_json::from_str(&read_text(path)?).map_err(iontwin_lab::in_plain_words).map_err(|cause| {
+                error(format!("this is not a baseline: {cause}"), "Make one with `iontwin check --save-baseline FILE`")
+            })?;
         if baseline.format_version > FORMAT_VERSION {
             Err(error("a newer release wrote it".into(), "Upgrade iontwin"))
         } else {

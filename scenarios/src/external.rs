@@ -82,7 +82,9 @@ impl CommandEstimator {
                 .collect::<String>();
             return Err(format!("it ended with {status}: {complaint}").into());
         }
-        let not_a_result = |error: serde_json::Error| format!("it did not print a `fit {kind}` result: {error}");
+        let not_a_result = |error: serde_json::Error| {
+            format!("it did not print a `fit {kind}` result: {}", iontwin_lab::in_plain_words(error))
+        };
         let value: serde_json::Value = serde_json::from_slice(&printed).map_err(not_a_result)?;
         value.get("verdict").ok_or("its result has no `verdict`")?;
         Ok(serde_json::from_value(value).map_err(not_a_result)?)

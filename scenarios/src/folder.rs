@@ -15,6 +15,7 @@ const SHIMS: &str = "shims.csv";
 const TILT: &str = "tilt.csv";
 const REPORT: &str = "report.html";
 pub(crate) const RUNS: &str = "runs.jsonl";
+pub(crate) const ENDED: &str = "ended.jsonl";
 
 /// What to do about an earlier run in the same folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +47,12 @@ impl RunFolder {
 
     /// The same, or a campaign's runs.
     pub fn holds_a_run_or_campaign(path: &Path) -> bool {
-        Self::holds_a_run(path) || path.join(RUNS).exists()
+        Self::holds_a_run(path) || path.join(RUNS).exists() || Self::holds_an_unfinished_campaign(path)
+    }
+
+    /// Whether `path` holds the runs of a campaign that was stopped.
+    pub fn holds_an_unfinished_campaign(path: &Path) -> bool {
+        path.join(ENDED).exists()
     }
 
     /// Whether the file at `path` is part of a run or a campaign, or a recording wherever it has been moved to.
@@ -54,7 +60,7 @@ impl RunFolder {
         let folder = path.parent().unwrap_or(Path::new(""));
         let is_named = |name: &&str| path.file_name().is_some_and(|own| own == *name);
         let is_its_file =
-            [JOURNAL, RECORDING, RESULT, WAVEFORM, RETURN, SHIMS, TILT, REPORT, RUNS].iter().any(is_named);
+            [JOURNAL, RECORDING, RESULT, WAVEFORM, RETURN, SHIMS, TILT, REPORT, RUNS, ENDED].iter().any(is_named);
         path.is_file() && ((Self::holds_a_run_or_campaign(folder) && is_its_file) || Recording::is_stored_in(path))
     }
 
@@ -115,6 +121,16 @@ impl RunFolder {
 
     /// Stores the finished run, with its `report`. The journal goes only after all else is on disk.
     pub fn finish(self, run: &Run, report: &str) -> Result<(), InputError> {
+        self.finish_with(run, |path| write_atomically(path, report))
+    }
+
+    /// The same, where `write_report` is given the path of the report.
+    #[doc(hidden)]
+    pub fn finish_with(
+        self,
+        run: &Run,
+        write_report: impl FnOnce(&Path) -> Result<(), InputError>,
+    ) -> Result<(), InputError> {
         run.recording.write(&self.path.join(RECORDING), &self.info, &serde_json::json!(run.result))?;
         for (name, waveform) in [(WAVEFORM, &run.waveform), (RETURN, &run.return_waveform)] {
             match waveform {
@@ -125,7 +141,7 @@ impl RunFolder {
             }
         }
         run.write_shims(&self.path)?;
-        write_atomically(&self.path.join(REPORT), report)?;
+        write_report(&self.path.join(REPORT))?;
         write_json(&self.path.join(RESULT), &run.result)?;
         // A run that awaits an ion is not finished.
         if run.result.awaits_an_ion() && self.is_live { Ok(()) } else { self.journal.remove() }

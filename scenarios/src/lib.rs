@@ -1,7 +1,7 @@
 //! Scenario files, their runner, scoring against the twin's truth, gates and campaigns.
 //!
 //! A scenario describes the lab twice. `nominal` is what the experimenter believes, and is all that design and
-//! learning get. `truth` lists how the real lab differs, and only the twin and the scoring get it.
+//! learning get. `truth` lists how the simulated lab differs, and only the twin and the scoring get it.
 
 mod baseline;
 mod build;
@@ -17,6 +17,7 @@ mod figures;
 mod folder;
 mod gates;
 mod ioncontrol;
+mod lab_in_words;
 mod metrics;
 mod modes;
 mod reference;

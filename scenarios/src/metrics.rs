@@ -48,7 +48,7 @@ pub(crate) const KINDS: [(Kind, &str, &str); 11] = [
     (
         Kind::Design,
         "design",
-        "Designs `[design]` and plays it in the twin under Newton's equation. Metrics are of the real lab, and of the worst well.",
+        "Designs `[design]` and plays it in the twin under Newton's equation. Metrics are of the simulated lab, and of the worst well.",
     ),
     (
         Kind::Scan,
@@ -79,7 +79,7 @@ pub(crate) const KINDS: [(Kind, &str, &str); 11] = [
     (
         Kind::FilterComparison,
         "filter-comparison",
-        "Compares the thesis's old and new boards: steps, frequency responses, and `[design]` through each.",
+        "Compares the old and the new filter board: steps, frequency responses, and `[design]` through each.",
     ),
     (Kind::Tomography, "tomography", "Takes `[tomography]` of the qubit and fits its Lindbladian."),
     (Kind::Rabi, "rabi", "Takes `[rabi]` of an ion at rest in the beam, and fits a constant drive."),

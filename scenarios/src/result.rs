@@ -138,6 +138,9 @@ pub struct RunResult {
     /// The trap, if it is known in three dimensions.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trap: Option<TrapSummary>,
+    /// Each part of the nominal lab, and what it is.
+    #[serde(skip)]
+    pub lab_in_words: Vec<[String; 2]>,
     /// The named figures.
     pub metrics: BTreeMap<String, f64>,
     /// The scenario's gates on them.
@@ -145,6 +148,8 @@ pub struct RunResult {
     /// All the rest.
     #[serde(flatten)]
     pub details: Details,
+    #[serde(skip)]
+    pub(crate) kind: crate::config::Kind,
     #[serde(skip)]
     pub(crate) scores: Vec<Score>,
     /// Whether it gives numbers to use, whatever its verdict.
@@ -165,6 +170,14 @@ impl RunResult {
             Details::Ilc(study) => study.best_after(usize::MAX).map(|best| &best.fit),
             _ => None,
         }
+    }
+
+    /// What one of its metrics is.
+    pub fn meaning_of(&self, metric: &str) -> &'static str {
+        crate::metrics::metrics_of(self.kind)
+            .iter()
+            .find(|about| about.name == metric)
+            .map_or("", |about| about.meaning)
     }
 
     /// The shots and the lab time in a sentence, if any were spent.

@@ -64,7 +64,8 @@ impl Runner<'_> {
         };
         let findings = match experiments::conduct(&mut bench) {
             Err(RunError::Backend(lost @ BackendError::IonLost { time_us, position_um })) => {
-                let reason = format!("In the real lab {lost}. Move more slowly, or make the well stiffer or deeper.");
+                let reason =
+                    format!("In the simulated lab {lost}. Move more slowly, or make the well stiffer or deeper.");
                 Findings::new(
                     RunVerdict::IonLost,
                     reason,
@@ -88,6 +89,7 @@ impl Runner<'_> {
         let tilt_shims =
             bench.designed.as_ref().filter(|_| findings.waveform.is_some()).map_or(Vec::new(), Design::tilt_shims);
         let trap = in_space.map_or(Ok(None), |design| scenario.trap_summary(&design.request.wells[0].position))?;
+        let lab_in_words = scenario.lab_in_words(kind, bench.designed.as_ref().map(|design| &design.apparatus));
         let mut warnings = bench.warnings;
         if !self.estimator.is_built_in()
             && matches!(kind, Kind::Design | Kind::FilterComparison | Kind::ElectrodeResponse)
@@ -122,6 +124,7 @@ impl Runner<'_> {
             transport_starts_us,
             channel_names,
             trap,
+            lab_in_words,
             gates: scenario
                 .file
                 .gates
@@ -131,6 +134,7 @@ impl Runner<'_> {
                 .collect(),
             metrics,
             details: findings.details,
+            kind,
             scores: findings.scores,
             is_usable: findings.is_usable,
         };

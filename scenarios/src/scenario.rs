@@ -4,7 +4,7 @@ use crate::build::trap::Shelf;
 use crate::config::{File, Kind, Lab};
 use crate::validation::{Fault, line_at, line_of, out_of_range, schema_of};
 use crate::{BUILT_IN, metrics, scenario_schema};
-use iontwin_lab::{InputError, Waveform};
+use iontwin_lab::{InputError, Waveform, in_plain_words};
 use iontwin_storage::read_text;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -89,6 +89,20 @@ impl Scenario {
         Self::from_text(name, Path::new(""), text)?.checked()
     }
 
+    /// The same with `changes`, as in [`Scenario::load_with`].
+    pub fn parse_with(
+        name: &str,
+        text: &str,
+        changes: &[(impl AsRef<str>, impl AsRef<str>)],
+    ) -> Result<Self, InputError> {
+        Self::from_text(name, Path::new(""), text)?.with(changes)
+    }
+
+    /// The same for [`Scenario::modes`], as in [`Scenario::load_lab`].
+    pub fn parse_lab(name: &str, text: &str) -> Result<Self, InputError> {
+        Self { is_only_a_lab: true, ..Self::from_text(name, Path::new(""), text)? }.checked()
+    }
+
     /// Another scenario, called `name`, whose paths start from the same folder.
     pub(crate) fn rewritten(&self, name: &str, table: &Table) -> Result<Self, InputError> {
         Self { shelf: self.shelf.clone(), ..Self::from_text(name, &self.folder, &table.to_string())? }.checked()
@@ -117,7 +131,7 @@ impl Scenario {
             });
             InputError::new(
                 source,
-                error.message().trim(),
+                in_plain_words(error.message().trim()),
                 "Correct it; docs/scenarios.md lists every key, and `iontwin scenarios NAME` prints an example",
             )
             .at(place)
@@ -156,9 +170,9 @@ impl Scenario {
             &mut real,
             differences.filter(|(key, _)| schema_of(scenario_schema(), &format!("nominal.{key}")).is_some()),
         );
-        self.real_lab = real
-            .try_into()
-            .map_err(|error: toml::de::Error| self.locate(Fault::new("truth", error.message(), "Correct it")))?;
+        self.real_lab = real.try_into().map_err(|error: toml::de::Error| {
+            self.locate(Fault::new("truth", in_plain_words(error.message()), "Correct it"))
+        })?;
         metrics::check_gates(&self.file, self.kind)
             .and_then(|()| crate::build::check_consistency(&self))
             .map_err(|fault| self.locate(fault))?;
@@ -181,7 +195,8 @@ impl Scenario {
             });
             *slot.ok_or_else(|| error("the scenario has no such entry in its list"))? =
                 value.parse().unwrap_or_else(|_| Value::from(value));
-            changed.file = root.clone().try_into().map_err(|fault: toml::de::Error| error(fault.message()))?;
+            changed.file =
+                root.clone().try_into().map_err(|fault: toml::de::Error| error(&in_plain_words(fault.message())))?;
             changed.overrides.push((key.to_owned(), value.to_owned()));
         }
         if changes.iter().all(|(key, _)| key.as_ref() != "seed") {
@@ -258,7 +273,7 @@ impl Scenario {
         self.folder.join(relative)
     }
 
-    /// Points a fault at its line. A key of the real lab may be written under `nominal`.
+    /// Points a fault at its line. A key of the simulated lab may be written under `nominal`.
     pub(crate) fn locate(&self, fault: Fault) -> InputError {
         let Fault { key, cause, mend } = fault;
         if let Some((key, value)) =

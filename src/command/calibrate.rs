@@ -2,7 +2,8 @@
 
 use super::output::table;
 use super::{Failure, Outcome, Output, summary};
-use iontwin::{Calibration, InputError, Scenario, calibrate, calibration_report};
+use crate::{Calibration, InputError, Scenario, calibrate};
+use iontwin_reports::calibration_report;
 use iontwin_scenarios::{number, with_error};
 use iontwin_storage::write_atomically;
 use std::path::{Path, PathBuf};
@@ -58,7 +59,7 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
     let calibration = calibrate(&arguments.runs, scenario.as_ref())
         .map_err(|error| Failure::of_run(error, &arguments.runs[0].display().to_string()))?;
     write_atomically(&arguments.out, calibration.text(arguments.out.parent().unwrap_or(Path::new(""))))?;
-    write_atomically(&report, calibration_report(&calibration))?;
+    calibration_report(&calibration).write(&report)?;
     output.warn(&calibration.assessment.warnings);
     output.result(&calibration, || in_words(&calibration));
     output.note(&format!("wrote {} and {}", arguments.out.display(), report.display()));

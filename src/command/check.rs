@@ -2,9 +2,10 @@
 
 use super::flags::{EstimatorFlags, protect_file};
 use super::{Failure, Outcome, Output, summary};
-use iontwin::{Check, InputError, Scenario, run_report};
+use crate::{Check, InputError, Scenario};
 use iontwin_lab::FORMAT_VERSION;
-use iontwin_reports::{campaign_report, check_index, junit};
+use iontwin_reports::run_report;
+use iontwin_reports::{Report, campaign_report, check_index, junit};
 use iontwin_scenarios::{BUILT_IN, Baseline};
 use iontwin_storage::write_atomically;
 use std::path::{Path, PathBuf};
@@ -104,14 +105,14 @@ fn write_pages(out: &Path, checks: &[Check]) -> Result<(), InputError> {
     let mut pages = Vec::new();
     for (check, number) in checks.iter().zip(1..) {
         let safe: String = check.scenario.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '-' }).collect();
-        let write = |suffix: &str, page: String| {
+        let write = |suffix: &str, page: Report| {
             let name = format!("{number:02}-{safe}{suffix}.html");
-            write_atomically(&out.join(&name), page).map(|()| name)
+            page.write(&out.join(&name)).map(|()| name)
         };
         pages.push([
             check.run.as_ref().map(|run| write("", run_report(run))).transpose()?,
             check.campaign.as_ref().map(|campaign| write("-campaign", campaign_report(campaign))).transpose()?,
         ]);
     }
-    write_atomically(&out.join("index.html"), check_index(checks, &pages))
+    check_index(checks, &pages).write(&out.join("index.html"))
 }

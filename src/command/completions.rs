@@ -12,7 +12,7 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments, output: &Output) -> Outcome {
     let mut script = Vec::new();
-    clap_complete::generate(arguments.shell, &mut crate::Cli::command(), "iontwin", &mut script);
+    clap_complete::generate(arguments.shell, &mut super::cli::Cli::command(), "iontwin", &mut script);
     output.print(&String::from_utf8_lossy(&script));
     Ok(true)
 }

@@ -2,7 +2,8 @@
 
 use super::flags::{ScenarioFlags, protect, write_result};
 use super::{Outcome, Output, summary};
-use iontwin::{run_report, write_waveform};
+use crate::write_waveform;
+use iontwin_reports::run_report;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]

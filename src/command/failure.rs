@@ -1,9 +1,8 @@
 //! Errors, as the user sees them.
 
-use iontwin::{InputError, RunError};
+use crate::{InputError, RunError};
 use miette::{GraphicalReportHandler, MietteDiagnostic};
 use std::io::Write;
-use std::process::ExitCode;
 
 const BAD_INPUT: u8 = 2;
 const BACKEND_FAILED: u8 = 3;
@@ -32,12 +31,12 @@ impl Failure {
         }
     }
 
-    pub fn report(self) -> ExitCode {
+    pub fn report(self) -> u8 {
         let mut text = String::new();
         let diagnostic = MietteDiagnostic { help: self.help, ..MietteDiagnostic::new(self.message) };
         // Wrapping would break the paths and commands that are there to be copied.
         let _ = GraphicalReportHandler::new().with_wrap_lines(false).render_report(&mut text, &diagnostic);
         let _ = write!(std::io::stderr(), "{text}");
-        ExitCode::from(self.code)
+        self.code
     }
 }

@@ -4,10 +4,10 @@ mod flags;
 
 use super::flags::write_result;
 use super::{Outcome, Output, summary};
+use crate::{Assessment, Cost, DecayOptions, Fit, HamiltonianOptions, InputError, LindbladCost, LindbladOptions};
+use crate::{Measurements, PulseOptions, RabiOptions, Resampling, Velocity};
 use clap::{Subcommand, ValueEnum};
 use flags::{BeamFlags, FileFlags, Input, ReadoutFlag};
-use iontwin::{Assessment, Cost, DecayOptions, Fit, HamiltonianOptions, InputError, LindbladCost, LindbladOptions};
-use iontwin::{Measurements, PulseOptions, RabiOptions, Resampling, Velocity};
 use iontwin_storage::{Cell, columns_to_csv, write_atomically};
 use serde::Serialize;
 use std::path::{Path, PathBuf};
@@ -30,7 +30,7 @@ const VELOCITY: [&str; 7] =
 pub enum HamiltonianCost {
     /// The binomial likelihood
     Likelihood,
-    /// The paper's χ², weighted by the measured fractions. It is biased
+    /// χ² with error bars from the measured fractions. It is common, and biased
     MeasuredVariance,
 }
 
@@ -38,7 +38,7 @@ pub enum HamiltonianCost {
 pub enum TomographyCost {
     /// The binomial likelihood
     Likelihood,
-    /// The paper's RMS Kullback-Leibler divergence
+    /// The RMS Kullback-Leibler divergence, as in Ben Av et al. (2020). It scatters more
     Kl,
 }
 
@@ -127,7 +127,7 @@ Examples:
         /// What to minimise
         #[arg(long, default_value = "likelihood")]
         cost: TomographyCost,
-        /// Add the paper's penalty on rotations above the Nyquist frequency
+        /// Forbid rotations of more than half a turn between two of the times
         #[arg(long)]
         nyquist_penalty: bool,
         #[command(flatten)]
@@ -161,7 +161,7 @@ fn gather_warnings(assessment: &mut Assessment, input: &Input, output: &Output) 
 /// Writes and prints a `result`, which `words` sum up.
 fn conclude(
     (result, assessment): (&impl Serialize, &Assessment),
-    report: impl FnOnce() -> String,
+    report: impl FnOnce() -> iontwin_reports::Report,
     words: String,
     files: &FileFlags,
     output: &Output,
@@ -178,7 +178,7 @@ pub fn run(kind: Kind, output: &Output) -> Outcome {
         Kind::Rabi { scans, lamb_dicke, readout, files } => {
             let (input, mut options) = (files.read(&scans, output)?, RabiOptions::default());
             (options.readout_error, options.lamb_dicke) = (readout.readout_error, lamb_dicke);
-            let mut fit = iontwin::fit_rabi(&input.tables, &options);
+            let mut fit = crate::fit_rabi(&input.tables, &options);
             gather_warnings(&mut fit.assessment, &input, output);
             let report = || iontwin_reports::rabi_report(&input.named_tables(), &fit);
             conclude((&fit, &fit.assessment), report, summary::rabi(&fit), &files, output)
@@ -186,7 +186,7 @@ pub fn run(kind: Kind, output: &Output) -> Outcome {
         Kind::Decay { scans, readout, files } => {
             let (input, mut options) = (files.read(&scans, output)?, DecayOptions::default());
             options.readout_error = readout.readout_error;
-            let mut fit = iontwin::fit_decay(&input.tables, &options);
+            let mut fit = crate::fit_decay(&input.tables, &options);
             gather_warnings(&mut fit.assessment, &input, output);
             let report = || iontwin_reports::decay_report(&input.named_tables(), &fit);
             conclude((&fit, &fit.assessment), report, summary::decay(&fit), &files, output)
@@ -198,14 +198,14 @@ pub fn run(kind: Kind, output: &Output) -> Outcome {
             options.resampling = if parametric { Resampling::Parametric } else { Resampling::NonParametric };
             options.cost = if cost == HamiltonianCost::Likelihood { Cost::Likelihood } else { Cost::MeasuredVariance };
             curves(file, &files, &beam, output, |measurements| {
-                Fit::Hamiltonian(Box::new(iontwin::fit_hamiltonian(measurements, &options)))
+                Fit::Hamiltonian(Box::new(crate::fit_hamiltonian(measurements, &options)))
             })
         }
         Kind::Pulse { file, readout, files, beam } => {
             let mut options = PulseOptions::default();
             options.readout_error = readout.readout_error;
             curves(file, &files, &beam, output, |measurements| {
-                Fit::Pulse(Box::new(iontwin::fit_pulse(measurements, &options)))
+                Fit::Pulse(Box::new(crate::fit_pulse(measurements, &options)))
             })
         }
         Kind::Lindblad { file, cost, nyquist_penalty, readout, files } => {
@@ -213,7 +213,7 @@ pub fn run(kind: Kind, output: &Output) -> Outcome {
             (options.readout_error, options.nyquist_penalty) = (readout.readout_error, nyquist_penalty);
             options.cost =
                 if cost == TomographyCost::Kl { LindbladCost::KullbackLeibler } else { LindbladCost::Likelihood };
-            let mut fit = iontwin::fit_lindblad(&input.tables[0], &options);
+            let mut fit = crate::fit_lindblad(&input.tables[0], &options);
             gather_warnings(&mut fit.assessment, &input, output);
             let report = || iontwin_reports::lindblad_report(&input.names[0], &input.tables[0], &fit);
             conclude((&fit, &fit.assessment), report, summary::lindblad(&fit), &files, output)
@@ -273,9 +273,9 @@ fn wavefront(scans: &[PathBuf], files: &FileFlags, beam: &BeamFlags, output: &Ou
     let (model, beam) = (beam.model(), beam.lab()?.single_beam()?);
     let input = files.read(scans, output)?;
     let fits: Vec<_> =
-        input.tables.iter().map(|table| iontwin::fit_hamiltonian(table, &HamiltonianOptions::default())).collect();
+        input.tables.iter().map(|table| crate::fit_hamiltonian(table, &HamiltonianOptions::default())).collect();
     let scans: Vec<_> = fits.iter().map(|fit| (&fit.assessment, &fit.curves)).collect();
-    let mut fit = iontwin::fit_wavefront(&scans, &beam, model);
+    let mut fit = crate::fit_wavefront(&scans, &beam, model);
     gather_warnings(&mut fit.assessment, &input, output);
     conclude(
         (&fit, &fit.assessment),

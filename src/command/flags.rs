@@ -1,8 +1,8 @@
 //! Flags that several subcommands share.
 
 use super::Failure;
+use crate::{BuiltIn, Estimator, InputError, RunError, RunFolder, Scenario};
 use clap::Args;
-use iontwin::{BuiltIn, Estimator, InputError, RunError, RunFolder, Scenario};
 use iontwin_scenarios::CommandEstimator;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -96,8 +96,12 @@ pub fn protect_file(path: &Path, force: bool) -> Result<(), InputError> {
     Ok(())
 }
 
-/// Writes `result.json` and `report.html`.
-pub fn write_result(folder: &Path, result: &impl serde::Serialize, report: &str) -> Result<(), InputError> {
-    iontwin_storage::write_atomically(&folder.join("report.html"), report)?;
+/// Writes `result.json`, `report.html` and its figures.
+pub fn write_result(
+    folder: &Path,
+    result: &impl serde::Serialize,
+    report: &iontwin_reports::Report,
+) -> Result<(), InputError> {
+    report.write(&folder.join("report.html"))?;
     iontwin_scenarios::write_json(&folder.join("result.json"), result)
 }

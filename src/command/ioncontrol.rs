@@ -2,7 +2,7 @@
 
 use super::flags::{ScenarioFlags, pair, protect, protect_file};
 use super::{Outcome, Output, summary};
-use iontwin::{IonControlOptions, read_ioncontrol};
+use crate::{IonControlOptions, read_ioncontrol};
 use iontwin_storage::write_voltages;
 use serde_json::json;
 use std::path::PathBuf;

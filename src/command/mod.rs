@@ -1,25 +1,27 @@
 //! One file for each subcommand. They parse arguments and print, and do nothing else.
 
-pub mod calibrate;
-pub mod check;
-pub mod completions;
-pub mod design;
+mod calibrate;
+mod check;
+mod cli;
+mod completions;
+mod design;
 mod failure;
-pub mod fit;
+mod fit;
 mod flags;
-pub mod ioncontrol;
-pub mod merge;
-pub mod modes;
+mod ioncontrol;
+mod merge;
+mod modes;
 mod output;
-pub mod run;
-pub mod scenarios;
-pub mod serve;
-pub mod simulate;
+mod run;
+mod scenarios;
+mod serve;
+mod simulate;
 mod summary;
-pub mod validate;
+mod validate;
 
-pub use failure::Failure;
-pub use output::Output;
+pub use cli::command;
+use failure::Failure;
+use output::Output;
 
 /// Whether every verdict and gate was good, or why there is no result.
-pub type Outcome = Result<bool, Failure>;
+type Outcome = Result<bool, Failure>;

@@ -3,7 +3,8 @@
 use super::flags::{pair, protect, write_result};
 use super::output::table;
 use super::{Outcome, Output};
-use iontwin::{Modes, ModesOptions, ModesVerdict, Scenario, modes_report, read_voltages};
+use crate::{Modes, ModesOptions, ModesVerdict, Scenario, read_voltages};
+use iontwin_reports::modes_report;
 use iontwin_reports::{ion_rows, mode_rows, modes_in_words};
 use std::path::PathBuf;
 

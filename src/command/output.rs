@@ -3,10 +3,18 @@
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use std::io::Write;
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 pub struct Output {
     wants_json: bool,
+    /// When something was last said on standard error.
+    last_note: Arc<Mutex<Instant>>,
 }
+
+/// The command says that it is still at work after this long in silence, and then at twice the interval each time.
+const PATIENCE: Duration = Duration::from_secs(3);
 
 impl Output {
     pub fn new(wants_json: bool) -> Self {
@@ -18,7 +26,7 @@ impl Output {
                 usual(panic);
             }
         }));
-        Self { wants_json }
+        Self { wants_json, last_note: Arc::new(Mutex::new(Instant::now())) }
     }
 
     /// A reader that has gone away, as `head` does, is no error.
@@ -35,7 +43,24 @@ impl Output {
         });
     }
 
+    /// Breaks each long silence, until what it gives is dropped.
+    pub fn heartbeat(&self) -> Sender<()> {
+        let ((alive, ended), last_note, began) = (channel(), self.last_note.clone(), Instant::now());
+        std::thread::spawn(move || {
+            let mut patience = PATIENCE;
+            while ended.recv_timeout(PATIENCE / 10) == Err(RecvTimeoutError::Timeout) {
+                let mut last = last_note.lock().unwrap_or_else(PoisonError::into_inner);
+                if last.elapsed() >= patience {
+                    let _ = writeln!(std::io::stderr(), "still working, after {} s", began.elapsed().as_secs());
+                    (*last, patience) = (Instant::now(), 2 * patience);
+                }
+            }
+        });
+        alive
+    }
+
     pub fn note(&self, text: &str) {
+        *self.last_note.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
         let _ = writeln!(std::io::stderr(), "{text}");
     }
 

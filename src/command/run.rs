@@ -2,7 +2,8 @@
 
 use super::flags::{EstimatorFlags, ScenarioFlags, seconds};
 use super::{Outcome, Output, summary};
-use iontwin::{Backend, Existing, InputError, Replay, RpcClient, RunFolder, Runner, Scenario, run_report};
+use crate::{Backend, Existing, InputError, Replay, RpcClient, RunFolder, Runner, Scenario};
+use iontwin_reports::run_report;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -114,7 +115,7 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
             return Err(failure);
         }
     };
-    folder.finish(&run, &run_report(&run.result))?;
+    folder.finish_with(&run, |path| run_report(&run.result).write(path))?;
     output.warn(&run.result.warnings);
     output.result(&run.result, || summary::run(&run.result));
     output.note(&format!("wrote {}", path.join("report.html").display()));

@@ -2,7 +2,7 @@
 
 use super::output::table;
 use super::{Outcome, Output};
-use iontwin::{InputError, Scenario};
+use crate::{InputError, Scenario};
 use iontwin_lab::FORMAT_VERSION;
 use iontwin_scenarios::{BUILT_IN, scenario_reference, scenario_schema};
 use serde_json::json;

@@ -2,7 +2,7 @@
 
 use super::flags::ScenarioFlags;
 use super::{Outcome, Output};
-use iontwin::InputError;
+use crate::InputError;
 use std::net::{IpAddr, TcpListener};
 
 const MASTERS_PORT: u16 = 3251;

@@ -2,7 +2,7 @@
 
 use super::flags::{ScenarioFlags, protect_file};
 use super::{Outcome, Output};
-use iontwin::write_measurements;
+use crate::write_measurements;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]

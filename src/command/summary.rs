@@ -1,7 +1,7 @@
 //! Results in a few lines, for people.
 
 use super::output::table;
-use iontwin::{
+use crate::{
     Assessment, CampaignResult, Curves, DecayFit, Details, Fit, GateResult, IlcOutcome, Iteration, LindbladFit,
     Nuisances, RabiFit, RunResult,
 };
@@ -32,7 +32,7 @@ pub fn curves(curves: &Curves, most: usize) -> String {
     table(["time (µs)", "Ω/2π (MHz)", "resonance (MHz)"], shown.map(row))
 }
 
-pub fn speed(velocity: &iontwin::Velocity) -> String {
+pub fn speed(velocity: &crate::Velocity) -> String {
     let speed = &velocity.speed;
     format!(
         "The mean velocity is {} m/s{}, and it varies by {} m/s RMS.\n",

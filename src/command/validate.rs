@@ -2,14 +2,14 @@
 
 use super::flags::{EstimatorFlags, ScenarioFlags, pair, protect, write_result};
 use super::{Outcome, Output, summary};
-use iontwin::{Campaign, CampaignResult, Sweep};
+use crate::{Campaign, CampaignResult, InputError, RunFolder, Sweep};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   iontwin validate hamiltonian-scan --runs 200 --out scans
-  iontwin validate random-lindbladian --runs 10000 --sweep tomography.shots=25,100,625,2500 --out figure2
+  iontwin validate random-lindbladian --runs 10000 --sweep tomography.shots=25,100,625,2500 --out sweep
   iontwin validate transport-ilc --runs 100 --shard 1/4 --out shard1
   iontwin validate hamiltonian-scan --runs 50 --estimator 'python3 mine.py'
 
@@ -29,6 +29,9 @@ pub struct Arguments {
     /// Write result.json, report.html and runs.jsonl to this folder
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// Continue the campaign in DIR. No run that had ended is run again
+    #[arg(long, requires = "out", conflicts_with = "force")]
+    resume: bool,
     /// Replace what is in DIR
     #[arg(long)]
     force: bool,
@@ -48,11 +51,18 @@ fn shard(text: &str) -> Result<(u64, u64), String> {
 pub fn run(arguments: Arguments, output: &Output) -> Outcome {
     let (scenario, estimator, out) =
         (arguments.scenario.load()?, arguments.estimator.build()?, arguments.out.as_deref());
-    out.map_or(Ok(()), |out| protect(out, arguments.force))?;
+    if let Some(out) = out {
+        if RunFolder::holds_an_unfinished_campaign(out) && !arguments.resume && !arguments.force {
+            let mend = "Continue it with `--resume`, or discard it with `--force`";
+            return Err(InputError::new(out.display(), "it holds an unfinished campaign", mend).into());
+        }
+        protect(out, arguments.force || (arguments.resume && !RunFolder::holds_a_run(out)))?;
+    }
     let mut campaign = Campaign::new(arguments.runs);
     campaign.sweep = arguments
         .sweep
         .map(|(key, values)| Sweep { key, values: values.split(',').map(|value| value.trim().to_owned()).collect() });
+    campaign.resumes = arguments.resume;
     campaign.shard = arguments.shard.unwrap_or((0, 1));
     let bar = output.bar(
         (arguments.runs * campaign.sweep.as_ref().map_or(1, |sweep| sweep.values.len() as u64))

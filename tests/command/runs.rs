@@ -15,7 +15,7 @@ fn outline(value: &Value, path: &str) -> Vec<String> {
 }
 
 #[test]
-fn the_main_job_writes_its_five_files_and_keeps_them() {
+fn the_main_job_writes_its_files_and_keeps_them() {
     let desk = Desk::new();
     let result = desk.json("run transport-ilc --out out", 0);
     insta::assert_snapshot!("ilc_keys", outline(&result, "").join("\n"));
@@ -23,11 +23,11 @@ fn the_main_job_writes_its_five_files_and_keeps_them() {
     assert!(desk.read("out/waveform.csv").starts_with("time_us,ch1_v,ch2_v,"));
     let report = desk.read("out/report.html");
     assert!(
-        report.matches("src=\"data:image/png").count() > 15
+        report.matches("src=\"data:image/svg+xml").count() > 15
             && !report.contains("Not drawn")
             && !report.contains("http:")
     );
-    assert_eq!(desk.path("out").read_dir().unwrap().count(), 5);
+    assert_eq!(desk.path("out").read_dir().unwrap().count(), 6);
 
     for again in
         ["run transport-ilc --out out", "design long-transport --out out", "fit hamiltonian out/run.h5 --out out"]

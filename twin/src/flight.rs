@@ -90,6 +90,7 @@ impl<'a> Flight<'a> {
 
     /// Goes on from `node` to the next. No mode has an angular frequency above `fastest`.
     pub fn advance(&mut self, voltages: &Voltages, node: usize, fastest: f64) {
+        iontwin_lab::checkpoint();
         let ([k1, k2, k3], [d1, d2]) = (KICKS, DRIFTS);
         let (middle_kick, middle_drift) = (1.0 - 2.0 * (k1 + k2 + k3), 0.5 - d1 - d2);
         let stages = [(d1, k2), (d2, k3), (middle_drift, middle_kick), (middle_drift, k3), (d2, k2), (d1, k1)];

@@ -42,6 +42,7 @@ impl<F> Problem<F> {
     where
         F: Fn(f64, &SVector<f64, N>) -> SVector<f64, N>,
     {
+        iontwin_lab::checkpoint();
         let too_long = || {
             BackendError::Refused(format!(
                 "the twin cannot follow the dynamics from {from} µs to {} µs in {MOST_STEPS} steps",

@@ -135,6 +135,7 @@ impl Playback {
         let mut circuits: Vec<Circuit> = apparatus.electronics.iter().zip(&volts).map(at_rest).collect();
 
         for sample in 0..self.nodes.samples {
+            iontwin_lab::checkpoint();
             let commands = commands_at(sample);
             let first_node = sample * self.nodes.per_sample;
             self.electrodes.push(volts.clone());

@@ -7,7 +7,7 @@ use super::{DesignError, Request, shortfall};
 use crate::check::{Check, Origin};
 use iontwin_hardware_models::series::largest;
 use iontwin_hardware_models::{Apparatus, Cargo, Parting};
-use iontwin_lab::Limits;
+use iontwin_lab::{ChannelLimits, Limits};
 use std::f64::consts::PI;
 
 /// The guide counts this many times as much as the default voltages, which keeps a waveform within its headroom.
@@ -54,6 +54,18 @@ impl<'a> Demands<'a> {
             demands.guide = demands.statics.path(smoothing, |sample| demands.terms(sample))?;
         }
         Ok(demands)
+    }
+
+    /// Whether the wells call for voltages beyond the `limits`, by a quick look at some samples.
+    pub fn needs_more_than(&self, limits: &Limits) -> Result<bool, DesignError> {
+        const LOOKS: usize = 300;
+        let Statics { apparatus, request, .. } = &self.statics;
+        let samples: Vec<usize> = (0..request.samples()).step_by(request.samples().div_ceil(LOOKS)).collect();
+        let mut free = Statics::new(apparatus, limits, request);
+        free.within.iter_mut().for_each(|limits| (limits.min_v, limits.max_v) = (f64::MIN, f64::MAX));
+        let is_beyond = |(volts, limits): (&f64, &ChannelLimits)| !(limits.min_v..=limits.max_v).contains(volts);
+        let rows = free.solve(&samples, |look| self.terms(samples[look]))?;
+        Ok(rows.iter().any(|row| row.iter().zip(&limits.channels).any(is_beyond)))
     }
 
     /// Those of the wells whose first plan `is_wanted`.

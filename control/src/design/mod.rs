@@ -31,6 +31,13 @@ use iontwin_lab::{Limits, Waveform};
 /// weights suit electrodes of about 200 µm and trap frequencies of about 1 MHz.
 const STIFFER_WELLS: [f64; 2] = [1e2, 1e4];
 
+/// Where a limit binds, the matrix is factorised some twenty times. At this size that takes a few seconds and 600 MB.
+const MOST_LIMITED_ENTRIES: usize = 10_000_000;
+
+fn too_large_for_its_limits() -> DesignError {
+    DesignError::Invalid("a voltage or slew limit binds, and the waveform is too long to be designed within it. Lengthen `nominal.awg.sample_period_us` and lower `design.samples`, design it in parts joined by `design.start_v` and `design.end_v`, or ease the limit".into())
+}
+
 /// A checked waveform, and what it was checked against.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -261,6 +268,9 @@ fn with_a_gentler_quartic(apparatus: &Apparatus, limits: &Limits, request: &Requ
 
 fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Solution, DesignError> {
     let demands = Demands::new(apparatus, limits, request)?;
+    if request.entries(&apparatus.trap) > MOST_LIMITED_ENTRIES && demands.needs_more_than(limits)? {
+        return Err(too_large_for_its_limits());
+    }
     // With the ends at their static voltages, a merge starts just where its split has ended.
     let on_codes = |volts: &Vec<f64>| volts.iter().map(|&volts| apparatus.awg.output(volts)).collect();
     let mut pinned = request.clone();

@@ -1,9 +1,9 @@
 //! The quadratic program: a banded cost in the unknowns, and its minimum within limits.
 
-use super::DesignError;
 use super::cost::Term;
 use super::electrode_spline::Form;
 use super::unknowns::Unknowns;
+use super::{DesignError, MOST_LIMITED_ENTRIES, too_large_for_its_limits};
 use crate::qp::Inequalities;
 use iontwin_hardware_models::BandMatrix;
 use nalgebra::{DMatrix, DVector};
@@ -14,6 +14,8 @@ const SOLVER_TOLERANCE: f64 = 5e-7;
 /// The solver first gets only the limits that the free optimum is within this share of their range of, and all of them
 /// if that was not enough.
 const NEAR_A_LIMIT: f64 = 0.25;
+/// With the filters inverted, the band is up to this many times as wide as the channels are many.
+const MOST_STORED: usize = 4 * MOST_LIMITED_ENTRIES;
 
 /// `low` ≤ `form` of one channel's voltages ≤ `high`, in volts.
 pub(super) struct Bound {
@@ -98,6 +100,7 @@ impl Program {
         /// The samples whose terms are found in parallel and held at once.
         const BATCH: usize = 512;
         for first in (0..samples).step_by(BATCH) {
+            iontwin_lab::checkpoint();
             let block = |sample: usize| {
                 let (electrode, terms) = of(sample);
                 self.block(electrode, terms)
@@ -159,6 +162,8 @@ impl Program {
         };
         if keeps_all(&free_volts) {
             return Ok(Minimum { volts: free_volts, is_limited: false });
+        } else if self.matrix.stored() > MOST_STORED {
+            return Err(too_large_for_its_limits());
         }
         // The limits are on the changes from the free optimum, whose cost has no large constant to lose digits to.
         let with_limits_within = |closeness: f64| {

@@ -1,9 +1,10 @@
 //! What a waveform is asked to do.
 
 use super::{DesignError, Weights};
+use crate::check::settling_samples;
 use iontwin_hardware_models::series::extent;
 use iontwin_hardware_models::{Apparatus, Cargo, Crystal, Trap, WellPlan};
-use iontwin_lab::Limits;
+use iontwin_lab::{Limits, MAX_SAMPLES};
 
 /// The cost's matrix has 2·samples·channels² entries. This many of the latter take 1.6 GB.
 const MOST_ENTRIES: usize = 100_000_000;
@@ -101,6 +102,11 @@ impl Request {
         self.wells.iter().any(|well| well.opening.is_some())
     }
 
+    /// The size of the solver's matrix: the samples, times the square of the channels that take part at a time.
+    pub(super) fn entries(&self, trap: &Trap) -> usize {
+        self.samples() * super::unknowns::at_once(trap, self.wells.len()).pow(2)
+    }
+
     /// The key that says how fast it goes.
     pub(crate) fn key_of_the_pace(&self) -> &'static str {
         if self.has_pairs() { "`duration_us`" } else { "`design.wells`" }
@@ -144,7 +150,7 @@ impl Request {
     /// The same for what only a solver needs.
     pub(super) fn validate_for_solving(&self, apparatus: &Apparatus, limits: &Limits) -> Result<(), DesignError> {
         let channels = apparatus.trap.channels();
-        if self.samples() * super::unknowns::at_once(&apparatus.trap, self.wells.len()).pow(2) > MOST_ENTRIES {
+        if self.entries(&apparatus.trap) > MOST_ENTRIES {
             return Err(DesignError::Invalid(format!(
                 "{} samples of {channels} channels is too large; design it in parts, joined by `design.start_v` and `design.end_v`",
                 self.samples()
@@ -165,6 +171,12 @@ impl Request {
             return Some(format!(
                 "a design needs a well, and all its plans need the same length, from 3 to {} samples (`design.samples`)",
                 limits.max_samples
+            ));
+        }
+        if settling_samples(apparatus) > MAX_SAMPLES {
+            return Some(format!(
+                "the filters delay the electrodes by {:.3e} µs, so they take more than {MAX_SAMPLES} samples to settle. Correct `nominal.filter`, or lengthen `nominal.awg.sample_period_us`",
+                apparatus.longest_delay()
             ));
         }
         let counts = [

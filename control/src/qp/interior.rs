@@ -153,6 +153,7 @@ impl Inequalities {
         let mut dual = vec![0.0; state.x.len()];
         self.add_transposed(state.multipliers.iter().copied(), &mut dual);
         for _ in 0..MOST_STEPS {
+            iontwin_lab::checkpoint();
             let State { slacks, multipliers, .. } = &state;
             // At the optimum, xᵀHx = −bᵀz.
             let (gap, cost) = (dot(slacks, multipliers), dot(&self.bounds, multipliers).abs() / 2.0);

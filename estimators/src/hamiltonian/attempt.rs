@@ -26,6 +26,8 @@ const MOST_JUDGEMENTS: usize = 3;
 /// The steps that all searches with nuisances may take together: a floor, and a share for each row. A search that is
 /// on track takes a few thousand for each row. One that is lost makes the spreads ever wider, and ends here.
 const SEARCH_BUDGET: (usize, usize) = (30_000_000, 8000);
+/// The same for adding nuisances to a fit that misses grossly. If that is on track, it takes a few hundred for each row.
+const GROSS_BUDGET: (usize, usize) = (2_000_000, 1000);
 
 /// What every attempt on one table shares.
 #[derive(Clone)]
@@ -184,7 +186,9 @@ impl<'a> Problem<'a> {
 
     /// Adds the nuisances to a `plain` fit that is on the right track.
     pub fn add_nuisances(&self, plain: &Attempt<'a>, path: &mut Vec<String>) -> Option<Attempt<'a>> {
-        let (mut engine, model) = (plain.engine(), plain.fit.model());
+        let allowed =
+            if plain.is_gross { GROSS_BUDGET.0 + GROSS_BUDGET.1 * plain.scan.points.len() } else { usize::MAX };
+        let (mut engine, model) = (plain.engine().allowed(allowed), plain.fit.model());
         engine.stepping.is_forgiving = true;
         let scales = plain.survey.scales(&plain.scan, peak_rabi(model));
         let posterior = plain.fit.posterior.with_nuisances(&plain.scan, scales, mean_resonance(model, &plain.survey));

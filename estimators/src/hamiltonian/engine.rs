@@ -207,6 +207,7 @@ impl<'a> Engine<'a> {
 
     /// `None` if the prepared steps do not suit `model`, or the allowed ones are used up.
     fn route(&self, model: &Model, horizon: f64) -> Option<&Route> {
+        iontwin_lab::checkpoint();
         (self.steps_followed() < self.most_followed).then_some(())?;
         let is_fine = |plan: &Plan| {
             plan.longest.iter().zip(self.fastest(model, horizon)).all(|(step, rate)| step * rate < LARGEST_ANGLE)

@@ -24,6 +24,8 @@ const READOUT_FLOOR: f64 = 3e-3;
 const MOST_RESCUES: usize = 6;
 /// With nuisances a round takes much longer, and less is left that it could mend.
 const MOST_RESCUES_WITH_NUISANCES: usize = 2;
+/// A search with nuisances is lost once each row so far misses by this much beyond its noise and the slack.
+const LOST_MISFIT: f64 = 0.6;
 /// Until the peak of Ω has been seen, the nuisances are scaled to this many times Ω at the onset.
 const PEAK_OVER_ONSET: f64 = 5.0;
 
@@ -131,9 +133,19 @@ impl Search<'_, '_> {
                 }
             }
             (stage, steps) = (next, steps + 1);
+            if self.nuisances && self.is_lost(&stage) {
+                self.note(target, "gave up, since the nuisances do not explain the misfit");
+                return None;
+            }
         }
         self.path.push(format!("extended the horizon in {steps} steps"));
         Some((stage.fit, self.approach.intervals))
+    }
+
+    /// Whether the rows so far are missed by too much for any later row to mend.
+    fn is_lost(&self, stage: &Stage) -> bool {
+        let Misfit { excess, variance, rows } = stage.misfit;
+        excess > LOST_MISFIT * rows + ACCEPTED_SIGMAS * variance.sqrt()
     }
 
     fn note(&mut self, time: f64, what: &str) {

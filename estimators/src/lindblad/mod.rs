@@ -24,6 +24,7 @@ use iontwin_lab::{Measurements, Setting};
 use nalgebra::{Matrix3, Vector3};
 use problem::{Loss, PARAMETERS, Parameters, Problem, Square, generator_of, parameters_of};
 use propagator::ENTRIES;
+use rayon::prelude::*;
 use search::{Breadth, Found, plainest, polish, search, with_prep_error};
 use std::f64::consts::{PI, TAU};
 
@@ -213,10 +214,10 @@ fn assess(problem: &Problem, x: &Parameters) -> Assessment {
     /// The data are also judged in this many bands of time.
     const BANDS: usize = 4;
     let mut rows = Vec::with_capacity(problem.points.len());
-    problem.visit(x, f64::INFINITY, |point, expected, _| rows.push((point.setting, point.datum, expected)));
+    problem.visit(x, f64::INFINITY, |point, expected, _| rows.push((&point.setting, point.datum, expected)));
     // Rows of one series differ in their time alone, and stay in that order.
     let series = |setting: &Setting| (setting.detuning, setting.prep, setting.basis);
-    rows.sort_by(|(a, ..), (b, ..)| series(a).partial_cmp(&series(b)).unwrap_or(std::cmp::Ordering::Equal));
+    rows.par_sort_by(|(a, ..), (b, ..)| series(a).partial_cmp(&series(b)).unwrap_or(std::cmp::Ordering::Equal));
     let (mut goodness, mut last_series) = (Goodness::new(BANDS), None);
     for (setting, datum, expected) in &rows {
         let band = problem.times.partition_point(|known| *known < setting.time) * BANDS / problem.times.len();
@@ -267,7 +268,7 @@ fn missing_data(problem: &Problem) -> Option<String> {
         };
         [(2, "z"), (0, "x"), (1, "y")].into_iter().filter(helps).map(|axis| axis.1).collect()
     }
-    let evolved = || problem.points.iter().filter(|point| point.setting.time > 0.0);
+    let evolved = || problem.distinct_points().iter().filter(|point| point.setting.time > 0.0);
     let preps: Vec<Vector3<f64>> = evolved().map(|point| point.setting.prep.into()).collect();
     let centre = preps.iter().sum::<Vector3<f64>>() / preps.len() as f64;
     let bases = lacking(&evolved().map(|point| point.setting.basis.into()).collect::<Vec<_>>());
@@ -283,7 +284,10 @@ fn missing_data(problem: &Problem) -> Option<String> {
     if !bases.is_empty() {
         needs.push(format!("three independent bases (add the basis {})", bases.join(", ")));
     }
-    if problem.given_readout.is_none() && problem.times.len() == 1 && evolved().count() == problem.points.len() {
+    if problem.given_readout.is_none()
+        && problem.times.len() == 1
+        && evolved().count() == problem.distinct_points().len()
+    {
         needs.push("a second time, to tell decay from readout error (add t = 0)".into());
     }
     (!needs.is_empty())

@@ -6,6 +6,7 @@ use crate::series::{distinct, mean, quantile};
 use iontwin_hardware_models::BlochGenerator;
 use iontwin_lab::{Measurements, Setting};
 use nalgebra::{Matrix3, SMatrix, SVector, Vector3};
+use rayon::prelude::*;
 
 /// The generator's entries, then the two readout errors.
 pub(super) const PARAMETERS: usize = ENTRIES + 2;
@@ -86,6 +87,8 @@ pub(super) struct Quadratic {
 pub(super) struct Problem {
     /// By detuning, then by time.
     pub points: Vec<Point>,
+    /// The same with the repeats of each setting added up, if there are many. Their likelihood is the same.
+    pooled: Option<Vec<Point>>,
     /// The different durations above zero.
     pub times: Vec<f64>,
     pub given_readout: Option<[f64; 2]>,
@@ -106,7 +109,7 @@ impl Problem {
         let key = |point: &Point| {
             (point.setting.detuning, point.setting.time, point.setting.prep, point.setting.basis, point.datum.value)
         };
-        points.sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
+        points.par_sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
         let signal = measurements.is_analogue().then(|| signal_levels(&points));
         for point in &mut points {
             if let Some((offset, scale)) = signal {
@@ -119,7 +122,14 @@ impl Problem {
             point.gaussian = point.datum.with_measured_variance();
         }
         let times = distinct(points.iter().map(|point| point.setting.time).filter(|&time| time > 0.0));
-        Self { points, times, given_readout: readout.filter(|_| signal.is_none()), signal, speed_limit: None }
+        Self {
+            pooled: pooled(&points),
+            points,
+            times,
+            given_readout: readout.filter(|_| signal.is_none()),
+            signal,
+            speed_limit: None,
+        }
     }
 
     /// The shortest usual step between durations.
@@ -129,9 +139,24 @@ impl Problem {
     }
 
     /// Calls `visit` with each point up to `horizon`, its expected value, and that value's derivatives.
-    pub fn visit(&self, x: &Parameters, horizon: f64, mut visit: impl FnMut(&Point, f64, &Parameters)) {
+    pub fn visit<'a>(&'a self, x: &Parameters, horizon: f64, visit: impl FnMut(&'a Point, f64, &Parameters)) {
+        Self::visit_these(&self.points, x, horizon, visit);
+    }
+
+    /// The points with their repeats added up, which is all that a cost needs.
+    pub fn distinct_points(&self) -> &[Point] {
+        self.pooled.as_ref().unwrap_or(&self.points)
+    }
+
+    fn visit_these<'a>(
+        points: &'a [Point],
+        x: &Parameters,
+        horizon: f64,
+        mut visit: impl FnMut(&'a Point, f64, &Parameters),
+    ) {
+        iontwin_lab::checkpoint();
         let contrast = 1.0 - x[ENTRIES] - x[ENTRIES + 1];
-        for series in self.points.chunk_by(|a, b| a.setting.detuning == b.setting.detuning) {
+        for series in points.chunk_by(|a, b| a.setting.detuning == b.setting.detuning) {
             let mut generator: [f64; ENTRIES] = std::array::from_fn(|entry| x[entry]);
             // δL·σz/2 turns x into y.
             (generator[1], generator[4]) =
@@ -172,7 +197,7 @@ impl Problem {
             score: -precision.component_mul(x),
             information: Square::from_diagonal(&precision),
         };
-        self.visit(x, horizon, |point, expected, slopes| {
+        Self::visit_these(self.distinct_points(), x, horizon, |point, expected, slopes| {
             let [cost, pull, curvature] = loss.price(point, expected);
             total.cost += cost;
             total.score += slopes * pull;
@@ -206,6 +231,21 @@ impl Problem {
             .get(1)
             .map_or(self.times[0], |second| self.times[0].min((second - self.times[0]).max(0.01 * self.times[0])))
     }
+}
+
+/// One point for each setting of the sorted `points`, if that is far fewer.
+fn pooled(points: &[Point]) -> Option<Vec<Point>> {
+    /// Fewer repeats than this on average are not worth it.
+    const REPEATS: usize = 4;
+    let key = |point: &Point| (point.setting.detuning, point.setting.time, point.setting.prep, point.setting.basis);
+    let repeats = || points.chunk_by(|a, b| key(a) == key(b));
+    let pool = |points: &[Point]| {
+        let weight: f64 = points.iter().map(|point| point.datum.weight).sum();
+        let value = points.iter().map(|point| point.datum.weight * point.datum.value).sum::<f64>() / weight;
+        let datum = Datum { value, weight, ..points[0].datum };
+        Point { datum, gaussian: datum.with_measured_variance(), ..points[0] }
+    };
+    (REPEATS * repeats().count() <= points.len()).then(|| repeats().map(pool).collect())
 }
 
 /// The signal of −1 and the step up to that of +1, from the shortest rows, in which little has happened.

@@ -13,7 +13,7 @@ pub enum LindbladCost {
     /// Minus the log-likelihood.
     #[default]
     Likelihood,
-    /// The paper's RMS Kullback-Leibler divergence. It is less precise than the error bars say; use it to compare.
+    /// The RMS Kullback-Leibler divergence of Ben Av et al. (2020). It is less precise than the error bars say; use it to compare.
     KullbackLeibler,
 }
 
@@ -25,7 +25,7 @@ pub struct LindbladOptions {
     pub readout_error: Option<[f64; 2]>,
     /// What to minimise.
     pub cost: LindbladCost,
-    /// Whether to add the paper's penalty on rotations faster than the Nyquist frequency.
+    /// Whether to add a penalty on rotations faster than the Nyquist frequency.
     pub nyquist_penalty: bool,
 }
 
@@ -141,7 +141,7 @@ pub struct Derived {
     pub prep_error: f64,
     /// The value read for +1 and for −1.
     pub signal_levels: [f64; 2],
-    /// The paper's infidelity: the RMS difference between measured and fitted probabilities.
+    /// The RMS difference between measured and fitted probabilities.
     pub infidelity: f64,
     /// 0.5/√M, which bounds the mean infidelity that projection noise causes.
     pub infidelity_limit: f64,

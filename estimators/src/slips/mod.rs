@@ -11,6 +11,7 @@ pub(crate) use noise::{Fitted, with_sound_noise};
 use crate::series::{extent, mean, quantile};
 use crate::{Assessment, Verdict};
 use iontwin_lab::{Measurements, Row};
+use rayon::prelude::*;
 use std::f64::consts::TAU;
 
 /// A direction is across z if it leans further than this. Less is a rounded or miscalibrated pole.
@@ -99,7 +100,7 @@ pub(crate) fn name_a_slip(
     assessment: &mut Assessment,
     tables: &[Measurements],
     slips: &[Slip],
-    refit: impl Fn(&[Measurements]) -> Assessment,
+    refit: impl Fn(&[Measurements]) -> Assessment + Sync,
 ) -> bool {
     if assessment.is_ok() || assessment.chi2_reduced < SLIP_MISFIT {
         return false;
@@ -111,7 +112,8 @@ pub(crate) fn name_a_slip(
         let is_cured = after.is_ok() || after.chi2_reduced - 1.0 < CURED * (assessment.chi2_reduced - 1.0);
         is_cured.then_some((after.chi2_reduced, *slip))
     };
-    let Some((_, slip)) = slips.iter().filter_map(misfit).min_by(|a, b| a.0.total_cmp(&b.0)) else { return false };
+    let cures: Vec<(f64, Slip)> = slips.par_iter().filter_map(misfit).collect();
+    let Some((_, slip)) = cures.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)) else { return false };
     *assessment =
         Assessment { verdict: Verdict::PoorFit, reason: slip.in_words(), warnings: Vec::new(), ..*assessment };
     true

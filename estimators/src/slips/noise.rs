@@ -4,7 +4,7 @@
 
 use crate::series::{interpolate, mean, quantile, rms};
 use crate::{Assessment, SetAside, Verdict};
-use iontwin_lab::{Measurements, Outcome, Row};
+use iontwin_lab::{Measurements, Outcome, Row, Setting};
 
 /// An error bar below this share of the usual ones comes from √(p(1 − p)/N) at a measured p of 0 or 1.
 const VANISHING: f64 = 0.02;
@@ -42,12 +42,32 @@ fn with_error_bars(table: &Measurements, of: impl Fn(usize, f64) -> f64) -> Meas
 }
 
 /// Each row's miss of the line through its two neighbours, scaled so that pure noise gives its own size.
-fn roughness(table: &Measurements) -> Vec<f64> {
-    let key =
-        |row: &&Row| (row.setting.prep, row.setting.basis, row.setting.detuning, row.setting.start, row.setting.time);
+///
+/// Neighbours differ in the last of the values that `order` gives.
+fn roughness(table: &Measurements, order: fn(&Setting) -> [f64; 3]) -> Vec<f64> {
+    let key = |row: &&Row| (row.setting.prep, row.setting.basis, order(&row.setting));
     let mut rows: Vec<&Row> = table.rows().iter().collect();
     rows.sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
     rows.array_windows().map(|[a, b, c]| (a.value() - 2.0 * b.value() + c.value()).abs() / 6f64.sqrt()).collect()
+}
+
+fn along_the_time(setting: &Setting) -> [f64; 3] {
+    [setting.detuning, setting.start, setting.time]
+}
+
+/// The noise that a `roughness` shows. A fifth of Gaussian misses are within a quarter of their standard deviation.
+fn smoothest(roughness: Vec<f64>) -> f64 {
+    4.0 * quantile(roughness, 0.2)
+}
+
+/// Whether a table's error bars account for the scatter between its neighbouring detunings, where the signal is smoothest.
+fn is_as_noisy_as_stated(table: &Measurements) -> bool {
+    /// With this many rows that scatter is known to 7%.
+    const ENOUGH_ROWS: usize = 1000;
+    /// Just under the least factor for which error bars are blamed.
+    const WITHIN: f64 = 1.3;
+    let across = smoothest(roughness(table, |setting| [setting.start, setting.time, setting.detuning]));
+    table.rows().len() >= ENOUGH_ROWS && across < WITHIN * quantile(table.rows().iter().filter_map(error_bar), 0.5)
 }
 
 /// Why a table's error bars cannot be used as they are.
@@ -61,8 +81,7 @@ enum Doubt {
 /// The doubt about a table, if there is any, and error bars to start from.
 fn doubt(table: &Measurements) -> Option<(Doubt, Measurements)> {
     let usual = table.is_analogue().then(|| quantile(table.rows().iter().filter_map(error_bar), 0.8))?;
-    // A fifth of Gaussian misses are within a quarter of their standard deviation.
-    let smoothest = || 4.0 * quantile(roughness(table), 0.2);
+    let smoothest = || smoothest(roughness(table, along_the_time));
     if table.is_noise_unknown() {
         Some((Doubt::Missing, table.clone()))
     } else if smoothest() > HOPELESSLY_SMALL * usual {
@@ -117,7 +136,8 @@ fn from_the_residuals(
             return Some(table.clone());
         }
         let again = reweighted(table, own, |row| is_kept(index, row), absorbed);
-        (rms(again.rows().iter().filter_map(error_bar)) <= NOT_NOISE * rms(roughness(table))).then_some(again)
+        (rms(again.rows().iter().filter_map(error_bar)) <= NOT_NOISE * rms(roughness(table, along_the_time)))
+            .then_some(again)
     };
     tables.iter().enumerate().map(of_table).collect()
 }
@@ -149,7 +169,9 @@ pub(crate) fn with_sound_noise<F: Fitted>(tables: &[Measurements], fit: impl Fn(
         let mut first = fit(tables);
         let assessment = first.parts().0.clone();
         let are_signals: Vec<bool> = tables.iter().map(Measurements::is_analogue).collect();
-        let is_suspect = !assessment.is_ok() && assessment.chi2_reduced > TOO_SMALL && are_signals.contains(&true);
+        let may_be_noisier = |table: &Measurements| table.is_analogue() && !is_as_noisy_as_stated(table);
+        let is_suspect =
+            !assessment.is_ok() && assessment.chi2_reduced > TOO_SMALL && tables.iter().any(may_be_noisier);
         let Some(reweighted) = is_suspect.then(|| from_the_residuals(tables, &are_signals, &mut first)).flatten()
         else {
             return first;

@@ -3,8 +3,9 @@
 use super::{Area, Drawn, GREY, font};
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
+use std::ops::Range;
 
-pub(super) type Chart<'a, 'b> = ChartContext<'a, BitMapBackend<'b>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
+pub(super) type Chart<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
 
 /// An axis. A logarithmic one is drawn as a linear one in decades.
 #[derive(Clone, Debug)]
@@ -32,7 +33,7 @@ impl Axis {
     }
 
     /// The range to draw, with a `margin` on each side. It is never empty.
-    pub fn drawn(&self, margin: f64) -> std::ops::Range<f64> {
+    pub fn drawn(&self, margin: f64) -> Range<f64> {
         let (low, high) = if self.range.0 <= self.range.1 { self.range } else { (0.0, 1.0) };
         if self.is_log {
             return (low + 1e-9).floor()..(high - 1e-9).ceil().max((low + 1e-9).floor() + 1.0);
@@ -54,6 +55,18 @@ impl Axis {
         };
         text.replace('-', "−")
     }
+}
+
+/// Where a point of the `chart`'s own coordinates lies, in pixels. One that is far outside is brought nearer.
+pub(super) fn pixel(chart: &Chart, [x, y]: [f64; 2]) -> [f64; 2] {
+    const FAR: f64 = 100.0;
+    let (across, down) = chart.plotting_area().get_pixel_range();
+    let share = |value: f64, range: Range<f64>| ((value - range.start) / (range.end - range.start)).max(-FAR).min(FAR);
+    let length = |pixels: &Range<i32>| f64::from(pixels.end - pixels.start - 1);
+    [
+        f64::from(across.start) + share(x, chart.x_range()) * length(&across),
+        f64::from(down.end - 1) - share(y, chart.y_range()) * length(&down),
+    ]
 }
 
 pub(super) fn chart<'a, 'b>(

@@ -1,10 +1,12 @@
 //! A surface trap from above, with the ions' way over it.
 
 use super::axes::{Axis, chart};
-use super::{Area, Drawn, Figure, GREY, INK, colour, font, png};
+use super::canvas::svg;
+use super::{Area, Data, Drawn, Figure, GREY, INK, colour, columns, font};
 use iontwin_estimators::series::{extent, linspace, mean};
 use iontwin_hardware_models::space::windings;
 use iontwin_scenarios::TrapSummary;
+use iontwin_storage::Cell;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
@@ -128,8 +130,19 @@ impl Layout {
 }
 
 impl Figure for Layout {
-    fn render(&self) -> Drawn<(&'static str, Vec<u8>)> {
-        png((1000, 600), |area| self.draw(area))
+    fn svg(&self) -> Drawn<String> {
+        svg((1000, 600), |canvas| self.draw(&canvas.root))
+    }
+
+    fn data(&self) -> Data {
+        let paths = self.paths.iter().zip(1..).map(|(path, number): (_, usize)| (format!("path {number}"), path));
+        let rings = self.trap.layout.iter().flat_map(|own| {
+            own.rings.iter().zip(1..).map(|(ring, number): (_, usize)| (format!("{}, ring {number}", own.name), ring))
+        });
+        let rows = paths.chain(rings).flat_map(|(name, places)| {
+            places.iter().map(move |&[x, y]| [Cell::Text(name[..].into()), Cell::Number(x), Cell::Number(y)])
+        });
+        columns(["curve", "x (µm)", "y (µm)"], rows)
     }
 
     fn is_small(&self) -> bool {

@@ -1,6 +1,7 @@
-//! Pictures, drawn with plotters at about twice the size they are shown at, which smooths their lines.
+//! Pictures, as SVG. Their sizes are in pixels, of about twice the size that they are shown at.
 
 mod axes;
+mod canvas;
 mod layout;
 mod map;
 mod plot;
@@ -15,16 +16,26 @@ pub(crate) use relief::Relief;
 pub(crate) use sphere::{Movie, Sphere};
 pub(crate) use strips::Strips;
 
+use iontwin_storage::Cell;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 use std::sync::LazyLock;
 
 pub(crate) type Drawn<T> = Result<T, Box<dyn std::error::Error>>;
-type Area<'a> = DrawingArea<BitMapBackend<'a>, Shift>;
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+/// Named columns.
+pub(crate) type Data = Vec<(String, Vec<Cell>)>;
 
 pub(crate) trait Figure: Send + Sync {
-    /// The image's format and its bytes.
-    fn render(&self) -> Drawn<(&'static str, Vec<u8>)>;
+    fn svg(&self) -> Drawn<String>;
+
+    /// The numbers that it shows.
+    fn data(&self) -> Data;
+
+    /// A GIF, which the page shows in its place.
+    fn animation(&self) -> Option<Vec<u8>> {
+        None
+    }
 
     /// Whether three fit in a row, rather than two.
     fn is_small(&self) -> bool;
@@ -66,23 +77,17 @@ fn font() -> TextStyle<'static> {
     ("sans-serif", 28).into_font().color(&INK)
 }
 
-/// The RGB pixels that `draw` leaves on white.
-fn pixels(size: (u32, u32), draw: impl FnOnce(&Area) -> Drawn<()>) -> Drawn<Vec<u8>> {
+/// Text is measured in it, whichever fonts the machine has.
+fn load_the_font() -> Drawn<()> {
     static HAS_FONT: LazyLock<bool> = LazyLock::new(|| {
         plotters::style::register_font("sans-serif", FontStyle::Normal, dejavu::sans::regular()).is_ok()
     });
-    HAS_FONT.then_some(()).ok_or("the font cannot be read")?;
-    let mut pixels = vec![255; (size.0 * size.1 * 3) as usize];
-    draw(&BitMapBackend::with_buffer(&mut pixels, size).into_drawing_area())?;
-    Ok(pixels)
+    Ok(HAS_FONT.then_some(()).ok_or("the font cannot be read")?)
 }
 
-fn png(size: (u32, u32), draw: impl FnOnce(&Area) -> Drawn<()>) -> Drawn<(&'static str, Vec<u8>)> {
-    let mut bytes = Vec::new();
-    let mut encoder = png::Encoder::new(&mut bytes, size.0, size.1);
-    encoder.set_color(png::ColorType::Rgb);
-    encoder.set_compression(png::Compression::Fast);
-    encoder.set_filter(png::Filter::Up);
-    encoder.write_header()?.write_image_data(&pixels(size, draw)?)?;
-    Ok(("png", bytes))
+/// The columns of these `rows`.
+fn columns<const N: usize>(names: [&str; N], rows: impl IntoIterator<Item = [Cell; N]>) -> Data {
+    let mut columns = names.map(|name| (name.to_owned(), Vec::new()));
+    rows.into_iter().for_each(|row| columns.iter_mut().zip(row).for_each(|(column, cell)| column.1.push(cell)));
+    columns.into()
 }

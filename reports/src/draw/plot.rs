@@ -1,8 +1,11 @@
 //! Lines, bands and points.
 
-use super::axes::{Axis, chart};
-use super::{Area, Drawn, Figure, font, png};
+use super::axes::{Axis, chart, pixel};
+use super::canvas::{Canvas, svg};
+use super::{Area, Data, Drawn, Figure, columns, font};
+use iontwin_storage::Cell;
 use plotters::prelude::*;
+use std::collections::HashSet;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Style {
@@ -85,7 +88,8 @@ impl Plot {
     /// Draws the legend above the axes, where it hides no data, and returns its height.
     fn legend(&self, area: &Area) -> Drawn<u32> {
         let (width, mut x, mut y) = (area.dim_in_pixel().0 as i32, 90, 22);
-        for series in self.series.iter().filter(|series| !series.label.is_empty()) {
+        let mut named = HashSet::new();
+        for series in self.series.iter().filter(|series| !series.label.is_empty() && named.insert(&series.label)) {
             let length = 64 + area.estimate_text_size(&series.label, &font())?.0 as i32;
             if x + length > width && x > 90 {
                 (x, y) = (90, y + 34);
@@ -104,44 +108,27 @@ impl Plot {
         Ok(if x > 90 { y as u32 + 14 } else { 0 })
     }
 
-    fn draw(&self, root: &Area) -> Drawn<()> {
-        let (_, area) = root.split_vertically(self.legend(root)?);
+    fn draw(&self, canvas: &Canvas) -> Drawn<()> {
+        let (_, area) = canvas.root.split_vertically(self.legend(&canvas.root)?);
         let chart = chart(&area, &self.x, &self.y, (0.02, 0.06), true)?;
-        let up = chart.y_range();
-        let pixel = |x: f64, y: f64| chart.backend_coord(&(self.x.place(x), self.y.place(y).max(up.start).min(up.end)));
-        let dot = |(x, y): (i32, i32), colour: RGBColor| {
-            root.draw(&Rectangle::new([(x - 1, y - 1), (x + 2, y + 2)], colour.filled()))
-        };
-        for Series { colour, points, .. } in
-            self.series.iter().filter(|series| series.style == Style::Band && series.points.len() > 1)
-        {
-            let upper = points.iter().map(|[x, y, error]| pixel(*x, y + error));
-            root.draw(&Polygon::new(
-                upper.chain(points.iter().rev().map(|[x, y, error]| pixel(*x, y - error))).collect::<Vec<_>>(),
-                colour.mix(0.25),
-            ))?;
+        let frame = chart.plotting_area().get_pixel_range();
+        let at = |x: f64, y: f64| pixel(&chart, [self.x.place(x), self.y.place(y)]);
+        for Series { colour, points, .. } in self.series.iter().filter(|series| series.style == Style::Band) {
+            let upper = points.iter().map(|[x, y, error]| at(*x, y + error));
+            canvas.band(&frame, upper.chain(points.iter().rev().map(|[x, y, error]| at(*x, y - error))), *colour);
         }
         for Series { colour, style, points, .. } in &self.series {
-            if *style == Style::Points {
-                for &[x, y, error] in points {
-                    let (top, bottom) = (pixel(x, y + error), pixel(x, y - error));
-                    root.draw(&Rectangle::new([(top.0 - 1, top.1), (bottom.0 + 1, bottom.1)], colour.filled()))?;
-                    root.draw(&Circle::new(pixel(x, y), 5, colour.filled()))?;
-                }
+            if *style != Style::Points {
+                canvas.curve(&frame, points.iter().map(|&[x, y, _]| at(x, y)), *colour, *style == Style::Dashes);
                 continue;
             }
-            // Stamped along its length, since plotters' thick lines throw spikes at sharp corners.
-            let (mut travelled, is_inside) = (0, |y: f64| (up.start..=up.end).contains(&self.y.place(y)));
-            for [from, to] in points
-                .array_windows()
-                .filter(|[a, b]| is_inside(a[1]) || is_inside(b[1]))
-                .map(|pair| pair.map(|[x, y, _]| pixel(x, y)))
+            let mut taken = HashSet::new();
+            for &[x, y, error] in
+                points.iter().filter(|&&[x, y, _]| taken.insert(at(x, y).map(|pixel| pixel as i32 / 2)))
             {
-                let steps = (to.0 - from.0).abs().max((to.1 - from.1).abs());
-                for step in (0..steps).filter(|step| *style != Style::Dashes || (travelled + step) % 22 < 12) {
-                    dot((from.0 + (to.0 - from.0) * step / steps, from.1 + (to.1 - from.1) * step / steps), *colour)?;
-                }
-                travelled += steps;
+                let [middle, top, bottom] =
+                    [y, y + error, y - error].map(|y| at(x, y)[1].clamp(frame.1.start.into(), frame.1.end.into()));
+                canvas.dot([at(x, y)[0], middle], [top, bottom], *colour);
             }
         }
         Ok(())
@@ -149,8 +136,26 @@ impl Plot {
 }
 
 impl Figure for Plot {
-    fn render(&self) -> Drawn<(&'static str, Vec<u8>)> {
-        png(if self.is_small { (760, 540) } else { (1000, 600) }, |area| self.draw(area))
+    fn svg(&self) -> Drawn<String> {
+        svg(if self.is_small { (760, 540) } else { (1000, 600) }, |canvas| self.draw(canvas))
+    }
+
+    fn data(&self) -> Data {
+        /// A longer curve is thinned evenly. The result's own files have all of it.
+        const MOST_POINTS: usize = 5000;
+        let rows = self.series.iter().zip(1..).flat_map(|(Series { label, style, points, .. }, number)| {
+            let name = if label.is_empty() { format!("curve {number}") } else { label.clone() };
+            let has_errors = matches!(style, Style::Band | Style::Points) && points.iter().any(|point| point[2] > 0.0);
+            points.iter().step_by(points.len().div_ceil(MOST_POINTS).max(1)).map(move |&[x, y, error]| {
+                [
+                    Cell::Text(name[..].into()),
+                    Cell::Number(x),
+                    Cell::Number(y),
+                    if has_errors { Cell::Number(error) } else { Cell::Empty },
+                ]
+            })
+        });
+        columns(["curve", &self.x.label, &self.y.label, "error"], rows)
     }
 
     fn is_small(&self) -> bool {

@@ -1,10 +1,12 @@
 //! The potential over time and place, as colour, with the ions' paths on it.
 
-use super::axes::{Axis, chart};
-use super::map::{draw_bar, shade};
-use super::{Area, Drawn, Figure, png};
+use super::axes::{Axis, chart, pixel};
+use super::canvas::{Canvas, svg};
+use super::map::{below_a_bar, shade};
+use super::{Data, Drawn, Figure, columns};
 use iontwin_estimators::series::extent;
 use iontwin_scenarios::Landscape;
+use iontwin_storage::Cell;
 use plotters::prelude::*;
 
 /// The colours span this many powers of ten, which shows the faint barrier of a split beside the walls of its well.
@@ -27,39 +29,47 @@ impl Relief {
         self.landscape.volts.iter().map(above_the_lowest).collect()
     }
 
-    fn draw(&self, root: &Area) -> Drawn<()> {
-        let (bar, area) = root.split_vertically(50);
+    fn draw(&self, canvas: &Canvas) -> Drawn<()> {
         let (Landscape { time_us, position_um, .. }, heights) = (&self.landscape, self.heights());
         let top = extent(heights.iter().flatten().copied()).1.ceil();
         // Not symmetric about zero, which would be drawn as a signed quantity.
-        let range = (top - DECADES, top + f64::EPSILON.sqrt());
+        let range = (top - DECADES, top * (1.0 + f64::EPSILON));
+        let area = below_a_bar(canvas, "log₁₀ of mV above the lowest", range)?;
         let axis = |label: &str, values: &[f64]| Axis { range: extent(values.iter().copied()), ..Axis::new(label) };
-        let mut chart =
-            chart(&area, &axis("time (µs)", time_us), &axis("position (µm)", position_um), (0.0, 0.0), false)?;
-        let edges = |values: &[f64], index: usize| {
-            [index.saturating_sub(1), (index + 1).min(values.len() - 1)]
-                .map(|beside| (values[beside] + values[index]) / 2.0)
-        };
-        for (time, heights) in heights.iter().enumerate() {
-            chart.draw_series(heights.iter().enumerate().map(|(place, &height)| {
-                let ([left, right], [low, high]) = (edges(time_us, time), edges(position_um, place));
-                Rectangle::new([(left, low), (right, high)], shade(range, height).filled())
-            }))?;
+        let chart = chart(&area, &axis("time (µs)", time_us), &axis("position (µm)", position_um), (0.0, 0.0), false)?;
+        let frame = chart.plotting_area().get_pixel_range();
+        for path in &self.paths {
+            canvas.curve(
+                &frame,
+                self.times.iter().zip(path).map(|(&time, &place)| pixel(&chart, [time, place])),
+                WHITE,
+                false,
+            );
         }
-        let line = |path: &Vec<f64>| {
-            PathElement::new(
-                Vec::from_iter(self.times.iter().copied().zip(path.iter().copied())),
-                WHITE.stroke_width(3),
-            )
-        };
-        chart.draw_series(self.paths.iter().map(line))?;
-        draw_bar(&bar, "log₁₀ of mV above the lowest", range)
+        canvas.cells(&frame, [time_us.len(), position_um.len()], |time, place| shade(range, heights[time][place]))
     }
 }
 
 impl Figure for Relief {
-    fn render(&self) -> Drawn<(&'static str, Vec<u8>)> {
-        png((1000, 600), |area| self.draw(area))
+    fn svg(&self) -> Drawn<String> {
+        svg((1000, 600), |canvas| self.draw(canvas))
+    }
+
+    fn data(&self) -> Data {
+        let Landscape { time_us, position_um, volts, .. } = &self.landscape;
+        let row = |name: &str, time: f64, place: f64, volts: Cell| {
+            [Cell::Text(name.into()), Cell::Number(time), Cell::Number(place), volts]
+        };
+        let potential = time_us.iter().zip(volts).flat_map(|(&time, volts)| {
+            position_um
+                .iter()
+                .zip(volts)
+                .map(move |(&place, &volts)| row("potential", time, place, Cell::Number(volts)))
+        });
+        let paths = self.paths.iter().zip(1..).flat_map(|(path, ion): (_, usize)| {
+            self.times.iter().zip(path).map(move |(&time, &place)| row(&format!("ion {ion}"), time, place, Cell::Empty))
+        });
+        columns(["curve", "time (µs)", "position (µm)", "potential (V)"], paths.chain(potential))
     }
 
     fn is_small(&self) -> bool {

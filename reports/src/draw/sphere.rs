@@ -1,6 +1,9 @@
 //! The Bloch sphere, and what a process has made of it.
 
-use super::{Area, Drawn, Figure, GREY, colour, font, pixels, png};
+use super::canvas::svg;
+use super::{Data, Drawn, Figure, GREY, colour, columns, font, load_the_font};
+use iontwin_storage::Cell;
+use plotters::coord::Shift;
 use plotters::prelude::*;
 use std::f64::consts::{PI, TAU};
 
@@ -19,7 +22,7 @@ fn project([x, y, z]: [f64; 3]) -> (i32, i32) {
 }
 
 impl Sphere {
-    fn draw(&self, area: &Area) -> Drawn<()> {
+    fn draw<B: DrawingBackend<ErrorType: 'static>>(&self, area: &DrawingArea<B, Shift>) -> Drawn<()> {
         let on_sphere =
             |polar: f64, azimuth: f64| [polar.sin() * azimuth.cos(), polar.sin() * azimuth.sin(), polar.cos()];
         let mapped = |[x, y, z]: [f64; 3]| self.map.map(|row| row[0] * x + row[1] * y + row[2] * z + row[3]);
@@ -53,9 +56,24 @@ impl Sphere {
     }
 }
 
+/// Each component of the Bloch vector after each of the `spheres`' processes, from those before it.
+fn maps(spheres: &[Sphere]) -> Data {
+    let rows = spheres.iter().flat_map(|Sphere { map, label }| {
+        map.iter().zip(["x", "y", "z"]).map(|(row, axis)| {
+            let [x, y, z, offset] = row.map(Cell::Number);
+            [Cell::Text(label[..].into()), Cell::Text(axis.into()), x, y, z, offset]
+        })
+    });
+    columns(["sphere", "component", "from x", "from y", "from z", "offset"], rows)
+}
+
 impl Figure for Sphere {
-    fn render(&self) -> Drawn<(&'static str, Vec<u8>)> {
-        png(SIZE, |area| self.draw(area))
+    fn svg(&self) -> Drawn<String> {
+        svg(SIZE, |canvas| self.draw(&canvas.root))
+    }
+
+    fn data(&self) -> Data {
+        maps(std::slice::from_ref(self))
     }
 
     fn is_small(&self) -> bool {
@@ -66,8 +84,9 @@ impl Figure for Sphere {
 /// Spheres, one after another, as a looping GIF.
 pub(crate) struct Movie(pub Vec<Sphere>);
 
-impl Figure for Movie {
-    fn render(&self) -> Drawn<(&'static str, Vec<u8>)> {
+impl Movie {
+    fn gif(&self) -> Drawn<Vec<u8>> {
+        load_the_font()?;
         // Six levels of each primary suit line drawings, and need no search for a palette.
         let palette: Vec<u8> =
             (0..216u8).flat_map(|index| [index / 36, index / 6 % 6, index % 6].map(|level| 51 * level)).collect();
@@ -75,13 +94,30 @@ impl Figure for Movie {
         encoder.set_repeat(gif::Repeat::Infinite)?;
         for sphere in &self.0 {
             let index = |pixel: &[u8]| pixel.iter().fold(0, |index, &value| 6 * index + value.saturating_add(25) / 51);
-            let indices: Vec<u8> = pixels(SIZE, |area| sphere.draw(area))?.chunks(3).map(index).collect();
+            let mut pixels = vec![255; (SIZE.0 * SIZE.1 * 3) as usize];
+            sphere.draw(&BitMapBackend::with_buffer(&mut pixels, SIZE).into_drawing_area())?;
+            let indices: Vec<u8> = pixels.chunks(3).map(index).collect();
             encoder.write_frame(&gif::Frame {
                 delay: 10,
                 ..gif::Frame::from_indexed_pixels(SIZE.0 as u16, SIZE.1 as u16, indices, None)
             })?;
         }
-        Ok(("gif", encoder.into_inner()?))
+        Ok(encoder.into_inner()?)
+    }
+}
+
+impl Figure for Movie {
+    /// Its last frame.
+    fn svg(&self) -> Drawn<String> {
+        self.0.last().ok_or("there are no frames")?.svg()
+    }
+
+    fn data(&self) -> Data {
+        maps(&self.0)
+    }
+
+    fn animation(&self) -> Option<Vec<u8>> {
+        self.gif().ok()
     }
 
     fn is_small(&self) -> bool {

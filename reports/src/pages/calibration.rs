@@ -2,7 +2,7 @@
 
 use super::fit_page;
 use crate::draw::{GREY, INK, Plot, colour};
-use crate::html::{Page, number, with_error};
+use crate::html::{Report, number, with_error};
 use iontwin_estimators::calibration::ScanComparison;
 use iontwin_scenarios::{CalibratedKey, Calibration};
 
@@ -42,7 +42,7 @@ fn per_channel(calibration: &Calibration, list: &str, label: &str) -> Plot {
     )
 }
 
-fn keys(page: &mut Page, calibration: &Calibration) {
+fn keys(page: &mut Report, calibration: &Calibration) {
     let row = |key: &CalibratedKey| [key.key.clone(), number(key.nominal), with_error(key.written, key.err)];
     page.heading("What the data fix");
     page.table(["key", "nominal", "calibrated"], calibration.keys.iter().filter(|key| key.value.is_some()).map(row));
@@ -59,7 +59,7 @@ fn keys(page: &mut Page, calibration: &Calibration) {
 }
 
 /// The report of a calibration.
-pub fn calibration_report(calibration: &Calibration) -> String {
+pub fn calibration_report(calibration: &Calibration) -> Report {
     let mut page = fit_page("The calibrated lab", &calibration.assessment);
     let [from, to] = calibration.holds_um;
     page.text(&format!(
@@ -83,5 +83,5 @@ pub fn calibration_report(calibration: &Calibration) -> String {
     let predicted = calibration.predicted.iter().map(|each| [number(each.speed_m_s), number(each.velocity_rms_m_s)]);
     page.table(["speed (m/s)", "expected error (m/s)"], predicted);
     keys(&mut page, calibration);
-    page.finish()
+    page
 }

@@ -1,7 +1,7 @@
 //! Campaigns and checks.
 
 use crate::draw::{GREY, INK, Plot, colour};
-use crate::html::{Page, number, with_error};
+use crate::html::{Report, number, with_error};
 use iontwin_estimators::series::linspace;
 use iontwin_scenarios::{CampaignResult, Check, Quantity, Summary, Sweep};
 use std::f64::consts::TAU;
@@ -12,7 +12,7 @@ fn coverage(share: Option<f64>, interval: Option<[f64; 2]>) -> String {
     })
 }
 
-fn quantities<'a>(page: &mut Page, first: &str, rows: impl Iterator<Item = (String, &'a Quantity)>) {
+fn quantities<'a>(page: &mut Report, first: &str, rows: impl Iterator<Item = (String, &'a Quantity)>) {
     let row = |(name, q): (String, &Quantity)| {
         [
             name,
@@ -31,8 +31,8 @@ fn quantities<'a>(page: &mut Page, first: &str, rows: impl Iterator<Item = (Stri
 }
 
 /// The report of a campaign.
-pub fn campaign_report(result: &CampaignResult) -> String {
-    let (mut page, summary) = (Page::new(&format!("A campaign of {}", result.scenario)), &result.summary);
+pub fn campaign_report(result: &CampaignResult) -> Report {
+    let (mut page, summary) = (Report::new(&format!("A campaign of {}", result.scenario)), &result.summary);
     let part = result.shard.as_ref().map_or(String::new(), |shard| format!(" This is shard {shard} alone."));
     let reason = format!(
         "{} simulated runs from seed {}: {} failed, and {} were confidently wrong.{part}",
@@ -84,10 +84,10 @@ pub fn campaign_report(result: &CampaignResult) -> String {
         page.text(&format!("Seed {}: {}", failure.seed, failure.reason));
         page.code(&failure.command);
     }
-    page.finish()
+    page
 }
 
-fn swept(page: &mut Page, sweep: &Sweep, points: &[Summary]) {
+fn swept(page: &mut Report, sweep: &Sweep, points: &[Summary]) {
     page.heading(&format!("Against {}", sweep.key));
     quantities(
         page,
@@ -122,8 +122,8 @@ fn swept(page: &mut Page, sweep: &Sweep, points: &[Summary]) {
 }
 
 /// The index of some checks. `pages` has, for each, the file names of its run's report and its campaign's, if any.
-pub fn check_index(checks: &[Check], pages: &[[Option<String>; 2]]) -> String {
-    let (mut page, failed) = (Page::new("Accuracy checks"), checks.iter().filter(|check| !check.passed).count());
+pub fn check_index(checks: &[Check], pages: &[[Option<String>; 2]]) -> Report {
+    let (mut page, failed) = (Report::new("Accuracy checks"), checks.iter().filter(|check| !check.passed).count());
     page.verdict(
         failed == 0,
         if failed == 0 { "passed" } else { "failed" },
@@ -143,5 +143,5 @@ pub fn check_index(checks: &[Check], pages: &[[Option<String>; 2]]) -> String {
             .zip(pages)
             .for_each(|(text, target)| target.iter().for_each(|target| page.link(text, target)));
     }
-    page.finish()
+    page
 }

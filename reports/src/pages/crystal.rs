@@ -2,13 +2,13 @@
 
 use super::TIME;
 use crate::draw::{COLOURS, GREY, INK, PALE, Plot, Relief, colour};
-use crate::html::{Page, number};
+use crate::html::{Report, number};
 use iontwin_scenarios::{CrystalTrack, DurationPoint, Durations, ModeTrack, PartingTrack, Performance};
 
 /// The modes of a large crystal are listed from the hottest, and only this many.
 const MOST_MODES: usize = 12;
 
-fn modes_table(page: &mut Page, crystals: &[(&str, &CrystalTrack)]) {
+fn modes_table(page: &mut Report, crystals: &[(&str, &CrystalTrack)]) {
     let rows = crystals.iter().flat_map(|(case, crystal)| {
         let mut modes: Vec<&ModeTrack> = crystal.modes.iter().collect();
         if modes.len() > MOST_MODES {
@@ -34,7 +34,7 @@ fn modes_table(page: &mut Page, crystals: &[(&str, &CrystalTrack)]) {
     );
 }
 
-fn partings_table(page: &mut Page, crystals: &[(&str, &CrystalTrack)]) {
+fn partings_table(page: &mut Report, crystals: &[(&str, &CrystalTrack)]) {
     let row = |case: &str, parting: &PartingTrack| {
         [
             case.into(),
@@ -76,7 +76,7 @@ fn frequencies(times: &[f64], modes: &[ModeTrack]) -> Plot {
         .fold(plot, |plot, (rank, mode)| plot.line(&mode.name, colour(rank), times, &mode.frequency_mhz))
 }
 
-fn against_duration(page: &mut Page, durations: &Durations) {
+fn against_duration(page: &mut Report, durations: &Durations) {
     let curve = |of: fn(&DurationPoint) -> Option<f64>| -> (Vec<f64>, Vec<f64>) {
         durations
             .points
@@ -111,7 +111,7 @@ fn against_duration(page: &mut Page, durations: &Durations) {
 }
 
 /// Where the ions end, against the field that is added.
-fn window(page: &mut Page, crystals: &[(&str, &CrystalTrack)]) {
+fn window(page: &mut Report, crystals: &[(&str, &CrystalTrack)]) {
     let of = |crystal: &CrystalTrack| crystal.partings.iter().find_map(|parting| parting.window_v_per_m);
     let windows: Vec<(&str, [f64; 2])> =
         crystals.iter().filter_map(|(case, crystal)| Some((*case, of(crystal)?))).collect();
@@ -133,7 +133,7 @@ fn window(page: &mut Page, crystals: &[(&str, &CrystalTrack)]) {
 }
 
 /// The last of the `cases` is drawn.
-pub(super) fn describe(page: &mut Page, cases: &[(&str, &Performance)], durations: Option<&Durations>) {
+pub(super) fn describe(page: &mut Report, cases: &[(&str, &Performance)], durations: Option<&Durations>) {
     let crystals: Vec<(&str, &CrystalTrack)> =
         cases.iter().filter_map(|(case, performance)| Some((*case, performance.crystal.as_ref()?))).collect();
     let (Some((case, shown)), Some(landscape)) =
@@ -143,9 +143,9 @@ pub(super) fn describe(page: &mut Page, cases: &[(&str, &Performance)], duration
     };
     page.heading(&format!("The ions: {}", shown.ions.join(", ")));
     let relief = Relief { landscape, times: shown.time_us.clone(), paths: shown.position_um.clone() };
-    page.figure(&format!("The potential along the axis in the {case}, with the ions' paths in white."), relief);
+    page.main_figure(&format!("The potential along the axis in the {case}, with the ions' paths in white."), relief);
     let (axial, radial) = shown.modes.split_at(shown.ions.len());
-    page.figure("The axial modes.", frequencies(&shown.time_us, axial));
+    page.main_figure("The axial modes.", frequencies(&shown.time_us, axial));
     if !radial.is_empty() {
         page.figure("The radial modes, in the pseudopotential.", frequencies(&shown.time_us, radial));
     }

@@ -2,7 +2,7 @@
 
 use super::{TIME, pick, windows};
 use crate::draw::{GREY, INK, Map, Plot, colour};
-use crate::html::{Page, number, with_error};
+use crate::html::{Report, number, with_error};
 use iontwin_control::Fit;
 use iontwin_estimators::series::{extent, interpolate, linspace};
 use iontwin_estimators::{Nuisances, SetAside, Velocity, residual};
@@ -11,7 +11,7 @@ use iontwin_scenarios::TrueCurves;
 use std::f64::consts::TAU;
 
 /// The data, the fit and the residuals. Where rows differ in more than time and detuning, the first kind is shown.
-pub(super) fn maps(page: &mut Page, name: &str, measurements: &Measurements, fit: &Fit) {
+pub(super) fn maps(page: &mut Report, name: &str, measurements: &Measurements, fit: &Fit) {
     let (rows, fitted, is_pulses) = (measurements.rows(), fit.parts().2, matches!(fit, Fit::Pulse(_)));
     if !is_pulses && windows::are_scattered(measurements) {
         return windows::describe(page, name, measurements, fitted);
@@ -70,7 +70,7 @@ pub(super) fn maps(page: &mut Page, name: &str, measurements: &Measurements, fit
 }
 
 /// Ω and the resonance with their bands, and their errors if the truth is known.
-pub(super) fn estimates(page: &mut Page, fit: &Fit, truth: Option<&TrueCurves>) {
+pub(super) fn estimates(page: &mut Report, fit: &Fit, truth: Option<&TrueCurves>) {
     let (curves, is_pulses) = (fit.parts().1, matches!(fit, Fit::Pulse(_)));
     if curves.is_void() {
         return page.text("The data fix neither Ω nor the resonance.");
@@ -104,7 +104,7 @@ pub(super) fn estimates(page: &mut Page, fit: &Fit, truth: Option<&TrueCurves>) 
         ];
     }
     for (caption, plot) in ["The Rabi frequency.", "The resonance, where it is observable."].into_iter().zip(plots) {
-        page.figure(caption, plot);
+        page.main_figure(caption, plot);
     }
     if let Some(truth) = truth {
         let judged = extent(pick(&truth.time_us, &truth.judged()));
@@ -130,7 +130,7 @@ pub(super) fn estimates(page: &mut Page, fit: &Fit, truth: Option<&TrueCurves>) 
 }
 
 /// The faults of the lab that the fit found, and the rows that it set aside.
-pub(super) fn faults(page: &mut Page, nuisances: &Nuisances, set_aside: &[SetAside]) {
+pub(super) fn faults(page: &mut Report, nuisances: &Nuisances, set_aside: &[SetAside]) {
     /// The result's JSON has them all.
     const MOST_LISTED: usize = 40;
     if nuisances.in_words().is_empty() && set_aside.is_empty() {
@@ -154,7 +154,7 @@ pub(super) fn faults(page: &mut Page, nuisances: &Nuisances, set_aside: &[SetAsi
 
 /// The whole story of one scan.
 pub(super) fn scan(
-    page: &mut Page,
+    page: &mut Report,
     measurements: &Measurements,
     fit: &Fit,
     velocity: Option<&Velocity>,

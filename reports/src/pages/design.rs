@@ -1,8 +1,8 @@
 //! A designed waveform and what it does.
 
 use super::TIME;
-use crate::draw::{COLOURS, GREY, Layout, PALE, Plot, Strips, along, colour};
-use crate::html::{Page, number};
+use crate::draw::{COLOURS, GREY, Layout, PALE, Plot, Strips, colour};
+use crate::html::{Report, number};
 use iontwin_estimators::series::{extent, largest};
 use iontwin_lab::Waveform;
 use iontwin_scenarios::{DesignStudy, Performance, RadialTrack, RunResult, WellTrack};
@@ -23,8 +23,8 @@ pub(super) fn channels(result: &RunResult, y_label: &str, times: &[f64], channel
     busiest.truncate(COLOURS);
     busiest.sort_unstable();
     let (names, mut plot) = (channel_names(result, channels.len()), Plot::new(TIME, y_label));
-    for (rank, index) in (0..channels.len()).filter(|index| !busiest.contains(index)).enumerate() {
-        plot = plot.line(if rank == 0 { "others" } else { "" }, PALE, times, &channels[index]);
+    for index in (0..channels.len()).filter(|index| !busiest.contains(index)) {
+        plot = plot.line("others", PALE, times, &channels[index]);
     }
     busiest
         .iter()
@@ -33,7 +33,7 @@ pub(super) fn channels(result: &RunResult, y_label: &str, times: &[f64], channel
 }
 
 /// The voltages as a map of electrode against time.
-pub(super) fn voltage_map(page: &mut Page, result: &RunResult, waveform: &Waveform) {
+pub(super) fn voltage_map(page: &mut Report, result: &RunResult, waveform: &Waveform) {
     let (volts, period) = (waveform.channels().to_vec(), waveform.sample_period());
     page.figure(
         "Each channel's voltage, before the filters.",
@@ -42,7 +42,7 @@ pub(super) fn voltage_map(page: &mut Page, result: &RunResult, waveform: &Wavefo
 }
 
 /// The layout with the wells' paths, their three frequencies and their distance from the null.
-fn across_the_axis(page: &mut Page, result: &RunResult, shown: &Performance, tracks: &[(String, &WellTrack)]) {
+fn across_the_axis(page: &mut Report, result: &RunResult, shown: &Performance, tracks: &[(String, &WellTrack)]) {
     let Some(trap) = &result.trap else { return };
     let radial: Vec<(&String, &WellTrack, &RadialTrack)> =
         tracks.iter().filter_map(|(name, well)| Some((name, *well, well.radial.as_ref()?))).collect();
@@ -72,7 +72,7 @@ fn across_the_axis(page: &mut Page, result: &RunResult, shown: &Performance, tra
     let of_wells = shown.wells.iter().filter_map(|well| Some(well.radial.as_ref()?.path_um.clone()));
     let paths = shown.crystal.as_ref().map_or_else(|| of_wells.collect(), |crystal| crystal.path_um.clone());
     if let Some(layout) = Layout::new(trap, paths.into_iter()) {
-        page.figure("The trap from above, with the way from the dot. The RF is orange.", layout);
+        page.main_figure("The trap from above, with the way from the dot. The RF is orange.", layout);
     }
     for (index, (well, across)) in shown.wells.iter().filter_map(|well| Some((well, well.radial.as_ref()?))).enumerate()
     {
@@ -98,7 +98,7 @@ fn across_the_axis(page: &mut Page, result: &RunResult, shown: &Performance, tra
     page.figure("The tilt of the higher radial mode.", plot("tilt (°)", |radial| &radial.tilt_deg));
 }
 
-pub(super) fn describe(page: &mut Page, result: &RunResult, study: &DesignStudy) {
+pub(super) fn describe(page: &mut Report, result: &RunResult, study: &DesignStudy) {
     let cases = [
         ("nominal lab", Some(&study.predicted)),
         ("simulated lab", study.real.as_ref()),
@@ -159,20 +159,14 @@ pub(super) fn describe(page: &mut Page, result: &RunResult, study: &DesignStudy)
         "Before the filters.",
         channels(result, "AWG voltage (V)", &study.waveform.times(), study.waveform.channels()),
     );
-    page.figure("After the filters.", channels(result, "electrode voltage (V)", times, &shown.electrode_volts));
-    let count = shown.potentials.len();
+    page.main_figure("After the filters.", channels(result, "electrode voltage (V)", times, &shown.electrode_volts));
     let wells = shown.potentials.iter().enumerate().fold(
         Plot::new("position (µm)", "potential (V)"),
         |plot, (index, (time, positions, potential))| {
-            plot.line(
-                &if index % 2 == 0 { format!("{time:.1} µs") } else { String::new() },
-                along(index, count),
-                positions,
-                potential,
-            )
+            plot.line(&format!("{time:.1} µs"), colour(index), positions, potential)
         },
     );
-    page.figure("The wells along the way.", wells);
+    page.main_figure("The wells along the way.", wells);
     let current = Plot::new(TIME, "op-amp current (mA)").line("largest asked for", colour(0), times, &shown.current_ma);
     let limit = |plot: Plot| plot.dashes("limit", GREY, times, &vec![shown.current_limit_ma; times.len()]);
     page.figure(

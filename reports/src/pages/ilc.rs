@@ -1,13 +1,13 @@
 //! The learning loop.
 
 use super::{TIME, curves, design, pick};
-use crate::draw::{GREY, INK, Layout, Plot, along, colour};
-use crate::html::{Page, number, with_error};
+use crate::draw::{COLOURS, GREY, INK, Layout, Plot, along, colour};
+use crate::html::{Report, number, with_error};
 use iontwin_control::{Iteration, Zero};
 use iontwin_estimators::IN_THE_BEAM;
 use iontwin_scenarios::{IlcStudy, MethodStudy, RunResult};
 
-fn table(page: &mut Page, study: &IlcStudy) {
+fn table(page: &mut Report, study: &IlcStudy) {
     let row = |iteration: &Iteration| {
         let [measured, noise, rms, max] = [
             iteration.measured_velocity_rms_m_s,
@@ -52,7 +52,7 @@ pub fn zero_in_words(zero: &Zero) -> String {
     )
 }
 
-fn speeds(page: &mut Page, study: &IlcStudy, compared: [(&str, &Iteration); 2]) {
+fn speeds(page: &mut Report, study: &IlcStudy, compared: [(&str, &Iteration); 2]) {
     page.heading("Flatness and absolute speed");
     page.text("The beam's angle scales every velocity alike, so its uncertainty is in the error of the mean alone.");
     let row = |(name, iteration): (&str, &Iteration)| {
@@ -90,12 +90,18 @@ fn velocities(study: &IlcStudy) -> Plot {
     let plot = measured().fold(Plot::new(TIME, "velocity (m/s)"), |plot, (iteration, velocity)| {
         let [times, values, errors] = [&velocity.time_us, &velocity.velocity_m_s, &velocity.velocity_err_m_s]
             .map(|values| pick(values, &velocity.bright(IN_THE_BEAM)));
-        let label = if iterations.len() <= 8 || iteration.iteration % 4 == 0 {
-            format!("iteration {}", iteration.iteration)
-        } else {
-            String::new()
-        };
-        plot.band(&label, along(iteration.iteration, iterations.len()), &times, &values, &errors)
+        let label = format!("iteration {}", iteration.iteration);
+        plot.band(
+            &label,
+            if iterations.len() <= COLOURS {
+                colour(iteration.iteration)
+            } else {
+                along(iteration.iteration, iterations.len())
+            },
+            &times,
+            &values,
+            &errors,
+        )
     });
     measured().take(1).fold(plot, |plot, (iteration, velocity)| {
         plot.dashes(
@@ -107,11 +113,11 @@ fn velocities(study: &IlcStudy) -> Plot {
     })
 }
 
-pub(super) fn describe(page: &mut Page, result: &RunResult, study: &IlcStudy) {
+pub(super) fn describe(page: &mut Report, result: &RunResult, study: &IlcStudy) {
     let Some((first, best)) = study.best_after(0).zip(study.best_after(usize::MAX)) else { return };
     page.heading("Learning");
     table(page, study);
-    page.figure("The measured velocity in each iteration, while Ω is above 20% of its peak.", velocities(study));
+    page.main_figure("The measured velocity in each iteration, while Ω is above 20% of its peak.", velocities(study));
     let mut convergence = Plot::new("iteration", "velocity error (m/s)").log(false, true);
     convergence =
         with_history(convergence, "measured RMS", 0, history(study, |iteration| iteration.measured_velocity_rms_m_s));
@@ -119,7 +125,7 @@ pub(super) fn describe(page: &mut Page, result: &RunResult, study: &IlcStudy) {
     convergence =
         with_history(convergence, "true worst", 4, history(study, |iteration| iteration.true_velocity_max_m_s));
     let (numbers, noise) = history(study, |iteration| iteration.velocity_err_m_s);
-    page.figure(
+    page.main_figure(
         "The deviation from the target. The measured one has the error bar in it, in quadrature.",
         convergence.dashes("error bar", GREY, &numbers, &noise),
     );
@@ -180,7 +186,7 @@ pub(super) fn describe(page: &mut Page, result: &RunResult, study: &IlcStudy) {
     }
 }
 
-pub(super) fn compare(page: &mut Page, study: &MethodStudy) {
+pub(super) fn compare(page: &mut Report, study: &MethodStudy) {
     let methods = [("correcting the voltages", &study.voltages), ("moving the reference", &study.reference_method)];
     let is_simulated = !study.voltages.truths.is_empty();
     let plot = methods.iter().enumerate().fold(

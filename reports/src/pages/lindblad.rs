@@ -2,7 +2,7 @@
 
 use super::TIME;
 use crate::draw::{Movie, Plot, Sphere, colour};
-use crate::html::{Page, number, with_error};
+use crate::html::{Report, number, with_error};
 use iontwin_estimators::series::{largest, linspace};
 use iontwin_estimators::{JumpEstimate, LindbladFit, error_bar, residual};
 use iontwin_lab::{Measurements, Row, Setting};
@@ -31,7 +31,7 @@ fn first_few<T: PartialEq>(values: impl Iterator<Item = T>, most: usize) -> Vec<
     })
 }
 
-pub(super) fn describe(page: &mut Page, measurements: &Measurements, fit: &LindbladFit, truth: Option<Generator>) {
+pub(super) fn describe(page: &mut Report, measurements: &Measurements, fit: &LindbladFit, truth: Option<Generator>) {
     tables(page, &fit.as_reported(), truth);
     super::curves::faults(page, &Default::default(), &fit.set_aside);
     let longest = largest(measurements.rows().iter().map(duration));
@@ -54,7 +54,7 @@ pub(super) fn describe(page: &mut Page, measurements: &Measurements, fit: &Lindb
     }
 }
 
-fn tables(page: &mut Page, fit: &LindbladFit, truth: Option<Generator>) {
+fn tables(page: &mut Report, fit: &LindbladFit, truth: Option<Generator>) {
     let (derived, axes) = (&fit.derived, ["x", "y", "z"]);
     page.heading("The generator");
     page.text("dr/dt = matrix·r + offset, per µs.");
@@ -98,9 +98,14 @@ fn tables(page: &mut Page, fit: &LindbladFit, truth: Option<Generator>) {
         ),
         ("steady state", triple(derived.steady_state, derived.steady_state_err)),
         ("readout errors", readout),
-        ("infidelity; 0.5/√M", format!("{}; {}", number(derived.infidelity), number(derived.infidelity_limit))),
+        (
+            "RMS misfit of the probabilities; that of projection noise alone",
+            format!("{}; {}", number(derived.infidelity), number(derived.infidelity_limit)),
+        ),
     ];
     page.table(["quantity", "value"], facts.map(|(name, value)| [name.into(), value]));
+    /// An operator has the norm 1, so an error of this much in norm leaves its direction open.
+    const UNFIXED: f64 = 0.5;
     let jump = |jump: &JumpEstimate| {
         let entry = |i: usize, j: usize| format!("{:.2}{:+.2}i", jump.operator_re[i][j], jump.operator_im[i][j]);
         [
@@ -109,18 +114,22 @@ fn tables(page: &mut Page, fit: &LindbladFit, truth: Option<Generator>) {
             entry(0, 1),
             entry(1, 0),
             entry(1, 1),
-            format!("{:.2}", jump.operator_err),
+            if jump.operator_err < UNFIXED {
+                format!("to ±{:.2}", jump.operator_err)
+            } else {
+                "no: any mixture with the other jumps fits as well".into()
+            },
         ]
     };
     page.table(
-        ["jump rate (1/µs)", "⟨0|L|0⟩", "⟨0|L|1⟩", "⟨1|L|0⟩", "⟨1|L|1⟩", "operator's error"],
+        ["jump rate (1/µs)", "⟨0|L|0⟩", "⟨0|L|1⟩", "⟨1|L|0⟩", "⟨1|L|1⟩", "is L fixed by the data?"],
         derived.jumps.iter().map(jump),
     );
     derived.notes.iter().for_each(|note| page.text(note));
 }
 
 /// For each preparation, the series of each basis with its fit, and their residuals.
-fn series(page: &mut Page, measurements: &Measurements, fit: &LindbladFit, longest: f64) {
+fn series(page: &mut Report, measurements: &Measurements, fit: &LindbladFit, longest: f64) {
     page.heading("The time series");
     let (rows, times) = (measurements.rows(), linspace(0.0, longest, 400));
     let start = |row: &Row| (row.setting.prep, row.setting.detuning);
@@ -150,7 +159,7 @@ fn series(page: &mut Page, measurements: &Measurements, fit: &LindbladFit, longe
         }
         let name = direction(prep)
             + &if detuning == 0.0 { String::new() } else { format!(" at {} MHz", number(detuning / TAU)) };
-        page.figure(&format!("Prepared in {name}: the data in each basis, and the fit."), values);
+        page.main_figure(&format!("Prepared in {name}: the data in each basis, and the fit."), values);
         page.figure(&format!("Prepared in {name}: the residuals."), residuals);
     }
     if first_few(rows.iter().map(start), MOST_PREPARATIONS + 1).len() > MOST_PREPARATIONS {

@@ -17,7 +17,7 @@ pub use campaign::{campaign_report, check_index};
 pub use ilc::zero_in_words;
 pub use modes::{ion_rows, mode_rows, modes_in_words, modes_report};
 
-use crate::html::{Page, number};
+use crate::html::{Report, number};
 use iontwin_control::Fit;
 use iontwin_estimators::{Assessment, DecayFit, LindbladFit, RabiFit, Velocity, WavefrontFit};
 use iontwin_lab::Measurements;
@@ -27,24 +27,25 @@ use traces::Shown;
 
 const TIME: &str = "time (µs)";
 
-fn fit_page(title: &str, assessment: &Assessment) -> Page {
-    let mut page = Page::new(title);
+fn fit_page(title: &str, assessment: &Assessment) -> Report {
+    let mut page = Report::new(title);
     page.verdict(assessment.is_ok(), &assessment.verdict.to_string(), &assessment.reason, &assessment.warnings);
+    page.open_here();
     page
 }
 
 /// The report of a Hamiltonian or pulse fit to the file `name`.
-pub fn curves_report(name: &str, measurements: &Measurements, fit: &Fit, velocity: Option<&Velocity>) -> String {
+pub fn curves_report(name: &str, measurements: &Measurements, fit: &Fit, velocity: Option<&Velocity>) -> Report {
     let mut page = fit_page(&format!("Ω and the resonance from {name}"), fit.parts().0);
     curves::scan(&mut page, measurements, fit, velocity, None);
-    page.finish()
+    page
 }
 
 /// The report of a Lindblad fit to the file `name`.
-pub fn lindblad_report(name: &str, measurements: &Measurements, fit: &LindbladFit) -> String {
+pub fn lindblad_report(name: &str, measurements: &Measurements, fit: &LindbladFit) -> Report {
     let mut page = fit_page(&format!("The Lindbladian from {name}"), &fit.assessment);
     lindblad::describe(&mut page, measurements, fit, None);
-    page.finish()
+    page
 }
 
 fn names(tables: &[(String, &Measurements)]) -> String {
@@ -52,30 +53,30 @@ fn names(tables: &[(String, &Measurements)]) -> String {
 }
 
 /// The report of a Rabi fit to some named tables.
-pub fn rabi_report(tables: &[(String, &Measurements)], fit: &RabiFit) -> String {
+pub fn rabi_report(tables: &[(String, &Measurements)], fit: &RabiFit) -> Report {
     let mut page = fit_page(&format!("The Rabi frequency from {}", names(tables)), &fit.assessment);
     Shown { tables, truth: &BTreeMap::new() }.rabi(&mut page, fit);
-    page.finish()
+    page
 }
 
 /// The report of a decay fit to some named tables.
-pub fn decay_report(tables: &[(String, &Measurements)], fit: &DecayFit) -> String {
+pub fn decay_report(tables: &[(String, &Measurements)], fit: &DecayFit) -> Report {
     let mut page = fit_page(&format!("The decay from {}", names(tables)), &fit.assessment);
     Shown { tables, truth: &BTreeMap::new() }.decay(&mut page, fit);
-    page.finish()
+    page
 }
 
 /// The report of a wavefront fit to the files `names`.
-pub fn wavefront_report(names: &[String], fit: &WavefrontFit) -> String {
+pub fn wavefront_report(names: &[String], fit: &WavefrontFit) -> Report {
     let mut page = fit_page("The distance from the beam's waist", &fit.assessment);
     page.text(&format!("The scans, in order: {}.", names.join(", ")));
     studies::wavefront(&mut page, fit);
-    page.finish()
+    page
 }
 
 /// The report of a run.
-pub fn run_report(result: &RunResult) -> String {
-    let mut page = Page::new(&result.scenario);
+pub fn run_report(result: &RunResult) -> Report {
+    let mut page = Report::new(&result.scenario);
     let source = if result.simulated {
         "Every figure is simulated, in the twin"
     } else {
@@ -85,10 +86,15 @@ pub fn run_report(result: &RunResult) -> String {
         format!("{}. {source}; seed {}.", result.description.trim_end_matches('.'), result.seed)
             .trim_start_matches(". "),
     );
+    page.facts(&result.lab_in_words);
     page.verdict(result.verdict == RunVerdict::Ok, &result.verdict.to_string(), &result.reason, &result.warnings);
     if let Some(how) = &result.contradiction {
         page.verdict(false, "wrong", how, &[]);
     }
+    if let Some(gate) = result.gates.iter().find(|gate| !gate.passed) {
+        page.verdict(false, "gate failed", &gate.to_string(), &[]);
+    }
+    page.open_here();
     for sentence in
         [result.spent_in_words(), result.trap.as_ref().map(|trap| trap.in_words()), result.wiring_in_words()]
             .into_iter()
@@ -100,9 +106,6 @@ pub fn run_report(result: &RunResult) -> String {
         page.text(&format!(
             "The waveform is a round trip from the lab's standing voltages. Its transport begins at {lead:.2} µs, and the times of every scan and estimate count from there."
         ));
-    }
-    if let Some(gate) = result.gates.iter().find(|gate| !gate.passed) {
-        page.verdict(false, "gate failed", &gate.to_string(), &[]);
     }
     match &result.details {
         Details::Design(study) => design::describe(&mut page, result, study),
@@ -131,9 +134,10 @@ pub fn run_report(result: &RunResult) -> String {
     if !result.metrics.is_empty() {
         page.heading("Gates and metrics");
         page.gates(&result.gates);
-        page.table(["metric", "value"], result.metrics.iter().map(|(name, &value)| [name.clone(), number(value)]));
+        let row = |(name, &value): (&String, &f64)| [name.clone(), number(value), result.meaning_of(name).into()];
+        page.table(["metric", "value", "meaning"], result.metrics.iter().map(row));
     }
-    page.finish()
+    page
 }
 
 /// The entries of `values` at `indices`.

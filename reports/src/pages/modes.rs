@@ -1,7 +1,7 @@
 //! Ions at rest, and their modes.
 
 use crate::draw::{Layout, Plot, colour};
-use crate::html::{Page, number};
+use crate::html::{Report, number};
 use iontwin_scenarios::{AtRest, Modes, ModesVerdict, wiring_in_words};
 
 /// Over several rows, at most this many of the lowest modes are drawn.
@@ -78,8 +78,8 @@ fn over_the_rows(
 }
 
 /// The report of ions at rest.
-pub fn modes_report(modes: &Modes) -> String {
-    let mut page = Page::new(&format!(
+pub fn modes_report(modes: &Modes) -> Report {
+    let mut page = Report::new(&format!(
         "The modes of {} in {}",
         modes.ions.first().map_or("", |_| if modes.ions.len() > 1 { "a crystal" } else { &modes.ions[0] }),
         modes.scenario
@@ -112,5 +112,5 @@ pub fn modes_report(modes: &Modes) -> String {
             page.table(header, rows);
         }
     }
-    page.finish()
+    page
 }

@@ -2,12 +2,12 @@
 
 use super::{TIME, curves, pick};
 use crate::draw::{GREY, INK, Plot, colour};
-use crate::html::{Page, number, with_error};
+use crate::html::{Report, number, with_error};
 use iontwin_estimators::series::extent;
 use iontwin_estimators::{IN_THE_BEAM, Velocity, WavefrontFit};
 use iontwin_scenarios::{BoardStudy, FilterStudy, ProfileStudy, ResponseStudy, ScanStudy};
 
-pub(super) fn scan(page: &mut Page, study: &ScanStudy) {
+pub(super) fn scan(page: &mut Report, study: &ScanStudy) {
     curves::scan(page, &study.measurements, &study.fit, study.velocity.as_ref(), study.truth.as_ref());
     if let Some(found) = &study.centre_crossing {
         page.heading(&format!("When the ion passes electrode {}", found.channel));
@@ -29,7 +29,7 @@ pub(super) fn scan(page: &mut Page, study: &ScanStudy) {
     }
 }
 
-pub(super) fn maps(page: &mut Page, scans: &[ScanStudy]) {
+pub(super) fn maps(page: &mut Report, scans: &[ScanStudy]) {
     page.heading("Scans");
     scans
         .iter()
@@ -58,7 +58,7 @@ fn beam_profiles<'a>(scans: impl IntoIterator<Item = &'a Velocity>) -> Plot {
     overlay("position (µm)", "Ω/2π (MHz)", scans, |scan| [&scan.position_um, &scan.rabi_mhz, &scan.rabi_err_mhz])
 }
 
-pub(super) fn wavefront(page: &mut Page, fit: &WavefrontFit) {
+pub(super) fn wavefront(page: &mut Report, fit: &WavefrontFit) {
     if fit.corrected.is_empty() {
         return;
     }
@@ -75,8 +75,8 @@ pub(super) fn wavefront(page: &mut Page, fit: &WavefrontFit) {
         ["distance (mm)", "χ²", "beam radius there (µm)", "measured radius (µm)"],
         [&fit.best].into_iter().chain(&fit.alternatives).map(row),
     );
-    page.figure("With flat wavefronts the velocities disagree.", velocities(&fit.uncorrected));
-    page.figure("With the fitted curvature.", velocities(&fit.corrected));
+    page.main_figure("With flat wavefronts the velocities disagree.", velocities(&fit.uncorrected));
+    page.main_figure("With the fitted curvature.", velocities(&fit.corrected));
     let reach = 2.0
         * fit
             .alternatives
@@ -95,15 +95,15 @@ pub(super) fn wavefront(page: &mut Page, fit: &WavefrontFit) {
     );
 }
 
-pub(super) fn profiles(page: &mut Page, study: &ProfileStudy) {
+pub(super) fn profiles(page: &mut Report, study: &ProfileStudy) {
     let scans = || study.scans.iter().flat_map(|scan| &scan.velocity);
     page.heading("Two profiles, one beam");
-    page.figure("The two velocity profiles.", velocities(scans()));
-    page.figure("Ω against position. The curves should lie on one another.", beam_profiles(scans()));
+    page.main_figure("The two velocity profiles.", velocities(scans()));
+    page.main_figure("Ω against position. The curves should lie on one another.", beam_profiles(scans()));
     maps(page, &study.scans);
 }
 
-pub(super) fn response(page: &mut Page, study: &ResponseStudy) {
+pub(super) fn response(page: &mut Report, study: &ResponseStudy) {
     page.heading("The response to a voltage ramp");
     page.table(
         ["electrode", "measured over predicted"],
@@ -112,20 +112,21 @@ pub(super) fn response(page: &mut Page, study: &ResponseStudy) {
     let plot = study.electrodes.iter().enumerate().fold(
         Plot::new(TIME, "change of velocity (m/s)"),
         |plot, (index, found)| {
-            plot.line("", colour(index), &found.time_us, &found.predicted_m_s).points(
-                &format!("electrode {}", found.channel),
-                colour(index),
-                &found.time_us,
-                &found.measured_m_s,
-                &found.measured_err_m_s,
-            )
+            plot.line(&format!("model of {}", found.channel), colour(index), &found.time_us, &found.predicted_m_s)
+                .points(
+                    &format!("electrode {}", found.channel),
+                    colour(index),
+                    &found.time_us,
+                    &found.measured_m_s,
+                    &found.measured_err_m_s,
+                )
         },
     );
-    page.figure("Points are measured. Lines are the nominal linear model.", plot);
+    page.main_figure("Points are measured. Lines are the nominal linear model.", plot);
 }
 
-pub(super) fn filters(page: &mut Page, study: &FilterStudy) {
-    page.heading("Against the thesis");
+pub(super) fn filters(page: &mut Report, study: &FilterStudy) {
+    page.heading("Against the published figures");
     page.table(
         ["figure", "published", "simulated", "why"],
         study
@@ -143,11 +144,11 @@ pub(super) fn filters(page: &mut Page, study: &FilterStudy) {
     let steps = study.boards.iter().enumerate().fold(steps, |plot, (index, board)| {
         plot.dashes(if index == 0 { "no current limit" } else { "" }, INK, &board.step[0], &board.step[2])
     });
-    page.figure("A step from −9 to +9 V.", steps);
+    page.main_figure("A step from −9 to +9 V.", steps);
     let in_beam = |board: &BoardStudy| {
         [&board.motion.time_us, &board.motion.velocity_m_s].map(|values| pick(values, &board.motion.judged()))
     };
-    page.figure(
+    page.main_figure(
         "The ion's velocity in the beam, from the same waveform and electrodes.",
         both(Plot::new(TIME, "velocity (m/s)"), &in_beam),
     );

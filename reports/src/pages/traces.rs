@@ -4,7 +4,7 @@ use super::TIME;
 use super::curves::faults;
 use super::lindblad::direction;
 use crate::draw::{GREY, Map, Plot, colour};
-use crate::html::{Page, number};
+use crate::html::{Report, number};
 use iontwin_estimators::series::{extent, linspace};
 use iontwin_estimators::{DecayFit, RabiFit, SetAside, error_bar, residual};
 use iontwin_lab::{Measurements, Outcome, Row, Setting};
@@ -73,7 +73,7 @@ impl Table<'_> {
         rows.chunk_by(|a, b| shared(a) == shared(b)).filter(varies).map(<[usize]>::to_vec).collect()
     }
 
-    fn describe(&self, page: &mut Page) {
+    fn describe(&self, page: &mut Report) {
         let all: Vec<usize> = (0..self.measurements.rows().len()).collect();
         let mut traces = self.series(all.clone(), Along::Length);
         let mut is_drawn = vec![false; all.len()];
@@ -120,7 +120,7 @@ impl Table<'_> {
         if self.is_in_error_bars() { "residual (σ)" } else { "signal − fit" }
     }
 
-    fn plots(&self, page: &mut Page, series: &[Vec<usize>], along: Along) {
+    fn plots(&self, page: &mut Report, series: &[Vec<usize>], along: Along) {
         let (rows, x_label) = (self.measurements.rows(), if along == Along::Length { TIME } else { "detuning (MHz)" });
         let (mut values, mut misses) =
             (Plot::new(x_label, self.value_label()), Plot::new(x_label, self.residual_label()));
@@ -158,14 +158,14 @@ impl Table<'_> {
             misses = misses.points(&label, colour(index), &of(&kept, &place), &of(&kept, &|row| self.miss(row)), bars);
         }
         if !series.is_empty() {
-            page.figure(&format!("{}: the data, and the fit.", self.name), values);
+            page.main_figure(&format!("{}: the data, and the fit.", self.name), values);
         }
         if !series.is_empty() && !self.fitted.is_empty() {
             page.figure(&format!("{}: the residuals. A good fit leaves no pattern.", self.name), misses);
         }
     }
 
-    fn maps(&self, page: &mut Page) {
+    fn maps(&self, page: &mut Report) {
         let rows = self.measurements.rows();
         let range = if self.measurements.is_analogue() { extent(rows.iter().map(Row::value)) } else { (0.0, 1.0) };
         let map = |value_label, range, value: &dyn Fn(usize) -> f64| {
@@ -202,7 +202,7 @@ pub(super) struct Shown<'a> {
 }
 
 impl Shown<'_> {
-    fn pictures(&self, page: &mut Page, mut fitted: &[f64], set_aside: &[SetAside], predict: Prediction) {
+    fn pictures(&self, page: &mut Report, mut fitted: &[f64], set_aside: &[SetAside], predict: Prediction) {
         page.table(
             ["in the twin", "true value"],
             self.truth.iter().map(|(key, value)| [key.to_string(), number(*value)]),
@@ -222,13 +222,13 @@ impl Shown<'_> {
         }
     }
 
-    pub fn rabi(&self, page: &mut Page, fit: &RabiFit) {
+    pub fn rabi(&self, page: &mut Report, fit: &RabiFit) {
         page.table(["quantity", "value"], rabi_figures(fit));
         self.pictures(page, &fit.fitted, &fit.set_aside, &|table, settings| fit.expected(table, settings));
         faults(page, &fit.nuisances, &fit.set_aside);
     }
 
-    pub fn decay(&self, page: &mut Page, fit: &DecayFit) {
+    pub fn decay(&self, page: &mut Report, fit: &DecayFit) {
         page.table(["quantity", "value"], decay_figures(fit));
         self.pictures(page, &fit.fitted, &fit.set_aside, &|table, settings| fit.expected(table, settings));
         faults(page, &fit.nuisances, &fit.set_aside);

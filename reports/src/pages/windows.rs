@@ -1,7 +1,7 @@
 //! Pictures of a scan whose settings are scattered, which no map over time and detuning can show.
 
 use crate::draw::{GREY, Map, Plot, colour};
-use crate::html::Page;
+use crate::html::Report;
 use iontwin_estimators::residual;
 use iontwin_estimators::series::{distinct, extent, mean, rms};
 use iontwin_lab::{Measurements, Row};
@@ -33,7 +33,7 @@ fn of_each(groups: &[Vec<usize>], figure: impl Fn(&[usize]) -> f64) -> Vec<f64> 
     groups.iter().map(|group| figure(group)).collect()
 }
 
-pub(super) fn describe(page: &mut Page, name: &str, measurements: &Measurements, fitted: &[f64]) {
+pub(super) fn describe(page: &mut Report, name: &str, measurements: &Measurements, fitted: &[f64]) {
     let rows = measurements.rows();
     let driven = || rows.iter().filter(|row| length(row) > 0.0);
     let (value_label, range) = if measurements.is_analogue() {

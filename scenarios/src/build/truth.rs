@@ -1,4 +1,4 @@
-//! The real lab, which only the twin and the scoring get.
+//! The simulated lab, which only the twin and the scoring get.
 
 use super::{apparatus, faults, light, limits};
 use crate::config::{self, Dynamics, Kind, Lab, Passage};
@@ -31,7 +31,7 @@ impl Scenario {
         Scene::moving(light(&self.real_lab), Motion::given(spacing, vec![place; NODES], vec![0.0; NODES]))
     }
 
-    /// The real lab.
+    /// The simulated lab.
     pub(crate) fn truth(&self) -> Result<Truth, RunError> {
         let lab = &self.real_lab;
         let source = match &self.file.passage {

@@ -1,5 +1,6 @@
 //! Monte Carlo campaigns: one scenario over many seeds, with keys drawn from ranges or swept.
 
+mod ended;
 mod shards;
 mod statistics;
 
@@ -10,6 +11,7 @@ pub use statistics::{Moments, Quantity, Summary};
 use crate::config::Gate;
 use crate::validation::schema_of;
 use crate::{GateResult, RunError, RunVerdict, Runner, Scenario, scenario_schema};
+use ended::Ended;
 use iontwin_estimators::{BuiltIn, Estimator};
 use iontwin_lab::{FORMAT_VERSION, InputError, random_stream};
 use rand::RngExt;
@@ -52,6 +54,8 @@ pub struct Campaign<'a> {
     pub estimator_command: Option<String>,
     /// Where each run's record is kept, for `merge`.
     pub out: Option<&'a Path>,
+    /// Whether the runs that are already there are taken, and not run again.
+    pub resumes: bool,
     /// Is called after each run.
     pub progress: &'a (dyn Fn() + Sync),
 }
@@ -138,6 +142,7 @@ impl<'a> Campaign<'a> {
             estimator: &BuiltIn,
             estimator_command: None,
             out: None,
+            resumes: false,
             progress: &|| (),
         }
     }
@@ -181,18 +186,25 @@ impl<'a> Campaign<'a> {
             self.instance(scenario, point, |_| end)?;
         }
 
+        let ended = self.out.map(|out| Ended::open(out, &manifest, self.resumes)).transpose()?;
         let (total, points, mut collector) =
             (manifest.total_runs(), manifest.points(), Collector::new(manifest.clone(), self.out)?);
+        let record = |index: u64| {
+            let Some(ended) = &ended else { return self.record(scenario, index, points) };
+            let anew =
+                || self.record(scenario, index, points).and_then(|record| Ok(ended.keep(&record).map(|()| record)?));
+            ended.earlier.get(&index).cloned().map_or_else(anew, Ok)
+        };
         let mut indices = (self.shard.0..total).step_by(self.shard.1 as usize).peekable();
         while indices.peek().is_some() {
             let batch: Vec<u64> = indices.by_ref().take(BATCH as usize).collect();
-            let records: Vec<_> = batch
-                .into_par_iter()
-                .map(|index| self.record(scenario, index, points).inspect(|_| (self.progress)()))
-                .collect();
+            let records: Vec<_> =
+                batch.into_par_iter().map(|index| record(index).inspect(|_| (self.progress)())).collect();
             records.into_iter().try_for_each(|record| Ok::<_, RunError>(collector.add(record?)?))?;
         }
-        Ok(collector.finish()?)
+        let result = collector.finish()?;
+        ended.map_or(Ok(()), Ended::remove)?;
+        Ok(result)
     }
 
     /// The scenario at one `point` of the sweep, with each varied key at the share `draw`(its index) of its range.
@@ -210,6 +222,7 @@ impl<'a> Campaign<'a> {
     }
 
     fn record(&self, scenario: &Scenario, index: u64, points: u64) -> Result<RunRecord, RunError> {
+        iontwin_lab::checkpoint();
         let seed = scenario.seed().wrapping_add(index / points);
         let instance = self
             .instance(scenario, index % points, |key| random_stream(seed, "campaign", key).random())?

@@ -3,7 +3,7 @@
 use super::statistics::RunRecord;
 use super::{CampaignResult, Collector, Manifest};
 use crate::folder::RUNS;
-use iontwin_lab::{FORMAT_VERSION, InputError};
+use iontwin_lab::{FORMAT_VERSION, InputError, in_plain_words};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::fs::File;
@@ -66,7 +66,8 @@ impl RunReader {
             .next()
             .ok_or_else(|| self.damaged("the file ends early"))?
             .map_err(|error| self.damaged(error))?;
-        serde_json::from_str(&line).map_err(|error| self.damaged(format!("the entry is damaged: {error}")))
+        serde_json::from_str(&line)
+            .map_err(|error| self.damaged(format!("the entry is damaged: {}", in_plain_words(error))))
     }
 }
 

@@ -43,7 +43,7 @@ section! {
         /// Whether to shuffle the settings, test for the ion between them, and repeat what a dark ion spoiled. Learning
         /// and the planner always do.
         watch: bool = false;
-        /// How the analysis turns the resonance into a velocity: truly, as the paper does, or with flat wavefronts.
+        /// How the analysis turns the resonance into a velocity: by the beam's true phase; by the formula of de Clercq et al. (2016), which counts the curvature twice; or with flat wavefronts.
         doppler_model: Doppler = Doppler::Gaussian;
     }
 }

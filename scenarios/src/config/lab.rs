@@ -176,7 +176,7 @@ section! {
 
 section! {
     Filter {
-        /// The thesis's board to start from. The other keys replace its values.
+        /// The filter board to start from: `new` slews at 4 V/µs, and `old`, whose op-amp is overloaded, at 0.7. The other keys replace its values.
         board: Board = Board::New;
         /// A third-order ladder of either kind, or one RC. The boards have a Butterworth.
         shape: Shape = Shape::Butterworth;

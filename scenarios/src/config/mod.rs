@@ -79,7 +79,7 @@ section! {
         seed: u64 = 1;
         /// The lab as the experimenter believes it to be.
         nominal: Lab = Lab::default();
-        /// How the real lab differs. Only the twin sees this.
+        /// How the simulated lab differs. Only the twin sees this.
         truth: Truth = Truth::default();
         /// Where the nominal lab is known, and how well. `iontwin calibrate` writes it, and `design` reports by it.
         calibration: Option<Scope> = None;
@@ -93,7 +93,7 @@ section! {
         ilc: Ilc = Ilc::default();
         /// Probes of a changed waveform.
         probe: Probe = Probe::default();
-        /// The paper's two consistency checks.
+        /// Two checks of the method: one waveform at two beam positions, and two waveforms at one.
         consistency: Consistency = Consistency::default();
         /// The tomography of a Lindbladian, or the traces of a decay.
         tomography: Tomography = Tomography::default();

@@ -1,4 +1,4 @@
-//! How the real lab differs from the nominal one.
+//! How the simulated lab differs from the nominal one.
 
 use super::Noise;
 use super::lab::{Awg, Beam, Detector, Filter, Ion, Qubit, Timing, Trap};

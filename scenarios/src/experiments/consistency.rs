@@ -1,4 +1,4 @@
-//! The paper's two consistency checks: one waveform at two beam positions, and two waveforms at one.
+//! Two consistency checks: one waveform at two beam positions, and two waveforms at one.
 
 use super::scan::{ScanStudy, scored_times, study};
 use super::{Bench, Findings};

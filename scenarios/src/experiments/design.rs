@@ -26,11 +26,11 @@ pub struct DesignStudy {
     pub solver: &'static str,
     /// In the nominal lab.
     pub predicted: Performance,
-    /// In the real lab, if it differs.
+    /// In the simulated lab, if it differs.
     pub real: Option<Performance>,
     /// The same request without pre-compensation, if it has that.
     pub without_precompensation: Option<Performance>,
-    /// In a calibrated scenario, the RMS error that its velocity in the beam is expected to have in the real lab.
+    /// In a calibrated scenario, the RMS error that its velocity in the beam is expected to have in the lab.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub predicted_velocity_rms_m_s: Option<f64>,
     /// What the same design leaves at other durations, in the nominal lab.

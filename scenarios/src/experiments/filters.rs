@@ -1,4 +1,4 @@
-//! The thesis's old filter board against its new one.
+//! The old filter board against the new one, and against their published figures.
 
 use super::{Bench, Findings, TrueCurves};
 use crate::config::Board;
@@ -47,7 +47,7 @@ pub struct BoardStudy {
 pub struct Comparison {
     /// What it is, with its unit.
     pub figure: &'static str,
-    /// The thesis's value.
+    /// The published value.
     pub published: f64,
     /// The twin's.
     pub simulated: Option<f64>,
@@ -61,7 +61,7 @@ pub struct Comparison {
 pub struct FilterStudy {
     /// The old one, then the new.
     pub boards: [BoardStudy; 2],
-    /// Against the thesis.
+    /// Against the published figures.
     pub comparisons: Vec<Comparison>,
 }
 
@@ -107,7 +107,7 @@ pub(crate) const FIGURES: &[Figure] = &[
         metric: Metric::new("new_delay_us", "The new board's delay", |boards| Some(boards.new.delay_us)),
         label: "new board: delay (µs)",
         published: 1.25,
-        note: "A third-order Butterworth at 250 kHz delays by 2/ω. The thesis rounds it.",
+        note: "A third-order Butterworth at 250 kHz delays by 2/ω. The published figure is rounded.",
     },
     Figure {
         metric: Metric::new("old_ion_delay_us", "How late the ion passes the beam behind the old board", |boards| {
@@ -115,7 +115,7 @@ pub(crate) const FIGURES: &[Figure] = &[
         }),
         label: "old board: delay of the ion (µs)",
         published: 14.0,
-        note: "Ours is the linear delay. The thesis's waveform was steep enough to saturate the op-amp, which adds to it.",
+        note: "Ours is the linear delay. The lab's waveform was steep enough to saturate the op-amp, which adds to it.",
     },
     Figure {
         metric: Metric::new(
@@ -125,7 +125,7 @@ pub(crate) const FIGURES: &[Figure] = &[
         ),
         label: "old board: velocity fluctuation (m/s)",
         published: 1.0,
-        note: "The thesis's waveform saturated the op-amp, and is not published. Ours is gentler.",
+        note: "The lab's waveform saturated the op-amp, and is not published. Ours is gentler.",
     },
     Figure {
         metric: Metric::new("new_velocity_max_m_s", "The same behind the new", |boards| {

@@ -95,7 +95,7 @@ impl Findings {
         });
         let how = if matches!(kind, Kind::Ilc | Kind::IlcMethods) { self.missed_goal.clone() } else { wrong.next() };
         how.filter(|_| self.verdict == RunVerdict::Ok).map(|how| {
-            format!("The twin's truth contradicts this `ok`: {how}. The real lab differs from the nominal one in a way that the counts cannot show, or the estimator is at fault.")
+            format!("The twin's truth contradicts this `ok`: {how}. The simulated lab differs from the nominal one in a way that the counts cannot show, or the estimator is at fault.")
         })
     }
 }

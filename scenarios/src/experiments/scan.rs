@@ -7,12 +7,12 @@ use crate::score::{Miss, Score};
 use crate::validation::Fault;
 use crate::{Details, RunError, RunVerdict};
 use iontwin_control::{
-    CentreCrossing, Delayed, Design, Fit, Grid, Region, Surveyed, Surveyor, Watched, doppler_slip, find_ion,
-    measure_planned,
+    CentreCrossing, Delayed, Design, Fit, Grid, Region, Surveyed, Surveyor, Velocimetry, Watched, doppler_slip,
+    find_ion, measure_planned,
 };
-use iontwin_estimators::series::{extent, interpolate, mean, rms};
+use iontwin_estimators::series::{distinct, extent, interpolate, mean, quantile, rms};
 use iontwin_estimators::{Curves, IN_THE_BEAM, Velocity};
-use iontwin_lab::{Backend, Measurements};
+use iontwin_lab::{Backend, Measurements, Setting};
 use iontwin_twin::{Source, Truth};
 use serde::Serialize;
 use std::f64::consts::TAU;
@@ -130,7 +130,23 @@ fn grid(bench: &mut Bench, design: Option<&Design>) -> Result<Measurements, RunE
         (None, None) if design.is_some() => plan.settings(&region),
         _ => plan.grid(times.unwrap_or(region.times), detunings.unwrap_or_else(|| plan.detunings_for(&region))),
     };
+    if plan.method == Velocimetry::ShutOff {
+        can_follow(&settings, beam.peak_rabi()).map_err(|fault| bench.scenario.locate(fault))?;
+    }
     Ok(measure_planned(lab, &mut Grid(settings))?)
+}
+
+/// Refuses a grid whose switch-off times are far too few for a drive with this `peak_rabi`.
+fn can_follow(settings: &[Setting], peak_rabi: f64) -> Result<(), Fault> {
+    /// A fit can bridge a cycle or two in the beam's centre, since it sees the slower ones in its flanks.
+    const MOST_CYCLES: f64 = 5.0;
+    let times = distinct(settings.iter().map(|setting| setting.time));
+    let cycles = quantile(times.array_windows().map(|[before, after]| after - before), 0.5) * peak_rabi / TAU;
+    (cycles <= MOST_CYCLES).then_some(()).ok_or_else(|| {
+        let cause =
+            format!("the qubit would turn {cycles:.0} times between two of the scan's times, which no fit can follow");
+        Fault::new("nominal.beam.peak_rabi_mhz", cause, "Lower it, raise `scan.times`, or narrow `scan.time_range_us`")
+    })
 }
 
 /// Measures and fits. `load` is how many waveforms the run has loaded before.

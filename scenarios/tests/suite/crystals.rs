@@ -184,9 +184,13 @@ fn ions_that_pass_each_other_in_the_simulated_lab_are_not_ok() {
     // With too little RF the pair stands upright in the middle, where its well is stiffest, and may fall over either way.
     let well = "{ ions = ['40Ca+', '88Sr+'], trajectory = 'table', times_us = [0, 60, 120], positions_um = [-80, 0, 80], \
                 frequencies_mhz = [0.4, 0.7, 0.4], splitting_mhz = 0.5 }";
-    let lab = FiveWire { gap: 70.0, rail: 105.0, ..NINE_PAIRS }.scenario(&format!("design.max_quanta = 1e3\ndesign.wells = [{well}]"));
+    let lab = FiveWire { gap: 70.0, rail: 105.0, ..NINE_PAIRS }
+        .scenario(&format!("design.max_quanta = 1e3\ndesign.wells = [{well}]"));
     let reordered = (44..56).find_map(|volts| {
-        let weak = [("truth.trap.rf_amplitude_v", volts.to_string()), ("truth.trap.stray_field_xyz_v_per_m", "[0, 0, -400]".into())];
+        let weak = [
+            ("truth.trap.rf_amplitude_v", volts.to_string()),
+            ("truth.trap.stray_field_xyz_v_per_m", "[0, 0, -400]".into()),
+        ];
         Some(lab.with(&weak).unwrap().design().unwrap()).filter(|run| run.result.verdict == RunVerdict::Reordered)
     });
     let run = reordered.unwrap();

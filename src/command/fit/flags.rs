@@ -2,8 +2,8 @@
 
 use crate::command::Output;
 use crate::command::flags::{pair, protect};
+use crate::{DecimalMark, DopplerModel, InputError, Measurements, ReadOptions, Scenario, read_measurements};
 use clap::{Args, ValueEnum};
-use iontwin::{DecimalMark, DopplerModel, InputError, Measurements, ReadOptions, Scenario, read_measurements};
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -133,7 +133,7 @@ pub struct ReadoutFlag {
 enum Doppler {
     /// The true rate of a Gaussian beam's phase
     Gaussian,
-    /// The paper's, which counts the curvature twice
+    /// The formula of de Clercq et al. (2016), which counts the curvature twice. Use it only to compare
     Published,
     /// Flat wavefronts
     PlaneWave,

@@ -119,7 +119,7 @@ pub fn columns_to_csv(columns: &[(impl AsRef<str>, Vec<Cell>)]) -> String {
             let _ = match &cells[row] {
                 Cell::Number(value) if *value != 0.0 && value.abs() < 1e-5 => write!(text, "{value:e}"),
                 Cell::Number(value) => write!(text, "{value}"),
-                Cell::Text(word) => write!(text, "{word}"),
+                Cell::Text(word) => write!(text, "{}", as_text(word)),
                 Cell::Empty => Ok(()),
             };
         }

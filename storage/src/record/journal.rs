@@ -58,7 +58,7 @@ impl Journal {
                 InputError::new(path.display(), format!("the entry is damaged: {cause}"), mend)
                     .at(format!("line {}", index + 1))
             };
-            match serde_json::from_slice(line).map_err(|error| damaged(error.to_string()))? {
+            match serde_json::from_slice(line).map_err(|error| damaged(iontwin_lab::in_plain_words(error)))? {
                 Entry::Run { format_version: ..=FORMAT_VERSION, info } => run = Some(info),
                 Entry::Run { .. } => {
                     return Err(InputError::new(path.display(), "a newer release wrote it", "Upgrade iontwin"));

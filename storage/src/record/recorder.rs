@@ -125,6 +125,7 @@ impl<'a> Recorder<'a> {
         limits.batches(done).into_iter().for_each(|batch| self.count_call(batch));
 
         for batch in limits.batches(rest) {
+            iontwin_lab::checkpoint();
             self.catch_up(true)?;
             let reply = self.lab.measure(batch)?;
             if reply.rows().iter().zip(batch).any(|(row, setting)| row.setting.key() != setting.key()) {
@@ -159,6 +160,7 @@ impl Backend for Recorder<'_> {
             Some(Past::Waveform(recorded)) if recorded.matches(waveform) => {}
             Some(_) => return Err(diverged()),
             None => {
+                iontwin_lab::checkpoint();
                 // A lab may have changed since a resumed run began.
                 let live = self.live_limits()?;
                 live.check_waveform(waveform)?;

@@ -3,7 +3,7 @@
 use super::blocks::Splitter;
 use super::layout::Layout;
 use super::number::{self, DecimalMark, Evidence, Reading, is_number};
-use super::records::{Line, clean, count_numbers, filled, is_comment, records};
+use super::records::{Line, clean, count_numbers, is_comment, records};
 use super::{Cell, Column, Table};
 use csv::StringRecord;
 use iontwin_lab::quoted;
@@ -98,8 +98,8 @@ impl Table {
         let is_summary = SUMMARIES
             .iter()
             .any(|word| word.eq_ignore_ascii_case(clean(row.get(0).unwrap_or("")).trim_end_matches(':')));
-        let is_text = !row.iter().any(|field| is_number(clean(field)));
-        if is_summary || (is_text && filled(row) < width.min(2)) {
+        let is_bare = row.iter().filter(|field| !clean(field).is_empty()).take(2).count() < width.min(2);
+        if is_summary || (is_bare && !row.iter().any(|field| is_number(clean(field)))) {
             if row.iter().any(|field| field.contains(char::is_alphanumeric)) {
                 self.warnings.push(format!("{}, line {line}: skipped a line that is not data", self.file));
             }

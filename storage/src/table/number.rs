@@ -67,6 +67,12 @@ pub(super) fn read(text: &str) -> Option<Reading> {
     if let (Ok(value), false) = (text.parse(), point == Some(3)) {
         return Some(Reading::Certain(value, point.map(|_| DecimalMark::Point)));
     }
+    // Without a digit it is a word, such as `z+`, unless it is NaN or infinity under some guard.
+    if !text
+        .contains(|character: char| character.is_numeric() || matches!(character, 'n' | 'N') || !character.is_ascii())
+    {
+        return None;
+    }
     match (parse(text, DecimalMark::Point), parse(text, DecimalMark::Comma)) {
         (Some(point), Some(comma)) if point == comma => Some(Reading::Certain(point, None)),
         (Some(point), Some(comma)) => Some(Reading::Either(point, comma)),

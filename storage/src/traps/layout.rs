@@ -78,7 +78,8 @@ impl<'de> Visitor<'de> for Entries {
 /// Reads `{"name": [ring, ...]}`, or `{"polygons": [ring, ...]}` with no names. Errors call it `file`.
 pub fn layout_from_json(file: &str, text: &str) -> Result<Layout, InputError> {
     const MEND: &str = "Write {\"name\": [ring, ...], ...}, a ring being three or more [x, y] points in µm";
-    let Entries(entries) = serde_json::from_str(text).map_err(|error| InputError::new(file, error, MEND))?;
+    let Entries(entries) =
+        serde_json::from_str(text).map_err(|error| InputError::new(file, iontwin_lab::in_plain_words(error), MEND))?;
     let (mut layout, mut scale) = (Layout::default(), 1.0);
     for (index, (name, value)) in entries.iter().enumerate() {
         let fault = |cause: &str, mend: &str| InputError::new(file, cause, mend).at(format!("entry {}", quoted(name)));
