@@ -81,7 +81,9 @@ class Scenario:
     `overrides` replace single keys, as in `{"scan.shots": 50}`.
     """
 
-    def __init__(self, source: Source, *, seed: int | None = None, overrides: Mapping[str, object] | None = None) -> None:
+    def __init__(
+        self, source: Source, *, seed: int | None = None, overrides: Mapping[str, object] | None = None
+    ) -> None:
         changes = [(key, to_toml(value, key)) for key, value in (overrides or {}).items()]
         self._native = _native.Scenario(*to_source(source), changes, seed)
 

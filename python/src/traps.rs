@@ -40,7 +40,10 @@ pub fn modes(
     Ok((json!(modes).to_string(), Report::new(move || iontwin::bindings::reports::modes_report(&modes))))
 }
 
-/// The names, the rows and the sample period.
+/// The electrodes' names, the rows of volts, and the sample period in µs if it is known.
+type NamedVolts = (Vec<String>, Vec<Vec<f64>>, Option<f64>);
+
+/// Reads a solution, with its shims added and along a route.
 #[pyfunction]
 pub fn read_ioncontrol(
     py: Python,
@@ -48,7 +51,7 @@ pub fn read_ioncontrol(
     files: [Option<PathBuf>; 3],
     gains: Vec<(String, f64)>,
     route: Vec<String>,
-) -> PyResult<(Vec<String>, Vec<Vec<f64>>, Option<f64>)> {
+) -> PyResult<NamedVolts> {
     let mut options = IonControlOptions::default();
     [options.map, options.shims, options.shuttling] = files;
     (options.gains, options.route) = (gains, route);

@@ -7,11 +7,12 @@ use iontwin_storage::{columns_to_csv, write_atomically};
 use rayon::prelude::*;
 use std::path::{Path, PathBuf};
 
-/// A figure's files are named by its number and this many words of its caption.
-const NAMING_WORDS: usize = 6;
+/// A figure's files are named by its number and up to this many words of its caption's first clause.
+const NAMING_WORDS: usize = 8;
 
 fn name(number: usize, caption: &str) -> String {
-    let words = caption.split(|character: char| !character.is_ascii_alphanumeric()).map(str::to_ascii_lowercase);
+    let clause = caption.split([',', ';']).next().unwrap_or_default().split(". ").next().unwrap_or_default();
+    let words = clause.split(|character: char| !character.is_ascii_alphanumeric()).map(str::to_ascii_lowercase);
     let words = words.filter(|word| !["", "the", "a", "s"].contains(&&word[..])).take(NAMING_WORDS);
     words.fold(format!("{number:02}"), |name, word| format!("{name}-{word:.20}"))
 }

@@ -34,6 +34,12 @@ fn electronics(scenario: &Scenario, apparatus: &Apparatus) -> String {
 }
 
 impl Scenario {
+    /// Each part of the nominal lab that the experiment uses, and what it is.
+    pub fn nominal_lab_in_words(&self) -> Vec<[String; 2]> {
+        let apparatus = self.first_position().and_then(|_| self.apparatus().ok());
+        self.lab_in_words(self.kind, apparatus.as_ref())
+    }
+
     /// Each part that an experiment of this `kind` uses, and what it is. The `apparatus` is that of its waveform.
     pub(crate) fn lab_in_words(&self, kind: Kind, apparatus: Option<&Apparatus>) -> Vec<[String; 2]> {
         let (ion, beam) = (&self.file.nominal.ion, &self.file.nominal.beam);

@@ -154,3 +154,8 @@ pub(crate) fn check_gates(file: &File, kind: Kind) -> Result<(), Fault> {
     let choices = format!("{}; or mean.M, min.M or max.M, with M one of {}", of_campaign.join(", "), of_run.join(", "));
     check("campaign.gates", &file.campaign.gates, &|name| of_campaign.contains(&name) || is_statistic(name), choices)
 }
+
+/// What a metric of this `kind` of experiment is.
+pub(crate) fn meaning(kind: Kind, metric: &str) -> &'static str {
+    metrics_of(kind).iter().find(|about| about.name == metric).map_or("", |about| about.meaning)
+}

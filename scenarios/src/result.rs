@@ -174,10 +174,7 @@ impl RunResult {
 
     /// What one of its metrics is.
     pub fn meaning_of(&self, metric: &str) -> &'static str {
-        crate::metrics::metrics_of(self.kind)
-            .iter()
-            .find(|about| about.name == metric)
-            .map_or("", |about| about.meaning)
+        crate::metrics::meaning(self.kind, metric)
     }
 
     /// The shots and the lab time in a sentence, if any were spent.

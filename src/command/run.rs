@@ -14,7 +14,8 @@ Examples:
   iontwin run transport-ilc --out again --backend replay:out/run.h5
   iontwin run my.toml --out monday --backend rpc://localhost:3290/lab --resume
 
-It writes report.html, result.json, run.h5 and, where there is one, waveform.csv, with return.csv for the way back.")]
+It writes report.html with its figures as SVG and CSV, result.json and run.h5. Where there is one, it writes
+waveform.csv, with return.csv for the way back.")]
 pub struct Arguments {
     #[command(flatten)]
     scenario: ScenarioFlags,

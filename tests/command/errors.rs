@@ -36,3 +36,36 @@ fn each_kind_of_bad_input_has_its_message() {
     let misfit = desk.run("design long-transport --out a --waveform wave.csv");
     assert!(misfit.code == 2 && misfit.err.contains("wave.csv") && misfit.err.contains("1 channels"), "{}", misfit.err);
 }
+
+#[test]
+fn a_value_of_the_wrong_sort_is_refused_in_plain_words() {
+    let desk = Desk::new();
+    for wrong in [
+        "nominal.beam.waist_um='\"wide\"'",
+        "scan.shots=2.5",
+        "scan.shots=-1",
+        "nominal.awg.bits=99999999999",
+        "nominal.beam=3",
+        "design.wells=1",
+        "scan.detuning_range_mhz=[1]",
+        "ilc.measure_zero=3",
+        "kind=3",
+    ] {
+        let ran = desk.run(&format!("run transport-ilc --set {wrong}"));
+        let words: Vec<&str> = ran.err.split(|character: char| !character.is_alphanumeric()).collect();
+        let of_rust = ["f64", "u32", "u64", "usize", "struct", "enum", "variant", "sequence", "tuple"];
+        assert!(ran.code == 2 && !of_rust.iter().any(|word| words.contains(word)), "{wrong}: {}", ran.err);
+    }
+}
+
+#[test]
+fn work_that_could_not_end_is_refused_with_the_key_to_change() {
+    for (arguments, key) in [
+        ("design filter-upgrade --set nominal.filter.corner_mhz=1e-6", "filter"),
+        ("run transport-ilc --set nominal.beam.peak_rabi_mhz=100", "peak_rabi_mhz"),
+        ("design long-transport --set design.samples=200000 --set nominal.awg.range_v=5", "design.samples"),
+    ] {
+        let ran = Desk::new().run(&format!("{arguments} --out out"));
+        assert!(ran.code == 2 && ran.err.contains(key), "{arguments}: {}", ran.err);
+    }
+}

@@ -27,7 +27,7 @@ fn the_main_job_writes_its_files_and_keeps_them() {
             && !report.contains("Not drawn")
             && !report.contains("http:")
     );
-    assert_eq!(desk.path("out").read_dir().unwrap().count(), 6);
+    assert_eq!(desk.path("out").read_dir().unwrap().count(), 7);
 
     for again in
         ["run transport-ilc --out out", "design long-transport --out out", "fit hamiltonian out/run.h5 --out out"]
@@ -163,4 +163,65 @@ fn an_override_can_mend_a_file() {
     desk.write("short.toml", "kind = 'design'\ndesign.wells = [{ from_um = 0, to_um = 10, speed_m_s = 2 }]");
     assert!(desk.run("design short.toml --out short").err.contains("ramps are longer"));
     desk.json("design short.toml --out short --set design.wells.0.ramp_us=4", 0);
+}
+
+#[test]
+fn each_figure_is_a_picture_with_its_numbers_and_a_new_report_leaves_no_old_one() {
+    let desk = Desk::new();
+    let files = |end: &str| -> Vec<String> {
+        let names = desk.path("out/figures").read_dir().unwrap().map(|entry| entry.unwrap().file_name());
+        names.filter_map(|name| Some(format!("out/figures/{}", name.to_str()?.strip_suffix(end)?))).collect()
+    };
+    desk.json("design long-transport --out out", 0);
+    let report = desk.read("out/report.html");
+    assert!(report.find("<dt>ion</dt>").unwrap() < report.find("<h2>").unwrap());
+    assert_eq!(files(".svg").len(), report.matches("<figure").count());
+    assert!(files(".svg").iter().all(|stem| desk.read(&format!("{stem}.csv")).lines().count() > 2));
+
+    // The curves before the filters are the waveform itself.
+    let stem = files(".csv").into_iter().find(|stem| stem.ends_with("-voltages-before-filters")).unwrap();
+    let (drawn, waveform) = (desk.read(&format!("{stem}.csv")), desk.read("out/waveform.csv"));
+    let cells = |line: &str| line.split(',').map(str::to_owned).collect::<Vec<_>>();
+    let point = drawn.lines().map(cells).find(|row| row[0].starts_with("ch ") && row.len() == 4).unwrap();
+    let played = &cells(waveform.lines().nth(1).unwrap())[point[0][3..].parse::<usize>().unwrap()];
+    assert!((point[2].parse::<f64>().unwrap() - played.parse::<f64>().unwrap()).abs() < 1e-6);
+
+    desk.write("out/figures/mine.svg", "<svg/>");
+    desk.json("run rabi-flop --out out --force", 0);
+    assert_eq!(files(".svg").len(), desk.read("out/report.html").matches("<figure").count() + 1);
+}
+
+#[test]
+fn a_killed_campaign_resumes_to_the_same_result() {
+    let (desk, campaign) = (Desk::new(), "validate hamiltonian-scan --runs 24 --set scan.times=40 --out");
+    let mut process = desk.command(&format!("{campaign} cut")).spawn().unwrap();
+    let ended = || std::fs::read_to_string(desk.path("cut/ended.jsonl")).unwrap_or_default();
+    while ended().matches('\n').count() < 3 {
+        assert!(process.try_wait().unwrap().is_none());
+        std::thread::sleep(std::time::Duration::from_millis(2));
+    }
+    process.kill().and_then(|()| process.wait()).unwrap();
+    // A kill can cut a line short.
+    desk.write("cut/ended.jsonl", ended() + "{\"index\":2");
+    assert!(desk.run(&format!("{campaign} cut")).err.contains("--resume"));
+    assert_eq!(desk.run(&format!("{campaign} cut --resume --seed 9")).code, 2);
+
+    // A run that had ended is not run again, so a mark on it shows in the result.
+    let kept = ended();
+    desk.write("cut/ended.jsonl", kept.replacen("\"metrics\":{", "\"metrics\":{\"mark\":7.0,", 1));
+    let mut resumed: Value = serde_json::from_str(&desk.run(&format!("{campaign} cut --resume --json")).out).unwrap();
+    assert_eq!(resumed["metrics"].as_object_mut().unwrap().shift_remove("mark").unwrap()["mean"], 7.0);
+    assert_eq!(resumed, serde_json::from_str::<Value>(&desk.run(&format!("{campaign} whole --json")).out).unwrap());
+    assert!(!desk.path("cut/ended.jsonl").exists());
+}
+
+#[test]
+fn junit_cases_have_names_of_their_own() {
+    let desk = Desk::new();
+    let gate = "[[gates]]\nmetric = \"infidelity\"\nmax = 0.5\n";
+    desk.write("twice.toml", format!("kind = \"tomography\"\n{gate}{gate}"));
+    desk.json("check twice.toml twice.toml --junit gates.xml", 0);
+    let xml = desk.read("gates.xml");
+    let cases: Vec<&str> = xml.split("<testcase ").skip(1).map(|case| case.split('>').next().unwrap()).collect();
+    assert!(cases.len() >= 4 && std::collections::BTreeSet::from_iter(&cases).len() == cases.len(), "{xml}");
 }

@@ -31,6 +31,8 @@ const MOST_SPAN_STEPS: f64 = 2e5;
 /// The steps that one engine may prepare in all: a floor, and a share for each row. A search that follows noise to
 /// ever faster drives ends here. Real scans stay far below it.
 const BUDGET: (usize, usize) = (2_000_000, 50_000);
+/// Rows that share a track share its steps, so each of those counts once for each row, up to this many.
+const ROWS_PER_SHARED_STEP: usize = 50;
 
 /// In steps over all blocks.
 const SHORTEST_SHARED_PASS: usize = 4000;
@@ -130,7 +132,7 @@ impl<'a> Engine<'a> {
     }
 
     /// For each class, a bound on the precession rate of its tracks up to `horizon`.
-    fn fastest(&self, model: &Model, horizon: f64) -> [f64; CLASSES] {
+    pub fn fastest(&self, model: &Model, horizon: f64) -> [f64; CLASSES] {
         let peak = |term: usize| {
             if term < model.splines.len() { largest(model.weights_until(term, horizon).iter().copied()) } else { 0.0 }
         };
@@ -163,8 +165,9 @@ impl<'a> Engine<'a> {
             (Route::Rows(windows), work)
         } else {
             let tracks = self.plan_tracks(model, &longest)?;
-            let work = tracks.schedule_of.iter().map(|&schedule| tracks.schedules[schedule].len()).sum();
-            (Route::Tracks(tracks), work)
+            let steps: usize = tracks.schedule_of.iter().map(|&schedule| tracks.schedules[schedule].len()).sum();
+            let rows_per_track = scan.points.len() / (LANES * scan.blocks.len());
+            (Route::Tracks(tracks), steps * rows_per_track.clamp(1, ROWS_PER_SHARED_STEP))
         };
         self.stepping.plan = Some(Arc::new(Plan { splines: model.splines.clone(), longest, route, work }));
         Some(true)

@@ -26,6 +26,8 @@ const MOST_RESCUES: usize = 6;
 const MOST_RESCUES_WITH_NUISANCES: usize = 2;
 /// A search with nuisances is lost once each row so far misses by this much beyond its noise and the slack.
 const LOST_MISFIT: f64 = 0.6;
+/// Any search that misses by that much follows noise once it turns this many times faster than the scan can resolve.
+const RUNAWAY: f64 = 2.0;
 /// Until the peak of Ω has been seen, the nuisances are scaled to this many times Ω at the onset.
 const PEAK_OVER_ONSET: f64 = 5.0;
 
@@ -136,6 +138,9 @@ impl Search<'_, '_> {
             if self.nuisances && self.is_lost(&stage) {
                 self.note(target, "gave up, since the nuisances do not explain the misfit");
                 return None;
+            } else if self.is_lost(&stage) && self.has_run_away(&stage) {
+                self.note(target, "gave up, since ever faster drives do not explain the misfit");
+                return None;
             }
         }
         self.path.push(format!("extended the horizon in {steps} steps"));
@@ -146,6 +151,13 @@ impl Search<'_, '_> {
     fn is_lost(&self, stage: &Stage) -> bool {
         let Misfit { excess, variance, rows } = stage.misfit;
         excess > LOST_MISFIT * rows + ACCEPTED_SIGMAS * variance.sqrt()
+    }
+
+    /// Whether the qubit turns much faster than the scan's detunings and the spacing of its times call for.
+    fn has_run_away(&self, stage: &Stage) -> bool {
+        let scan = self.engine.scan;
+        let rate = largest(self.engine.fastest(stage.fit.model(), stage.horizon));
+        rate > RUNAWAY * (scan.nyquist() + 2.0 * scan.half_width())
     }
 
     fn note(&mut self, time: f64, what: &str) {
@@ -288,9 +300,8 @@ impl Search<'_, '_> {
                 .clamp(GUESSED_RESONANCES.0, GUESSED_RESONANCES.1);
             let reach = scan.half_width() + 1.0 / survey.driven();
             // Beyond the Nyquist frequency lie aliases that fit as well until the drive comes on.
-            let nyquist = PI * scan.times.len() as f64 / (scan.span.1 - scan.span.0);
             let grid = linspace(-reach, reach, count).into_iter();
-            centres.extend(grid.filter(|centre| (centre - survey.detuning).abs() < BELOW_NYQUIST * nyquist));
+            centres.extend(grid.filter(|centre| (centre - survey.detuning).abs() < BELOW_NYQUIST * scan.nyquist()));
         }
         centres
     }

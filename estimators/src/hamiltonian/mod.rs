@@ -34,7 +34,7 @@ pub use result::{Cost, Dephasing, HamiltonianFit, HamiltonianOptions, RabiY, Res
 pub use tracker::{Expectation, Forecast, Tracker};
 
 use crate::nuisance::{Spoiled, name_rows, warnings};
-use crate::series::{linspace, mean};
+use crate::series::{distinct, linspace, mean};
 use crate::slips::{self, Fitted, Slip};
 use crate::{Assessment, Curves, SetAside, Verdict};
 use attempt::{Attempt, Problem};
@@ -68,14 +68,16 @@ pub fn fit_hamiltonian(measurements: &Measurements, options: &HamiltonianOptions
     let mut fit = slips::with_sound_noise(tables, |tables| fit_from(&tables[0], options, None));
     let usual_slips = [&[Slip::SwappedOutcomes][..], &Slip::FLIPPED_BASES, &Slip::DETUNING_FACTORS].concat();
     let refit = |tables: &[Measurements]| first_look(&tables[0], options).unwrap_or_default();
-    // The nuisances can bend far enough to hide a slip from χ², so it is the plain model's misfit that a cure must remove.
     let is_lost = !fit.curves.observable.contains(&true) && !fit.assessment.is_ok();
-    let mut plain =
-        is_lost.then(|| first_look(measurements, options)).flatten().unwrap_or_else(|| fit.assessment.clone());
-    if is_lost && slips::name_a_slip(&mut plain, tables, &usual_slips, refit) {
-        fit.assessment = plain;
-        fit.curves.is_void = true;
-        fit.set_aside.clear();
+    if is_lost {
+        let sample = [with_fewer_detunings(measurements)];
+        // The nuisances can bend far enough to hide a slip from χ², so it is the plain model's misfit that a cure must remove.
+        let mut plain = first_look(&sample[0], options).unwrap_or_else(|| fit.assessment.clone());
+        if slips::name_a_slip(&mut plain, &sample, &usual_slips, refit) {
+            fit.assessment = plain;
+            fit.curves.is_void = true;
+            fit.set_aside.clear();
+        }
     }
     slips::name_the_command(&mut fit.assessment, tables, slips::Command::Hamiltonian);
     fit
@@ -85,6 +87,17 @@ impl Fitted for HamiltonianFit {
     fn parts(&mut self) -> (&mut Assessment, &[f64], &[SetAside]) {
         (&mut self.assessment, &self.fitted, &self.set_aside)
     }
+}
+
+/// As few of a grid's detunings as show whether a slip is cured. Each slip costs a search of its own.
+fn with_fewer_detunings(measurements: &Measurements) -> Measurements {
+    const ENOUGH_ROWS: usize = 1500;
+    const ENOUGH_DETUNINGS: usize = 20;
+    let rows = measurements.rows();
+    let detunings = distinct(rows.iter().map(|row| row.setting.detuning));
+    let stride = (rows.len() / ENOUGH_ROWS).min(detunings.len() / ENOUGH_DETUNINGS).max(1);
+    let rank = |row: usize| detunings.partition_point(|&detuning| detuning < rows[row].setting.detuning);
+    measurements.select(&(0..rows.len()).filter(|&row| rank(row) % stride == 0).collect::<Vec<_>>())
 }
 
 /// The verdict of the plain model, with no fall-back but a steady drive.

@@ -170,9 +170,12 @@ pub(super) fn improve<'a>(
     if !suits(scan) {
         return best;
     }
-    let has_a_gap = best.as_ref().is_none_or(|best| !driven_gaps(best).is_empty());
+    let mut has_a_gap = best.as_ref().map(|best| !driven_gaps(best).is_empty());
     let is_lost = best.as_ref().is_none_or(|best| best.is_gross);
-    for share in STEADY_SHARES.into_iter().take(if has_a_gap { STEADY_SHARES.len() } else { usize::from(is_lost) }) {
+    for (index, share) in STEADY_SHARES.into_iter().enumerate() {
+        if has_a_gap == Some(false) && (index > 0 || !is_lost) {
+            break;
+        }
         let horizon = scan.times[((share * scan.times.len() as f64) as usize).max(FEWEST_TIMES) - 1];
         for guess in steady_guesses(&rows_until(problem, horizon)) {
             path.push(format!("started from a steady drive of {:.4} MHz", guess.rabi / TAU));
@@ -181,11 +184,12 @@ pub(super) fn improve<'a>(
                 (first, second) => first.or(second),
             };
         }
+        has_a_gap = has_a_gap.or_else(|| best.as_ref().map(|best| !driven_gaps(best).is_empty()));
         if best.as_ref().is_some_and(|best| best.assessment.is_ok() && best.survey.is_steady) {
             break;
         }
     }
-    let mut best = best?;
+    let (mut best, has_a_gap) = best.zip(has_a_gap)?;
     let is_doubtful = may_be_lost_in_the_noise(&best);
     if has_a_gap || is_doubtful || (best.assessment.is_ok() && turns_back(&best)) {
         best = recount(problem, search_otherwise(problem, best, path), path);

@@ -41,6 +41,10 @@ const NOISE_IN_THE_RANGE: f64 = 4.0;
 const SEARCHED_ROWS: usize = 1200;
 const SEARCHED_SHOTS: f64 = 12_000.0;
 
+/// A search of a grid keeps about this many rows, on at least this many detunings.
+const SEARCHED_GRID_ROWS: usize = 100_000;
+const SEARCHED_DETUNINGS: usize = 100;
+
 /// Marks a lane that has no row in a slot.
 pub(super) const EMPTY: u32 = u32::MAX;
 
@@ -190,11 +194,16 @@ impl Scan {
         self.blocks.is_empty() && !self.sees_phase
     }
 
-    /// As few of a scattered scan's rows as a search needs, if it has many more. Each costs a pass of its own.
+    /// As few of the rows as a search needs, if there are many more.
     pub fn thinned(&self) -> Option<Self> {
         let weight: f64 = self.data.iter().map(|datum| datum.variance(0.5).recip() / 4.0).sum();
-        let stride = (self.points.len() / SEARCHED_ROWS).min((weight / SEARCHED_SHOTS) as usize);
-        (self.is_scattered() && stride > 1).then(|| self.keeping(|index| index % stride == 0))?
+        if self.is_scattered() {
+            let stride = (self.points.len() / SEARCHED_ROWS).min((weight / SEARCHED_SHOTS) as usize);
+            return (stride > 1).then(|| self.keeping(|index| index % stride == 0))?;
+        }
+        let stride = (self.points.len() / SEARCHED_GRID_ROWS).min(self.detunings.len() / SEARCHED_DETUNINGS);
+        let rank = |index: usize| self.detunings.partition_point(|&known| known < self.points[index].setting.detuning);
+        (stride > 1).then(|| self.keeping(|index| rank(index) % stride == 0))?
     }
 
     fn keeping(&self, is_kept: impl Fn(usize) -> bool) -> Option<Self> {
@@ -288,6 +297,11 @@ impl Scan {
     /// The largest |δL| from the centre.
     pub fn half_width(&self) -> f64 {
         self.detunings[self.detunings.len() - 1].max(-self.detunings[0])
+    }
+
+    /// The fastest turn that the mean spacing of the switch-off times resolves, in rad/µs.
+    pub fn nyquist(&self) -> f64 {
+        std::f64::consts::PI * self.times.len() as f64 / (self.span.1 - self.span.0)
     }
 }
 

@@ -13,12 +13,20 @@ pub(super) struct Axis {
     pub label: String,
     pub is_log: bool,
     pub has_ticks: bool,
+    /// Whether it counts, so that only whole numbers are labelled.
+    pub is_whole: bool,
     pub range: (f64, f64),
 }
 
 impl Axis {
     pub fn new(label: &str) -> Self {
-        Self { label: label.into(), is_log: false, has_ticks: true, range: (f64::INFINITY, f64::NEG_INFINITY) }
+        Self {
+            label: label.into(),
+            is_log: false,
+            has_ticks: true,
+            is_whole: false,
+            range: (f64::INFINITY, f64::NEG_INFINITY),
+        }
     }
 
     pub fn place(&self, value: f64) -> f64 {
@@ -45,7 +53,7 @@ impl Axis {
 
     fn tick(&self, value: f64, span: f64) -> String {
         let text = match self.is_log {
-            true if (value - value.round()).abs() > 1e-6 => String::new(),
+            _ if (self.is_log || self.is_whole) && (value - value.round()).abs() > 1e-6 => String::new(),
             true => iontwin_scenarios::significant(10f64.powf(value.round())),
             false if value.abs() < 1e-9 * span => "0".into(),
             false if !(1e-4..1e7).contains(&span) && value.abs() < 30.0 * span => format!("{value:.1e}"),
@@ -61,7 +69,10 @@ impl Axis {
 pub(super) fn pixel(chart: &Chart, [x, y]: [f64; 2]) -> [f64; 2] {
     const FAR: f64 = 100.0;
     let (across, down) = chart.plotting_area().get_pixel_range();
-    let share = |value: f64, range: Range<f64>| ((value - range.start) / (range.end - range.start)).max(-FAR).min(FAR);
+    let share = |value: f64, range: Range<f64>| {
+        let share = (value - range.start) / (range.end - range.start);
+        if share.is_nan() { -FAR } else { share.clamp(-FAR, FAR) }
+    };
     let length = |pixels: &Range<i32>| f64::from(pixels.end - pixels.start - 1);
     [
         f64::from(across.start) + share(x, chart.x_range()) * length(&across),

@@ -43,6 +43,12 @@ impl Plot {
         self
     }
 
+    /// Labels only whole numbers along x.
+    pub fn counted(mut self) -> Self {
+        self.x.is_whole = true;
+        self
+    }
+
     pub fn small(self) -> Self {
         Self { is_small: true, ..self }
     }

@@ -1,6 +1,6 @@
 //! A calibration: what the data fixed, what they did not, and how well it predicts.
 
-use super::fit_page;
+use super::with_verdict;
 use crate::draw::{GREY, INK, Plot, colour};
 use crate::html::{Report, number, with_error};
 use iontwin_estimators::calibration::ScanComparison;
@@ -60,7 +60,9 @@ fn keys(page: &mut Report, calibration: &Calibration) {
 
 /// The report of a calibration.
 pub fn calibration_report(calibration: &Calibration) -> Report {
-    let mut page = fit_page("The calibrated lab", &calibration.assessment);
+    let mut page = Report::new("The calibrated lab");
+    page.facts(&calibration.scenario().nominal_lab_in_words());
+    let mut page = with_verdict(page, &calibration.assessment);
     let [from, to] = calibration.holds_um;
     page.text(&format!(
         "From {}. It holds from {from} to {to} µm along the axis, where the beam showed the velocity, and for wells like those that were measured. Elsewhere the trap is known little better than before.",

@@ -38,12 +38,13 @@ pub fn campaign_report(result: &CampaignResult) -> Report {
         "{} simulated runs from seed {}: {} failed, and {} were confidently wrong.{part}",
         summary.runs, result.seed, summary.failures, summary.confidently_wrong
     );
+    page.facts(&result.lab_in_words);
     page.verdict(result.passed(), if result.passed() { "passed" } else { "failed" }, &reason, &[]);
     summary.parted_in_words().iter().for_each(|share| page.text(share));
     page.gates(&result.gates);
     if !summary.quantities.is_empty() {
         page.heading("Estimates against the truth");
-        page.text("Runs whose verdict was bad are left out here. Coverage comes with its 95% binomial interval.");
+        page.text("Runs whose verdict was bad are left out here. The limit is the Cramér-Rao bound, which a fit that smooths can beat. A pull is an error over its error bar, so honest error bars give an RMS pull near 1. Coverage is how often the truth lies within 1 and 1.96 error bars, with its 95% binomial interval.");
         quantities(&mut page, "quantity", summary.quantities.iter().map(|quantity| (quantity.name.clone(), quantity)));
     }
     for quantity in summary.quantities.iter().filter(|quantity| quantity.pull_rms.is_some()) {
@@ -72,9 +73,10 @@ pub fn campaign_report(result: &CampaignResult) -> Report {
     }
     page.heading("Metrics");
     page.table(
-        ["metric", "runs", "mean", "standard deviation", "least", "greatest"],
+        ["metric", "runs", "mean", "standard deviation", "least", "greatest", "meaning"],
         summary.metrics.iter().map(|(name, m)| {
-            [name.clone(), m.runs.to_string(), number(m.mean), number(m.sd), number(m.min), number(m.max)]
+            let meaning = result.meaning_of(name).into();
+            [name.clone(), m.runs.to_string(), number(m.mean), number(m.sd), number(m.min), number(m.max), meaning]
         }),
     );
     if !result.failed_runs.is_empty() {

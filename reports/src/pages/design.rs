@@ -17,19 +17,33 @@ pub(super) fn channel_names(result: &RunResult, count: usize) -> Vec<String> {
 pub(super) fn channels(result: &RunResult, y_label: &str, times: &[f64], channels: &[Vec<f64>]) -> Plot {
     /// In volts: a few steps of a DAC.
     const IDLE: f64 = 1e-3;
-    let swing = |index: &usize| largest(channels[*index].iter().map(|volts| volts - channels[*index][0]));
-    let mut busiest: Vec<usize> = (0..channels.len()).filter(|index| swing(index) > IDLE).collect();
-    busiest.sort_by(|a, b| swing(b).total_cmp(&swing(a)));
+    /// Curves this close, as a share of their swing, would hide each other. They are drawn as one, with both names.
+    const ALIKE: f64 = 0.005;
+    /// A legend has room for this many names of one curve.
+    const MOST_NAMES: usize = 2;
+    let swing = |index: usize| largest(channels[index].iter().map(|volts| volts - channels[index][0]));
+    let are_alike =
+        |a: usize, b: usize| channels[a].iter().zip(&channels[b]).all(|(x, y)| (x - y).abs() <= ALIKE * swing(a));
+    let mut busiest: Vec<Vec<usize>> = Vec::new();
+    for index in (0..channels.len()).filter(|&index| swing(index) > IDLE) {
+        match busiest.iter_mut().find(|group| are_alike(group[0], index)) {
+            Some(group) => group.push(index),
+            None => busiest.push(vec![index]),
+        }
+    }
+    busiest.sort_by(|a, b| swing(b[0]).total_cmp(&swing(a[0])));
     busiest.truncate(COLOURS);
     busiest.sort_unstable();
     let (names, mut plot) = (channel_names(result, channels.len()), Plot::new(TIME, y_label));
-    for index in (0..channels.len()).filter(|index| !busiest.contains(index)) {
+    for index in (0..channels.len()).filter(|index| !busiest.iter().any(|group| group.contains(index))) {
         plot = plot.line("others", PALE, times, &channels[index]);
     }
-    busiest
-        .iter()
-        .enumerate()
-        .fold(plot, |plot, (rank, &index)| plot.line(&names[index], colour(rank), times, &channels[index]))
+    for (rank, group) in busiest.iter().enumerate() {
+        let shown: Vec<&str> = group.iter().take(MOST_NAMES).map(|&index| &names[index][..]).collect();
+        let label = shown.join(", ") + if group.len() > MOST_NAMES { ", …" } else { "" };
+        plot = plot.line(&label, colour(rank), times, &channels[group[0]]);
+    }
+    plot
 }
 
 /// The voltages as a map of electrode against time.
@@ -71,7 +85,7 @@ fn across_the_axis(page: &mut Report, result: &RunResult, shown: &Performance, t
     page.table(header, radial.iter().map(row));
     let of_wells = shown.wells.iter().filter_map(|well| Some(well.radial.as_ref()?.path_um.clone()));
     let paths = shown.crystal.as_ref().map_or_else(|| of_wells.collect(), |crystal| crystal.path_um.clone());
-    if let Some(layout) = Layout::new(trap, paths.into_iter()) {
+    if let Some(layout) = Layout::new(trap, paths) {
         page.main_figure("The trap from above, with the way from the dot. The RF is orange.", layout);
     }
     for (index, (well, across)) in shown.wells.iter().filter_map(|well| Some((well, well.radial.as_ref()?))).enumerate()
@@ -156,10 +170,13 @@ pub(super) fn describe(page: &mut Report, result: &RunResult, study: &DesignStud
     page.heading("Voltages");
     voltage_map(page, result, &study.waveform);
     page.figure(
-        "Before the filters.",
+        "The voltages before the filters.",
         channels(result, "AWG voltage (V)", &study.waveform.times(), study.waveform.channels()),
     );
-    page.main_figure("After the filters.", channels(result, "electrode voltage (V)", times, &shown.electrode_volts));
+    page.main_figure(
+        "The voltages after the filters.",
+        channels(result, "electrode voltage (V)", times, &shown.electrode_volts),
+    );
     let wells = shown.potentials.iter().enumerate().fold(
         Plot::new("position (µm)", "potential (V)"),
         |plot, (index, (time, positions, potential))| {

@@ -118,12 +118,12 @@ pub(super) fn describe(page: &mut Report, result: &RunResult, study: &IlcStudy) 
     page.heading("Learning");
     table(page, study);
     page.main_figure("The measured velocity in each iteration, while Ω is above 20% of its peak.", velocities(study));
-    let mut convergence = Plot::new("iteration", "velocity error (m/s)").log(false, true);
+    let mut convergence = Plot::new("iteration", "velocity error (m/s)").counted().log(false, true);
     convergence =
         with_history(convergence, "measured RMS", 0, history(study, |iteration| iteration.measured_velocity_rms_m_s));
     convergence = with_history(convergence, "true RMS", 1, history(study, |iteration| iteration.true_velocity_rms_m_s));
     convergence =
-        with_history(convergence, "true worst", 4, history(study, |iteration| iteration.true_velocity_max_m_s));
+        with_history(convergence, "true worst", 2, history(study, |iteration| iteration.true_velocity_max_m_s));
     let (numbers, noise) = history(study, |iteration| iteration.velocity_err_m_s);
     page.main_figure(
         "The deviation from the target. The measured one has the error bar in it, in quadrature.",
@@ -191,6 +191,7 @@ pub(super) fn compare(page: &mut Report, study: &MethodStudy) {
     let is_simulated = !study.voltages.truths.is_empty();
     let plot = methods.iter().enumerate().fold(
         Plot::new("iteration", if is_simulated { "true RMS error (m/s)" } else { "measured RMS error (m/s)" })
+            .counted()
             .log(false, true),
         |plot, (index, (name, study))| {
             with_history(

@@ -28,7 +28,10 @@ use traces::Shown;
 const TIME: &str = "time (µs)";
 
 fn fit_page(title: &str, assessment: &Assessment) -> Report {
-    let mut page = Report::new(title);
+    with_verdict(Report::new(title), assessment)
+}
+
+fn with_verdict(mut page: Report, assessment: &Assessment) -> Report {
     page.verdict(assessment.is_ok(), &assessment.verdict.to_string(), &assessment.reason, &assessment.warnings);
     page.open_here();
     page

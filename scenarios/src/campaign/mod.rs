@@ -8,7 +8,7 @@ pub use shards::merge;
 pub(crate) use statistics::CAMPAIGN_METRICS;
 pub use statistics::{Moments, Quantity, Summary};
 
-use crate::config::Gate;
+use crate::config::{Gate, Kind};
 use crate::validation::schema_of;
 use crate::{GateResult, RunError, RunVerdict, Runner, Scenario, scenario_schema};
 use ended::Ended;
@@ -123,9 +123,19 @@ pub struct CampaignResult {
     pub failed_runs: Vec<FailedRun>,
     /// The gates. A shard has none.
     pub gates: Vec<GateResult>,
+    /// Each part of the nominal lab, and what it is.
+    #[serde(skip)]
+    pub lab_in_words: Vec<[String; 2]>,
+    #[serde(skip)]
+    kind: Option<Kind>,
 }
 
 impl CampaignResult {
+    /// What one of its metrics is.
+    pub fn meaning_of(&self, metric: &str) -> &'static str {
+        self.kind.map_or("", |kind| crate::metrics::meaning(kind, metric))
+    }
+
     /// Whether every gate holds.
     pub fn passed(&self) -> bool {
         self.gates.iter().all(|gate| gate.passed)
@@ -295,6 +305,7 @@ impl Collector {
 
     fn finish(self) -> Result<CampaignResult, InputError> {
         self.writer.map_or(Ok(()), RunWriter::finish)?;
+        let scenario = Scenario::parse(&self.manifest.name, &self.manifest.scenario).ok();
         let (summary, Manifest { version, name, seed, sweep, gates, shard: (shard, shards), .. }) =
             (self.all.summary(), self.manifest);
         let metrics = summary.gated_metrics();
@@ -309,6 +320,8 @@ impl Collector {
             points: self.points.iter().map(Tally::summary).collect(),
             failed_runs: self.failed_runs,
             gates: gates.iter().filter(|_| shards == 1).map(|gate| GateResult::judge(gate, &metrics)).collect(),
+            lab_in_words: scenario.as_ref().map(Scenario::nominal_lab_in_words).unwrap_or_default(),
+            kind: scenario.map(|scenario| scenario.kind),
         })
     }
 }

@@ -3,7 +3,7 @@
 use crate::{run, scenario};
 use iontwin_estimators::{LindbladCost, LindbladFit, LindbladOptions, Verdict, fit_lindblad};
 use iontwin_hardware_models::BlochGenerator;
-use iontwin_lab::Setting;
+use iontwin_lab::{Measurements, Outcome, Row, Setting};
 use iontwin_scenarios::{Campaign, Details, Sweep};
 use nalgebra::Matrix3;
 
@@ -142,4 +142,26 @@ fn the_error_falls_with_the_root_of_the_shots() {
     let points = campaign.run(&scenario("random-lindbladian", &[])).unwrap().points;
     let ratio = points[0].metrics["frobenius_error_per_us"].mean / points[1].metrics["frobenius_error_per_us"].mean;
     assert!((8.0..12.0).contains(&ratio), "{ratio}");
+}
+
+#[test]
+fn repeats_of_a_setting_give_the_fit_of_their_sum() {
+    const REPEATS: u64 = 25;
+    let taken = |seed| scenario("amplitude-damping", &["tomography.shots=25"]).with_seed(seed).simulate().unwrap();
+    let repeats: Vec<Row> = (0..REPEATS).flat_map(|seed| taken(seed)[0].rows().to_vec()).collect();
+    let settings = repeats.len() / REPEATS as usize;
+    let sums = (0..settings).map(|index| {
+        let count: f64 = repeats.iter().skip(index).step_by(settings).map(|row| (25.0 * row.value()).round()).sum();
+        let mut setting = repeats[index].setting;
+        setting.shots = 625;
+        Row { setting, outcome: Outcome::Count(count) }
+    });
+    let [summed, repeated] = [sums.collect(), repeats.clone()]
+        .map(|rows| fit_lindblad(&Measurements::new(rows).unwrap(), &LindbladOptions::default()));
+    check_matrix(&repeated, DAMPING);
+    for (i, j) in (0..9).map(|entry| (entry / 3, entry % 3)) {
+        let errs = [&summed, &repeated].map(|fit| fit.bloch_matrix_err_per_us.unwrap()[i][j]);
+        assert!((summed.bloch_matrix_per_us[i][j] - repeated.bloch_matrix_per_us[i][j]).abs() < 0.1 * errs[0]);
+        assert!((errs[1] / errs[0] - 1.0).abs() < 0.1);
+    }
 }

@@ -48,7 +48,10 @@ impl Name {
 
 /// The electrodes that have been read and fitted, with all that they depend on. A scenario's copies share them.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Shelf(Arc<Mutex<Vec<(String, Arc<Electrodes>)>>>);
+pub(crate) struct Shelf(Arc<Mutex<Vec<Shelved>>>);
+
+/// Electrodes, with the keys that they were read by.
+type Shelved = (String, Arc<Electrodes>);
 
 fn words(name: &str) -> Vec<String> {
     name.to_lowercase().split(|c: char| !c.is_alphabetic()).map(String::from).collect()
