@@ -12,10 +12,14 @@ const TYPES: [(&str, &str); 9] = [
     ("a string", "text in quotes"),
     ("a map", "a table"),
 ];
-const PHRASES: [(&str, &str); 15] = [
+const ONE_CHOICE: &str = "expected one of its choices, as text in quotes";
+const PHRASES: [(&str, &str); 18] = [
     ("invalid type: ", "found "),
     ("invalid value: ", "found "),
     ("invalid length ", "found a list of "),
+    ("found unit variant, expected string only", ONE_CHOICE),
+    ("wanted string or table", ONE_CHOICE),
+    ("wanted exactly 1 element, more than 1 element", ONE_CHOICE),
     ("found floating point ", "found the number "),
     ("found integer ", "found the number "),
     ("found string ", "found the text "),

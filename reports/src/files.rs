@@ -33,7 +33,7 @@ fn clear(folder: &Path) {
     }
 }
 
-/// Ends each picture that is written. One that has been edited no longer ends in it, and is left alone.
+/// Ends each picture that is written. One that has been edited no longer ends in it, and is not removed.
 const SIGNATURE: &str = "<!-- Drawn by iontwin -->\n";
 
 impl Report {

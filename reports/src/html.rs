@@ -25,16 +25,6 @@ pub(crate) fn escape(text: &str) -> String {
     safe
 }
 
-/// The same, with what stands between a pair of backticks set as code.
-fn prose(text: &str) -> String {
-    let parts: Vec<String> = text.split('`').map(escape).collect();
-    if parts.len().is_multiple_of(2) {
-        return escape(text);
-    }
-    let set = |(index, part): (usize, String)| if index % 2 == 1 { format!("<code>{part}</code>") } else { part };
-    parts.into_iter().enumerate().map(set).collect()
-}
-
 enum Part {
     Markup(String),
     Figure(String, Box<dyn Figure>),
@@ -69,7 +59,7 @@ impl Report {
     }
 
     pub(crate) fn text(&mut self, text: &str) {
-        self.markup(format!("<p>{}</p>", prose(text)));
+        self.markup(format!("<p>{}</p>", escape(text)));
     }
 
     pub(crate) fn code(&mut self, text: &str) {
@@ -85,10 +75,10 @@ impl Report {
             "<p class=\"note {}\"><b>{}</b> {}</p>",
             if is_good { "good" } else { "bad" },
             escape(verdict),
-            prose(reason)
+            escape(reason)
         ));
         warnings.iter().for_each(|warning| {
-            self.markup(format!("<p class=\"note warning\"><b>warning</b> {}</p>", prose(warning)))
+            self.markup(format!("<p class=\"note warning\"><b>warning</b> {}</p>", escape(warning)))
         });
     }
 

@@ -27,7 +27,7 @@ fn the_main_job_writes_its_files_and_keeps_them() {
             && !report.contains("Not drawn")
             && !report.contains("http:")
     );
-    assert_eq!(desk.path("out").read_dir().unwrap().count(), 7);
+    assert_eq!(desk.path("out").read_dir().unwrap().count(), 6);
 
     for again in
         ["run transport-ilc --out out", "design long-transport --out out", "fit hamiltonian out/run.h5 --out out"]

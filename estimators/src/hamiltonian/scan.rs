@@ -145,10 +145,8 @@ impl Scan {
             .collect();
         let signal = measurements.is_analogue().then(|| normalise(&mut points));
 
-        // The value comes last, so that the order of the rows matters only through their moments.
-        let rest = |p: &Point| {
-            [p.setting.time, p.setting.basis[0], p.setting.basis[1], p.setting.basis[2], p.datum.weight, p.datum.value]
-        };
+        // Repeats stay in their order. Sorted by their values, their residuals would seem to run.
+        let rest = |point: &Point| (point.setting.time, point.setting.basis);
         let order = |a: &Point, b: &Point| {
             track_key(&a.setting)
                 .partial_cmp(&track_key(&b.setting))

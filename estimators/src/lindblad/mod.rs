@@ -51,13 +51,20 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
     let mut fit = slips::with_sound_noise(tables, |tables| fit_as_given(&tables[0], options));
     let usual_slips = [&[Slip::SwappedOutcomes, Slip::Carrier][..], &Slip::FLIPPED_BASES].concat();
     let refit = |tables: &[Measurements]| fit_as_given(&tables[0], options).assessment;
-    if slips::name_a_slip(&mut fit.assessment, tables, &usual_slips, refit) {
+    if !is_a_stray_scan(measurements) && slips::name_a_slip(&mut fit.assessment, tables, &usual_slips, refit) {
         partial::keep_nothing(&mut fit);
     } else if fit.assessment.verdict == Verdict::PoorFit {
         fit = without_spoiled_rows(measurements, options, &fit).unwrap_or(fit);
     }
     slips::name_the_command(&mut fit.assessment, tables, slips::Command::Lindblad);
     fit
+}
+
+/// Whether the rows are a scan for another fit. Each detuning costs as much as a whole tomography, so no fall-back is tried.
+fn is_a_stray_scan(measurements: &Measurements) -> bool {
+    let rows = measurements.rows();
+    rows.iter().all(|row| row.setting.prep == rows[0].setting.prep)
+        && slips::is_a_scan(std::slice::from_ref(measurements))
 }
 
 impl Fitted for LindbladFit {
@@ -119,9 +126,9 @@ fn fit_as_given(measurements: &Measurements, options: &LindbladOptions) -> Lindb
     let mut assessment = found.map(|found| assess(&problem, &found.x));
     let is_near_nyquist =
         |x: &Parameters| generator_of(x).hamiltonian().norm() * problem.sampling_step() > NEAR_NYQUIST * PI;
-    if assessment.as_ref().is_none_or(|assessment| assessment.p_value < SUSPICIOUS)
-        || found.is_some_and(|found| is_near_nyquist(&found.x))
-    {
+    let is_doubtful = assessment.as_ref().is_none_or(|assessment| assessment.p_value < SUSPICIOUS)
+        || found.is_some_and(|found| is_near_nyquist(&found.x));
+    if is_doubtful && !is_a_stray_scan(measurements) {
         found = plainest(found.into_iter().chain(search(&problem, Breadth::THOROUGH)));
         assessment = found.map(|found| assess(&problem, &found.x));
     }

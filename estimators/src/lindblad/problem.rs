@@ -106,9 +106,8 @@ impl Problem {
             Point { setting, datum, gaussian: datum, row }
         };
         let mut points: Vec<Point> = measurements.rows().iter().enumerate().map(point).collect();
-        let key = |point: &Point| {
-            (point.setting.detuning, point.setting.time, point.setting.prep, point.setting.basis, point.datum.value)
-        };
+        // Repeats stay in their order. Sorted by their values, their residuals would seem to run.
+        let key = |point: &Point| (point.setting.detuning, point.setting.time, point.setting.prep, point.setting.basis);
         points.par_sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
         let signal = measurements.is_analogue().then(|| signal_levels(&points));
         for point in &mut points {

@@ -68,3 +68,8 @@ pub(crate) fn name_the_command(assessment: &mut Assessment, tables: &[Measuremen
         assessment.reason += &format!(" {sentence}");
     }
 }
+
+/// Whether the settings are a scan of both time and detuning.
+pub(crate) fn is_a_scan(tables: &[Measurements]) -> bool {
+    suited(tables).is_some_and(|(commands, _)| commands == [Command::Hamiltonian])
+}

@@ -5,7 +5,7 @@
 mod command;
 mod noise;
 
-pub(crate) use command::{Command, name_the_command};
+pub(crate) use command::{Command, is_a_scan, name_the_command};
 pub(crate) use noise::{Fitted, with_sound_noise};
 
 use crate::series::{extent, mean, quantile};

@@ -35,7 +35,7 @@ impl Mode {
         self.vector.iter().map(|part| part[axis].powi(2)).sum()
     }
 
-    /// The cosine between it and an`other` mode.
+    /// The cosine between it and the `other` mode.
     pub fn overlap(&self, other: &Self) -> f64 {
         self.vector.iter().zip(&other.vector).map(|(own, other)| own.dot(other)).sum()
     }

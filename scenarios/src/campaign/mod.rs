@@ -212,7 +212,7 @@ impl<'a> Campaign<'a> {
                 batch.into_par_iter().map(|index| record(index).inspect(|_| (self.progress)())).collect();
             records.into_iter().try_for_each(|record| Ok::<_, RunError>(collector.add(record?)?))?;
         }
-        let result = collector.finish()?;
+        let result = collector.finish(Some(scenario))?;
         ended.map_or(Ok(()), Ended::remove)?;
         Ok(result)
     }
@@ -303,9 +303,9 @@ impl Collector {
         Ok(())
     }
 
-    fn finish(self) -> Result<CampaignResult, InputError> {
+    /// The `scenario` is only described. Shards have its text alone, and may not find its files.
+    fn finish(self, scenario: Option<&Scenario>) -> Result<CampaignResult, InputError> {
         self.writer.map_or(Ok(()), RunWriter::finish)?;
-        let scenario = Scenario::parse(&self.manifest.name, &self.manifest.scenario).ok();
         let (summary, Manifest { version, name, seed, sweep, gates, shard: (shard, shards), .. }) =
             (self.all.summary(), self.manifest);
         let metrics = summary.gated_metrics();
@@ -320,7 +320,7 @@ impl Collector {
             points: self.points.iter().map(Tally::summary).collect(),
             failed_runs: self.failed_runs,
             gates: gates.iter().filter(|_| shards == 1).map(|gate| GateResult::judge(gate, &metrics)).collect(),
-            lab_in_words: scenario.as_ref().map(Scenario::nominal_lab_in_words).unwrap_or_default(),
+            lab_in_words: scenario.map(Scenario::nominal_lab_in_words).unwrap_or_default(),
             kind: scenario.map(|scenario| scenario.kind),
         })
     }

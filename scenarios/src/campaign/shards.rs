@@ -2,6 +2,7 @@
 
 use super::statistics::RunRecord;
 use super::{CampaignResult, Collector, Manifest};
+use crate::Scenario;
 use crate::folder::RUNS;
 use iontwin_lab::{FORMAT_VERSION, InputError, in_plain_words};
 use serde::Serialize;
@@ -119,5 +120,5 @@ pub fn merge(folders: &[PathBuf], out: Option<&Path>) -> Result<CampaignResult, 
         }
         collector.add(record)?;
     }
-    collector.finish()
+    collector.finish(Scenario::parse(&whole.name, &whole.scenario).ok().as_ref())
 }

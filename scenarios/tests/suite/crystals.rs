@@ -175,7 +175,13 @@ fn a_carried_crystal_is_shaken_as_one_ion_is_and_mixed_masses_share_it_between_t
     let (mixed, inverse) = (carried("['40Ca+', '88Sr+']"), Ion::CALCIUM_40.mass / Ion::named("88Sr+").unwrap().mass);
     for (mode, sign) in crystal(&mixed).modes.iter().zip([-1.0, 1.0]) {
         near(mode.frequency_mhz[0].powi(2), 1.0 + inverse + sign * (1.0 - inverse + inverse * inverse).sqrt(), 0.005);
-        assert!(mode.quanta > 1e-3);
+        // The move shakes each mode as it would one ion of that frequency, with the mass (Σᵢ √mᵢ·eᵢ)².
+        let [light, heavy] = [0, 1].map(|ion| (mode.ion_shares[ion] * Ion::CALCIUM_40.mass).sqrt());
+        let as_one = Ion { mass: (light - sign * heavy / inverse.sqrt()).powi(2), charge: 1.0 };
+        let frequency = TAU * mode.frequency_mhz[0];
+        let at_most = as_one.quanta(frequency, 40.0 / ((frequency * 20.0 / PI).powi(2) - 1.0), 0.0);
+        let share = mode.quanta / at_most;
+        assert!((share - (frequency * 10.0).cos().powi(2)).abs() < 0.05, "{share} of {at_most} at {frequency}");
     }
 }
 

@@ -221,6 +221,12 @@ fn useless_scans_say_what_to_measure_instead() {
 }
 
 #[test]
+fn a_scan_that_is_taken_ten_times_over_is_fitted_as_one() {
+    let repeated = Case { settings: grid(41, (2.1, 3.3), 25, 40).repeat(10), ..usual() };
+    repeated.check_fit(&repeated.fit());
+}
+
+#[test]
 fn a_laser_that_hops_during_the_scan_is_a_poor_fit() {
     let hop = |row: &Row| Row {
         setting: Setting::new(row.setting.time, row.setting.detuning + 0.25 * f64::from(row.setting.time > 55.0), 100),

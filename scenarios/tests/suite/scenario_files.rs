@@ -15,11 +15,11 @@ fn check(extra: &str, line: usize, cause: &str) {
 
 #[test]
 fn unknown_keys_and_unphysical_values_have_their_line() {
-    check("[nominal.beam]\nwaist = 3", 5, "unknown field `waist`");
+    check("[nominal.beam]\nwaist = 3", 5, "there is no key `waist`");
     check("[truth.beam]\n\nwaist_um = -3", 6, "-3 is out of range");
     check("[truth.beam]\nwaist_um = nan", 5, "NaN");
     check("[scan]\nshots = 0", 5, "out of range");
-    check("[scan]\nshots = \"many\"", 5, "invalid type");
+    check("[scan]\nshots = \"many\"", 5, "found the text");
     check("[truth.detector]\nreadout_error = [0.1,\n1.5]", 6, "1.5");
     check("[nominal.ion]\nspecies = \"41Ca+\"", 5, "41Ca+");
     check("ramp_us = 500", 4, "ramps are longer");
@@ -28,7 +28,7 @@ fn unknown_keys_and_unphysical_values_have_their_line() {
     check("[[gates]]\nmetric = \"speed\"\nmax = 1", 5, "no metric `speed`");
     check("[[gates]]\nmetric = \"shots\"", 4, "no bound");
     check("[[campaign.vary]]\nkey = \"scan.method\"", 5, "not a key that holds a number");
-    check("[scan]\nestimator = \"rm -r\"", 5, "unknown field `estimator`");
+    check("[scan]\nestimator = \"rm -r\"", 5, "there is no key `estimator`");
 }
 
 #[test]

@@ -175,7 +175,7 @@ fn a_long_trap_is_designed_with_its_nearest_electrodes_and_pinned_ends() {
 #[test]
 fn what_the_trap_cannot_do_is_refused_with_its_cause() {
     let moving = well(-80.0, 80.0, 300, "frequency_mhz = 1");
-    let rising = "design.wells = [{ trajectory = 'table', times_us = [0, 60], positions_um = [0, 0], frequencies_mhz = [0.5, 1.4] }]";
+    let rising = "design.wells = [{ trajectory = 'table', times_us = [0, 60], positions_um = [0, 0], frequencies_mhz = [0.5, 1.4], splitting_mhz = 0 }]";
     for (rf, keys, said) in [
         ([15.0, 60.0], moving.clone(), "across the axis"),
         ([33.0, 60.0], format!("{rising}\ndesign.min_depth_ev = 0\nnominal.awg.range_v = 30"), "crosses a radial"),
