@@ -20,8 +20,8 @@ SHOTS = 100
 ROWS = 81
 
 
-def oscillation(time: Array, frequency: float, rate: float, size: float, level: float) -> Array:
-    return np.asarray(level + size * np.exp(-rate * time) * np.cos(2 * np.pi * frequency * time))
+def oscillation(time: Array, frequency: float, rate: float, size: float, level: float, phase: float = 0) -> Array:
+    return np.asarray(level + size * np.exp(-rate * time) * np.cos(2 * np.pi * frequency * time + phase))
 
 
 def relaxation(time: Array, rate: float, size: float, level: float) -> Array:
@@ -29,13 +29,13 @@ def relaxation(time: Array, rate: float, size: float, level: float) -> Array:
 
 
 def compare(name: str, model: Model, truth: list[float], ours: Callable[[dict[str, Any]], list[float]]) -> None:
-    """Prints the RMS errors of the model's first parameters, as ours over SciPy's."""
+    """Prints the RMS errors of the model's first parameters, as ours over SciPy's. It fits as many as `truth` has."""
     times, random = np.linspace(0, 1, ROWS), np.random.default_rng(1)
     misses = []
     for _ in range(TRACES):
         counts = random.binomial(SHOTS, model(times, *truth))
         found = ours({"time_us": times, "shots": SHOTS, "count0": counts})
-        theirs = curve_fit(model, times, counts / SHOTS, p0=truth)[0]
+        theirs = curve_fit(model, times, counts / SHOTS, p0=truth, maxfev=100_000)[0]
         misses.append([np.subtract(values, truth[: len(found)]) for values in (found, theirs[: len(found)])])
     own, peer = np.sqrt(np.mean(np.square(misses), axis=0))
     print(f"{name}: {np.round(own / peer, 2)}")
@@ -57,8 +57,10 @@ def t1(table: dict[str, Any]) -> list[float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for cycles, rate in [(0.6, 0.1), (2, 0.3), (5, 1), (15, 3)]:
-        compare(f"{cycles} cycles of a flop: Ω, decay", oscillation, [cycles, rate, 0.485, 0.505], flop)
-    for cycles, rate in [(3, 1.5), (12, 3)]:
-        compare(f"{cycles} Ramsey fringes: frequency, 1/T2", oscillation, [cycles, rate, 0.485, 0.505], fringes)
+    for peer, phase in [("SciPy fits the phase", [0.0]), ("SciPy is told the phase", [])]:
+        print(peer)
+        for cycles, rate in [(0.6, 0.1), (2, 0.3), (5, 1), (15, 3)]:
+            compare(f"{cycles} cycles of a flop: Ω, decay", oscillation, [cycles, rate, 0.485, 0.505, *phase], flop)
+        for cycles, rate in [(3, 1.5), (12, 3)]:
+            compare(f"{cycles} fringes: frequency, 1/T2", oscillation, [cycles, rate, 0.485, 0.505, *phase], fringes)
     compare("1/T1", relaxation, [4, -0.97, 0.99], t1)
