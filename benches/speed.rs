@@ -8,6 +8,7 @@ use iontwin::{
 use iontwin_estimators::ScanPredictor;
 use std::f64::consts::TAU;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 /// Where the problems and our answers are left, for the peers.
 fn exchange(name: &str) -> PathBuf {
@@ -20,6 +21,15 @@ fn simulate(name: &str, overrides: &[(&str, &str)]) -> Measurements {
 
 fn one_thread() -> rayon::ThreadPool {
     rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap()
+}
+
+/// The time of some `runs` of the `work`, without that of waking the `pool` for each.
+fn timed_in<T>(pool: &rayon::ThreadPool, runs: u64, work: impl Fn() -> T + Sync) -> Duration {
+    pool.install(|| {
+        let start = Instant::now();
+        (0..runs).for_each(|_| drop(std::hint::black_box(work())));
+        start.elapsed()
+    })
 }
 
 fn forward(criterion: &mut Criterion) {
@@ -35,7 +45,8 @@ fn forward(criterion: &mut Criterion) {
         .map(|(&setting, population)| Row { setting, outcome: Outcome::Count(population) });
     iontwin::write_measurements(&exchange("forward.csv"), &Measurements::new(rows.collect()).unwrap()).unwrap();
     let pool = one_thread();
-    criterion.bench_function("forward", |bencher| bencher.iter(|| pool.install(|| predictor.predict())));
+    criterion
+        .bench_function("forward", |bencher| bencher.iter_custom(|runs| timed_in(&pool, runs, || predictor.predict())));
 }
 
 fn hamiltonian(criterion: &mut Criterion) {
@@ -79,7 +90,7 @@ fn lindblad(criterion: &mut Criterion) {
         iontwin_scenarios::write_json(&exchange(&format!("{name}.json")), &fit_lindblad(&table, &Default::default()))
             .unwrap();
         criterion.bench_function(&format!("lindblad-{name}"), |bencher| {
-            bencher.iter(|| pool.install(|| fit_lindblad(&table, &Default::default())))
+            bencher.iter_custom(|runs| timed_in(&pool, runs, || fit_lindblad(&table, &Default::default())))
         });
     }
 }
@@ -161,7 +172,7 @@ fn sequence(criterion: &mut Criterion) {
 
 criterion_group! {
     name = benches;
-    config = Criterion::default().sample_size(10).warm_up_time(std::time::Duration::from_millis(300)).measurement_time(std::time::Duration::from_secs(2));
+    config = Criterion::default().sample_size(10).warm_up_time(Duration::from_millis(300)).measurement_time(Duration::from_secs(2));
     targets = forward, hamiltonian, windows, lindblad, designs, precompensation, in_space, sequence
 }
 criterion_main!(benches);

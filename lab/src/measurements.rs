@@ -65,9 +65,9 @@ impl Setting {
     pub fn fault(&self) -> Option<String> {
         // Vectors typed with two or three digits are not quite of unit length.
         const ROUNDING: f64 = 0.02;
-        let length = |v: [f64; 3]| v.iter().map(|x| x * x).sum::<f64>().sqrt();
-        let numbers = [self.start, self.time, self.detuning].into_iter().chain(self.prep).chain(self.basis);
-        Some(if numbers.into_iter().any(|x| !x.is_finite() || x.abs() > 1e15) {
+        let length = |[x, y, z]: [f64; 3]| (x * x + y * y + z * z).sqrt();
+        let numbers = [[self.start, self.time, self.detuning], self.prep, self.basis];
+        Some(if !numbers.as_flattened().iter().all(|x| x.abs() <= 1e15) {
             "a value is not a number below 1e15".into()
         } else if self.time < self.start {
             format!("the drive is switched off at {} µs, before it is switched on at {} µs", self.time, self.start)

@@ -20,6 +20,7 @@ use iontwin_lab::Measurements;
 use std::borrow::Cow;
 use std::cell::Cell;
 use std::f64::consts::TAU;
+use std::rc::Rc;
 
 /// Rows are judged afresh after each refit, this many times at most.
 const MOST_JUDGEMENTS: usize = 3;
@@ -39,6 +40,8 @@ pub(super) struct Problem<'a> {
     /// The rows that look spoiled before any fit, and the scan without them.
     pub suspects: Spoiled,
     pub unsuspected: Cow<'a, Scan>,
+    /// As few of those as a search needs, if there are many more.
+    thinned: Option<Rc<Scan>>,
     pub survey: Survey,
     pub options: &'a HamiltonianOptions,
     /// The steps that searches with nuisances have taken.
@@ -101,12 +104,22 @@ impl<'a> Problem<'a> {
                 "One or two detunings cannot tell the resonance from the Rabi frequency. Scan the detuning across the resonance.",
             );
         }
-        let suspects = table.suspects(scan.points.iter().map(|point| &point.setting));
+        let suspects = table.suspects(scan.points.iter().map(|point| scan.setting(point)));
         let flat = "The data are flat, or so nearly that no onset stands out of the noise. Check that the ion is there and the beam is on, then scan a wider range of detunings or take more shots.";
         let unsuspected = scan.without(&suspects).ok_or(flat)?;
         let known = tracker.map(|tracker| Survey::of(tracker.expectation(), scan));
-        let survey = known.or_else(|| Survey::new(&unsuspected)).ok_or(flat)?;
-        Ok(Self { measurements, whole: scan, table, suspects, unsuspected, survey, options, searched: Cell::default() })
+        let mut thinned = unsuspected.thinned().map(Rc::new);
+        let of_a_sample =
+            || thinned.as_ref().filter(|sample| !sample.is_scattered()).and_then(|sample| Survey::if_resolved(sample));
+        let survey = match known.or_else(of_a_sample) {
+            Some(survey) => survey,
+            None => {
+                thinned = thinned.filter(|sample| sample.is_scattered());
+                Survey::new(&unsuspected).ok_or(flat)?
+            }
+        };
+        let searched = Cell::default();
+        Ok(Self { measurements, whole: scan, table, suspects, unsuspected, thinned, survey, options, searched })
     }
 
     /// Searches on from a `steady` drive that fits the rows up to `horizon`.
@@ -130,9 +143,9 @@ impl<'a> Problem<'a> {
         path: &mut Vec<String>,
     ) -> Option<Attempt<'a>> {
         let budget = SEARCH_BUDGET.0 + SEARCH_BUDGET.1 * self.whole.points.len();
-        let thinned = (!nuisances).then(|| self.unsuspected.thinned()).flatten();
-        let mut engine = Engine::new(thinned.as_ref().unwrap_or(&self.unsuspected))
-            .allowed(budget.checked_sub(self.searched.get())?);
+        let thinned = self.thinned.as_deref().filter(|_| !nuisances);
+        let mut engine =
+            Engine::new(thinned.unwrap_or(&self.unsuspected)).allowed(budget.checked_sub(self.searched.get())?);
         engine.stepping.is_forgiving = nuisances;
         let readout = self.options.readout_error;
         let found =

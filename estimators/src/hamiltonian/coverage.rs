@@ -3,7 +3,7 @@
 //! There a spline gives a smooth curve with a narrow band, and nothing in the data says that it is the right one.
 
 use super::scan::Scan;
-use crate::series::{distinct, interpolate, largest, quantile};
+use crate::series::{interpolate, largest, quantile};
 
 /// A gap between switching times hides the curves if it is this many times the gaps around it, and if the qubit turns
 /// by this angle within it.
@@ -34,7 +34,7 @@ const HIDDEN_JUMP_SIGMAS: f64 = 1.7;
 
 /// For each of `times`, whether it lies before the first switch-off or within a wide gap. `rate` is the linewidth.
 pub(super) fn are_hidden(scan: &Scan, times: &[f64], rate: f64) -> Vec<bool> {
-    let edges = distinct(scan.points.iter().flat_map(|point| [point.setting.start, point.setting.time]));
+    let edges = scan.edges();
     let gaps: Vec<f64> = edges.array_windows().map(|[a, b]| b - a).collect();
     let is_wide = |gap: usize| {
         let around =

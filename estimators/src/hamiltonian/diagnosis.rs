@@ -77,10 +77,9 @@ pub(super) fn is_hopeless(scan: &Scan, expected: &[f64], contrast: f64) -> bool 
 }
 
 /// The first two derivatives of each point's expected value by one property of the laser.
-struct Derivatives {
-    first: Vec<f64>,
-    second: Vec<f64>,
-}
+///
+/// They only weigh the rows, so single precision serves.
+struct Derivatives(Vec<[f32; 2]>);
 
 impl Derivatives {
     /// By central differences of `step`, where `change` moves a model by a given amount.
@@ -91,16 +90,25 @@ impl Derivatives {
         step: f64,
         change: impl Fn(&mut Model, f64),
     ) -> Option<Self> {
-        let (mut first, mut second) = (vec![0.0; expected.len()], vec![0.0; expected.len()]);
+        let mut both = vec![[0.0; 2]; expected.len()];
         for signed in [step, -step] {
             let mut moved = model.clone();
             change(&mut moved, signed);
             engine.predict(&moved, EVERYTHING, |point, value| {
-                first[point] += value / (2.0 * signed);
-                second[point] += (value - expected[point]) / (step * step);
+                let change = value - expected[point];
+                both[point][0] += (change / (2.0 * signed)) as f32;
+                both[point][1] += (change / (step * step)) as f32;
             })?;
         }
-        Some(Self { first, second })
+        Some(Self(both))
+    }
+
+    fn first(&self, point: usize) -> f64 {
+        self.0[point][0].into()
+    }
+
+    fn second(&self, point: usize) -> f64 {
+        self.0[point][1].into()
     }
 }
 
@@ -109,8 +117,6 @@ pub(super) struct Diagnosis {
     pub expected: Vec<f64>,
     to_ln_gain: Derivatives,
     to_offset: Derivatives,
-    /// One over each row's variance.
-    weights: Vec<f64>,
 }
 
 impl Diagnosis {
@@ -128,14 +134,12 @@ impl Diagnosis {
             || Derivatives::new(engine, model, &expected, gain_step, scale_drive),
             || Derivatives::new(engine, model, &expected, PROBE_PHASE / duration, detune),
         );
-        Some(Self {
-            to_ln_gain: to_ln_gain?,
-            to_offset: to_offset?,
-            weights: (scan.points.iter().zip(&expected))
-                .map(|(point, &expected)| point.datum.safe_variance(expected).recip())
-                .collect(),
-            expected,
-        })
+        Some(Self { to_ln_gain: to_ln_gain?, to_offset: to_offset?, expected })
+    }
+
+    /// One over a row's variance.
+    fn weight(&self, scan: &Scan, point: usize) -> f64 {
+        scan.points[point].datum.safe_variance(self.expected[point]).recip()
     }
 
     pub fn scatter(&self, scan: &Scan) -> Scatter {
@@ -145,7 +149,7 @@ impl Diagnosis {
                 datum: point.datum,
                 expected: self.expected[index],
                 information: [&self.to_ln_gain, &self.to_offset]
-                    .map(|derivatives| self.weights[index] * derivatives.first[index].powi(2)),
+                    .map(|derivatives| self.weight(scan, index) * derivatives.first(index).powi(2)),
                 parts: &bands(scan, index),
                 continues: continues_a_track(scan, index),
             });
@@ -157,18 +161,18 @@ impl Diagnosis {
     pub fn hints_at_a_nuisance(&self, engine: &Engine, fit: &Fit, scales: Scales, reference: f64) -> Option<bool> {
         let scan = engine.scan;
         let sensitivities = |index: usize| {
-            let per_error_bar = self.weights[index].sqrt();
+            let per_error_bar = self.weight(scan, index).sqrt();
             Sensitivities {
                 moment: scan.points[index].moment,
                 residual: per_error_bar * (scan.points[index].datum.value - self.expected[index]),
                 to_drifts: [&self.to_ln_gain, &self.to_offset]
-                    .map(|derivatives| per_error_bar * derivatives.first[index]),
+                    .map(|derivatives| per_error_bar * derivatives.first(index)),
             }
         };
         // A spread of variance v moves a row by v/2 times the second derivative, and cannot be negative.
-        let slope = |index: usize| self.to_ln_gain.first[index] * (scan.points[index].setting.detuning - reference);
+        let slope = |index: usize| self.to_ln_gain.first(index) * (scan.points[index].setting.detuning - reference);
         let is_spread = |score: f64, information: f64| score > SUSPICIOUS * information.sqrt();
-        let shows_a_spread = |of: &Derivatives| self.leans(engine, fit, |index| of.second[index], is_spread);
+        let shows_a_spread = |of: &Derivatives| self.leans(engine, fit, |index| of.second(index), is_spread);
         let (spreads, others) = rayon::join(
             || Some(shows_a_spread(&self.to_ln_gain)? || shows_a_spread(&self.to_offset)?),
             || {

@@ -2,7 +2,7 @@
 //!
 //! Everything is inlined and free of closures, so that it takes on the instruction set chosen at run time.
 
-use super::scan::Lanes;
+use super::block::Lanes;
 use super::schedule::{Step, Turn};
 use fearless_simd::{f64x8, prelude::*};
 
@@ -12,6 +12,9 @@ pub(super) type Vector<S> = [Number<S>; 3];
 /// Up to this angle in one step, the series below are good to 1e-8.
 pub(super) const LARGEST_ANGLE: f64 = 4.0;
 const SERIES_TERMS: usize = 10;
+/// Up to this one, fewer terms are as good.
+pub(super) const SMALL_ANGLE: f64 = 1.6;
+const FEWER_TERMS: usize = 6;
 
 /// The coefficients (−1)ⁿ/(2n + `first`)!.
 const fn series(first: usize) -> [f64; SERIES_TERMS] {
@@ -93,12 +96,23 @@ pub(super) struct Spin<S: Simd> {
 impl<S: Simd> Spin<S> {
     #[inline(always)]
     pub fn new(vector: Vector<S>) -> Self {
+        Self::summed::<SERIES_TERMS>(vector)
+    }
+
+    /// The same for a rotation below [`SMALL_ANGLE`].
+    #[inline(always)]
+    pub fn small(vector: Vector<S>) -> Self {
+        Self::summed::<FEWER_TERMS>(vector)
+    }
+
+    #[inline(always)]
+    fn summed<const TERMS: usize>(vector: Vector<S>) -> Self {
         const EVEN: [f64; SERIES_TERMS] = series(2);
         const ODD: [f64; SERIES_TERMS] = series(3);
         let square = dot(&vector, &vector);
         let (mut even, mut odd) =
-            (Number::splat(square.simd, EVEN[SERIES_TERMS - 1]), Number::splat(square.simd, ODD[SERIES_TERMS - 1]));
-        for n in (0..SERIES_TERMS - 1).rev() {
+            (Number::splat(square.simd, EVEN[TERMS - 1]), Number::splat(square.simd, ODD[TERMS - 1]));
+        for n in (0..TERMS - 1).rev() {
             (even, odd) = (even.mul_add(square, EVEN[n]), odd.mul_add(square, ODD[n]));
         }
         Self { vector, square, even, odd }

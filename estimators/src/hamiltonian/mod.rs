@@ -1,6 +1,7 @@
 //! Time-dependent Hamiltonian estimation from shut-off scans. docs/physics.md describes the method.
 
 mod attempt;
+mod block;
 mod bootstrap;
 mod bound;
 mod coverage;
@@ -33,7 +34,7 @@ pub use predictor::ScanPredictor;
 pub use result::{Cost, Dephasing, HamiltonianFit, HamiltonianOptions, RabiY, Resampling, Shape};
 pub use tracker::{Expectation, Forecast, Tracker};
 
-use crate::nuisance::{Spoiled, name_rows, warnings};
+use crate::nuisance::{Spoiled, Table, name_rows, warnings};
 use crate::series::{distinct, linspace, mean};
 use crate::slips::{self, Fitted, Slip};
 use crate::{Assessment, Curves, SetAside, Verdict};
@@ -122,18 +123,19 @@ pub(crate) fn fit_from(
         };
     }
     let mut scan = Scan::new(measurements);
+    let table = scan.table();
     if options.cost != Cost::Likelihood {
         scan.fill(|point| options.cost.weigh(point.datum));
     }
     // On a pool thread, handing out each pass's parts costs almost nothing.
     let estimated = rayon::scope(|_| {
         let is_ok = |found: &Estimate| found.as_ref().is_ok_and(|(fit, _)| fit.assessment.is_ok());
-        let first = estimate(measurements, &scan, options, tracker);
+        let first = estimate(measurements, &scan, &table, options, tracker);
         if is_ok(&first) || tracker.is_some() || !scan.is_scattered() || measurements.is_analogue() {
             return first;
         }
-        let second =
-            Tracker::unaided(measurements).map(|tracker| estimate(measurements, &scan, options, Some(&tracker)));
+        let second = Tracker::unaided(measurements)
+            .map(|tracker| estimate(measurements, &scan, &table, options, Some(&tracker)));
         second.filter(|second| is_ok(second) || first.is_err()).unwrap_or(first)
     });
     let (mut result, spoiled) = estimated.unwrap_or_else(|reason| (unfitted(&scan, reason), Vec::new()));
@@ -158,11 +160,12 @@ type Estimate = Result<(HamiltonianFit, Spoiled), &'static str>;
 fn estimate(
     measurements: &Measurements,
     scan: &Scan,
+    table: &Table,
     options: &HamiltonianOptions,
     tracker: Option<&Tracker>,
 ) -> Estimate {
-    let (table, tracker) = (scan.table(), tracker.filter(|_| !scan.is_reversed));
-    let problem = Problem::new(measurements, scan, &table, options, tracker)?;
+    let tracker = tracker.filter(|_| !scan.is_reversed);
+    let problem = Problem::new(measurements, scan, table, options, tracker)?;
     let measures_phase = scan.measures_phase();
 
     // A σy term is searched for where the bases can show it. It is dropped later if the data do not call for it.

@@ -5,9 +5,9 @@
 //! basis function ends. So between knots only a few parameters are live, and the settled ones meet the later rows
 //! through suffix sums of w·g·gᵀ.
 
+use super::block::{Block, Lanes};
 use super::lanes::{Number, Rotation, Vector, add_scaled, apply, cross, dot, ln, load, load_vector, shrink};
 use super::model::{AXES, EXTRAS, Model};
-use super::scan::{Block, Lanes};
 use super::schedule::{Step, Turn};
 use crate::goodness::TINY_CHANCE;
 use fearless_simd::prelude::*;

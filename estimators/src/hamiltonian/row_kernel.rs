@@ -7,10 +7,11 @@
 //! measured axis m backwards. The outcome then moves with θ by G = Jᵀ·(s × m), where J is the rotation's Jacobian; with
 //! M by G + G × D; and with D by M × G.
 
+use super::block::{LANES, Lanes};
 use super::lanes::{Number, Spin, Vector, add_scaled, cross, dot, load, load_vector, shrink};
 use super::model::{AXES, EXTRAS, Model};
 use super::normal::Normal;
-use super::scan::{LANES, Lanes, Scan};
+use super::scan::Scan;
 use super::schedule::{Step, Sweep};
 use super::windows::{Bundle, Windows};
 use crate::goodness::Datum;
@@ -453,9 +454,10 @@ impl Pass<'_> {
             rows.points[lane] = (setting.time <= *horizon).then_some(index as usize);
             rows.gain[lane] = conditions.gain;
             rows.detuning[lane] = setting.detuning + conditions.offset;
+            let [prep, basis] = scan.directions(point);
             for axis in 0..3 {
-                rows.prep[axis][lane] = setting.prep[axis];
-                rows.basis[axis][lane] = setting.basis[axis];
+                rows.prep[axis][lane] = prep[axis];
+                rows.basis[axis][lane] = basis[axis];
             }
         }
         rows

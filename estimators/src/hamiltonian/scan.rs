@@ -1,21 +1,32 @@
 //! The measurement table, arranged for SIMD: rows that share a trajectory form a track, and eight tracks a block.
 
+use super::block::{Block, LANES};
 use crate::goodness::Datum;
 use crate::nuisance::{Spoiled, Table, moments};
 use crate::series::{distinct, extent, mean, quantile};
 pub(super) use crate::slips::is_transverse;
-use iontwin_lab::{Measurements, Setting};
+use iontwin_lab::{Measurements, Row, Setting};
+use rayon::prelude::*;
 use std::borrow::Cow;
+use std::cmp::Ordering;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-pub(super) const LANES: usize = 8;
-pub(super) type Lanes = [f64; LANES];
+/// A [`Setting`] in a third of the room, since a scan may have millions.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Asked {
+    pub start: f64,
+    pub time: f64,
+    /// Measured from the scan's centre.
+    pub detuning: f64,
+    /// Places among the scan's directions.
+    pub prep: u32,
+    pub basis: u32,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Point {
-    /// With the detuning measured from the scan's centre.
-    pub setting: Setting,
+    pub setting: Asked,
     pub datum: Datum,
     /// The row of the table.
     pub row: u32,
@@ -45,40 +56,17 @@ const SEARCHED_SHOTS: f64 = 12_000.0;
 const SEARCHED_GRID_ROWS: usize = 100_000;
 const SEARCHED_DETUNINGS: usize = 100;
 
-/// Marks a lane that has no row in a slot.
-pub(super) const EMPTY: u32 = u32::MAX;
-
-/// Up to one row of each of a block's tracks, all at one time.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Slot {
-    /// The time, as an index into the block's timeline.
-    pub stop: usize,
-    /// An index into the block's bases.
-    pub basis: usize,
-}
-
-/// The slots' parts lie in separate lists, so that a pass reads only what it needs and stays in the cache.
-#[derive(Clone, Debug)]
-pub(super) struct Block {
-    pub timeline: usize,
-    pub detuning: Lanes,
-    pub start: Lanes,
-    pub prep: [Lanes; 3],
-    /// In order of time.
-    pub slots: Vec<Slot>,
-    pub bases: Vec<[Lanes; 3]>,
-    /// For each slot, the weights and the values. An empty lane has no weight.
-    pub data: Vec<[Lanes; 2]>,
-    /// For each slot, the index of each lane's point.
-    pub points: Vec<[u32; LANES]>,
-}
+/// Fewer rows than this are not worth another thread.
+const ROWS_PER_TASK: usize = 16_384;
 
 #[derive(Clone, Debug)]
 pub(super) struct Scan {
     /// Track by track, and in order of time within each.
     pub points: Arc<Vec<Point>>,
     /// What is fitted at each of them.
-    pub data: Vec<Datum>,
+    pub data: Arc<Vec<Datum>>,
+    /// The different Bloch vectors that are prepared or measured along, in order.
+    directions: Arc<Vec<[f64; 3]>>,
     /// Empty if the rows share too few tracks.
     pub blocks: Vec<Block>,
     /// The times at which blocks must stop. Blocks on one grid share theirs.
@@ -101,9 +89,36 @@ pub(super) struct Scan {
     pub sees_phase: bool,
 }
 
-/// What the rows of a track share. Adding zero makes −0 and +0 one key.
-fn track_key(setting: &Setting) -> [f64; 5] {
-    [setting.start, setting.detuning, setting.prep[0], setting.prep[1], setting.prep[2]].map(|x| x + 0.0)
+/// What the rows of a track share.
+fn track_key(setting: &Asked) -> (f64, f64, u32) {
+    (setting.start, setting.detuning, setting.prep)
+}
+
+fn in_order<T: PartialOrd>(a: &T, b: &T) -> Ordering {
+    a.partial_cmp(b).unwrap_or(Ordering::Equal)
+}
+
+/// A scan of switch-on times is a shut-off scan in the mirror.
+fn mirrored(setting: Setting) -> Setting {
+    let mirror = |[x, y, z]: [f64; 3]| [x, -y, z];
+    Setting::new(-setting.start, setting.detuning, setting.shots)
+        .starting_at(-setting.time)
+        .between(mirror(setting.basis), mirror(setting.prep))
+}
+
+/// The different vectors that `settings` prepare or measure along, in order.
+fn directions_of(settings: impl Iterator<Item = Setting>) -> Vec<[f64; 3]> {
+    /// Tomography goes round six.
+    const REMEMBERED: usize = 6;
+    let mut directions: Vec<[f64; 3]> = Vec::new();
+    for vector in settings.flat_map(|setting| [setting.prep, setting.basis]) {
+        if !directions.iter().rev().take(REMEMBERED).any(|known| *known == vector) {
+            directions.push(vector);
+        }
+    }
+    directions.sort_by(in_order);
+    directions.dedup();
+    directions
 }
 
 impl Scan {
@@ -130,40 +145,35 @@ impl Scan {
 
     fn arranged(measurements: &Measurements, centre: f64, is_reversed: bool) -> Self {
         let rows = measurements.rows();
-        let moments = moments(measurements);
-        let mut points: Vec<Point> = (rows.iter().zip(0..))
-            .map(|(row, index)| {
-                let mut setting = row.setting;
-                setting.detuning -= centre;
-                if is_reversed {
-                    let mirror = |[x, y, z]: [f64; 3]| [x, -y, z];
-                    (setting.start, setting.time) = (-setting.time, -setting.start);
-                    setting = setting.between(mirror(setting.basis), mirror(setting.prep));
-                }
-                Point { setting, datum: Datum::new(row), row: index, track: 0, moment: moments[index as usize] }
-            })
-            .collect();
-        let signal = measurements.is_analogue().then(|| normalise(&mut points));
+        let seen = |row: &Row| if is_reversed { mirrored(row.setting) } else { row.setting };
+        let (moments, directions) = rayon::join(|| moments(measurements), || directions_of(rows.iter().map(seen)));
+        let place = |vector: [f64; 3]| directions.partition_point(|known| *known < vector) as u32;
+        let point = |(index, (row, moment)): (usize, (&Row, f64))| {
+            let Setting { start, time, detuning, prep, basis, .. } = seen(row);
+            let setting = Asked { start, time, detuning: detuning - centre, prep: place(prep), basis: place(basis) };
+            Point { setting, datum: Datum::new(row), row: index as u32, track: 0, moment }
+        };
+        let mut points: Vec<Point> =
+            rows.par_iter().zip(moments).enumerate().with_min_len(ROWS_PER_TASK).map(point).collect();
+        let signal = measurements.is_analogue().then(|| normalise(&mut points, &directions));
 
         // Repeats stay in their order. Sorted by their values, their residuals would seem to run.
-        let rest = |point: &Point| (point.setting.time, point.setting.basis);
-        let order = |a: &Point, b: &Point| {
-            track_key(&a.setting)
-                .partial_cmp(&track_key(&b.setting))
-                .filter(|order| order.is_ne())
-                .or_else(|| rest(a).partial_cmp(&rest(b)))
-        };
-        points.sort_by(|a, b| order(a, b).unwrap_or(std::cmp::Ordering::Equal));
+        let key = |Point { setting, row, .. }: &Point| (track_key(setting), setting.time, setting.basis, *row);
+        points.sort_unstable_by(|a, b| in_order(&key(a), &key(b)));
+        let of_each = |value: fn(&Asked) -> f64| distinct(points.iter().map(|point| value(&point.setting)));
+        let (data, (times, detunings)) = rayon::join(
+            || Arc::new(points.iter().map(|point| point.datum).collect()),
+            || (of_each(|setting| setting.time), of_each(|setting| setting.detuning)),
+        );
         let mut scan = Self {
-            data: points.iter().map(|point| point.datum).collect(),
+            data,
             blocks: Vec::new(),
             timelines: Vec::new(),
-            times: distinct(points.iter().map(|point| point.setting.time)),
-            detunings: distinct(points.iter().map(|point| point.setting.detuning)),
-            span: extent(points.iter().flat_map(|point| [point.setting.start, point.setting.time])),
-            sees_phase: points
-                .iter()
-                .any(|point| is_transverse(point.setting.prep) || is_transverse(point.setting.basis)),
+            span: (points[0].setting.start, times[times.len() - 1]),
+            times,
+            detunings,
+            sees_phase: directions.iter().any(|&vector| is_transverse(vector)),
+            directions: Arc::new(directions),
             points: Arc::new(points),
             centre,
             is_binomial: true,
@@ -182,9 +192,20 @@ impl Scan {
         self.keeping(|index| spoiled[index].is_none()).map(Cow::Owned)
     }
 
+    /// The Bloch vector that a `point` prepares, and the one that it measures along.
+    pub fn directions(&self, point: &Point) -> [[f64; 3]; 2] {
+        [point.setting.prep, point.setting.basis].map(|place| self.directions[place as usize])
+    }
+
+    /// A `point`'s setting in full, but for its shots.
+    pub fn setting(&self, point: &Point) -> Setting {
+        let (Asked { start, time, detuning, .. }, [prep, basis]) = (point.setting, self.directions(point));
+        Setting::new(time, detuning, 1).starting_at(start).between(prep, basis)
+    }
+
     /// Whether any row is measured across z.
     pub fn measures_phase(&self) -> bool {
-        self.points.iter().any(|point| is_transverse(point.setting.basis))
+        self.sees_phase && self.points.iter().any(|point| is_transverse(self.directions(point)[1]))
     }
 
     /// Whether it is of windows along z that share no track.
@@ -194,14 +215,19 @@ impl Scan {
 
     /// As few of the rows as a search needs, if there are many more.
     pub fn thinned(&self) -> Option<Self> {
-        let weight: f64 = self.data.iter().map(|datum| datum.variance(0.5).recip() / 4.0).sum();
         if self.is_scattered() {
+            let weight: f64 = self.data.iter().map(|datum| datum.variance(0.5).recip() / 4.0).sum();
             let stride = (self.points.len() / SEARCHED_ROWS).min((weight / SEARCHED_SHOTS) as usize);
             return (stride > 1).then(|| self.keeping(|index| index % stride == 0))?;
         }
         let stride = (self.points.len() / SEARCHED_GRID_ROWS).min(self.detunings.len() / SEARCHED_DETUNINGS);
-        let rank = |index: usize| self.detunings.partition_point(|&known| known < self.points[index].setting.detuning);
-        (stride > 1).then(|| self.keeping(|index| rank(index) % stride == 0))?
+        (stride > 1).then_some(())?;
+        let kept: Vec<f64> = self.detunings.iter().copied().step_by(stride).collect();
+        let tracks = self.points.chunk_by(|a, b| a.track == b.track);
+        let are_kept: Vec<bool> = tracks
+            .map(|track| kept.binary_search_by(|known| in_order(known, &track[0].setting.detuning)).is_ok())
+            .collect();
+        self.keeping(|index| are_kept[self.points[index].track as usize])
     }
 
     fn keeping(&self, is_kept: impl Fn(usize) -> bool) -> Option<Self> {
@@ -210,15 +236,17 @@ impl Scan {
         let times = distinct(points.iter().map(|point| point.setting.time));
         (points.len() >= FEWEST_KEPT_ROWS && times.len() >= 4).then_some(())?;
         let (blocks, timelines, detunings) = (Vec::new(), Vec::new(), self.detunings.clone());
-        let mut scan = Self { points: Arc::new(points), data, blocks, timelines, times, detunings, ..*self };
+        let (points, data, directions) = (Arc::new(points), Arc::new(data), self.directions.clone());
+        let mut scan = Self { points, data, directions, blocks, timelines, times, detunings, ..*self };
         scan.form_blocks();
         Some(scan)
     }
 
-    /// The points as the search for spoiled rows needs them.
+    /// The points as the search for spoiled rows needs them. Call it before [`Self::fill`].
     pub fn table(&self) -> Table {
-        let ranks: Vec<usize> = self.points.iter().map(|point| point.row as usize).collect();
-        Table::new(self.points.iter().map(|point| point.datum).collect(), &self.moments(), &ranks)
+        let ranks = || self.points.iter().map(|point| point.row as usize).collect::<Vec<_>>();
+        let (moments, ranks) = rayon::join(|| self.moments(), ranks);
+        Table::new(self.data.clone(), &moments, &ranks)
     }
 
     pub fn moments(&self) -> Vec<f64> {
@@ -240,56 +268,49 @@ impl Scan {
         // Tracks that start and end together waste no lanes.
         let ends =
             |track: &std::ops::Range<usize>| [points[track.start].setting.start, points[track.end - 1].setting.time];
-        tracks.sort_by(|a, b| ends(a).partial_cmp(&ends(b)).unwrap_or(std::cmp::Ordering::Equal));
+        tracks.sort_by(|a, b| in_order(&ends(a), &ends(b)));
 
-        let (mut timelines, mut known) = (Vec::new(), HashMap::new());
-        let blocks = tracks.chunks(LANES).map(|tracks| {
-            let settings = tracks.iter().flat_map(|track| &points[track.clone()]).map(|point| &point.setting);
-            let stops = distinct(
-                settings
-                    .map(|setting| setting.time)
-                    .chain(tracks.iter().map(|track| points[track.start].setting.start)),
-            );
-            let timeline =
-                *known.entry(stops.iter().map(|stop| stop.to_bits()).collect::<Vec<_>>()).or_insert(timelines.len());
-            let block = Block::new(points, tracks, timeline, &stops);
-            timelines.extend((timeline == timelines.len()).then_some(stops));
-            block
-        });
-        self.blocks = blocks.collect();
-        self.timelines = timelines;
+        let (points, directions) = (&*points, &self.directions);
+        let with_its_stops = |tracks: &[std::ops::Range<usize>]| {
+            let times = tracks.iter().flat_map(|track| &points[track.clone()]).map(|point| point.setting.time);
+            let stops = distinct(times.chain(tracks.iter().map(|track| points[track.start].setting.start)));
+            (Block::new(points, directions, tracks, &stops), stops)
+        };
+        let blocks_per_task = 1 + ROWS_PER_TASK * tracks.len() / (LANES * points.len());
+        let blocks: Vec<_> = tracks.par_chunks(LANES).with_min_len(blocks_per_task).map(with_its_stops).collect();
+        let mut known = HashMap::new();
+        for (block, stops) in blocks {
+            let bits: Vec<u64> = stops.iter().map(|stop| stop.to_bits()).collect();
+            let timeline = *known.entry(bits).or_insert(self.timelines.len());
+            self.timelines.extend((timeline == self.timelines.len()).then_some(stops));
+            self.blocks.push(Block { timeline, ..block });
+        }
         self.fill_blocks();
     }
 
     /// Sets what the kernels fit at each point.
     pub fn fill(&mut self, datum: impl FnMut(&Point) -> Datum) {
-        self.data = self.points.iter().map(datum).collect();
+        self.data = Arc::new(self.points.iter().map(datum).collect());
         self.fill_blocks();
     }
 
     /// The same settings, with what is fitted at each point changed by `change`.
     pub fn refilled(&self, change: impl Fn(usize, &Datum) -> Datum) -> Self {
         let mut scan = self.clone();
-        scan.data.iter_mut().enumerate().for_each(|(index, datum)| *datum = change(index, datum));
+        scan.data = Arc::new(self.data.iter().enumerate().map(|(index, datum)| change(index, datum)).collect());
         scan.fill_blocks();
         scan
     }
 
     fn fill_blocks(&mut self) {
-        let data = &self.data;
+        let (data, slots) = (&self.data, self.blocks.first().map_or(1, |block| block.slots.len()));
         self.is_binomial = data[0].is_binomial;
-        for block in &mut self.blocks {
-            let lanes = |points: &[u32; LANES], of: fn(&Datum) -> f64| {
-                points.map(|point| data.get(point as usize).map_or(0.0, of))
-            };
-            block.data.clear();
-            block.data.extend(
-                block
-                    .points
-                    .iter()
-                    .map(|points| [lanes(points, |datum| datum.weight), lanes(points, |datum| datum.value)]),
-            );
-        }
+        self.blocks.par_iter_mut().with_min_len(1 + ROWS_PER_TASK / (LANES * slots)).for_each(|block| block.fill(data));
+    }
+
+    /// The different times at which the drive is switched on or off.
+    pub fn edges(&self) -> Vec<f64> {
+        distinct(self.points.iter().map(|point| point.setting.start).chain(self.times.iter().copied()))
     }
 
     /// The largest |δL| from the centre.
@@ -303,42 +324,15 @@ impl Scan {
     }
 }
 
-impl Block {
-    fn new(points: &[Point], tracks: &[std::ops::Range<usize>], timeline: usize, stops: &[f64]) -> Self {
-        let lanes = |value: &dyn Fn(&Setting) -> f64| {
-            std::array::from_fn(|lane| value(&points[tracks[lane.min(tracks.len() - 1)].start].setting))
-        };
-        let (detuning, start, prep) =
-            (lanes(&|s| s.detuning), lanes(&|s| s.start), [0, 1, 2].map(|axis| lanes(&|s| s.prep[axis])));
-        let (slots, bases, data, members) = Default::default();
-        let mut block = Self { timeline, detuning, start, prep, slots, bases, data, points: members };
-        let mut waiting = tracks.to_vec();
-        for (stop, &time) in stops.iter().enumerate() {
-            let is_due = |track: &std::ops::Range<usize>| !track.is_empty() && points[track.start].setting.time == time;
-            while waiting.iter().any(is_due) {
-                let (mut basis, mut members) = ([[0.0; LANES]; 3], [EMPTY; LANES]);
-                for (lane, track) in waiting.iter_mut().enumerate().filter(|(_, track)| is_due(track)) {
-                    (0..3).for_each(|axis| basis[axis][lane] = points[track.start].setting.basis[axis]);
-                    (members[lane], track.start) = (track.start as u32, track.start + 1);
-                }
-                let recent = (0..block.bases.len()).rev().take(6).find(|&index| block.bases[index] == basis);
-                block.slots.push(Slot { stop, basis: recent.unwrap_or(block.bases.len()) });
-                block.bases.extend(recent.is_none().then_some(basis));
-                block.points.push(members);
-            }
-        }
-        block
-    }
-}
-
 /// Rescales analogue signals to look like populations, and returns the offset and scale that undo it.
-fn normalise(points: &mut [Point]) -> (f64, f64) {
+fn normalise(points: &mut [Point], directions: &[[f64; 3]]) -> (f64, f64) {
     let duration = |point: &Point| point.setting.time - point.setting.start;
     let (average, shortest) =
         (mean(points.iter().map(|point| point.datum.value)), quantile(points.iter().map(duration), SHORTEST_ROWS));
     // Little has happened in the shortest rows, so they show whether +1 is the bright or the dark outcome.
     let early = points.iter().filter(|point| duration(point) <= shortest);
-    let lean = mean(early.map(|point| (point.datum.value - average) * point.setting.prep[2] * point.setting.basis[2]));
+    let overlap = |setting: Asked| directions[setting.prep as usize][2] * directions[setting.basis as usize][2];
+    let lean = mean(early.map(|point| (point.datum.value - average) * overlap(point.setting)));
     let [low, high] =
         [OUTLIERS, 1.0 - OUTLIERS].map(|fraction| quantile(points.iter().map(|point| point.datum.value), fraction));
     let noise = quantile(points.iter().map(|point| point.datum.weight.powf(-0.5)), 0.5);

@@ -13,7 +13,7 @@ use super::survey::Survey;
 use super::{Dephasing, HamiltonianFit, RabiY};
 use crate::curves::Slope;
 use crate::nuisance::{SCALARS, SLOPE};
-use crate::series::{distinct, largest, linspace, mean, quantile};
+use crate::series::{largest, linspace, mean, quantile};
 use crate::{Assessment, Curves, IN_THE_BEAM, Nuisances};
 use nalgebra::DMatrix;
 use std::f64::consts::TAU;
@@ -160,8 +160,8 @@ impl Summary<'_, '_> {
         let rabi_y = (model.splines.len() > RABI_Y).then(|| curve(RABI_Y));
         let strength = rabi.iter().enumerate().map(|(i, x)| x.hypot(rabi_y.as_ref().map_or(0.0, |y| y[i]))).collect();
         // Only a row between a pole and the equator tells Ω from −Ω.
-        let sign_is_free =
-            !scan.points.iter().any(|point| is_transverse(point.setting.prep) != is_transverse(point.setting.basis));
+        let crosses = |[prep, basis]: [[f64; 3]; 2]| is_transverse(prep) != is_transverse(basis);
+        let sign_is_free = !scan.sees_phase || !scan.points.iter().any(|point| crosses(scan.directions(point)));
         let peak =
             rabi.iter().copied().fold(0.0, |peak: f64, value| if value.abs() > peak.abs() { value } else { peak });
         let sign = if sign_is_free && peak < 0.0 { -1.0 } else { 1.0 };
@@ -399,8 +399,7 @@ impl Summary<'_, '_> {
     }
 
     fn times_too_coarse(&self, Sampled { times, strength, is_hidden, .. }: &Sampled, peak: f64) -> Option<String> {
-        let edges =
-            distinct(self.engine.scan.points.iter().flat_map(|point| [point.setting.start, point.setting.time]));
+        let edges = self.engine.scan.edges();
         let gap_at = |time: f64| {
             let after = edges.partition_point(|&edge| edge <= time).clamp(1, edges.len() - 1);
             edges[after] - edges[after - 1]

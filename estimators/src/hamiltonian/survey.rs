@@ -4,7 +4,7 @@ use super::scan::{Point, SHORTEST_ROWS, Scan, is_transverse};
 use super::tracker::Expectation;
 use crate::nuisance::Scales;
 use crate::rabi::Guess;
-use crate::series::{mean, quantile, rms};
+use crate::series::{distinct, mean, quantile, rms};
 
 /// A row is polar if its undriven value is further than this from ½.
 const POLAR_CONTRAST: f64 = 0.4;
@@ -49,6 +49,8 @@ const BLIND_PARTS: f64 = 12.0;
 const INTERVALS: (usize, usize) = (8, 160);
 /// A weak drive's line is about this phase over the window wide, since the beam fills a third of that.
 const FOURIER_WIDTH: f64 = 20.0;
+/// A search can follow a line that has this many detunings within its width.
+const DETUNINGS_ON_THE_LINE: usize = 4;
 /// The drive has been on for at least this share of a rise time at the onset.
 const SHORTEST_DRIVE: f64 = 0.1;
 
@@ -84,13 +86,14 @@ struct Cell {
 }
 
 /// The value that the row would have with no drive, if that does not depend on the resonance.
-fn undriven(point: &Point) -> Option<f64> {
-    let (prep, basis) = (point.setting.prep, point.setting.basis);
+fn undriven(scan: &Scan, point: &Point) -> Option<f64> {
+    let [prep, basis] = scan.directions(point);
     (!is_transverse(prep) || !is_transverse(basis)).then_some(0.5 + 0.5 * prep[2] * basis[2])
 }
 
 /// The rows whose undriven value is known, so that a departure from it shows the drive.
 struct Telling<'a> {
+    scan: &'a Scan,
     rows: Vec<&'a Point>,
     /// Whether they start and end near a pole. The drive can then only take population away.
     are_polar: bool,
@@ -105,16 +108,20 @@ struct Onset {
 
 impl<'a> Telling<'a> {
     fn new(scan: &'a Scan) -> Self {
-        let is_polar = |point: &&Point| undriven(point).is_some_and(|value| (value - 0.5).abs() > POLAR_CONTRAST);
+        let is_polar = |point: &&Point| undriven(scan, point).is_some_and(|value| (value - 0.5).abs() > POLAR_CONTRAST);
         let polar: Vec<&Point> = scan.points.iter().filter(is_polar).collect();
         if polar.len() * ROWS_PER_POLAR_ROW >= scan.points.len() {
-            return Self { rows: polar, are_polar: true };
+            return Self { scan, rows: polar, are_polar: true };
         }
-        Self { rows: scan.points.iter().filter(|point| undriven(point).is_some()).collect(), are_polar: false }
+        Self {
+            scan,
+            rows: scan.points.iter().filter(|point| undriven(scan, point).is_some()).collect(),
+            are_polar: false,
+        }
     }
 
     fn departure(&self, point: &Point) -> f64 {
-        let undriven = undriven(point).unwrap_or(0.5);
+        let undriven = undriven(self.scan, point).unwrap_or(0.5);
         let difference = undriven - point.datum.value;
         if self.are_polar { difference * (undriven - 0.5).signum() } else { difference.abs() }
     }
@@ -183,7 +190,7 @@ impl Survey {
         let Onset { cell, quiet } =
             telling.onset(baseline, if scan.is_scattered() { &MERGED_DETUNINGS[..1] } else { &MERGED_DETUNINGS })?;
         // Free precession shows the resonance from the very start, and must be followed from there.
-        let precesses = scan.points.iter().any(|point| undriven(point).is_none());
+        let precesses = scan.points.iter().any(|point| undriven(scan, point).is_none());
         if precesses && Self::blind(scan).onset < cell.time {
             return Some(Self { area: AREA_BEFORE_THE_ONSET, detuning: cell.detuning, ..Self::blind(scan) });
         }
@@ -198,6 +205,16 @@ impl Survey {
             window: if scan.sees_phase { scan.span } else { window_around(scan, cell.time, rise) },
             readout_error: if telling.are_polar { baseline } else { USUAL_READOUT },
             is_steady: false,
+        })
+    }
+
+    /// The same for a `sample` of a grid's detunings. `None` too if they are too far apart for the line.
+    pub fn if_resolved(sample: &Scan) -> Option<Self> {
+        let detunings = distinct(sample.points.iter().map(|point| point.setting.detuning));
+        Self::new(sample).filter(|survey| {
+            let half_width = survey.linewidth(survey.area / survey.rise) / 2.0;
+            let on_the_line = detunings.iter().filter(|&detuning| (detuning - survey.detuning).abs() < half_width);
+            on_the_line.count() >= DETUNINGS_ON_THE_LINE
         })
     }
 

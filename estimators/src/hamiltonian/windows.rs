@@ -3,7 +3,8 @@
 //! All rows of a class share one grid of steps. A row takes the whole steps that lie within its window, with a short
 //! step of its own before them and another after. Eight rows with nearly the same whole steps form a bundle.
 
-use super::scan::{EMPTY, LANES, Scan};
+use super::block::{EMPTY, LANES};
+use super::scan::Scan;
 use super::schedule::{self, Step};
 use super::spline::Spline;
 use std::ops::Range;

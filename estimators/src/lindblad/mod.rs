@@ -86,7 +86,8 @@ fn without_spoiled_rows(
     let scaled =
         |datum: Datum| Datum { value: (datum.value - offset) / scale, weight: datum.weight * scale * scale, ..datum };
     let all: Vec<usize> = (0..rows.len()).collect();
-    let table = Table::new(rows.iter().map(Datum::new).map(scaled).collect(), &moments(measurements), &all);
+    let table =
+        Table::new(Vec::from_iter(rows.iter().map(Datum::new).map(scaled)).into(), &moments(measurements), &all);
     let mut fit = first.clone();
     for _ in 0..MOST_JUDGEMENTS {
         let expected: Vec<f64> = fit.fitted.iter().map(|value| (value - offset) / scale).collect();

@@ -10,6 +10,7 @@ use crate::series::{extent, mean, quantile};
 use iontwin_lab::Setting;
 use rayon::prelude::*;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// The logarithm of the odds that a spell needs, beyond the number of places where it could have been. Chance then
 /// gives one in about a thousand scans.
@@ -43,7 +44,7 @@ pub(crate) type Spoiled = Vec<Option<Spoilage>>;
 /// Some rows, arranged so that neighbours have similar settings.
 pub(crate) struct Table {
     /// With 1 for the bright outcome and 0 for the dark one.
-    pub data: Vec<Datum>,
+    pub data: Arc<Vec<Datum>>,
     /// The indices of the rows, in the order taken.
     pub order: Vec<usize>,
 }
@@ -84,10 +85,11 @@ impl Cell {
 
 impl Table {
     /// Rows that were taken at `moments`. Those taken at one moment are in the order of their `ranks`.
-    pub fn new(data: Vec<Datum>, moments: &[f64], ranks: &[usize]) -> Self {
-        let mut by_rank = vec![None; ranks.iter().max().map_or(0, |last| last + 1)];
-        ranks.iter().enumerate().for_each(|(index, &rank)| by_rank[rank] = Some(index));
-        let mut order: Vec<usize> = by_rank.into_iter().flatten().collect();
+    pub fn new(data: Arc<Vec<Datum>>, moments: &[f64], ranks: &[usize]) -> Self {
+        const NO_ROW: usize = usize::MAX;
+        let mut order = vec![NO_ROW; ranks.iter().max().map_or(0, |last| last + 1)];
+        ranks.iter().enumerate().for_each(|(index, &rank)| order[rank] = index);
+        order.retain(|&index| index != NO_ROW);
         order.sort_by(|&a, &b| moments[a].total_cmp(&moments[b]));
         Self { data, order }
     }
@@ -97,10 +99,10 @@ impl Table {
     }
 
     /// The rows that look spoiled with no model at hand, given their `settings`.
-    pub fn suspects<'a>(&self, settings: impl Iterator<Item = &'a Setting>) -> Spoiled {
+    pub fn suspects(&self, settings: impl Iterator<Item = Setting>) -> Spoiled {
         // Only rows that all read +1 when undriven can be compared with each other.
         let place =
-            |setting: &Setting| (setting.prep[2] * setting.basis[2] > 0.9).then_some([setting.time, setting.detuning]);
+            |setting: Setting| (setting.prep[2] * setting.basis[2] > 0.9).then_some([setting.time, setting.detuning]);
         let Some(places) = settings.map(place).collect::<Option<Vec<_>>>() else { return vec![None; self.data.len()] };
         let (cell_of, mut cells) = self.cells(&places);
         // The odds on a dark ion, against one that could have given any value.
@@ -152,7 +154,7 @@ impl Table {
         };
         let cell_of: Vec<usize> = places.iter().map(|place| band(place, 0) * side + band(place, 1)).collect();
         let mut cells = vec![Cell::default(); side * side];
-        cell_of.iter().zip(&self.data).for_each(|(&cell, datum)| cells[cell].add(datum.value, 1.0));
+        cell_of.iter().zip(self.data.iter()).for_each(|(&cell, datum)| cells[cell].add(datum.value, 1.0));
         (cell_of, cells)
     }
 

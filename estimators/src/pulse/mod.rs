@@ -160,7 +160,7 @@ impl Problem<'_> {
         };
         let indices: Vec<usize> = self.rows().map(|row| row.index).collect();
         let moments: Vec<f64> = indices.iter().map(|&row| self.moments[row]).collect();
-        Table::new(self.rows().map(|row| as_population(&row.datum)).collect(), &moments, &indices)
+        Table::new(Vec::from_iter(self.rows().map(|row| as_population(&row.datum))).into(), &moments, &indices)
     }
 
     fn without(&self, spoiled: &Spoiled) -> Vec<Pulse> {
@@ -181,7 +181,7 @@ impl Problem<'_> {
         // The levels of an analogue signal are not known until there is a fit.
         let mut suspects = match self.readout.is_analogue {
             true => vec![None; self.rows().count()],
-            false => self.table(&Levels::x()).suspects(self.rows().map(|row| &row.setting)),
+            false => self.table(&Levels::x()).suspects(self.rows().map(|row| row.setting)),
         };
         let mut plain = Plain::fit(&self.without(&suspects), self.readout);
         for _ in 0..MOST_TRIMS {

@@ -89,7 +89,7 @@ fn tables(traces: &Traces) -> impl Iterator<Item = (Vec<usize>, Table)> {
         let points = || own.iter().map(|&index| &traces.points[index]);
         let moments: Vec<f64> = points().map(|point| point.moment).collect();
         let ranks: Vec<usize> = points().map(|point| point.row).collect();
-        let table = Table::new(points().map(|point| point.datum).collect(), &moments, &ranks);
+        let table = Table::new(Vec::from_iter(points().map(|point| point.datum)).into(), &moments, &ranks);
         (own, table)
     })
 }
@@ -97,8 +97,7 @@ fn tables(traces: &Traces) -> impl Iterator<Item = (Vec<usize>, Table)> {
 fn suspects(traces: &Traces) -> Spoiled {
     let of_table = |(own, table): (Vec<usize>, Table)| {
         let points = own.into_iter().map(|index| &traces.points[index]);
-        let settings: Vec<_> = points.map(|point| Setting::new(point.length, point.detuning, 1)).collect();
-        table.suspects(settings.iter())
+        table.suspects(points.map(|point| Setting::new(point.length, point.detuning, 1)))
     };
     within_reason(tables(traces).flat_map(of_table).collect())
 }

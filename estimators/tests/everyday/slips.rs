@@ -143,3 +143,14 @@ fn a_fit_that_is_given_anothers_data_names_that_command() {
     check_names(&fit_decay(&[tomography()], &Default::default()).assessment, "iontwin fit lindblad");
     check_names(&fit_rabi(&[tomography()], &Default::default()).assessment, "iontwin fit lindblad");
 }
+
+#[test]
+fn a_dense_grid_is_fitted_whether_its_line_is_wide_or_only_a_few_detunings_across() {
+    for half_width in [3.0, 300.0] {
+        let settings = grid(&linspace(0.0, 10.0, 200), &linspace(-half_width, half_width, 1500), 20);
+        let scan = Dice::new("dense", 1).counts(&settings, |s| read(stays(RABI, s.detuning - RESONANCE, s.time, 1.0)));
+        let fit = hamiltonian(&scan);
+        assert!(fit.assessment.is_ok(), "{:?}", fit.assessment);
+        check_curves(&fit);
+    }
+}

@@ -57,7 +57,8 @@ pub fn modes_in_words(modes: &Modes) -> Vec<String> {
         }),
     };
     let null = rest.rf_null_um.map(|null| format!("The RF null is at {} µm.", vector(null)));
-    let q = rest.mathieu_q.map(|q| format!("The Mathieu q are {}.", vector(q)));
+    let whose = if modes.ions.iter().all(|ion| *ion == modes.ions[0]) { "" } else { " of the lightest ion" };
+    let q = rest.mathieu_q.map(|q| format!("The Mathieu q{whose} are {}.", vector(q)));
     let rows = (!modes.rows.is_empty())
         .then(|| format!("These figures are of the first of {} rows of voltages.", modes.rows.len()));
     let trap = modes.trap.as_ref().map(|trap| trap.in_words());

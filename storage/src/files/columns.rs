@@ -5,7 +5,8 @@ use super::outcomes::{Outcomes, Reading, snapped};
 use super::roles::{BASIS, CLOCK, DETUNING, PREP, Role, START, TIME, add_constant, map_column, missing};
 use crate::table::Column;
 use crate::{Cell, Table};
-use iontwin_lab::{InputError, MAX_ROWS, Measurements, Row, Setting, quoted};
+use iontwin_lab::{InputError, MAX_ROWS, Measurements, Outcome, Row, Setting, quoted};
+use rayon::prelude::*;
 use std::f64::consts::TAU;
 
 /// A file is clear, but for its odd rows, if it has this many good ones, and this many for each odd one after the first.
@@ -13,6 +14,8 @@ const FEWEST_GOOD_ROWS: usize = 5;
 const GOOD_ROWS_PER_ODD_ONE: usize = 20;
 /// A warning names this many odd rows.
 const MOST_NAMED: usize = 5;
+/// Fewer rows than this are not worth another thread.
+const ROWS_PER_TASK: usize = 16_384;
 
 /// Reads a table as measurements. The second result lists what was skipped or ignored.
 pub fn measurements_from_table(
@@ -30,18 +33,29 @@ pub fn measurements_from_table(
         return Err(table.error(format!("there are more than {MAX_ROWS} rows"), "Merge repeats, or split the file"));
     }
 
-    let (mut kept, mut read, mut odd) = (Vec::new(), Vec::new(), table.ragged.clone());
-    let mut unmeasured = Vec::new();
-    for row in table.full_rows(&needed, &mut warnings)? {
-        let with_setting = |reading: Reading| Ok((settings.of(&reader, row, reading.shots)?, reading));
-        match outcomes.of(&reader, row).and_then(|reading| reading.map(with_setting).transpose()) {
-            Ok(Some(found)) => {
-                kept.push(row);
-                read.push(found);
-            }
-            Ok(None) => unmeasured.push(row),
-            Err(error) => odd.push(error),
+    let mut kept = table.full_rows(&needed, &mut warnings)?;
+    let read_row = |row: usize| {
+        let with_setting =
+            |reading: Reading| Ok(mended(reading.parked(settings.of(&reader, row, reading.shots)?), options));
+        outcomes.of(&reader, row)?.map(with_setting).transpose()
+    };
+    // A row with no shots stands in for each that cannot be read, and those few are then read again for the cause.
+    let unread = Row { setting: Setting::new(0.0, 0.0, 0), outcome: Outcome::Count(0.0) };
+    let rows = kept.par_iter().with_min_len(ROWS_PER_TASK);
+    let mut read: Vec<Row> = rows.map(|&row| read_row(row).ok().flatten().unwrap_or(unread)).collect();
+    let (mut unmeasured, mut odd) = (Vec::new(), table.ragged.clone());
+    let mut were_read = read.iter().map(|row| row.setting.shots > 0);
+    kept.retain(|&row| {
+        let was_read = were_read.next() == Some(true);
+        match (!was_read).then(|| read_row(row)) {
+            Some(Err(error)) => odd.push(error),
+            Some(Ok(_)) => unmeasured.push(row),
+            None => {}
         }
+        was_read
+    });
+    if kept.len() < read.len() {
+        read.retain(|row| row.setting.shots > 0);
     }
     warnings.extend(unmeasured.first().map(|&first| {
         let (count, place) = (unmeasured.len(), table.row_place(first));
@@ -52,9 +66,8 @@ pub fn measurements_from_table(
         return Err(table.error("no row has both shots and an outcome", "Give at least one row that was measured"));
     }
 
-    let (rows, is_noise_unknown) = outcomes.finish(&table, &read, &mut warnings);
-    let measurements = Measurements::new(rows.into_iter().map(|row| mended(row, options)).collect())
-        .map_err(|(index, fault)| reader.fault(kept[index], fault))?;
+    let is_noise_unknown = outcomes.finish(&table, &mut read, &mut warnings);
+    let measurements = Measurements::new(read).map_err(|(index, fault)| reader.fault(kept[index], fault))?;
     let measurements = if is_noise_unknown { measurements.with_unknown_noise() } else { measurements };
     let clock = reader.clock(&kept, &mut warnings);
     reader.warn_of_the_unused(&mut warnings);

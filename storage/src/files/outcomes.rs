@@ -43,6 +43,18 @@ pub(super) struct Reading {
     partner: f64,
 }
 
+impl Reading {
+    /// A row that holds it until the others are known, so that a long table is not kept twice.
+    pub fn parked(self, setting: Setting) -> Row {
+        Row { setting, outcome: Outcome::Signal { value: self.value, err: self.partner } }
+    }
+
+    fn of(parked: &Row) -> Self {
+        let partner = if let Outcome::Signal { err, .. } = parked.outcome { err } else { 0.0 };
+        Self { shots: parked.setting.shots, value: parked.value(), partner }
+    }
+}
+
 /// Undoes the rounding error of a fraction times its shots.
 pub(super) fn snapped(count: f64) -> f64 {
     if (count - count.round()).abs() < 1e-6 { count.round() } else { count }
@@ -199,44 +211,49 @@ impl<'a> Outcomes<'a> {
         })
     }
 
-    /// The rows, and whether their noise is left to the fit.
-    pub fn finish(&self, table: &Table, read: &[(Setting, Reading)], warnings: &mut Vec<String>) -> (Vec<Row>, bool) {
-        let rows = |outcome: &dyn Fn(&Reading) -> Outcome| -> Vec<Row> {
-            read.iter().map(|(setting, reading)| Row { setting: *setting, outcome: outcome(reading) }).collect()
+    /// Gives the `rows`, which are [`Reading::parked`], their outcomes. Says whether their noise is left to the fit.
+    pub fn finish(&self, table: &Table, rows: &mut [Row], warnings: &mut Vec<String>) -> bool {
+        let set = |rows: &mut [Row], outcome: &dyn Fn(&Reading) -> Outcome| {
+            rows.iter_mut().for_each(|row| row.outcome = outcome(&Reading::of(row)));
         };
-        let unweighted = |value: &dyn Fn(&Reading) -> f64| {
-            let err = guess_at_the_noise(&rows(&|reading| Outcome::Signal { value: value(reading), err: 1.0 }));
-            (rows(&|reading| Outcome::Signal { value: value(reading), err }), true)
+        let unweighted = |rows: &mut [Row], value: &dyn Fn(&Reading) -> f64| {
+            set(rows, &|reading| Outcome::Signal { value: value(reading), err: 1.0 });
+            let err = guess_at_the_noise(rows);
+            set(rows, &|reading| Outcome::Signal { value: reading.value, err });
+            true
         };
-        let largest = |of: &dyn Fn(&Reading) -> f64| read.iter().map(|(_, reading)| of(reading)).fold(0.0, f64::max);
+        let largest = |of: &dyn Fn(&Reading) -> f64| rows.iter().map(|row| of(&Reading::of(row))).fold(0.0, f64::max);
         let fraction = |reading: &Reading| reading.value / f64::from(reading.shots);
         match self.kind {
             Kind::Quadratures(_) => {
-                let [cos, sin] = principal_axis(read);
-                unweighted(&|reading| cos * reading.value + sin * reading.partner)
+                let [cos, sin] = principal_axis(rows);
+                return unweighted(rows, &|reading| cos * reading.value + sin * reading.partner);
             }
             Kind::Signal { .. } => match NO_ERROR_BAR * largest(&|reading| reading.partner) {
-                least if least == 0.0 || self.options.estimate_noise => unweighted(&|reading| reading.value),
+                least if least == 0.0 || self.options.estimate_noise => {
+                    return unweighted(rows, &|reading| reading.value);
+                }
                 least => {
-                    (rows(&|reading| Outcome::Signal { value: reading.value, err: reading.partner.max(least) }), false)
+                    set(rows, &|reading| Outcome::Signal { value: reading.value, err: reading.partner.max(least) })
                 }
             },
-            _ if self.options.estimate_noise => unweighted(&fraction),
+            _ if self.options.estimate_noise => return unweighted(rows, &fraction),
             _ => match largest(&|reading| (fraction(reading) - 0.5).abs() - 0.5) {
                 overshoot if overshoot > ROUNDING => {
                     warnings.push(format!(
                         "{}: probabilities lie up to {overshoot:.3} outside 0 to 1, as after a correction for readout errors. They are fitted as a signal; the raw counts would be better",
                         table.file
                     ));
-                    (rows(&|reading| mitigated(fraction(reading), reading.shots, overshoot)), false)
+                    set(rows, &|reading| mitigated(fraction(reading), reading.shots, overshoot));
                 }
-                _ => {
-                    let counted = rows(&|reading| Outcome::Count(reading.value.clamp(0.0, reading.shots.into())));
-                    let as_meant = |row: Row| if self.options.swap_outcomes { row.swapped() } else { row };
-                    (counted.into_iter().map(as_meant).collect(), false)
-                }
+                _ => set(rows, &|reading| {
+                    let shots = f64::from(reading.shots);
+                    let count = reading.value.clamp(0.0, shots);
+                    Outcome::Count(if self.options.swap_outcomes { shots - count } else { count })
+                }),
             },
         }
+        false
     }
 }
 
@@ -252,9 +269,10 @@ fn mitigated(probability: f64, shots: u32, overshoot: f64) -> Outcome {
 }
 
 /// The direction in the I/Q plane along which the rows vary most, which joins the two states: tan 2θ = 2·IQ/(I² − Q²).
-fn principal_axis(read: &[(Setting, Reading)]) -> [f64; 2] {
-    let mean =
-        |of: &dyn Fn(&Reading) -> f64| read.iter().map(|(_, reading)| of(reading)).sum::<f64>() / read.len() as f64;
+fn principal_axis(parked: &[Row]) -> [f64; 2] {
+    let mean = |of: &dyn Fn(&Reading) -> f64| {
+        parked.iter().map(|row| of(&Reading::of(row))).sum::<f64>() / parked.len() as f64
+    };
     let (mean_i, mean_q) = (mean(&|reading| reading.value), mean(&|reading| reading.partner));
     let across = mean(&|reading| 2.0 * (reading.value - mean_i) * (reading.partner - mean_q));
     let along = mean(&|reading| (reading.value - mean_i).powi(2) - (reading.partner - mean_q).powi(2));
@@ -265,7 +283,7 @@ fn principal_axis(read: &[(Setting, Reading)]) -> [f64; 2] {
 /// The scatter of each row about its neighbours in time. A second difference of pure noise has six times its variance.
 fn guess_at_the_noise(rows: &[Row]) -> f64 {
     let key = |Row { setting, .. }: &Row| (setting.prep, setting.basis, setting.detuning, setting.start, setting.time);
-    let mut rows = rows.to_vec();
+    let mut rows: Vec<&Row> = rows.iter().collect();
     rows.sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
     let squares = rows.array_windows().map(|[a, b, c]| (a.value() - 2.0 * b.value() + c.value()).powi(2) / 6.0);
     let scatter = (squares.sum::<f64>() / rows.len() as f64).sqrt();

@@ -67,11 +67,8 @@ impl<'a> Splitter<'a> {
         is_a_header
     }
 
-    /// Notes a line that is no header and no comment.
-    pub fn pass(&mut self, line: usize, record: &StringRecord) {
-        if record.iter().filter(|field| is_number(clean(field))).nth(1).is_none() {
-            return;
-        }
+    /// Notes a line of numbers.
+    pub fn pass(&mut self, line: usize) {
         let header = self.header.take();
         let before = match self.blocks.last_mut() {
             Some(last) if last.rows.1 + 1 == line => return last.rows.1 = line,

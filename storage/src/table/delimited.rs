@@ -31,6 +31,13 @@ struct Marks {
     examples: [Option<(usize, String)>; 2],
 }
 
+/// The cell at `index` of a `row` that should have `width` of them. The last may be followed by a comment.
+fn field(row: &StringRecord, index: usize, width: usize) -> &str {
+    let field = clean(row.get(index).unwrap_or(""));
+    let before_a_comment = || field.split(['#']).next().filter(|before| before.ends_with(' ')).unwrap_or(field);
+    if index + 1 == width { before_a_comment().trim_end() } else { field }
+}
+
 impl Table {
     /// Parses delimited text, every line of which must fit. `mark` settles the decimal mark where the file does not.
     pub(crate) fn from_text(file: &str, text: &str, mark: Option<DecimalMark>) -> Result<Self, InputError> {
@@ -74,15 +81,27 @@ impl Table {
         table.columns = layout.names.iter().map(|name| Column::new(name, Vec::new())).collect();
         let (mut marks, mut in_file) = (vec![Marks::default(); layout.names.len()], Evidence::default());
         let mut splitter = Splitter::new(&layout, skipped);
-        for (line, record) in records(text, delimiter).filter(|line| line.0 > layout.last_line) {
-            let line = line + skipped;
-            if splitter.is_a_header(&record) || is_comment(&record) {
+        let (mut body, mut record, mut readings) = (records(text, delimiter), StringRecord::new(), Vec::new());
+        let width = layout.names.len();
+        while let Some(line) = body.read(&mut record) {
+            if line <= layout.last_line {
                 continue;
             }
-            if table.takes(line, &record)? {
-                table.add_row(line, &record, delimiter, &mut marks, &mut in_file);
+            let line = line + skipped;
+            readings.clear();
+            readings.extend((0..width).map(|index| number::read(field(&record, index, width))));
+            // Nearly every line is just its numbers, and is spared the other questions.
+            let is_plain = record.len() == width && width > 1 && readings.iter().all(Option::is_some);
+            if !is_plain && (splitter.is_a_header(&record) || is_comment(&record)) {
+                continue;
             }
-            splitter.pass(line, &record);
+            if is_plain || table.takes(line, &record) {
+                table.check_room()?;
+                table.add_row((line, &record), &readings, delimiter, &mut marks, &mut in_file);
+            }
+            if is_plain || record.iter().filter(|field| is_number(clean(field))).nth(1).is_some() {
+                splitter.pass(line);
+            }
         }
         table.blocks = splitter.blocks;
         for reading in layout.names.iter().filter(|_| layout.is_matrix).filter_map(|name| number::read(name)) {
@@ -93,7 +112,7 @@ impl Table {
     }
 
     /// Whether `row` is one of data. One that is too short or too long is noted as ragged.
-    fn takes(&mut self, line: usize, row: &StringRecord) -> Result<bool, InputError> {
+    fn takes(&mut self, line: usize, row: &StringRecord) -> bool {
         let width = self.columns.len();
         let is_summary = SUMMARIES
             .iter()
@@ -103,7 +122,7 @@ impl Table {
             if row.iter().any(|field| field.contains(char::is_alphanumeric)) {
                 self.warnings.push(format!("{}, line {line}: skipped a line that is not data", self.file));
             }
-            return Ok(false);
+            return false;
         }
         let named = self.columns.iter().rposition(|column| !column.written.is_empty()).map_or(0, |last| last + 1);
         let surplus = row.iter().skip(width).map(clean).find(|field| !field.is_empty());
@@ -113,24 +132,30 @@ impl Table {
             if self.ragged.len() < MOST_RAGGED {
                 self.ragged.push(self.error(cause, mend).at(format!("line {line}")));
             }
-            return Ok(false);
+            return false;
         }
-        if (self.lines.len() + 1) * width > MAX_CELLS {
-            return Err(self.error(format!("there are more than {MAX_CELLS} cells"), "Remove unused columns"));
-        }
-        Ok(true)
+        true
     }
 
-    fn add_row(&mut self, line: usize, row: &StringRecord, delimiter: u8, marks: &mut [Marks], in_file: &mut Evidence) {
-        let width = self.columns.len();
+    fn check_room(&self) -> Result<(), InputError> {
+        if (self.lines.len() + 1) * self.columns.len() > MAX_CELLS {
+            return Err(self.error(format!("there are more than {MAX_CELLS} cells"), "Remove unused columns"));
+        }
+        Ok(())
+    }
+
+    /// Adds a `row`, whose cells have these `readings` as numbers.
+    fn add_row(
+        &mut self,
+        (line, row): (usize, &StringRecord),
+        readings: &[Option<Reading>],
+        delimiter: u8,
+        marks: &mut [Marks],
+        in_file: &mut Evidence,
+    ) {
         for (index, (column, marks)) in self.columns.iter_mut().zip(marks).enumerate() {
-            let field = clean(row.get(index).unwrap_or(""));
-            let field = if index + 1 == width {
-                field.split('#').next().filter(|before| before.ends_with(' ')).unwrap_or(field).trim_end()
-            } else {
-                field
-            };
-            column.cells.push(match number::read(field) {
+            let field = || field(row, index, readings.len());
+            column.cells.push(match readings[index] {
                 Some(Reading::Certain(value, shown)) => {
                     marks.shown.add(shown);
                     in_file.add(shown);
@@ -139,13 +164,13 @@ impl Table {
                 Some(Reading::Either(point, comma)) => {
                     marks.open.push((self.lines.len(), comma));
                     // By itself `1.024` is taken as written, except where semicolons hint at a decimal comma.
-                    for example in &mut marks.examples[usize::from(!field.contains(',') && delimiter != b';')..] {
-                        example.get_or_insert_with(|| (line, field.to_owned()));
+                    for example in &mut marks.examples[usize::from(!field().contains(',') && delimiter != b';')..] {
+                        example.get_or_insert_with(|| (line, field().to_owned()));
                     }
                     Cell::Number(point)
                 }
-                None if field.is_empty() => Cell::Empty,
-                None => Cell::Text(field.into()),
+                None if field().is_empty() => Cell::Empty,
+                None => Cell::Text(field().into()),
             });
         }
         self.lines.push(line);

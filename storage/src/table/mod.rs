@@ -128,7 +128,7 @@ impl Table {
 
     /// The rows in which no `used` column is empty or NaN, with a warning about the others.
     pub(crate) fn full_rows(&self, used: &[&Column], warnings: &mut Vec<String>) -> Result<Vec<usize>, InputError> {
-        let is_blank = |cell: &Cell| *cell == Cell::Empty || cell.number().is_some_and(f64::is_nan);
+        let is_blank = |cell: &Cell| matches!(cell, Cell::Empty) || cell.number().is_some_and(f64::is_nan);
         let is_full = |row: &usize| !used.iter().any(|column| is_blank(&column.cells[*row]));
         let (full, skipped): (Vec<_>, Vec<_>) = (0..self.rows(used)?).partition(is_full);
         if let Some(&first) = skipped.first() {

@@ -3,102 +3,31 @@
 //! Rows that share a track share one pass along it (`normal.rs`). If they share few, or if the model has nuisances,
 //! each is followed on its own (`row_kernel.rs`).
 
+mod steps;
+
+pub(super) use steps::Stepping;
+
+use super::block::{Block, EMPTY, Lanes};
 use super::forward;
-use super::lanes::LARGEST_ANGLE;
-use super::model::{Model, RABI, RABI_Y, RESONANCE};
+use super::lanes::{LARGEST_ANGLE, SMALL_ANGLE};
+use super::model::Model;
 use super::normal::{Accumulator, Normal};
 use super::row_kernel::{Follower, Line, Pass};
-use super::scan::{Block, EMPTY, LANES, Lanes, Scan};
+use super::scan::Scan;
 use super::schedule::{self, Step, Sweep, Turn};
-use super::spline::Spline;
 use super::windows::{Bundle, Windows};
 use crate::nuisance::Spreads;
-use crate::series::largest;
 use fearless_simd::{Level, Simd, dispatch};
 use nalgebra::DMatrix;
 use rayon::prelude::*;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use steps::{CLASSES, Route, Tracks};
 
 /// The blocks are cut into this many parts whatever the number of threads, so sums are always the same.
 const PARTS: usize = 4;
-/// The most steps over all timelines, which bounds memory, and over all blocks, which bounds time.
-const MOST_STEPS: (f64, f64) = (2e6, 5e7);
-/// The most steps of one row, all of which are kept for its backward sweep.
-const MOST_ROW_STEPS: f64 = 2e4;
-/// The most steps across the span that rows pick theirs from. Each pass finds the field at all of them.
-const MOST_SPAN_STEPS: f64 = 2e5;
-/// The steps that one engine may prepare in all: a floor, and a share for each row. A search that follows noise to
-/// ever faster drives ends here. Real scans stay far below it.
-const BUDGET: (usize, usize) = (2_000_000, 50_000);
-/// Rows that share a track share its steps, so each of those counts once for each row, up to this many.
-const ROWS_PER_SHARED_STEP: usize = 50;
-
 /// In steps over all blocks.
 const SHORTEST_SHARED_PASS: usize = 4000;
-/// Blocks are classed by how far their detunings reach from the centre. The near ones turn slowly, and take longer steps.
-const CLASSES: usize = 4;
-/// The tolerance of the spreads during a search. Few rows come near the fastest oscillation, so it is loose.
-const SEARCH_TOLERANCE: f64 = 0.03;
-
-/// The angle of a step during a search. Magnus steps that long still give populations to about a percent.
-const SEARCH_ANGLE: f64 = 2.5;
-/// However slowly the qubit turns, an angle of 1 takes at most one part in this many of the scan.
-const FEWEST_STEPS: f64 = 20.0;
-/// Steps are kept while they are within these factors of the best length.
-const STILL_SUITS: std::ops::Range<f64> = 0.7..1.15;
-/// The spreads' tolerance over that of the steps. It is for the fastest oscillation, which few rows come near.
-const SPREAD_SLACK: f64 = 5.0;
-/// A step's error is found against steps this many times shorter, in up to this many rounds.
-const FINER: f64 = 3.0;
-const MOST_SHORTENINGS: usize = 3;
-/// Each round aims a little below the tolerance, and shortens the step by a factor in this range.
-const SAFETY: f64 = 0.9;
-const SHORTENING: (f64, f64) = (0.2, 0.8);
-
-#[derive(Debug)]
-struct Plan {
-    splines: Vec<Spline>,
-    /// The longest step of each class.
-    longest: [f64; CLASSES],
-    route: Route,
-    /// What a pass takes from the budget.
-    work: usize,
-}
-
-#[derive(Debug)]
-enum Route {
-    Tracks(Tracks),
-    Rows(Windows),
-}
-
-#[derive(Debug)]
-struct Tracks {
-    /// The steps of each pair of a timeline and a class that occurs.
-    schedules: Vec<Vec<Step>>,
-    /// Each block's schedule.
-    schedule_of: Vec<usize>,
-}
-
-/// How an engine steps. It suits any scan of the same settings.
-#[derive(Clone, Debug)]
-pub(super) struct Stepping {
-    /// The angle that the fastest track may turn through in a step.
-    angle: f64,
-    /// What the average over the kinds of shot may miss the fastest oscillation by.
-    spread_tolerance: f64,
-    /// Whether a row that is far from the model is half disbelieved. Only rows that are followed alone can be.
-    pub is_forgiving: bool,
-    plan: Option<Arc<Plan>>,
-}
-
-impl Stepping {
-    /// As fine, for other settings.
-    pub fn for_another_scan(&self) -> Self {
-        Self { plan: None, ..*self }
-    }
-}
-
 #[derive(Clone, Debug)]
 pub(super) struct Engine<'a> {
     pub scan: &'a Scan,
@@ -112,10 +41,7 @@ pub(super) struct Engine<'a> {
 
 impl<'a> Engine<'a> {
     pub fn new(scan: &'a Scan) -> Self {
-        Self::stepping(
-            scan,
-            Stepping { angle: SEARCH_ANGLE, spread_tolerance: SEARCH_TOLERANCE, is_forgiving: false, plan: None },
-        )
+        Self::stepping(scan, Stepping::for_a_search())
     }
 
     pub fn stepping(scan: &'a Scan, stepping: Stepping) -> Self {
@@ -131,91 +57,12 @@ impl<'a> Engine<'a> {
         self.followed.load(Ordering::Relaxed)
     }
 
-    /// For each class, a bound on the precession rate of its tracks up to `horizon`.
-    pub fn fastest(&self, model: &Model, horizon: f64) -> [f64; CLASSES] {
-        let peak = |term: usize| {
-            if term < model.splines.len() { largest(model.weights_until(term, horizon).iter().copied()) } else { 0.0 }
-        };
-        let (drive, resonance) = (peak(RABI).hypot(peak(RABI_Y)), peak(RESONANCE));
-        std::array::from_fn(|class| {
-            drive.hypot(resonance + self.scan.half_width() * (class + 1) as f64 / CLASSES as f64)
-        })
-    }
-
-    /// Chooses the steps for `model` and its neighbours, and says whether they changed. `None` if there would be too many.
-    pub fn prepare(&mut self, model: &Model, horizon: f64) -> Option<bool> {
-        let (scan, angle) = (self.scan, self.stepping.angle);
-        self.spent += self.stepping.plan.as_ref().map_or(0, |plan| plan.work);
-        (self.spent < BUDGET.0 + BUDGET.1 * scan.points.len()).then_some(())?;
-        let longest = self
-            .fastest(model, horizon)
-            .map(|rate| angle * rate.recip().min((scan.span.1 - scan.span.0) / FEWEST_STEPS));
-        let by_rows = model.nuisances.is_some() || scan.blocks.is_empty();
-        let suits = |plan: &Arc<Plan>| {
-            plan.splines == model.splines
-                && matches!(plan.route, Route::Rows(_)) == by_rows
-                && plan.longest.iter().zip(longest).all(|(old, new)| STILL_SUITS.contains(&(old / new)))
-        };
-        if self.stepping.plan.as_ref().is_some_and(suits) {
-            return Some(false);
-        }
-        let (route, work) = if by_rows {
-            let windows = self.plan_rows(model, &longest)?;
-            let work = windows.work();
-            (Route::Rows(windows), work)
-        } else {
-            let tracks = self.plan_tracks(model, &longest)?;
-            let steps: usize = tracks.schedule_of.iter().map(|&schedule| tracks.schedules[schedule].len()).sum();
-            let rows_per_track = scan.points.len() / (LANES * scan.blocks.len());
-            (Route::Tracks(tracks), steps * rows_per_track.clamp(1, ROWS_PER_SHARED_STEP))
-        };
-        self.stepping.plan = Some(Arc::new(Plan { splines: model.splines.clone(), longest, route, work }));
-        Some(true)
-    }
-
-    fn class_of(&self, detuning: f64) -> usize {
-        ((detuning.abs() / self.scan.half_width() * CLASSES as f64).ceil() as usize).clamp(1, CLASSES) - 1
-    }
-
-    fn plan_rows(&self, model: &Model, longest: &[f64; CLASSES]) -> Option<Windows> {
-        let (scan, shortest) = (self.scan, longest[CLASSES - 1]);
-        let lengths = || scan.points.iter().map(|point| point.setting.time - point.setting.start);
-        let fits = largest(lengths()) / shortest < MOST_ROW_STEPS
-            && (scan.span.1 - scan.span.0) / shortest < MOST_SPAN_STEPS
-            && lengths().sum::<f64>() / shortest < LANES as f64 * MOST_STEPS.1;
-        fits.then(|| Windows::new(scan, &model.splines, longest, |detuning| self.class_of(detuning)))
-    }
-
-    fn plan_tracks(&self, model: &Model, longest: &[f64; CLASSES]) -> Option<Tracks> {
-        let scan = self.scan;
-        let class = |block: &Block| self.class_of(largest(block.detuning));
-        let kinds: Vec<(usize, usize)> = scan.blocks.iter().map(|block| (block.timeline, class(block))).collect();
-        let mut different = kinds.clone();
-        different.sort_unstable();
-        different.dedup();
-        let count = |&(timeline, class): &(usize, usize)| {
-            (scan.timelines[timeline][scan.timelines[timeline].len() - 1] - scan.timelines[timeline][0])
-                / longest[class]
-        };
-        (different.iter().map(count).sum::<f64>() < MOST_STEPS.0
-            && kinds.iter().map(count).sum::<f64>() < MOST_STEPS.1)
-            .then_some(())?;
-        let schedules = different
-            .iter()
-            .map(|&(timeline, class)| schedule::steps(&scan.timelines[timeline], &model.splines, longest[class]))
-            .collect();
-        let schedule_of = kinds.iter().map(|kind| different.partition_point(|known| known < kind)).collect();
-        Some(Tracks { schedules, schedule_of })
-    }
-
     /// `None` if the prepared steps do not suit `model`, or the allowed ones are used up.
     fn route(&self, model: &Model, horizon: f64) -> Option<&Route> {
         iontwin_lab::checkpoint();
         (self.steps_followed() < self.most_followed).then_some(())?;
-        let is_fine = |plan: &Plan| {
-            plan.longest.iter().zip(self.fastest(model, horizon)).all(|(step, rate)| step * rate < LARGEST_ANGLE)
-        };
-        let plan = self.stepping.plan.as_deref().filter(|plan| plan.splines == model.splines && is_fine(plan))?;
+        let plan = self.stepping.plan.as_deref().filter(|plan| plan.splines == model.splines)?;
+        self.turn_less_than(LARGEST_ANGLE, &plan.longest, model, horizon).then_some(())?;
         (model.nuisances.is_none() || matches!(plan.route, Route::Rows(_))).then_some(&plan.route)
     }
 
@@ -310,8 +157,13 @@ impl<'a> Engine<'a> {
                 return Some(());
             }
         };
-        let parts =
-            self.each_part(tracks, model, horizon, |part| dispatch!(self.level, simd => propagate(simd, part, model)));
+        let are_small = self.turn_less_than(SMALL_ANGLE, &tracks.taken, model, horizon);
+        let parts = self.each_part(
+            tracks,
+            model,
+            horizon,
+            |part| dispatch!(self.level, simd => propagate(simd, part, model, are_small)),
+        );
         for (block, outcomes) in self.scan.blocks.iter().zip(parts.iter().flatten()) {
             for (&point, &expected) in block.points.as_flattened().iter().zip(outcomes.as_flattened()) {
                 if point != EMPTY {
@@ -348,26 +200,6 @@ impl<'a> Engine<'a> {
         }
         Some((expected, jacobian))
     }
-
-    /// Shortens the step until the predictions are good to `tolerance`.
-    pub fn reach(&mut self, model: &Model, tolerance: f64) -> Option<()> {
-        // The spreads do not change the error of a step, and would only slow the comparison.
-        let compared = model.with_nuisances(model.nuisances, &vec![0.0; model.nuisance_values().len()]);
-        self.stepping.spread_tolerance = (SPREAD_SLACK * tolerance).min(self.stepping.spread_tolerance);
-        for _ in 0..MOST_SHORTENINGS {
-            let coarse = self.expected(&compared)?;
-            let finer = Stepping { angle: self.stepping.angle / FINER, ..self.stepping.for_another_scan() };
-            let fine = Self::stepping(self.scan, finer).expected(&compared)?;
-            let error = largest(coarse.iter().zip(&fine).map(|(a, b)| a - b));
-            if error <= tolerance {
-                break;
-            }
-            // The error falls as the fourth power of the step.
-            self.stepping.angle *= (SAFETY * (tolerance / error).powf(0.25)).clamp(SHORTENING.0, SHORTENING.1);
-            self.stepping.plan = None;
-        }
-        self.prepare(model, f64::INFINITY).map(drop)
-    }
 }
 
 /// Some blocks, each with its steps and their turns.
@@ -388,12 +220,10 @@ fn accumulate<S: Simd, const TERMS: usize, const DEPHASES: bool>(
 }
 
 #[inline(always)]
-fn propagate<S: Simd>(simd: S, part: &Part, model: &Model) -> Vec<Vec<Lanes>> {
+fn propagate<S: Simd>(simd: S, part: &Part, model: &Model, are_small: bool) -> Vec<Vec<Lanes>> {
     let ([miss0, miss1, _], mut blocks) = (model.extras(), Vec::new());
     for (block, steps, turns) in part {
-        let mut outcomes = Vec::with_capacity(block.slots.len());
-        forward::predict(simd, block, steps, turns, [miss0, miss1], &mut outcomes);
-        blocks.push(outcomes);
+        blocks.push(forward::predict(simd, block, steps, turns, are_small, [miss0, miss1]));
     }
     blocks
 }
@@ -428,7 +258,9 @@ fn propagate_rows<S: Simd>(simd: S, pass: &Pass, bundles: &[&Bundle]) -> Vec<(us
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::hamiltonian::spline::Spline;
     use crate::nuisance::Layout;
+    use crate::series::largest;
     use iontwin_lab::{Measurements, Outcome, Setting};
 
     /// An awkward table: three switch-on times, holes, repeats and several preparations and bases.
