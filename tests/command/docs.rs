@@ -29,7 +29,8 @@ fn the_generated_pages_are_current() {
 
 /// Each page's `iontwin` commands run in order in one empty folder. Campaigns are cut to a few runs.
 #[test]
-fn every_command_in_the_docs_works() {
+#[ignore = "slow; .ci/run runs it"]
+fn slow_every_command_in_the_docs_works() {
     let mut count = 0;
     for path in pages() {
         let (page, desk, mut servers) = (std::fs::read_to_string(&path).unwrap(), Desk::new(), Vec::new());

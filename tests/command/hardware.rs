@@ -52,7 +52,8 @@ fn start_and_reach(desk: &Desk, arguments: &str, folder: &str, lines: usize) -> 
 }
 
 #[test]
-fn a_run_killed_at_twelve_random_moments_resumes_to_the_same_result() {
+#[ignore = "slow; .ci/run runs it"]
+fn slow_a_run_killed_at_twelve_random_moments_resumes_to_the_same_result() {
     let desk = Desk::new();
     let (server, whole) = (desk.serve(SMALL), desk.json(&format!("run {SMALL} --out whole"), 0));
     let mut stream = iontwin_lab::random_stream(1, "kills", 0);

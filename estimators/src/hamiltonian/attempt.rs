@@ -105,7 +105,7 @@ impl<'a> Problem<'a> {
             );
         }
         let suspects = table.suspects(scan.points.iter().map(|point| scan.setting(point)));
-        let flat = "The data are flat, or so nearly that no onset stands out of the noise. Check that the ion is there and the beam is on, then scan a wider range of detunings or take more shots.";
+        let flat = "The data are flat, or so nearly that no onset stands out of the noise. Check that the ion is there and the beam is on, then scan a wider range of detunings or take more shots. If all rows read about a half, the drive is far too fast for these times.";
         let unsuspected = scan.without(&suspects).ok_or(flat)?;
         let known = tracker.map(|tracker| Survey::of(tracker.expectation(), scan));
         let mut thinned = unsuspected.thinned().map(Rc::new);

@@ -32,7 +32,8 @@ fn first_error(lab: &Scenario, designer: &Scenario, speed: &str) -> (f64, Option
 }
 
 #[test]
-fn a_design_at_another_speed_starts_five_times_closer_and_as_predicted() {
+#[ignore = "slow; .ci/run runs it"]
+fn slow_a_design_at_another_speed_starts_five_times_closer_and_as_predicted() {
     let folder = tempfile::tempdir().unwrap();
     for (seed, speed) in [(1, "1.5"), (2, "4.5"), (3, "0.9")] {
         let lab = lab(seed, &["truth.faults.zero_mhz=0.04", "truth.faults.light_shift_mhz=-0.015"]);
@@ -45,7 +46,8 @@ fn a_design_at_another_speed_starts_five_times_closer_and_as_predicted() {
 }
 
 #[test]
-fn what_the_data_fix_is_right_and_the_rest_is_null() {
+#[ignore = "slow; .ci/run runs it"]
+fn slow_what_the_data_fix_is_right_and_the_rest_is_null() {
     let folder = tempfile::tempdir().unwrap();
     let changes = [
         "truth.faults.latency_us=1.5",

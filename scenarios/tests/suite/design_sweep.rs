@@ -86,7 +86,8 @@ fn outcome(seed: u64) -> Result<bool, String> {
 }
 
 #[test]
-fn each_of_200_labs_gets_a_confirmed_waveform_or_a_true_refusal() {
+#[ignore = "slow; .ci/run runs it"]
+fn slow_each_of_200_labs_gets_a_confirmed_waveform_or_a_true_refusal() {
     let outcomes: Vec<Result<bool, String>> =
         (0..200).into_par_iter().map(|seed| outcome(seed).map_err(|fault| format!("{fault}\n{}", lab(seed)))).collect();
     let faults: Vec<String> = outcomes.iter().filter_map(|outcome| outcome.clone().err()).collect();

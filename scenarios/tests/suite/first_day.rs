@@ -82,7 +82,8 @@ fn true_error(lab: &Scenario, run: &Run) -> f64 {
 }
 
 #[test]
-fn a_wrong_sign_or_a_double_pass_stops_the_run_before_any_correction() {
+#[ignore = "slow; .ci/run runs it"]
+fn slow_a_wrong_sign_or_a_double_pass_stops_the_run_before_any_correction() {
     let slips: [(Detuning, &str); 3] = [
         (|asked, _| -asked, "Doppler sign"),
         (|asked, _| 2.0 * asked, "double pass"),
@@ -157,7 +158,8 @@ fn a_raman_pair_shifts_by_the_difference_of_its_wavevectors() {
 }
 
 #[test]
-fn a_beam_that_turns_the_qubit_through_a_thousand_radians_is_learned() {
+#[ignore = "slow; .ci/run runs it"]
+fn slow_a_beam_that_turns_the_qubit_through_a_thousand_radians_is_learned() {
     let strong = [
         "nominal.beam.peak_rabi_mhz=1.5",
         "truth.beam.peak_rabi_mhz=1.5",

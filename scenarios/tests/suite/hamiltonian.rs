@@ -210,7 +210,8 @@ fn noise_with_tiny_error_bars_ends_in_a_verdict() {
 }
 
 #[test]
-fn useless_scans_say_what_to_measure_instead() {
+#[ignore = "slow; .ci/run runs it"]
+fn slow_useless_scans_say_what_to_measure_instead() {
     Case { rabi: |_| 0.0, ..usual() }.check_refusal("flat");
     Case { rabi: |_| 0.0, readout: [0.0; 2], ..usual() }.check_refusal("flat");
     Case { rabi: |_| 0.0, readout: [1.0, 0.0], ..usual() }.check_refusal("flat");

@@ -74,7 +74,8 @@ fn the_ideal_lab_is_learned_flat_on_three_seeds() {
 }
 
 #[test]
-fn it_converges_under_a_wrong_model_binding_limits_and_probe_pulses() {
+#[ignore = "slow; .ci/run runs it"]
+fn slow_it_converges_under_a_wrong_model_binding_limits_and_probe_pulses() {
     for (overrides, allowed) in [
         (&["truth.trap.gains=[1, 1, 1, 1, 1, 1, 1, 1, 0.5]", "ilc.channels=[9]"][..], 0.003),
         // Its scans are so wide that their error bar is 0.0015 m/s, twice the others'.
