@@ -1,7 +1,7 @@
 //! Symmetric positive definite band matrices, whose factorisation takes time linear in their size.
 
 use fearless_simd::prelude::*;
-use fearless_simd::{Level, dispatch, f64x4};
+use fearless_simd::{Level, dispatch, f64x4, f64x8};
 use std::sync::Arc;
 
 /// The lower band of a symmetric matrix, stored row by row. Its width may change along the diagonal.
@@ -112,6 +112,61 @@ impl BandMatrix {
     }
 }
 
+/// The rows that share a SIMD vector.
+const PANEL: usize = 8;
+
+impl BandMatrix {
+    /// As [`BandMatrix::cholesky`], but faster. Its last digits differ, and with them a design's DAC codes,
+    /// so the designs in which no limit binds keep to the other.
+    pub fn cholesky_by_panels(mut self) -> Option<BandCholesky> {
+        dispatch!(Level::new(), simd => self.factorise_panels(simd))?;
+        Some(BandCholesky(self))
+    }
+
+    /// Lᵢⱼ = (Aᵢⱼ − Σₖ Lᵢₖ·Lⱼₖ)/Lⱼⱼ, for eight rows i at once.
+    #[inline(always)]
+    fn factorise_panels<S: Simd>(&mut self, simd: S) -> Option<()> {
+        // The panel has those rows' entries column by column, from `left` on, and zeros outside the band.
+        let mut panel: Vec<f64x8<S>> = Vec::new();
+        for top in (0..self.size()).step_by(PANEL) {
+            let (left, end) = (self.rows[top].0, (top + PANEL).min(self.size()));
+            panel.clear();
+            panel.resize(end - left, f64x8::splat(simd, 0.0));
+            for (lane, row) in (top..end).enumerate() {
+                let (first, entries) = self.row(row);
+                panel[first - left..].iter_mut().zip(entries).for_each(|(column, &entry)| column[lane] = entry);
+            }
+            for column in left..end {
+                let (done, rest) = panel.split_at_mut(column - left);
+                let (remainder, diagonal) = if column < top {
+                    let (first, entries) = self.row(column);
+                    (rest[0] - combination(simd, done, entries[left - first..].iter().copied()), self.diagonal(column))
+                } else {
+                    let remainder = rest[0] - combination(simd, done, done.iter().map(|earlier| earlier[column - top]));
+                    (remainder, remainder[column - top].sqrt())
+                };
+                (diagonal > 0.0 && diagonal.is_finite()).then_some(())?;
+                rest[0] = remainder * diagonal.recip();
+            }
+            for (lane, row) in (top..end).enumerate() {
+                let (first, entries) = self.row_mut(row);
+                entries.iter_mut().zip(&panel[first - left..]).for_each(|(entry, column)| *entry = column[lane]);
+            }
+        }
+        Some(())
+    }
+}
+
+/// Σ `columns`·`factors`, in two running sums, so that neither waits for the other.
+#[inline(always)]
+fn combination<S: Simd>(simd: S, columns: &[f64x8<S>], factors: impl Iterator<Item = f64>) -> f64x8<S> {
+    let (mut sum, mut other) = (f64x8::splat(simd, 0.0), f64x8::splat(simd, 0.0));
+    for (&column, factor) in columns.iter().zip(factors) {
+        (sum, other) = (other, sum + column * factor);
+    }
+    sum + other
+}
+
 impl BandCholesky {
     /// Solves the factorised system in place.
     pub fn solve(&self, x: &mut [f64]) {
@@ -170,10 +225,15 @@ mod tests {
                 dense += 2.0 * &full * full.transpose();
             }
             let rhs = DVector::from_fn(size, |i, _| (i as f64).cos());
-            let (mut x, factor) = (rhs.clone(), band.cholesky().unwrap());
-            factor.solve(x.as_mut_slice());
-            prop_assert!((&dense * x - rhs).norm() < 1e-10);
-            prop_assert!((factor.ln_determinant() - dense.determinant().ln()).abs() < 1e-9);
+            for factorise in [BandMatrix::cholesky, BandMatrix::cholesky_by_panels] {
+                let (mut x, factor) = (rhs.clone(), factorise(band.clone()).unwrap());
+                factor.solve(x.as_mut_slice());
+                prop_assert!((&dense * x - &rhs).norm() < 1e-10);
+                prop_assert!((factor.ln_determinant() - dense.determinant().ln()).abs() < 1e-9);
+                let mut indefinite = band.clone();
+                *indefinite.entry(size / 2, size / 2) = -1.0;
+                prop_assert!(factorise(indefinite).is_none());
+            }
         }
     }
 }

@@ -91,7 +91,7 @@ impl Inequalities {
                 row[..=index].iter().for_each(|&(early, b)| *matrix.entry(late, early) += weight * a * b);
             }
         }
-        matrix.cholesky()
+        matrix.cholesky_by_panels()
     }
 
     /// The minimum; by Clarabel, which is slower and more careful, if the steps here do not get there.

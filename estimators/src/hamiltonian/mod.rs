@@ -54,6 +54,8 @@ const APPROACHES: [Approach; 3] = [
 
 /// Two fits whose χ² agree to this share have found the same answer.
 const SAME_MISFIT: f64 = 0.03;
+/// Once this many approaches have given up, a poor fit stands.
+const MOST_GIVEN_UP: usize = 2;
 
 /// Estimates Ω(t) and the resonance r(t) in H/ħ = ½(−Ω σx + (δL − r) σz). It needs no starting guess.
 ///
@@ -201,14 +203,16 @@ fn best_attempt<'a>(problem: &Problem<'a>, term_counts: &[usize], path: &mut Vec
             best = if is_no_worse { Some(rough) } else { best };
         }
     }
+    let mut given_up = 0;
     for (approach, &terms) in
         APPROACHES.into_iter().flat_map(|approach| term_counts.iter().map(move |terms| (approach, terms)))
     {
-        if is_ok(&best) {
+        if is_ok(&best) || (best.is_some() && given_up == MOST_GIVEN_UP * term_counts.len()) {
             break;
         }
         path.push("the fit was poor; searched again from the start".into());
         let next = problem.search(approach, terms, true, path);
+        given_up += usize::from(next.is_none());
         // If two searches end in the same slight misfit, then it is the data's and not the search's.
         let is_confirmed = best.as_ref().zip(next.as_ref()).is_some_and(|(best, next)| {
             let [first, second] = [best, next].map(|attempt| attempt.assessment.chi2_reduced);
