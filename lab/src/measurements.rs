@@ -1,5 +1,7 @@
 //! The one measurement type that serves every experiment.
 
+use std::sync::Arc;
+
 /// The most rows in one table.
 pub const MAX_ROWS: usize = 5_000_000;
 /// The most shots in one row.
@@ -161,7 +163,8 @@ impl Row {
 /// A fit looks for drift and dark spells along the rows' order, or along their clock if they have one.
 #[derive(Clone, Debug, Default)]
 pub struct Measurements {
-    rows: Vec<Row>,
+    /// Shared, since a run keeps each scan both for its record and for its fit.
+    rows: Arc<Vec<Row>>,
     photon_counts: Vec<Vec<u32>>,
     clock: Vec<f64>,
     lines: Vec<usize>,
@@ -185,7 +188,7 @@ impl Measurements {
                 return Err((index, fault));
             }
         }
-        Ok(Self { rows, ..Self::default() })
+        Ok(Self { rows: Arc::new(rows), ..Self::default() })
     }
 
     /// Pairs each setting with its outcome, as a backend does.
@@ -250,7 +253,7 @@ impl Measurements {
             indices.iter().filter_map(|&index| values.get(index).cloned()).collect()
         }
         Self {
-            rows: pick(&self.rows, indices),
+            rows: Arc::new(pick(&self.rows, indices)),
             photon_counts: pick(&self.photon_counts, indices),
             clock: pick(&self.clock, indices),
             lines: pick(&self.lines, indices),
@@ -283,7 +286,7 @@ impl Measurements {
         if !self.rows.is_empty() && !more.rows.is_empty() && self.is_analogue() != more.is_analogue() {
             return Err("counts and analogue signals are mixed".into());
         }
-        self.rows.extend(more.rows);
+        Arc::make_mut(&mut self.rows).extend_from_slice(&more.rows);
         self.is_noise_unknown |= more.is_noise_unknown;
         self.photon_counts.extend(more.photon_counts);
         if self.photon_counts.len() != self.rows.len() {

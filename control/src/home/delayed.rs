@@ -2,6 +2,7 @@
 
 use crate::Design;
 use iontwin_lab::{Backend, BackendError, Limits, Measurements, Setting, Waveform};
+use std::borrow::Cow;
 
 /// Switches the light later than asked, by the time that a round trip takes to reach its transport.
 pub struct Delayed<'a> {
@@ -15,7 +16,10 @@ impl<'a> Delayed<'a> {
         Self { lab, lead: design.map_or(0.0, Design::lead) }
     }
 
-    fn later(&self, settings: &[Setting]) -> Vec<Setting> {
+    fn later<'s>(&self, settings: &'s [Setting]) -> Cow<'s, [Setting]> {
+        if self.lead == 0.0 {
+            return settings.into();
+        }
         let later = |mut setting: Setting| {
             setting.start += self.lead;
             setting.time += self.lead;
@@ -26,6 +30,9 @@ impl<'a> Delayed<'a> {
 }
 
 fn as_asked(settings: &[Setting], measured: Measurements) -> Result<Measurements, BackendError> {
+    if measured.rows().iter().map(|row| &row.setting).eq(settings) {
+        return Ok(measured);
+    }
     let outcomes = measured.rows().iter().map(|row| row.outcome).collect();
     let paired = Measurements::pair(settings, outcomes).map_err(BackendError::BadReply)?;
     Ok(paired.with_photon_counts(measured.photon_counts().to_vec()).with_clock(measured.clock().to_vec()))
