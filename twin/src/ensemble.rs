@@ -76,7 +76,7 @@ impl Ensemble {
         let count = (duration / longest_step).ceil();
         let too_long = || {
             BackendError::Refused(format!(
-                "the twin cannot average the lab's noise from {} µs to {} µs; shorten the pulse, or lower the noise",
+                "the twin cannot average the lab's noise from {:.1} µs to {:.1} µs; shorten the pulse, or lower the noise or `peak_rabi_mhz`",
                 setting.start, setting.time
             ))
         };

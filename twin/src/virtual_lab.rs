@@ -104,10 +104,16 @@ impl Twin {
             by_pointing.entry((laser.pointing / scene.pointing_step()).round() as i64).or_default().push(row);
         }
         let mut populations = vec![0.0; settings.len()];
-        for (steps, rows) in by_pointing {
+        for (steps, mut rows) in by_pointing {
             let drive = scene.drive_pointed(steps as f64 * scene.pointing_step());
-            let found: Vec<_> =
-                rows.par_iter().map(|&row| ensemble.population(&drive, lasers[row], &settings[row])).collect();
+            let population = |row: usize| ensemble.population(&drive, lasers[row], &settings[row]);
+            // If any row is too much work it is the longest, and that is refused before the others have been spent on.
+            let length = |place: &usize| settings[rows[*place]].time - settings[rows[*place]].start;
+            if let Some(place) = (0..rows.len()).max_by(|a, b| length(a).total_cmp(&length(b))) {
+                let longest = rows.remove(place);
+                populations[longest] = population(longest)?;
+            }
+            let found: Vec<_> = rows.par_iter().map(|&row| population(row)).collect();
             for (row, population) in rows.into_iter().zip(found) {
                 populations[row] = population?;
             }
