@@ -50,7 +50,8 @@ fn measurements(py: Python, columns: Vec<(String, Column)>) -> PyResult<Measurem
             Column::Words(words) => table.push(&name, words.into_iter().map(|word| Cell::Text(word.into()))),
         }
     }
-    let (measurements, warnings) = measurements_from_table(table, &ReadOptions::default()).map_err(exception)?;
+    let (measurements, warnings) =
+        interruptibly(py, || measurements_from_table(table, &ReadOptions::default()))?.map_err(exception)?;
     warn(py, warnings).map(|()| measurements)
 }
 
@@ -85,7 +86,8 @@ fn read_measurements(py: Python<'_>, path: PathBuf, flags: FileFlags) -> PyResul
     (options.carrier_mhz, options.detuning_factor) = (flags.carrier_mhz, flags.detuning_factor);
     (options.swap_outcomes, options.estimate_noise) = (flags.swap_outcomes, flags.estimate_noise);
     options.flip_basis = ['x', 'y', 'z'].map(|axis| flags.flip_basis.contains(axis));
-    let (measurements, warnings) = py.detach(|| iontwin::read_measurements(&path, &options)).map_err(exception)?;
+    let (measurements, warnings) =
+        interruptibly(py, || iontwin::read_measurements(&path, &options))?.map_err(exception)?;
     warn(py, warnings).and_then(|()| columns(py, &measurements))
 }
 
