@@ -63,10 +63,12 @@ fn work_that_could_not_end_is_refused_with_the_key_to_change() {
     for (arguments, key) in [
         ("design filter-upgrade --set nominal.filter.corner_mhz=1e-6", "filter"),
         ("run hamiltonian-scan --set nominal.beam.peak_rabi_mhz=100", "peak_rabi_mhz"),
-        ("run rabi-flop --set nominal.beam.peak_rabi_mhz=100", "peak_rabi_mhz"),
         ("design long-transport --set design.samples=200000 --set nominal.awg.range_v=5", "design.samples"),
     ] {
         let ran = Desk::new().run(&format!("{arguments} --out out"));
         assert!(ran.code == 2 && ran.err.contains(key), "{arguments}: {}", ran.err);
     }
+    // This one is the lab's refusal, which has its own exit code.
+    let ran = Desk::new().run("run rabi-flop --set nominal.beam.peak_rabi_mhz=100 --out out");
+    assert!(ran.code == 3 && ran.err.contains("peak_rabi_mhz"), "{}", ran.err);
 }
