@@ -26,6 +26,9 @@ def test_a_quadrupole_from_either_file_has_the_textbook_frequencies(tmp_path, na
     assert found["modes_mhz"] == pytest.approx(np.array([axial, radial, radial]) / 2e6 / np.pi, rel=1e-6)
     assert found["depth_ev"] is None
     assert "Mathieu" in (tmp_path / "modes.html").read_text()
+    iontwin.modes(lab, {"caps": 0.5}, ions=["2*40Ca+", "24Mg+"], report=tmp_path / "crystal.html")
+    page = (tmp_path / "crystal.html").read_text()
+    assert page.index("<dd>2 × 40Ca+, 24Mg+</dd>") < page.index("RF of 300 V at 40 MHz") < page.index("stable row")
     rows = iontwin.modes(lab, {"caps": [2, 0.5]}, ions=["40Ca+", "40Ca+"], near_um=[0, 0, 1])["rows"]
     assert rows[1]["modes_mhz"][1] == pytest.approx(np.sqrt(3) * axial / 4e6 / np.pi, rel=1e-5)
     with pytest.raises(iontwin.InputError, match="nothing for caps"):

@@ -2,7 +2,7 @@
 
 use crate::config::Kind;
 use crate::{Scenario, number};
-use iontwin_hardware_models::{Apparatus, Electronics};
+use iontwin_hardware_models::{Apparatus, Electronics, Ion};
 use std::f64::consts::TAU;
 
 fn trap(scenario: &Scenario, apparatus: &Apparatus) -> String {
@@ -38,6 +38,18 @@ impl Scenario {
     pub fn nominal_lab_in_words(&self) -> Vec<[String; 2]> {
         let apparatus = self.first_position().and_then(|_| self.apparatus().ok());
         self.lab_in_words(self.kind, apparatus.as_ref())
+    }
+
+    /// The parts that matter to `ions` at rest.
+    pub(crate) fn ions_and_trap_in_words(&self, ions: &[Ion], apparatus: &Apparatus) -> Vec<[String; 2]> {
+        let names: Vec<String> = ions.iter().map(Ion::name).collect();
+        let counted = |alike: &[String]| match alike {
+            [one] => one.clone(),
+            _ => format!("{} × {}", alike.len(), alike[0]),
+        };
+        let in_order: Vec<String> = names.chunk_by(|a, b| a == b).map(counted).collect();
+        let heading = if ions.len() > 1 { "ions" } else { "ion" };
+        vec![[heading.into(), in_order.join(", ")], ["trap".into(), trap(self, apparatus)]]
     }
 
     /// Each part that an experiment of this `kind` uses, and what it is. The `apparatus` is that of its waveform.

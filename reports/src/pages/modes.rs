@@ -86,8 +86,8 @@ pub fn modes_report(modes: &Modes) -> Report {
         modes.scenario
     ));
     let (rest, rows) = (&modes.first, &modes.rows);
+    page.facts(&modes.lab_in_words);
     page.verdict(rest.verdict == ModesVerdict::Ok, &rest.verdict.to_string(), &rest.reason, &modes.warnings);
-    page.text(&modes_in_words(modes).join(" "));
     let all = if rows.is_empty() { std::slice::from_ref(rest) } else { rows };
     let path = |ion: usize| all.iter().filter_map(|rest| Some(rest.positions_um.as_ref()?[ion])).collect();
     if let Some(layout) = modes.trap.as_ref().and_then(|trap| Layout::new(trap, (0..modes.ions.len()).map(path))) {
@@ -107,6 +107,7 @@ pub fn modes_report(modes: &Modes) -> Report {
             over_the_rows(rows, "position (µm)", ions, |rest, ion| Some(rest.positions_um.as_ref()?[ion][axis])),
         );
     }
+    page.text(&modes_in_words(modes).join(" "));
     for (heading, (header, rows)) in [("Ions", ion_rows(modes)), ("Modes", mode_rows(modes))] {
         if !rows.is_empty() {
             page.heading(heading);

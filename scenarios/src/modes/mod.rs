@@ -194,6 +194,7 @@ impl Scenario {
         let mut ions =
             ions_called(&options.ions, self).map_err(|(cause, mend)| InputError::new("--ions", cause, mend))?;
         ions.extend(ions.is_empty().then_some(apparatus.ion));
+        let lab_in_words = scenario.ions_and_trap_in_words(&ions, &apparatus);
         let mut trap = apparatus.trap;
         trap.ion = ions[0];
 
@@ -244,6 +245,7 @@ impl Scenario {
         Ok(Modes {
             format_version: FORMAT_VERSION,
             scenario: self.name().into(),
+            lab_in_words,
             ions: ions.iter().map(Ion::name).collect(),
             first,
             warnings,

@@ -87,6 +87,9 @@ pub struct Modes {
     pub format_version: u32,
     /// The scenario's name.
     pub scenario: String,
+    /// The ions and the trap, each in a few words, for the report.
+    #[serde(skip)]
+    pub lab_in_words: Vec<[String; 2]>,
     /// The ions, in order along the axis.
     pub ions: Vec<String>,
     /// Under the first row of voltages; but the verdict is the worst of any.
