@@ -57,9 +57,21 @@ impl Timing {
 /// Seconds, minutes or hours, whichever suits.
 pub fn duration_in_words(seconds: f64) -> String {
     match seconds {
+        0.5..1.5 => "1 second".into(),
         ..120.0 => format!("{seconds:.0} seconds"),
         ..600.0 => format!("{:.1} minutes", seconds / 60.0),
         ..7200.0 => format!("{:.0} minutes", seconds / 60.0),
         _ => format!("{:.1} hours", seconds / 3600.0),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_duration_is_said_in_the_unit_that_suits() {
+        let words = [1.2, 59.0, 150.0, 1800.0, 9000.0].map(duration_in_words);
+        assert_eq!(words, ["1 second", "59 seconds", "2.5 minutes", "30 minutes", "2.5 hours"]);
     }
 }
