@@ -27,8 +27,8 @@ impl Awg {
 
     /// Rounds one channel to DAC codes, and moves the rounding noise above the filter's corner.
     ///
-    /// Plain rounding to 16 bits shakes a transported ion by more than 1 mm/s. Second-order error feedback
-    /// moves no sample by more than two steps. The first and last samples are kept, so waveforms still chain.
+    /// Second-order error feedback moves no sample by more than two steps, and keeps the first and the last. It knows
+    /// nothing of the trap, and behind a gentle filter its noise heats the ion. Designs choose their codes for the ion.
     pub fn shape_noise(&self, volts: &mut [f64]) {
         let Some((&mut first, rest)) = volts.split_first_mut() else { return };
         let Some((_, inner)) = rest.split_last_mut() else { return };
@@ -44,7 +44,7 @@ impl Awg {
         }
     }
 
-    /// The most that [`Awg::shape_noise`] moves a sample.
+    /// The most that [`Awg::shape_noise`], or a design's choice of codes, moves a sample.
     pub fn shaping_margin(&self) -> f64 {
         2.5 * self.step()
     }

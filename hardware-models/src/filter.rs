@@ -198,10 +198,21 @@ impl Electronics {
         self.before_the_vacuum([1.0, a1, a2, a3])
     }
 
+    /// The small-signal response at the electrode, for this angular `frequency`.
+    pub fn response(&self, frequency: f64) -> Complex<f64> {
+        let powers = self.command_polynomial().into_iter().rev();
+        powers.fold(Complex::new(0.0, 0.0), |sum, c| sum * Complex::new(0.0, frequency) + c).inv()
+    }
+
     /// The share of a small signal of this angular `frequency` that reaches the electrode.
     pub fn gain(&self, frequency: f64) -> f64 {
-        let powers = self.command_polynomial().into_iter().rev();
-        powers.fold(Complex::new(0.0, 0.0), |sum, c| sum * Complex::new(0.0, frequency) + c).norm().recip()
+        self.response(frequency).norm()
+    }
+
+    /// The time by which a burst of this angular `frequency` is held back: −d(arg H)/dω.
+    pub fn group_delay(&self, frequency: f64) -> f64 {
+        let step = 1e-4 * frequency;
+        (self.response(frequency - step) / self.response(frequency + step)).arg() / (2.0 * step)
     }
 
     /// As [`Electronics::command_polynomial`], for the first capacitor's voltage, which is ahead of the board's output by the coil's.

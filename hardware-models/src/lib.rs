@@ -14,12 +14,14 @@ mod light;
 mod lindbladian;
 mod plan;
 mod potential;
+mod ripple;
 mod scattering;
 pub mod search;
 pub mod series;
 mod smoothing;
 pub mod space;
 mod trap;
+mod velocity;
 mod well;
 
 pub use awg::Awg;
@@ -30,13 +32,15 @@ pub use detector::{Detector, PhotonCounter};
 pub use filter::{CircuitState, Electronics, Network, SampledFilter};
 pub use gate::{TransportGate, transport_gate};
 pub use ion::Ion;
-pub use light::{BeamUncertainty, IntensityLaw, Light};
+pub use light::{BeamUncertainty, IntensityLaw, Light, bessel_j0};
 pub use lindbladian::{BlochGenerator, Jump, Kossakowski, Lindbladian};
 pub use plan::{RadialModes, WellPlan};
 pub use potential::{AxialElectrodes, Electrode, Field, Potential};
+pub use ripple::Harmonic;
 pub use scattering::Scattering;
 pub use smoothing::SmoothCurve;
 pub use trap::Trap;
+pub use velocity::carrier_velocity;
 pub use well::Well;
 
 /// A transport apparatus: either what the experimenter believes, or what the twin really is.

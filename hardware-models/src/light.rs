@@ -16,7 +16,12 @@ pub struct BeamUncertainty {
     pub waist: f64,
     /// Of the distance from that waist.
     pub focus_distance: f64,
+    /// Of its wavefronts, as an RMS phase across the lit stretch of the axis.
+    pub aberration: f64,
 }
+
+/// Ω is above a fifth of its peak over this many of the beam's radii, and an aberration has one period in that.
+const ABERRATION_PERIOD: f64 = 2.54;
 
 /// One beam, or a pair that drives a Raman transition.
 ///
@@ -33,11 +38,14 @@ pub struct Light {
     pub uncertainty: [BeamUncertainty; 2],
     /// For a trap in space, how each is turned about the axis: from the first coordinate across it towards the second.
     pub azimuths: [f64; 2],
+    /// The RMS phase by which the wavefronts depart from a Gaussian beam's: the part that is even about the centre, as
+    /// a defocus is, and the part that is odd, as a coma is.
+    pub aberration: [f64; 2],
 }
 
 impl From<Beam> for Light {
     fn from(first: Beam) -> Self {
-        Self { first, second: None, uncertainty: Default::default(), azimuths: [0.0; 2] }
+        Self { first, second: None, uncertainty: Default::default(), azimuths: [0.0; 2], aberration: [0.0; 2] }
     }
 }
 
@@ -66,6 +74,15 @@ impl IntensityLaw {
         const STEP: f64 = 1e-2;
         (self.at(share + STEP) - self.at(share - STEP)) / (2.0 * STEP)
     }
+}
+
+/// J₀(β): the share of Ω that stays on the carrier when the light's phase is modulated with the `index` β.
+pub fn bessel_j0(index: f64) -> f64 {
+    // It is the mean of cos(β·sin θ), for which the midpoint rule is exact once it has more than β points.
+    const SPARE_POINTS: usize = 8;
+    let points = SPARE_POINTS + index.abs() as usize;
+    let angle = |point: usize| std::f64::consts::FRAC_PI_2 * (point as f64 + 0.5) / points as f64;
+    crate::series::mean((0..points).map(|point| (index * angle(point).sin()).cos()))
 }
 
 impl Light {
@@ -112,12 +129,23 @@ impl Light {
 
     /// The phase that the qubit sees at `z`, less a constant.
     pub fn phase(&self, z: f64) -> f64 {
-        self.difference(|beam| beam.phase(z))
+        self.difference(|beam| beam.phase(z)) + self.aberration_at(z).0
+    }
+
+    /// The phase √2·(even·cos qx + odd·sin qx) at the distance x from the centre, and its slope.
+    fn aberration_at(&self, z: f64) -> (f64, f64) {
+        if self.aberration == [0.0; 2] {
+            return (0.0, 0.0);
+        }
+        let [even, odd] = self.aberration.map(|rms| std::f64::consts::SQRT_2 * rms);
+        let wavenumber = std::f64::consts::TAU / (ABERRATION_PERIOD * self.axial_radius());
+        let (sin, cos) = (wavenumber * (z - self.centre())).sin_cos();
+        (even * cos + odd * sin, wavenumber * (odd * cos - even * sin))
     }
 
     /// dφ/dz: an ion moving at v is resonant at this times v.
     pub fn doppler_slope(&self, z: f64) -> f64 {
-        self.difference(|beam| beam.doppler_slope(z))
+        self.difference(|beam| beam.doppler_slope(z)) + self.aberration_at(z).1
     }
 
     /// The slope if the wavefronts were flat.
@@ -148,12 +176,7 @@ impl Light {
 
     /// The factor J₀(k·a) on Ω of an ion whose micromotion has the amplitude a. The rest goes into the sidebands.
     pub fn carrier_share(&self, space: &Space, micromotion: &Vector3<f64>) -> f64 {
-        // J₀(β) is the mean of cos(β·sin θ), for which the midpoint rule is exact once it has more than β points.
-        const SPARE_POINTS: usize = 8;
-        let depth = self.wavevector(space).dot(micromotion).abs();
-        let points = SPARE_POINTS + depth as usize;
-        let angle = |point: usize| std::f64::consts::FRAC_PI_2 * (point as f64 + 0.5) / points as f64;
-        crate::series::mean((0..points).map(|point| (depth * angle(point).sin()).cos()))
+        bessel_j0(self.wavevector(space).dot(micromotion))
     }
 
     /// See [`Beam::published_slope`].
@@ -185,7 +208,13 @@ impl Light {
         };
         let of_first = variants(self.first, self.uncertainty[0]).map(|first| Self { first, ..*self });
         let of_second = self.second.into_iter().flat_map(|second| variants(second, self.uncertainty[1]));
-        of_first.chain(of_second.map(|second| Self { second: Some(second), ..*self })).collect()
+        let beams = of_first.chain(of_second.map(|second| Self { second: Some(second), ..*self }));
+        // The even and the odd part share the variance of both beams' aberrations.
+        let of_second = self.second.map_or(0.0, |_| self.uncertainty[1].aberration);
+        let each = self.uncertainty[0].aberration.hypot(of_second) / std::f64::consts::SQRT_2;
+        let [even, odd] = self.aberration;
+        let aberrated = [[even + each, odd], [even, odd + each]].map(|aberration| Self { aberration, ..*self });
+        beams.chain(aberrated.into_iter().filter(|_| each > 0.0)).collect()
     }
 }
 
@@ -209,6 +238,16 @@ mod tests {
         let difference = (pair.phase(20.001) - pair.phase(19.999)) / 0.002;
         assert!((difference - pair.doppler_slope(20.0)).abs() < 1e-7);
         assert!((pair.intensity_law().at(0.3) - 0.3).abs() < 1e-12);
+    }
+
+    #[test]
+    fn an_aberration_has_its_rms_across_the_beam_and_its_slope_is_the_derivative() {
+        let plain = Light::from(beam(FRAC_PI_4, 7.0));
+        let aberrated = Light { aberration: [0.3, -0.4], ..plain };
+        let lit = (0..100).map(|step| 7.0 + ABERRATION_PERIOD * plain.axial_radius() * (f64::from(step) / 100.0 - 0.5));
+        assert!((crate::series::rms(lit.map(|z| aberrated.phase(z) - plain.phase(z))) - 0.5).abs() < 1e-9);
+        let difference = (aberrated.phase(20.001) - aberrated.phase(19.999)) / 0.002;
+        assert!((difference - aberrated.doppler_slope(20.0)).abs() < 1e-7);
     }
 
     #[test]

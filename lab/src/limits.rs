@@ -41,6 +41,12 @@ pub struct Limits {
     /// The voltages that the lab holds between shots, if every waveform must start and end at them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub standing_v: Option<Vec<f64>>,
+    /// The grid that the light is switched on, counted from the waveform's first sample, if it is coarse enough to matter.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time_step_us: Option<f64>,
+    /// Whether the prepared state is the dark one, as in a hyperfine qubit. A lost ion then reads +1.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub prepared_is_dark: bool,
     /// What the user should know about the lab's description of itself.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
@@ -58,8 +64,16 @@ impl Limits {
             shot_time_us: 0.0,
             max_batch_s: None,
             standing_v: None,
+            time_step_us: None,
+            prepared_is_dark: false,
             warnings: Vec::new(),
         }
+    }
+
+    /// `setting`, with its light switched at the nearest times that the lab can.
+    pub fn on_its_grid(&self, setting: Setting) -> Setting {
+        let nearest = |time: f64| self.time_step_us.map_or(time, |step| (time / step).round() * step);
+        Setting { start: nearest(setting.start), time: nearest(setting.time), ..setting }
     }
 
     /// `settings` in as few batches as the limits on their number and their time allow.

@@ -8,7 +8,7 @@ const PROTOCOL: u64 = 1;
 /// In µs. A longer shot is a slip of the unit.
 const LONGEST_SHOT: f64 = 1e9;
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 14] = [
     "protocol",
     "channels",
     "sample_period_us",
@@ -21,6 +21,8 @@ const KEYS: [&str; 12] = [
     "max_batch",
     "max_batch_s",
     "shot_time_us",
+    "time_step_us",
+    "prepared_is_dark",
 ];
 
 pub(super) fn limits_to_json(limits: &Limits) -> Value {
@@ -37,7 +39,12 @@ pub(super) fn limits_to_json(limits: &Limits) -> Value {
         "max_batch": limits.max_batch,
         "shot_time_us": limits.shot_time_us,
     });
-    for (key, value) in [("standing_v", json!(limits.standing_v)), ("max_batch_s", json!(limits.max_batch_s))] {
+    for (key, value) in [
+        ("standing_v", json!(limits.standing_v)),
+        ("max_batch_s", json!(limits.max_batch_s)),
+        ("time_step_us", json!(limits.time_step_us)),
+        ("prepared_is_dark", json!(limits.prepared_is_dark.then_some(true))),
+    ] {
         if !value.is_null() {
             description[key] = value;
         }
@@ -141,6 +148,11 @@ impl Description<'_> {
         let shot_time = |value: &Value| value.as_f64().filter(|time| (0.0..=LONGEST_SHOT).contains(time));
         limits.shot_time_us =
             self.get("shot_time_us", &format!("from 0 to {LONGEST_SHOT:e}"), shot_time)?.unwrap_or_default();
+        limits.time_step_us = self
+            .get("time_step_us", "a number, from 0 for no grid", |value| value.as_f64().filter(|step| *step >= 0.0))?;
+        limits.time_step_us.take_if(|step| *step == 0.0);
+        let truth_value = |value: &Value| value.as_bool().or(whole_number(value).filter(|&n| n <= 1).map(|n| n == 1));
+        limits.prepared_is_dark = self.get("prepared_is_dark", "True or False", truth_value)?.unwrap_or_default();
         limits.standing_v = self.per_channel("standing_v", limits.channels.len())?;
         for (channel, (volts, range)) in (1..).zip(limits.standing_v.iter().flatten().zip(&limits.channels)) {
             if !(range.min_v..=range.max_v).contains(volts) {
@@ -172,8 +184,14 @@ mod tests {
     fn a_float_counts_an_unknown_key_is_warned_of_and_a_description_comes_back_whole() {
         assert_eq!(with("max_shots", json!(1e4)).unwrap().max_shots, 10_000);
         assert!(with("max_shot", json!(100)).unwrap().warnings[0].contains("`max_shot`"));
-        let limits = with("standing_v", json!([-1.5, 5])).unwrap();
-        assert_eq!(parse_limits(limits_to_json(&limits)).unwrap(), limits);
+        let plain = with("protocol", json!(1)).unwrap();
+        for (key, value) in
+            [("standing_v", json!([-1.5, 5])), ("time_step_us", json!(0.5)), ("prepared_is_dark", json!(true))]
+        {
+            let limits = with(key, value).unwrap();
+            assert!(limits != plain && limits.warnings.is_empty(), "{key}");
+            assert_eq!(parse_limits(limits_to_json(&limits)).unwrap(), limits);
+        }
     }
 
     #[test]
