@@ -89,9 +89,10 @@
 mod command;
 
 pub use iontwin_control::{
-    Budget, CentreCrossing, CheckedWaveform, ControlError, Delayed, Design, DesignError, ElectrodeResponse, Fit, Grid,
-    IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Planner, Region, Request, ScanPlan,
-    Sequence, Shim, Step, StepError, Target, Trajectory, Velocimetry, Weights, Zero, design, measure_planned,
+    Budget, CentreCrossing, CheckedWaveform, ControlError, Delayed, Design, DesignError, ElectrodeResponse, FastMotion,
+    Fit, Floor, Forecast, Grid, IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Limit, Method,
+    Planner, Region, Request, ScanPlan, Sequence, Shim, Step, StepError, Target, Trajectory, Velocimetry, Weights,
+    Zero, design, measure_planned,
 };
 pub use iontwin_estimators::calibration::{LeftOut, ScanComparison};
 pub use iontwin_estimators::{
@@ -113,8 +114,8 @@ pub use iontwin_lab::{
 pub use iontwin_rpc::RpcClient;
 pub use iontwin_scenarios::{
     AtRest, BoardStudy, CalibratedKey, Calibration, Campaign, CampaignResult, Check, Comparison, CrystalTrack,
-    DesignStudy, Details, DrawnElectrode, DurationPoint, Durations, Existing, FailedRun, FilterStudy, GateResult,
-    GridMisfit, IlcStudy, IonControlOptions, IonControlVoltages, Landscape, MethodStudy, ModeTrack, Modes,
+    DesignStudy, Details, DrawnElectrode, DurationPoint, Durations, Existing, FailedRun, Fates, FilterStudy,
+    GateResult, GridMisfit, IlcStudy, IonControlOptions, IonControlVoltages, Landscape, MethodStudy, ModeTrack, Modes,
     ModesOptions, ModesVerdict, Moments, PartingTrack, Performance, PredictedError, ProfileStudy, Quantity,
     RadialTrack, ResponseStudy, Run, RunError, RunFolder, RunResult, RunVerdict, Runner, ScanStudy, Scenario, Summary,
     Sweep, TomographyStudy, TraceStudy, TrapSummary, TrueCurves, WavefrontStudy, WellTrack, calibrate, check,

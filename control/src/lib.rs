@@ -16,9 +16,10 @@ mod velocimetry;
 mod watch;
 
 pub use adaptive::{Budget, Surveyed, Surveyor};
-pub use check::{CheckedWaveform, nominal_electrodes};
+pub use check::{CheckedWaveform, FastMotion, nominal_electrodes};
 pub use design::{Design, DesignError, Request, Sequence, Shim, Step, StepError, Trajectory, Weights, design};
 pub use home::Delayed;
+pub use ilc::{Floor, Forecast, Limit};
 pub use ilc::{IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Learner, Method, Target, Zero, doppler_slip};
 pub use model::LinearModel;
 pub use planner::{Grid, Planner, measure_planned};

@@ -50,14 +50,17 @@ impl LinearModel {
 
     /// What goes with one volt on `channel`: in a trap in space, the smallest voltages that cancel its push off the null.
     ///
-    /// With G the pushes and e that volt, they are e − Gᵀ(GGᵀ)⁻¹G·e.
-    pub(crate) fn company(&self, channel: usize) -> Company {
+    /// With G the pushes, F the projection on the channels that `may_follow` and e that volt, they are e − FGᵀ(GFGᵀ)⁻¹G·e.
+    pub(crate) fn company(&self, channel: usize, may_follow: &[bool]) -> Company {
         if self.pushes.is_empty() {
             return vec![(channel, vec![1.0; self.shifts[channel].len()])];
         }
         let cancelling = |pushes: &Matrix2xX<f64>| {
-            let overlaps = pushes * pushes.transpose() + Matrix2::identity() * FEEBLE_PUSH.powi(2);
-            -pushes.tr_mul(&(overlaps.try_inverse().unwrap_or_default() * pushes.column(channel)))
+            let free = Matrix2xX::from_fn(may_follow.len(), |axis, other| {
+                pushes[(axis, other)] * f64::from(may_follow[other])
+            });
+            let overlaps = &free * pushes.transpose() + Matrix2::identity() * FEEBLE_PUSH.powi(2);
+            -free.tr_mul(&(overlaps.try_inverse().unwrap_or_default() * pushes.column(channel)))
         };
         let shares: Vec<_> = self.pushes.iter().map(cancelling).collect();
         let of =

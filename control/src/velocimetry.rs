@@ -2,11 +2,11 @@
 
 use iontwin_estimators::series::{above_fraction_of_peak, extent, largest, linspace};
 use iontwin_estimators::{
-    Assessment, Curves, Estimator, EstimatorError, HamiltonianFit, Nuisances, PulseFit, SetAside, Tracker, Verdict,
-    locate_lines,
+    Assessment, Curves, Estimator, EstimatorError, HamiltonianFit, Nuisances, PROBE_AREA, PulseFit, SetAside, Tracker,
+    Verdict, locate_lines,
 };
 use iontwin_hardware_models::Light;
-use iontwin_lab::{Backend, BackendError, Measurements, Setting};
+use iontwin_lab::{Backend, BackendError, Limits, Measurements, Setting};
 use serde::Serialize;
 use std::f64::consts::{PI, TAU};
 
@@ -107,6 +107,11 @@ impl Fit {
     /// The curves.
     pub fn curves(&self) -> &Curves {
         self.parts().1
+    }
+
+    /// The time that the modulator takes from every pulse, as far as the scan could show it.
+    pub(crate) fn rise(&self) -> f64 {
+        if let Self::Hamiltonian(fit) = self { fit.rise() } else { 0.0 }
     }
 
     /// The faults of the lab that it found.
@@ -248,8 +253,6 @@ pub(crate) const FAR: Reach = Reach { centre: 0.0, half_width: 2.4 };
 
 /// The second also finds a beam that is weak.
 const SEARCHES: [Search; 2] = [Search { reach: NEAR, shots: 50 }, Search { reach: FAR, shots: 400 }];
-/// The probes' area at the nominal peak, in π. A beam up to twice as strong then still shows a line.
-pub(crate) const PROBE_AREA: f64 = 0.8;
 /// A probe is at most this share of the beam's crossing, so that Ω and the resonance are nearly steady in it.
 const LONGEST_PROBE: f64 = 0.2;
 /// The probes in each crossing time.
@@ -271,9 +274,11 @@ pub fn find_ion(
     duration: f64,
 ) -> Result<Option<Region>, BackendError> {
     let crossing = (2.0 * beam.axial_radius() / speed.abs()).min(duration);
+    let Limits { max_shots: most_shots, time_step_us, .. } = lab.limits()?;
     let length = (PROBE_AREA * PI / beam.peak_rabi()).min(LONGEST_PROBE * crossing);
+    // All probes must be equally long, wherever the lab's grid puts their edges.
+    let length = time_step_us.map_or(length, |step| (length / step).round().max(1.0) * step);
     let expected = beam.plane_wave_slope() * speed;
-    let most_shots = lab.limits()?.max_shots;
     let count = |wanted: f64| (wanted as usize).clamp(SEARCH_SIZE.0, SEARCH_SIZE.1);
     for search in SEARCHES {
         let centre = search.reach.centre * expected;

@@ -1,6 +1,7 @@
 //! The Rabi frequency and the resonance over time, from either velocimetry method.
 
 use crate::nulls::{self, NULL, written_with_nulls};
+use crate::series::{interpolate, mean};
 use crate::{Assessment, Verdict};
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
@@ -94,6 +95,56 @@ impl Curves {
             observable,
             ..Self::default()
         })
+    }
+
+    /// The same curves, with the resonance and its errors averaged over this `period` about each time.
+    #[doc(hidden)]
+    pub fn averaged_over(&self, period: f64) -> Self {
+        /// A mean over this many even points removes the oscillation, and all its harmonics that a fit could hold.
+        const POINTS: usize = 8;
+        let times = &self.time_us;
+        // Curves that are given more coarsely have no such oscillation in them, nor have those of another's estimator.
+        if self.modes.is_empty() || times.windows(2).any(|pair| pair[1] - pair[0] > period / 2.0) {
+            return self.clone();
+        }
+        let offset = |point: usize| period * ((point as f64 + 0.5) / POINTS as f64 - 0.5);
+        let averaged = |values: &mut Vec<f64>| {
+            let around = |time: &f64| mean((0..POINTS).map(|point| interpolate(times, values, time + offset(point))));
+            *values = times.iter().map(around).collect();
+        };
+        let variance =
+            |curves: &Self, index: usize| curves.modes.iter().map(|[_, mode]| mode[index].powi(2)).sum::<f64>();
+        let mut curves = self.clone();
+        averaged(&mut curves.resonance_mhz);
+        curves.modes.iter_mut().map(|[_, mode]| mode).chain(&mut curves.shared_modes).for_each(averaged);
+        for index in 0..times.len() {
+            let factor = (variance(&curves, index) / variance(self, index).max(f64::MIN_POSITIVE)).sqrt();
+            curves.resonance_err_mhz[index] *= factor;
+        }
+        curves
+    }
+
+    /// The share of the time in the beam that is observable.
+    #[doc(hidden)]
+    pub fn share_seen(&self) -> f64 {
+        mean(self.in_the_beam(IN_THE_BEAM).into_iter().map(|index| f64::from(self.observable[index])))
+    }
+
+    /// The same curves with the resonance less s·Ω², where s is the slope. That is where a line seems to lie, and so is
+    /// better known than the resonance itself.
+    pub(crate) fn net_of_the_slope(&self) -> Self {
+        let (mut net, slope) = (self.clone(), self.slope.value);
+        for (index, mhz) in self.rabi_mhz.iter().enumerate().filter(|_| !self.modes.is_empty()) {
+            let rabi = std::f64::consts::TAU * mhz;
+            net.resonance_mhz[index] -= slope * rabi * mhz;
+            for (mode, [of_rabi, of_resonance]) in net.modes.iter_mut().enumerate() {
+                let of_slope = self.slope.modes.get(mode).copied().unwrap_or_default();
+                of_resonance[index] -= 2.0 * slope * rabi * of_rabi[index] + of_slope * rabi * mhz;
+            }
+            let variance: f64 = net.modes.iter().map(|[_, of_resonance]| of_resonance[index].powi(2)).sum();
+            net.resonance_err_mhz[index] = variance.sqrt().max(f64::MIN_POSITIVE);
+        }
+        net
     }
 
     /// How far the laser's mean may be from where it began, in MHz. A velocity's error bars include it.

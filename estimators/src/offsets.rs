@@ -1,20 +1,24 @@
-//! The part of the resonance that is no Doppler shift: the zero of detuning, and the light shift.
+//! The part of the resonance that is no Doppler shift: the zero of detuning, the light shift and the field's gradient.
 //!
-//! A resting ion is resonant at r = z(t) + s·I(Ω). The zero z drifts as a random walk in lab time, the light shift s
-//! is that at a reference Ω, and I is the intensity relative to there. All are Gaussian, so conditioning on the lines
-//! of resting ions gives z's mean over any scan, with s, in closed form.
+//! An ion at rest a distance x from the beam's centre is resonant at r = z(t) + s·I(Ω) + g·x. The zero z drifts as a
+//! random walk in lab time, the light shift s is that at a reference Ω, I is the intensity relative to there, and g is
+//! the gradient. All are Gaussian, so conditioning on the lines of resting ions gives z's mean over any scan, with s
+//! and g, in closed form.
 //!
 //! A modulator whose efficiency has the slope k moves every line by −k·Ω², at rest as in motion, and long pulses cannot
 //! tell that from a light shift. So a measured s holds that term, and it is put into a scan's resonance to match.
 
-use crate::series::{linspace, mean};
+use crate::series::{interpolate, linspace, mean};
+use crate::velocity::{in_the_core, locate_beam};
 use crate::{Curves, RestLine};
-use iontwin_hardware_models::IntensityLaw;
-use nalgebra::{DMatrix, DVector, Matrix2, Vector2};
+use iontwin_hardware_models::{IntensityLaw, Light};
+use nalgebra::{DMatrix, DVector, Matrix3, Vector3};
 use std::f64::consts::TAU;
 
 /// Before any line, the zero is doubted by this many reference Ω, and the light shift by one.
 const ZERO_DOUBT: f64 = 30.0;
+/// The gradient is doubted by 1 MHz/mm, in rad/µs for each µm. Few magnets make more.
+const GRADIENT_DOUBT: f64 = TAU * 1e-3;
 /// The modulator's slope at a scan's detunings differs from that at rest by about this share.
 const SLOPE_CHANGE: f64 = 0.2;
 /// Lines disagree from this χ² on, which is two error bars.
@@ -35,16 +39,34 @@ pub struct Offsets {
     pub reference_rabi: f64,
     /// How the intensity follows Ω.
     pub law: IntensityLaw,
-    /// Independent 1σ deviations of the zero and the light shift.
-    pub deviations: Vec<[f64; 2]>,
+    /// The change of the resonance along the axis, from zero at the beam's centre.
+    pub gradient: f64,
+    /// The Doppler shift of unit speed, by which a scan tells where the ion is.
+    doppler_slope: f64,
+    /// Independent 1σ deviations of the zero, the light shift and the gradient.
+    pub deviations: Vec<[f64; 3]>,
     /// Whether they were measured on a resting ion, and so hold the modulator's term.
     pub are_measured: bool,
 }
 
 impl Offsets {
-    /// Offsets that are taken to be exact.
-    pub fn known(zero: f64, light_shift: f64, reference_rabi: f64, law: IntensityLaw) -> Self {
-        Self { zero, light_shift, reference_rabi, law, deviations: Vec::new(), are_measured: false }
+    /// No offsets at all in this `light`, whose peak Ω is the reference.
+    pub fn none_in(light: &Light) -> Self {
+        Self {
+            zero: 0.0,
+            light_shift: 0.0,
+            reference_rabi: light.peak_rabi(),
+            law: light.intensity_law(),
+            gradient: 0.0,
+            doppler_slope: light.plane_wave_slope(),
+            deviations: Vec::new(),
+            are_measured: false,
+        }
+    }
+
+    /// The same with these three, which are taken to be exact.
+    pub fn with(self, zero: f64, light_shift: f64, gradient: f64) -> Self {
+        Self { zero, light_shift, gradient, ..self }
     }
 
     /// The intensity at `rabi`, over that at the reference.
@@ -52,14 +74,33 @@ impl Offsets {
         self.law.at(rabi / self.reference_rabi.max(1e-300))
     }
 
-    /// Both together, where Ω is `rabi`.
+    /// The zero and the light shift together, where Ω is `rabi`.
     pub fn at(&self, rabi: f64) -> f64 {
         self.zero + self.light_shift * self.intensity(rabi)
     }
 
-    /// The errors of the zero and of the light shift.
-    pub fn errors(&self) -> [f64; 2] {
-        [0, 1].map(|which| self.deviations.iter().map(|both| both[which].powi(2)).sum::<f64>().sqrt())
+    /// The errors of the zero, the light shift and the gradient.
+    pub fn errors(&self) -> [f64; 3] {
+        [0, 1, 2].map(|which| self.deviations.iter().map(|all| all[which].powi(2)).sum::<f64>().sqrt())
+    }
+
+    /// How far the ion is from the beam's centre at each time of `curves`, by the integral of its Doppler shift.
+    pub fn places(&self, curves: &Curves) -> Vec<f64> {
+        let speed = |i: usize| (TAU * curves.resonance_mhz[i] - self.at(TAU * curves.rabi_mhz[i])) / self.doppler_slope;
+        let mut places = vec![0.0];
+        for i in 1..curves.time_us.len() {
+            places.push(places[i - 1] + (speed(i - 1) + speed(i)) / 2.0 * (curves.time_us[i] - curves.time_us[i - 1]));
+        }
+        let seen = |(rabi, &is_seen): (&f64, &bool)| if is_seen { *rabi } else { 0.0 };
+        let rabi: Vec<f64> = curves.rabi_mhz.iter().zip(&curves.observable).map(seen).collect();
+        let (centre, _) = locate_beam(&places, &rabi, &in_the_core(&rabi));
+        // Curves with no beam, or light with no Doppler shift, say nothing of the place.
+        places.iter().map(|place| Some(place - centre).filter(|place| place.is_finite()).unwrap_or_default()).collect()
+    }
+
+    /// The same at one `time`.
+    pub fn place_at(&self, curves: &Curves, time: f64) -> f64 {
+        interpolate(&curves.time_us, &self.places(curves), time)
     }
 
     /// The light shift without the modulator's term, and its error, given the slope that `curves` show.
@@ -70,21 +111,25 @@ impl Offsets {
 
     /// The same curves with only the Doppler shift left in the resonance.
     pub fn taken_from(&self, curves: &Curves) -> Curves {
-        let mut doppler = curves.clone();
+        let mut doppler = if self.are_measured { curves.net_of_the_slope() } else { curves.clone() };
         let rabi: Vec<f64> = curves.rabi_mhz.iter().map(|mhz| TAU * mhz).collect();
         let slope = if self.are_measured { curves.slope.value } else { 0.0 };
-        let reference = self.reference_rabi.max(1e-300);
+        let (reference, places) = (self.reference_rabi.max(1e-300), self.places(curves));
         for (index, &rabi) in rabi.iter().enumerate() {
-            doppler.resonance_mhz[index] -= (self.at(rabi) + slope * rabi * rabi) / TAU;
-            let per_rabi = self.light_shift * self.law.slope_at(rabi / reference) / reference + 2.0 * slope * rabi;
-            for (mode, [of_rabi, of_resonance]) in doppler.modes.iter_mut().enumerate() {
-                let of_slope = curves.slope.modes.get(mode).filter(|_| self.are_measured).copied().unwrap_or_default();
-                of_resonance[index] -= per_rabi * of_rabi[index] + of_slope * rabi * rabi / TAU;
+            doppler.resonance_mhz[index] -= (self.at(rabi) + self.gradient * places[index]) / TAU;
+            let per_rabi = self.light_shift * self.law.slope_at(rabi / reference) / reference;
+            for [of_rabi, of_resonance] in &mut doppler.modes {
+                of_resonance[index] -= per_rabi * of_rabi[index];
             }
         }
-        let in_mhz = |at: &dyn Fn(f64) -> f64| rabi.iter().map(|&rabi| at(rabi) / TAU).collect::<Vec<f64>>();
-        let shared = self.deviations.iter().map(|[zero, shift]| in_mhz(&|rabi| zero + shift * self.intensity(rabi)));
-        doppler.shared_modes = shared.chain([in_mhz(&|rabi| SLOPE_CHANGE * slope * rabi * rabi)]).collect();
+        let in_mhz = |at: &dyn Fn(f64, f64) -> f64| -> Vec<f64> {
+            rabi.iter().zip(&places).map(|(&rabi, &place)| at(rabi, place) / TAU).collect()
+        };
+        let shared = |[zero, shift, gradient]: &[f64; 3]| {
+            in_mhz(&|rabi, place| zero + shift * self.intensity(rabi) + gradient * place)
+        };
+        let of_the_slope = in_mhz(&|rabi, _| SLOPE_CHANGE * slope * rabi * rabi);
+        doppler.shared_modes = self.deviations.iter().map(shared).chain([of_the_slope]).collect();
         // The deviations know more of the laser's drift than one scan does.
         if !self.deviations.is_empty() {
             doppler.zero_err_mhz = 0.0;
@@ -93,32 +138,43 @@ impl Offsets {
     }
 }
 
+/// The line of one rest.
+#[derive(Clone, Copy, Debug)]
+pub struct LoggedLine {
+    /// Its lab time. The lines of one visit share theirs.
+    pub seconds: f64,
+    /// Where the ion rested. The distances between rests must be right; their Ω show where the beam's centre is.
+    pub place: f64,
+    /// What it showed.
+    pub line: RestLine,
+}
+
 /// The lines of a resting ion over a run.
 #[derive(Clone, Debug)]
 pub struct ZeroLog {
     /// What is believed without them.
     pub known: Offsets,
-    /// Each with its lab time in seconds. Lines of one visit share theirs.
-    pub lines: Vec<(f64, RestLine)>,
+    /// In the order taken.
+    pub lines: Vec<LoggedLine>,
 }
 
 /// The lines, as a Gaussian vector.
 struct Lines {
     times: Vec<f64>,
-    intensities: Vec<f64>,
-    /// Each resonance, less the first.
+    /// What a zero, a light shift and a gradient of 1 add to each.
+    shares: Vec<Vector3<f64>>,
+    /// Each resonance, less the first and the known gradient's part.
     values: DVector<f64>,
     noise: Vec<f64>,
-    /// The prior variances of the zero and of the light shift.
-    doubts: [f64; 2],
+    /// The prior variances of the zero, the light shift and the gradient.
+    doubts: Vector3<f64>,
 }
 
 impl Lines {
     /// For a walk whose variance grows by `diffusion` each second.
     fn covariance(&self, diffusion: f64) -> DMatrix<f64> {
         DMatrix::from_fn(self.times.len(), self.times.len(), |i, j| {
-            self.doubts[0]
-                + self.doubts[1] * self.intensities[i] * self.intensities[j]
+            self.doubts.component_mul(&self.shares[i]).dot(&self.shares[j])
                 + diffusion * self.times[i].min(self.times[j])
                 + if i == j { self.noise[i] } else { 0.0 }
         })
@@ -145,13 +201,16 @@ impl ZeroLog {
         Self { known, lines: Vec::new() }
     }
 
-    /// χ² of the first visit's lines about one zero and one light shift. Three lines have one degree of freedom.
+    fn first_visit(&self) -> impl Iterator<Item = &LoggedLine> {
+        self.lines.iter().take_while(|logged| logged.seconds == self.lines[0].seconds)
+    }
+
+    /// χ² of the first visit's lines about one zero, light shift and gradient. Four lines have one degree of freedom.
     pub fn disagreement(&self) -> f64 {
-        let together = self.lines.iter().take_while(|(seconds, _)| *seconds == self.lines[0].0);
-        let first = Self { known: self.known.clone(), lines: together.copied().collect() };
+        let first = Self { known: self.known.clone(), lines: self.first_visit().copied().collect() };
         let light_shift = || Some(first.condition(first.as_measured(0.0), (0.0, 0.0), 0.0)?.light_shift);
         let chi2 = || Some(first.as_measured(light_shift()?).misfit(0.0)?.0);
-        (first.lines.len() > 2).then(chi2).flatten().unwrap_or_default()
+        (first.lines.len() > 3).then(chi2).flatten().unwrap_or_default()
     }
 
     /// Lines that disagree are less sure than they say, such as those of an ion that has not quite stopped.
@@ -164,13 +223,24 @@ impl ZeroLog {
     fn as_measured(&self, light_shift: f64) -> Lines {
         let (reference, law) = (self.known.reference_rabi, self.known.law);
         let per_rabi = |line: &RestLine| light_shift * law.slope_at(line.rabi / reference) / reference;
-        let lines = || self.lines.iter().map(|(_, line)| line);
+        let (places, rabi): (Vec<f64>, Vec<f64>) = self.first_visit().map(|rest| (rest.place, rest.line.rabi)).unzip();
+        let centre = match locate_beam(&places, &rabi, &vec![1.0; rabi.len()]) {
+            (centre, Some(_)) => centre,
+            // Fewer than three places show no peak, and are taken as they are given.
+            (_, None) => 0.0,
+        };
+        let shares = |rest: &LoggedLine| Vector3::new(1.0, self.known.intensity(rest.line.rabi), rest.place - centre);
+        let value = |rest: &LoggedLine| {
+            rest.line.resonance - self.lines[0].line.resonance - self.known.gradient * (rest.place - centre)
+        };
+        let noise =
+            |LoggedLine { line, .. }: &LoggedLine| line.resonance_err.hypot(per_rabi(line) * line.rabi_err).powi(2);
         Lines {
-            times: self.lines.iter().map(|(seconds, _)| *seconds).collect(),
-            intensities: lines().map(|line| self.known.intensity(line.rabi)).collect(),
-            values: lines().map(|line| line.resonance - self.lines[0].1.resonance).collect::<Vec<_>>().into(),
-            noise: lines().map(|line| line.resonance_err.hypot(per_rabi(line) * line.rabi_err).powi(2)).collect(),
-            doubts: [(ZERO_DOUBT * reference).powi(2), reference.powi(2)],
+            times: self.lines.iter().map(|rest| rest.seconds).collect(),
+            shares: self.lines.iter().map(shares).collect(),
+            values: self.lines.iter().map(value).collect::<Vec<_>>().into(),
+            noise: self.lines.iter().map(noise).collect(),
+            doubts: Vector3::new(ZERO_DOUBT * reference, reference, GRADIENT_DOUBT).map(|doubt| doubt * doubt),
         }
     }
 
@@ -189,7 +259,7 @@ impl ZeroLog {
             self.condition(self.gaussian(first.light_shift), during, least_diffusion)
         };
         let drifted = (least_diffusion * (2.0 * during.0 + during.1) / 3.0).sqrt();
-        let trusted = || Offsets { deviations: vec![[drifted, 0.0]], ..self.known.clone() };
+        let trusted = || Offsets { deviations: vec![[drifted, 0.0, 0.0]], ..self.known.clone() };
         (!self.lines.is_empty()).then(measured).flatten().unwrap_or_else(trusted)
     }
 
@@ -198,20 +268,21 @@ impl ZeroLog {
         let diffusion = lines.likeliest_diffusion(least_diffusion);
         let scan = linspace(during.0, during.1, SCAN_POINTS);
         let with_the_scan = |time: f64| lines.doubts[0] + diffusion * mean(scan.iter().map(|other| other.min(time)));
-        let coupling = DMatrix::from_fn(lines.times.len(), 2, |line, which| match which {
+        let coupling = DMatrix::from_fn(lines.times.len(), 3, |line, which| match which {
             0 => with_the_scan(lines.times[line]),
-            _ => lines.doubts[1] * lines.intensities[line],
+            _ => lines.doubts[which] * lines.shares[line][which],
         });
         let weights = lines.covariance(diffusion).cholesky()?.solve(&coupling);
-        let prior =
-            Matrix2::from_diagonal(&Vector2::new(mean(scan.iter().copied().map(with_the_scan)), lines.doubts[1]));
+        let mut prior = Matrix3::from_diagonal(&lines.doubts);
+        prior[(0, 0)] = mean(scan.iter().copied().map(with_the_scan));
         let spread = (prior - weights.tr_mul(&coupling)).symmetric_eigen();
         let deviation = |mode: usize| (spread.eigenvectors.column(mode) * spread.eigenvalues[mode].abs().sqrt()).into();
         let estimate = weights.tr_mul(&lines.values);
         Some(Offsets {
-            zero: self.lines[0].1.resonance + estimate[0],
+            zero: self.lines[0].line.resonance + estimate[0],
             light_shift: estimate[1],
-            deviations: vec![deviation(0), deviation(1)],
+            gradient: self.known.gradient + estimate[2],
+            deviations: (0..3).map(deviation).collect(),
             are_measured: true,
             ..self.known.clone()
         })
@@ -221,22 +292,40 @@ impl ZeroLog {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use iontwin_hardware_models::Beam;
 
     fn log(lines: &[[f64; 3]]) -> ZeroLog {
-        let line = |&[seconds, rabi, resonance]: &[f64; 3]| {
-            (seconds, RestLine { rabi, rabi_err: 0.0, resonance, resonance_err: 0.01, coherence_time: 1.0 })
+        let logged = |&[seconds, rabi, resonance]: &[f64; 3]| {
+            let line = RestLine { rabi, rabi_err: 0.0, resonance, resonance_err: 0.01, coherence_time: 1.0 };
+            LoggedLine { seconds, place: 0.0, line }
         };
-        ZeroLog {
-            known: Offsets::known(0.0, 0.0, 2.0, IntensityLaw::ONE_BEAM),
-            lines: lines.iter().map(line).collect(),
-        }
+        let light = Beam { peak_rabi: 2.0, ..Beam::eth() }.into();
+        ZeroLog { known: Offsets::none_in(&light), lines: lines.iter().map(logged).collect() }
+    }
+
+    #[test]
+    fn four_rests_give_the_gradient_about_the_beams_own_centre_and_show_an_ion_that_has_not_stopped() {
+        let rests = |creeping: f64| {
+            let stops = [(-38.0, 1.0), (38.0, 1.0), (0.0, -1.0), (-38.0, -1.0)];
+            // The beam's centre is 5 µm from where the places count from.
+            let rabi = |place: f64| 2.0 * (-((place - 5.0) / 40.0).powi(2)).exp();
+            let resonance = |place: f64| 0.3 + 0.4 * (rabi(place) / 2.0).powi(2) + 0.002 * (place - 5.0);
+            let mut log = log(&stops.map(|(place, way)| [0.0, rabi(place), resonance(place) + way * creeping]));
+            log.lines.iter_mut().zip(stops).for_each(|(logged, (place, _))| logged.place = place);
+            log
+        };
+        let offsets = rests(0.0).offsets((0.0, 0.0), 0.0);
+        assert!((offsets.zero - 0.3).abs() < 1e-4 && (offsets.light_shift - 0.4).abs() < 1e-4, "{offsets:?}");
+        assert!((offsets.gradient - 0.002).abs() < 2e-6);
+        // The two lines at one place then differ by 0.06 ± 0.014.
+        assert!(rests(0.0).disagreement() < 0.2 && (rests(0.03).disagreement() - 18.0).abs() < 0.5);
     }
 
     #[test]
     fn two_rests_give_the_straight_line_through_them() {
         let offsets = log(&[[5.0, 2.0, 0.7], [5.0, 1.0, 0.4]]).offsets((0.0, 5.0), 0.0);
         assert!((offsets.zero - 0.3).abs() < 1e-4 && (offsets.light_shift - 0.4).abs() < 1e-4);
-        let [zero_err, shift_err] = offsets.errors();
+        let [zero_err, shift_err, _] = offsets.errors();
         assert!(
             (zero_err - 0.01 * 17f64.sqrt() / 3.0).abs() < 1e-5 && (shift_err - 0.04 * 2f64.sqrt() / 3.0).abs() < 1e-5
         );

@@ -80,8 +80,12 @@ fn length(row: &Row) -> f64 {
 }
 
 /// Fits the line, from short pulses to long ones. `None` if the shortest show none, or if the model misses the rows.
-pub fn fit_rest(rows: &[Row]) -> Option<RestLine> {
-    let mut rows: Vec<Row> = rows.iter().copied().filter(|row| length(row) > 0.0).collect();
+///
+/// The modulator takes its `rise` from each pulse. An error in that is the same on both sides of the line.
+pub fn fit_rest(rows: &[Row], rise: f64) -> Option<RestLine> {
+    let lit = |row: &Row| Row { setting: row.setting.starting_at(row.setting.start + rise), ..*row };
+    let pulses = rows.iter().filter(|row| length(row) > 0.0).map(lit);
+    let mut rows: Vec<Row> = pulses.filter(|row| length(row) > 0.0).collect();
     rows.sort_by(|a, b| length(a).total_cmp(&length(b)));
     let data: Vec<Datum> = rows.iter().map(Datum::new).collect();
     let up_to = |longest: f64| rows.partition_point(|row| length(row) <= longest);

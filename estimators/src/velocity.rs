@@ -101,11 +101,11 @@ impl Passage {
         let indices: Vec<usize> = (0..curves.time_us.len()).filter(|&i| curves.observable[i]).collect();
         let pick = |values: &[f64]| indices.iter().map(|&i| values[i]).collect::<Vec<f64>>();
         let rabi = pick(&curves.rabi_mhz);
-        let peak = crate::series::largest(rabi.iter().copied());
-        let weights = rabi.iter().map(|rabi| ((rabi / peak).powi(2) - CORE * CORE).max(0.0)).collect();
+        let is_driven = crate::series::largest(rabi.iter().copied()) > 0.0;
+        let weights = in_the_core(&rabi);
         let passage =
             Self { times: pick(&curves.time_us), resonance: pick(&curves.resonance_mhz), rabi, weights, indices };
-        (passage.times.len() >= 3 && peak > 0.0).then_some(passage)
+        (passage.times.len() >= 3 && is_driven).then_some(passage)
     }
 
     pub fn path(&self, beam: &Beam, model: DopplerModel) -> Path {
@@ -126,32 +126,36 @@ impl Passage {
                     + (path.velocity[i - 1] + path.velocity[i]) / 2.0 * (self.times[i] - self.times[i - 1]);
             }
             let centre;
-            (centre, path.radius) = self.locate_beam(&path.position, rabi);
+            (centre, path.radius) = locate_beam(&path.position, rabi, &self.weights);
             path.position.iter_mut().for_each(|z| *z += beam.centre() - centre);
         }
         path
     }
+}
 
-    /// The peak and the radius of a Gaussian through Ω(z); or, if there is none, the centroid.
-    fn locate_beam(&self, position: &[f64], rabi: &[f64]) -> (f64, Option<f64>) {
-        let centroid = position.iter().zip(&self.weights).map(|(z, weight)| z * weight).sum::<f64>()
-            / self.weights.iter().sum::<f64>();
-        let (mut normal, mut rhs) = (Matrix3::zeros(), Vector3::zeros());
-        for i in (0..rabi.len()).filter(|&i| self.weights[i] > 0.0) {
-            let powers = Vector3::new(1.0, position[i] - centroid, (position[i] - centroid).powi(2));
-            normal += powers * powers.transpose() * self.weights[i];
-            rhs += powers * self.weights[i] * rabi[i].abs().ln();
-        }
-        let peak = normal
-            .cholesky()
-            .map(|factor| factor.solve(&rhs))
-            .map(|parabola| (-parabola.y / (2.0 * parabola.z), (-parabola.z).sqrt().recip()));
-        match peak {
-            Some((offset, radius)) if offset.abs() < radius && radius < WIDEST_BEAM => {
-                (centroid + offset, Some(radius))
-            }
-            _ => (centroid, None),
-        }
+/// How much each of these Ω counts in locating the beam.
+pub(crate) fn in_the_core(rabi: &[f64]) -> Vec<f64> {
+    let peak = crate::series::largest(rabi.iter().copied());
+    rabi.iter().map(|rabi| ((rabi / peak).powi(2) - CORE * CORE).max(0.0)).collect()
+}
+
+/// The peak and the radius of a Gaussian through Ω(z); or, if there is none, the centroid.
+pub(crate) fn locate_beam(position: &[f64], rabi: &[f64], weights: &[f64]) -> (f64, Option<f64>) {
+    let centroid =
+        position.iter().zip(weights).map(|(z, weight)| z * weight).sum::<f64>() / weights.iter().sum::<f64>();
+    let (mut normal, mut rhs) = (Matrix3::zeros(), Vector3::zeros());
+    for i in (0..rabi.len()).filter(|&i| weights[i] > 0.0) {
+        let powers = Vector3::new(1.0, position[i] - centroid, (position[i] - centroid).powi(2));
+        normal += powers * powers.transpose() * weights[i];
+        rhs += powers * weights[i] * rabi[i].abs().ln();
+    }
+    let peak = normal
+        .cholesky()
+        .map(|factor| factor.solve(&rhs))
+        .map(|parabola| (-parabola.y / (2.0 * parabola.z), (-parabola.z).sqrt().recip()));
+    match peak {
+        Some((offset, radius)) if offset.abs() < radius && radius < WIDEST_BEAM => (centroid + offset, Some(radius)),
+        _ => (centroid, None),
     }
 }
 

@@ -39,6 +39,8 @@ class LearnTransport(EnvExperiment):
             "shot_time_us": 5000.0,
             "max_batch_s": 5.0,
             # If the AWG returns to fixed voltages between shots, give them as "standing_v".
+            # If the light is switched on a coarse grid, give it as "time_step_us".
+            # If the prepared state is the dark one, as in a hyperfine qubit, set "prepared_is_dark" to True.
         }
 
     def upload(self, sample_period_us: float, volts: list[list[float]]) -> None:

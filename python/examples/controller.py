@@ -24,6 +24,8 @@ class Controller:
             # Cooling and detection included. It keeps each batch to 10 s, so that pings are answered in time.
             "shot_time_us": 5000.0,
             # If the AWG returns to fixed voltages between shots, give them as "standing_v".
+            # If the light is switched on a coarse grid, give it as "time_step_us".
+            # If the prepared state is the dark one, as in a hyperfine qubit, set "prepared_is_dark" to True.
         }
 
     def load_waveform(self, sample_period_us: float, volts: list[list[float]]) -> object:

@@ -7,11 +7,12 @@ macro_rules! built_in {
 }
 
 /// The name and the TOML of each built-in scenario.
-pub const BUILT_IN: [(&str, &str); 24] = built_in!(
+pub const BUILT_IN: [(&str, &str); 25] = built_in!(
     "transport-ilc",
     "ideal-transport-ilc",
     "raman-transport",
     "surface-transport",
+    "varied-labs",
     "drifting-lab",
     "ilc-methods",
     "electrode-response",

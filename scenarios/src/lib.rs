@@ -13,6 +13,7 @@ mod config;
 mod digits;
 mod experiments;
 mod external;
+mod family;
 mod figures;
 mod folder;
 mod gates;
@@ -31,7 +32,7 @@ mod validation;
 pub use baseline::Baseline;
 pub use builtin::BUILT_IN;
 pub use calibration::{CalibratedKey, Calibration, PredictedError, calibrate};
-pub use campaign::{Campaign, CampaignResult, FailedRun, Moments, Quantity, Summary, Sweep, merge};
+pub use campaign::{Campaign, CampaignResult, FailedRun, Fates, Moments, Quantity, Summary, Sweep, merge};
 pub use check::{Check, check, check_against};
 pub use digits::{number, significant, with_error};
 pub use experiments::{

@@ -3,7 +3,7 @@
 use crate::build::trap::Shelf;
 use crate::config::{File, Kind, Lab};
 use crate::validation::{Fault, line_at, line_of, out_of_range, schema_of};
-use crate::{BUILT_IN, metrics, scenario_schema};
+use crate::{BUILT_IN, family, metrics, scenario_schema};
 use iontwin_lab::{InputError, Waveform, in_plain_words};
 use iontwin_storage::read_text;
 use std::path::{Path, PathBuf};
@@ -21,6 +21,9 @@ pub struct Scenario {
     folder: PathBuf,
     /// The text as it was written, which errors point into.
     written: String,
+    /// Its keys, with the overrides.
+    given: Table,
+    /// The same, with those of a drawn lab in place of its number.
     table: Table,
     /// The `key=value` overrides, in order.
     overrides: Vec<(String, String)>,
@@ -142,7 +145,8 @@ impl Scenario {
             source,
             folder,
             written,
-            table,
+            given: table,
+            table: Table::new(),
             overrides: Vec::new(),
             file,
             kind: Kind::Design,
@@ -155,6 +159,15 @@ impl Scenario {
 
     /// Checks the values, and works out what follows from `table` and `file`.
     fn checked(mut self) -> Result<Self, InputError> {
+        self.table = self.given.clone();
+        if let Some(number) = self.file.drawn_lab {
+            self.table.remove("drawn_lab");
+            family::fill_in(&mut self.table, family::lab(number));
+            let filled = self.table.clone().try_into().map_err(|error: toml::de::Error| {
+                self.locate(Fault::new("drawn_lab", in_plain_words(error.message()), "Correct it"))
+            })?;
+            self.file = File { drawn_lab: Some(number), seed: self.file.seed, ..filled };
+        }
         out_of_range(&Value::Table(self.table.clone()), scenario_schema(), "")
             .map_or(Ok(()), |fault| Err(self.locate(fault)))?;
         let no_kind = Fault::new(
@@ -181,7 +194,7 @@ impl Scenario {
 
     /// The same scenario with each dotted key set to its value, which is TOML or a bare word.
     pub fn with(&self, changes: &[(impl AsRef<str>, impl AsRef<str>)]) -> Result<Self, InputError> {
-        let (mut changed, mut root) = (self.clone(), Value::Table(self.table.clone()));
+        let (mut changed, mut root) = (self.clone(), Value::Table(self.given.clone()));
         for (key, value) in changes.iter().map(|(key, value)| (key.as_ref(), value.as_ref())) {
             let mend = "docs/scenarios.md lists every key; a list's entries count from 0";
             let error = |cause: &str| InputError::new(format!("--set {key}={value}"), cause.trim(), mend);
@@ -202,7 +215,7 @@ impl Scenario {
         if changes.iter().all(|(key, _)| key.as_ref() != "seed") {
             changed.file.seed = self.file.seed;
         }
-        Self { table: root.as_table().cloned().unwrap_or_default(), ..changed }.checked()
+        Self { given: root.as_table().cloned().unwrap_or_default(), ..changed }.checked()
     }
 
     /// The same scenario with `waveform` in place of its design. It must pass the same check as one from a file.
@@ -237,7 +250,11 @@ impl Scenario {
 
     /// The scenario as TOML, with its overrides but without a changed seed.
     pub fn text(&self) -> String {
-        if self.overrides.is_empty() { self.written.clone() } else { self.table.to_string() }
+        if self.overrides.is_empty() && self.file.drawn_lab.is_none() {
+            self.written.clone()
+        } else {
+            self.table.to_string()
+        }
     }
 
     /// The shell command that runs this scenario.
@@ -262,7 +279,7 @@ impl Scenario {
         let is_asked_for = scan.precision_m_s.is_some() || scan.budget_s.is_some() || scan.budget_shots.is_some();
         let sets_a_grid =
             self.table.get("scan").is_some_and(|scan| GRID_KEYS.iter().any(|key| scan.get(key).is_some()));
-        is_asked_for || (matches!(self.kind, Kind::Ilc | Kind::IlcMethods) && !sets_a_grid)
+        is_asked_for || (self.learns() && !sets_a_grid)
     }
 
     pub(crate) fn is_overridden(&self, key: &str) -> bool {

@@ -2,8 +2,8 @@
 
 use super::output::table;
 use crate::{
-    Assessment, CampaignResult, Curves, DecayFit, Details, Fit, GateResult, IlcOutcome, Iteration, LindbladFit,
-    Nuisances, RabiFit, RunResult,
+    Assessment, CampaignResult, Curves, DecayFit, Details, Fit, Forecast, GateResult, IlcOutcome, Iteration,
+    LindbladFit, Nuisances, RabiFit, RunResult,
 };
 use iontwin_estimators::series::linspace;
 use iontwin_scenarios::{Quantity, decay_figures, number, rabi_figures, with_error};
@@ -143,7 +143,10 @@ pub fn run(result: &RunResult) -> String {
         ),
         _ => table(["metric", "value"], result.metrics.iter().map(|(name, &value)| [name.clone(), number(value)])),
     };
-    let faults = result.main_fit().map_or(String::new(), faults);
+    let faults = match &result.details {
+        Details::Design(study) => study.forecast.iter().flat_map(Forecast::in_words).map(|line| line + "\n").collect(),
+        _ => result.main_fit().map_or(String::new(), faults),
+    };
     let sentences =
         [result.trap.as_ref().map(|trap| trap.in_words()), result.wiring_in_words(), result.spent_in_words()];
     let spent: String = sentences.into_iter().flatten().map(|sentence| sentence + "\n").collect();
@@ -176,6 +179,7 @@ pub fn campaign(result: &CampaignResult) -> String {
         summary.runs, summary.failures, summary.confidently_wrong
     );
     text.extend(summary.parted_in_words().map(|share| share + "\n"));
+    text.extend(summary.learning.as_ref().map(|fates| fates.in_words() + "\n"));
     text += &table(
         ["quantity", "bias", "RMS error", "over limit", "within 1σ", "within 1.96σ"],
         rows.next().into_iter().chain(swept).chain(rows).map(row),

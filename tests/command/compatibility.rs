@@ -67,14 +67,16 @@ fn ndscan_is_found_by_itself_and_other_layouts_are_listed() {
     assert!(read_measurements(&fixture("ndscan.h5"), &options).unwrap_err().mend.contains("points.axis_1 [6]"));
 }
 
-/// Σ (row number × count) of what the first release simulated. A change to any random stream would show here.
+/// Σ (row number × count) of what each scenario simulates. A change to any random stream would show here.
+///
+/// The middle three play a designed waveform, so their sums also move a little if the design's codes do.
 #[test]
 fn released_scenarios_keep_their_counts() {
     for (name, checksum) in [
         ("hamiltonian-scan", 4559458838),
-        ("pulse-probe", 266224598),
-        ("two-beam-positions", 18214563693),
-        ("drifting-lab", 2335064567),
+        ("pulse-probe", 266229652),
+        ("two-beam-positions", 18214514302),
+        ("drifting-lab", 2334987937),
         ("amplitude-damping", 20137635),
     ] {
         let table = iontwin::Scenario::load(name).unwrap().simulate().unwrap().remove(0);
@@ -91,4 +93,12 @@ fn a_stored_clock_opens_with_its_rows() {
     });
     assert_eq!((text.rows().len(), text.rows()), (12, binary.rows()));
     assert!([text, binary].iter().all(|table| (table.clock()[1] - 1.61).abs() < 1e-9));
+}
+
+#[test]
+fn a_stored_lab_keeps_its_time_step_and_its_dark_state() {
+    let limits = Replay::open(&fixture("switching/run.h5")).unwrap().limits().unwrap();
+    assert_eq!((limits.time_step_us, limits.prepared_is_dark), (Some(0.5), true));
+    let earlier = Replay::open(&fixture("v1/transport-run.h5")).unwrap().limits().unwrap();
+    assert_eq!((earlier.time_step_us, earlier.prepared_is_dark), (None, false));
 }

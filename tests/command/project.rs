@@ -41,5 +41,5 @@ fn design_and_learning_load_only_checked_waveforms() {
     }
     loaders.sort();
     // The others only pass on what they are given.
-    assert_eq!(loaders, ["control/src/check/mod.rs", "control/src/home/delayed.rs", "control/src/watch.rs"]);
+    assert_eq!(loaders, ["control/src/check/mod.rs", "control/src/home/delayed.rs", "control/src/watch/mod.rs"]);
 }

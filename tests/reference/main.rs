@@ -1,6 +1,7 @@
 //! Against data made with QuTiP, and data from real laboratories. They are not part of the project, so these tests
 //! are ignored unless asked for: `cargo test --test reference -- --ignored`, with the data in `../shared`.
 
+mod labs;
 mod splitting;
 mod traps;
 

@@ -1,7 +1,7 @@
 //! The Rabi frequency and the resonance over time.
 
 use crate::Motion;
-use iontwin_hardware_models::series::cubic_through;
+use iontwin_hardware_models::series::{cubic_through, rms};
 use iontwin_hardware_models::{IntensityLaw, Light};
 
 /// Ω(t) and r(t) as cubics between evenly spaced nodes from t = 0. Outside them the end values hold.
@@ -56,7 +56,8 @@ impl Drive {
             ]
         };
         let pieces = (0..rabi.len() - 1).map(piece).collect();
-        Self { law: beam.intensity_law(), ..Self::new(motion.spacing, pieces, 4.0 * motion.spacing, beam.peak_rabi()) }
+        let longest_step = motion.spacing * if is_shaken(beam, motion) { 1.0 } else { 4.0 };
+        Self { law: beam.intensity_law(), ..Self::new(motion.spacing, pieces, longest_step, beam.peak_rabi()) }
     }
 
     /// Ω and r at `time`.
@@ -86,6 +87,15 @@ impl Drive {
         (detuning - self.resonances[0]).abs().max((detuning - self.resonances[1]).abs())
     }
 
+    /// The same drive where a field adds `shift`(z) to the resonance of an ion on `motion`.
+    pub(crate) fn in_a_field(mut self, motion: &Motion, shift: impl Fn(f64) -> f64) -> Self {
+        for ([_, resonance], ends) in self.pieces.iter_mut().zip(motion.position.windows(2)) {
+            resonance[0] += shift(ends[0]);
+            resonance[1] += shift(ends[1]) - shift(ends[0]);
+        }
+        Self { law: self.law, ..Self::new(self.spacing, self.pieces, self.longest_step, self.peak_rabi) }
+    }
+
     /// The same drive from a laser with this `amplitude` factor and a frequency `offset`.
     pub(crate) fn with_laser(mut self, amplitude: f64, offset: f64) -> Self {
         for [rabi, resonance] in &mut self.pieces {
@@ -96,4 +106,13 @@ impl Drive {
         self.resonances = self.resonances.map(|resonance| resonance - offset);
         self
     }
+}
+
+/// Whether the ion's ripple or its oscillation moves the light's phase so much in the beam that steps must follow it.
+fn is_shaken(beam: &Light, motion: &Motion) -> bool {
+    /// In radians, RMS. A step of four nodes whose phase bends by less than this still gets Ω right to 10⁻³.
+    const UNFOLLOWED_PHASE: f64 = 0.06;
+    let is_lit = |&node: &usize| (motion.position[node] - beam.centre()).abs() < beam.axial_radius();
+    let bend = |node: usize| 2.0 * motion.spacing * (motion.fast_shift(beam, node) - motion.fast_shift(beam, node - 2));
+    rms((2..motion.position.len()).filter(is_lit).map(bend)) > UNFOLLOWED_PHASE
 }

@@ -21,6 +21,8 @@ pub struct Faults {
     pub zero: f64,
     /// The shift of the resonance at the beam's peak. It follows the intensity.
     pub light_shift: f64,
+    /// The change of the qubit's frequency along the axis, from zero at the beam's centre.
+    pub field_gradient: f64,
     /// How much later than asked the light is switched, against the waveform.
     pub latency: f64,
     /// What takes the ion away.
@@ -50,6 +52,8 @@ pub struct Modulator {
     pub slope: f64,
     /// The detuning at which Ω is the beam's own.
     pub centre: f64,
+    /// The time that its rise takes from the start of every pulse.
+    pub rise: f64,
 }
 
 /// Collisions with the background gas. Times are in seconds.

@@ -2,12 +2,10 @@
 
 use crate::ode::Problem;
 use crate::{Across, Voltages, motion_in_space};
-use iontwin_hardware_models::series::{mean, sample};
-use iontwin_hardware_models::{Apparatus, Well};
+use iontwin_hardware_models::{Apparatus, Light, Well, carrier_velocity};
 use iontwin_lab::BackendError;
 use nalgebra::Vector2;
 use std::cell::RefCell;
-use std::f64::consts::TAU;
 
 /// How the ion follows its well.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,33 +44,32 @@ impl Motion {
         Self { spacing, position, velocity, ..Self::default() }
     }
 
-    /// The velocity that a real ion would have, as the light sees it.
+    /// The velocity that the carrier feels: see [`carrier_velocity`].
     ///
-    /// That leaves out the DAC's ripple, which the minimum of a well follows and an ion cannot. In a trap in space it is
-    /// k·v over the part of k along the axis, since the light cannot tell a motion across the axis from one along it.
+    /// In a trap in space it is k·v over the part of k along the axis, since the light cannot tell a motion across the
+    /// axis from one along it.
     pub fn true_velocity(&self) -> &[f64] {
         if self.secular_velocity.is_empty() { &self.velocity } else { &self.secular_velocity }
     }
 
-    /// The mean velocity over one `sample_period` and over one `oscillation` of the ion.
-    ///
-    /// Behind a first-order filter the well jerks forward at each sample. The nodes all lie at the same few places in
-    /// that sawtooth, so the well's own velocity there is biased, by percents.
-    fn without_ripple(&self, position: &[f64], sample_period: f64, oscillation: f64) -> Vec<f64> {
-        let mean_speed = |node: usize| {
-            let [before, after] =
-                [-0.5, 0.5].map(|side| sample(position, node as f64 + side * oscillation / self.spacing));
-            (after - before) / oscillation
-        };
-        let speeds: Vec<f64> = (0..position.len()).map(mean_speed).collect();
-        let each = (sample_period / self.spacing).round() as usize;
-        // Two runs of one sample each, so that together they are centred on the node.
-        let over_a_sample = |node: usize| {
-            let firsts = [each / 2, (each - 1) / 2].map(|back| node as isize - back as isize);
-            let nodes = firsts.into_iter().flat_map(|first| first..first + each as isize);
-            mean(nodes.map(|node| speeds[node.clamp(0, speeds.len() as isize - 1) as usize]))
-        };
-        (0..speeds.len()).map(over_a_sample).collect()
+    /// What the ripple and the oscillation add to the resonance in `beam` at a `node`.
+    pub(crate) fn fast_shift(&self, beam: &Light, node: usize) -> f64 {
+        let along = beam.doppler_slope(self.position[node]) * (self.velocity[node] - self.true_velocity()[node]);
+        // The true velocity holds what the motion across the axis adds.
+        let across = self.across.get(node).filter(|_| beam.sees_the_axis());
+        along + across.map_or(0.0, |across| across.phase_rate)
+    }
+
+    /// For each mode that the ion oscillates in, its angular frequency at each node.
+    fn mode_frequencies(&self, apparatus: &Apparatus, dynamics: Dynamics) -> Vec<Vec<f64>> {
+        let of = |curvature: f64| apparatus.ion.frequency(curvature);
+        let mut modes = vec![self.wells.iter().map(|well| of(well.curvature)).collect()];
+        if dynamics == Dynamics::Newton && !self.across.is_empty() {
+            let axis = apparatus.trap.axis();
+            let axes: Vec<_> = self.across.iter().map(|across| across.site.principal_axes(axis)).collect();
+            modes.extend([1, 2].map(|mode| axes.iter().map(|axes| of(axes.curvatures[mode])).collect()));
+        }
+        modes
     }
 
     /// The nodes from the time `from` on, for `duration`.
@@ -124,15 +121,9 @@ impl Motion {
         if !motion.across.is_empty() && apparatus.beam.sees_the_axis() {
             let slope = apparatus.beam.plane_wave_slope();
             position.iter_mut().zip(&motion.across).for_each(|(z, across)| *z += across.phase / slope);
-            motion.secular_velocity =
-                motion.velocity.iter().zip(&motion.across).map(|(v, across)| v + across.phase_rate / slope).collect();
         }
-        let frequency = apparatus.ion.frequency(mean(motion.wells.iter().map(|well| well.curvature)));
-        let period = apparatus.awg.sample_period;
-        // An ion does follow steps that are slower than itself.
-        if dynamics == Dynamics::Adiabatic && frequency * period < TAU {
-            motion.secular_velocity = motion.without_ripple(&position, period, TAU / frequency);
-        }
+        let modes = motion.mode_frequencies(apparatus, dynamics);
+        motion.secular_velocity = carrier_velocity(&position, motion.spacing, apparatus.awg.sample_period, &modes);
         Ok(motion)
     }
 

@@ -41,7 +41,7 @@ pub struct WellTrack {
     pub position_um: Vec<f64>,
     /// That less the delayed plan.
     pub offset_from_plan_um: Vec<f64>,
-    /// The ion's velocity.
+    /// The ion's velocity, as a mean over one sample and one oscillation.
     pub velocity_m_s: Vec<f64>,
     /// The axial frequency.
     pub frequency_mhz: Vec<f64>,
@@ -248,8 +248,11 @@ impl WellTrack {
         let (depth_times, depths): (Vec<f64>, Vec<f64>) =
             soundings.iter().map(|(node, depth)| (times[*node], apparatus.ion.charge * depth.volts)).unzip();
         let drive = Drive::from_motion(&apparatus.beam, motion);
-        let [rabi_mhz, resonance_mhz]: [Vec<f64>; 2] =
-            [0, 1].map(|term| times.iter().map(|&time| drive.at(time)[term] / TAU).collect());
+        let felt = |(node, &time): (usize, &f64)| {
+            let [rabi, resonance] = drive.at(time);
+            (rabi / TAU, (resonance - motion.fast_shift(&apparatus.beam, node)) / TAU)
+        };
+        let (rabi_mhz, resonance_mhz): (Vec<f64>, Vec<f64>) = times.iter().enumerate().map(felt).unzip();
         let thinned = |values: &[f64]| values.iter().step_by(stride).copied().collect::<Vec<f64>>();
         Self {
             delay_us,
@@ -261,7 +264,7 @@ impl WellTrack {
             time_us: thinned(&times),
             position_um: thinned(&positions),
             offset_from_plan_um: thinned(&offsets),
-            velocity_m_s: thinned(&motion.velocity),
+            velocity_m_s: thinned(motion.true_velocity()),
             frequency_mhz: thinned(&frequencies).iter().map(|frequency| frequency / TAU).collect(),
             depth_ev: thinned(&times).iter().map(|&time| interpolate(&depth_times, &depths, time)).collect(),
             radial: RadialTrack::new(

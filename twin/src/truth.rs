@@ -57,30 +57,44 @@ pub struct Scene {
     /// The factor on the laser's amplitude, and its offset, that were set when the waveform was loaded.
     amplitude: f64,
     offset: f64,
+    /// The change of the qubit's frequency along the axis, from zero at the beam's centre.
+    field_gradient: f64,
 }
 
 impl Scene {
     /// A drive that comes from no motion.
     pub fn given(drive: Drive) -> Self {
-        Self { motion: Motion::default(), drive, beam: None, amplitude: 1.0, offset: 0.0 }
+        Self { motion: Motion::default(), drive, beam: None, amplitude: 1.0, offset: 0.0, field_gradient: 0.0 }
     }
 
     /// An ion on `motion` through `beam`.
     pub fn moving(beam: Light, motion: Motion) -> Self {
-        Self::lit(beam, motion, 1.0, 0.0)
+        Self { motion, beam: Some(beam), ..Self::given(Drive::dark()) }.lit()
     }
 
-    fn lit(beam: Light, motion: Motion, amplitude: f64, offset: f64) -> Self {
-        let drive = Drive::from_motion(&beam, &motion).with_laser(amplitude, offset);
-        Self { motion, drive, beam: Some(beam), amplitude, offset }
+    /// The same in a field that changes the qubit's frequency by `field_gradient` for each µm along the axis.
+    pub fn in_a_gradient(self, field_gradient: f64) -> Self {
+        Self { field_gradient, ..self }.lit()
+    }
+
+    /// The same, with the drive that its motion and its light now give.
+    fn lit(self) -> Self {
+        match self.beam {
+            Some(beam) => Self { drive: self.drive_in(beam, 0.0), ..self },
+            None => self,
+        }
+    }
+
+    /// The beam has been moved by `shift`, and the field has not.
+    fn drive_in(&self, beam: Light, shift: f64) -> Drive {
+        let field = |z: f64| self.field_gradient * (z - beam.centre());
+        let drive = Drive::from_motion(&beam.shifted(shift), &self.motion);
+        drive.in_a_field(&self.motion, field).with_laser(self.amplitude, self.offset)
     }
 
     /// The part of this scene that begins at `from` and lasts `duration`, with its time counted from there.
     pub fn part(self, from: f64, duration: f64) -> Self {
-        match self.beam {
-            Some(beam) if from > 0.0 => Self::lit(beam, self.motion.part(from, duration), self.amplitude, self.offset),
-            _ => self,
-        }
+        if from > 0.0 { Self { motion: self.motion.part(from, duration), ..self }.lit() } else { self }
     }
 
     /// The smallest shift of the beam that is followed. It changes Ω by under a part in 2000 of its peak.
@@ -92,10 +106,7 @@ impl Scene {
     pub(crate) fn drive_pointed(&self, shift: f64) -> std::borrow::Cow<'_, Drive> {
         match self.beam.filter(|_| shift != 0.0) {
             None => std::borrow::Cow::Borrowed(&self.drive),
-            Some(beam) => {
-                let drive = Drive::from_motion(&beam.shifted(shift), &self.motion);
-                std::borrow::Cow::Owned(drive.with_laser(self.amplitude, self.offset))
-            }
+            Some(beam) => std::borrow::Cow::Owned(self.drive_in(beam, shift)),
         }
     }
 }
@@ -166,7 +177,8 @@ impl Truth {
         if standing.is_some() {
             motion.check_it_comes_home()?;
         }
-        Ok(Scene::lit(apparatus.beam, motion, amplitude, offset))
+        let scene = Scene { motion, beam: Some(apparatus.beam), amplitude, offset, ..Scene::given(Drive::dark()) };
+        Ok(scene.in_a_gradient(self.faults.field_gradient))
     }
 
     /// The drive of `scene`, averaged over a scan that took the run `from` one usage `to` another.
@@ -174,16 +186,9 @@ impl Truth {
         let faults = &self.faults;
         let laser = Laser::mean(faults, self.seed, self.timing.seconds(from), self.timing.seconds(to));
         let (drive, times) = (scene.drive_pointed(laser.pointing), scene.motion.times());
-        let Motion { position, velocity, .. } = &scene.motion;
         let without_ripple = |node: usize| {
             let [rabi, resonance] = drive.at(times[node]);
-            let ripple = velocity[node] - scene.motion.true_velocity()[node];
-            // The true velocity holds what the motion across the axis adds.
-            let across = scene.motion.across.get(node).map_or(0.0, |across| across.phase_rate);
-            let shift = |beam: Light| {
-                beam.doppler_slope(position[node]) * ripple + if beam.sees_the_axis() { across } else { 0.0 }
-            };
-            [rabi, resonance - scene.beam.map_or(0.0, shift)]
+            [rabi, resonance - scene.beam.map_or(0.0, |beam| scene.motion.fast_shift(&beam, node))]
         };
         let nodes: Vec<[f64; 2]> = (0..times.len()).map(without_ripple).collect();
         let power: f64 = nodes.iter().map(|[rabi, _]| rabi * rabi).sum();

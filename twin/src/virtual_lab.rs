@@ -6,6 +6,7 @@ use crate::readout::Readout;
 use crate::{Scene, Source, Truth};
 use iontwin_lab::{Backend, BackendError, Limits, Measurements, Progress, Setting, Usage, Waveform};
 use rayon::prelude::*;
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -60,6 +61,7 @@ impl Twin {
         let scene = self.state.scene.as_ref().ok_or_else(|| BackendError::Refused("no waveform is loaded".into()))?;
         let Truth { qubit, faults, timing, seed, .. } = &*self.truth;
         let (turns, _) = self.turns(settings);
+        let settings = &self.as_lit(settings);
         let mut populations = match &self.ensemble {
             Some(ensemble) => self.disturbed_populations(ensemble, scene, settings, &turns)?,
             None => qubit.populations(&scene.drive, settings)?,
@@ -67,12 +69,24 @@ impl Twin {
         let ion_loaded = self.state.ion_loaded;
         let lost = faults.collisions.loss_time(*seed, timing.seconds(ion_loaded), ion_loaded.rows);
         if lost.is_finite() || faults.collisions.dark_rate > 0.0 {
-            // An ion that does not fluoresce reads as −1.
+            // An ion that does not fluoresce reads as the dark state.
+            let when_dark = f64::from(self.truth.limits.prepared_is_dark);
             for (population, turn) in populations.iter_mut().zip(turns) {
-                *population *= faults.collisions.bright_share(*seed, turn.from, turn.to, lost);
+                let share = faults.collisions.bright_share(*seed, turn.from, turn.to, lost);
+                *population = *population * share + when_dark * (1.0 - share);
             }
         }
         Ok(populations)
+    }
+
+    /// When the light is really on: switched on the lab's grid, and only once the modulator has risen.
+    fn as_lit<'a>(&self, settings: &'a [Setting]) -> Cow<'a, [Setting]> {
+        let Truth { limits, faults, .. } = &*self.truth;
+        if limits.time_step_us.is_none() && faults.modulator.rise == 0.0 {
+            return settings.into();
+        }
+        let risen = |setting: Setting| setting.starting_at((setting.start + faults.modulator.rise).min(setting.time));
+        settings.iter().map(|&setting| risen(limits.on_its_grid(setting))).collect()
     }
 
     /// When each setting of one more call is measured, and what the run has used after it.

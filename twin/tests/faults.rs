@@ -77,7 +77,8 @@ fn intensity_noise_gives_a_gaussian_envelope() {
 
 #[test]
 fn the_modulator_scales_the_drive_and_the_light_shift_follows_its_square() {
-    let faults = Faults { modulator: Modulator { slope: 0.1, centre: -1.0 }, light_shift: 0.3, ..Faults::default() };
+    let faults =
+        Faults { modulator: Modulator { slope: 0.1, centre: -1.0, rise: 0.0 }, light_shift: 0.3, ..Faults::default() };
     check(lab(constant(), faults), &flop(1.0), 1e-5, |_, setting| {
         rabis_formula(1.2 * RABI, 1.0 - RESONANCE - 0.3 * 1.44, setting.time)
     });
@@ -171,4 +172,33 @@ fn a_lost_ion_reads_dark_until_another_is_loaded() {
     now.shots = 1000;
     twin.seek_clock(now, now).unwrap();
     assert_eq!(values(twin.measure(&test).unwrap()), [1.0; 5]);
+}
+
+#[test]
+fn a_lost_ion_reads_as_prepared_where_that_state_is_the_dark_one() {
+    let faults = Faults { collisions: Collisions { lost_at: Some(0.0), ..Collisions::default() }, ..Faults::default() };
+    let mut truth = lab(constant(), faults);
+    truth.limits.prepared_is_dark = true;
+    check(truth, &flop(RESONANCE), 1e-12, |_, _| 1.0);
+}
+
+#[test]
+fn the_light_is_switched_on_its_grid_and_then_rises() {
+    let mut truth =
+        lab(constant(), Faults { modulator: Modulator { rise: 0.7, ..Modulator::default() }, ..Faults::default() });
+    truth.limits.time_step_us = Some(0.5);
+    check(truth, &flop(0.9), 1e-5, |_, setting| {
+        rabis_formula(RABI, 0.9 - RESONANCE, ((2.0 * setting.time).round() / 2.0 - 0.7).max(0.0))
+    });
+}
+
+#[test]
+fn a_field_gradient_adds_to_the_resonance_along_the_way() {
+    let (plain, gradient) = (crossing(Beam::eth()), 2.5e-3);
+    let still = Usage::default();
+    let mut mean = lab(plain.clone(), Faults::default()).mean_drive(&plain, still, still);
+    mean.resonance.iter_mut().zip(&plain.motion.position).for_each(|(resonance, z)| *resonance += gradient * z);
+    let expected =
+        Qubit::default().populations(&Drive::from_samples(0.1, &mean.rabi, &mean.resonance), &windows()).unwrap();
+    check(lab(plain.in_a_gradient(gradient), Faults::default()), &windows(), 1e-3, |index, _| expected[index]);
 }

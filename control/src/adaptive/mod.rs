@@ -8,17 +8,14 @@ mod planner;
 pub use budget::Budget;
 pub(crate) use planner::error_in_the_beam;
 
-use crate::model::derivative;
-use crate::{ControlError, Design, Fit, Planner, Watched};
-use iontwin_estimators::series::{interpolate, linspace};
+use crate::{CheckedWaveform, ControlError, Design, Fit, Planner, Watched};
+use candidates::Switching;
 use iontwin_estimators::{Curves, Estimator, Expectation, Tracker, Verdict};
 use iontwin_hardware_models::Light;
-use iontwin_lab::{Backend, Measurements, duration_in_words};
+use iontwin_lab::{Backend, Limits, Measurements, duration_in_words};
 use planner::AdaptivePlanner;
 use std::f64::consts::TAU;
 
-/// The times at which the nominal curves are tabulated.
-const NOMINAL_POINTS: usize = 2001;
 /// A row has enough shots that changing the setting takes at most this share of its time, within these bounds. Fewer
 /// would make for a slow fit, and more for a coarse choice.
 const ROW_OVERHEAD: f64 = 0.07;
@@ -28,27 +25,40 @@ const MOST_SHOTS: f64 = 1e6;
 /// Fewer shots than this say too little of a waveform to be worth loading it.
 const FEWEST_SHOTS: f64 = 4000.0;
 /// The rows are fitted at most this often. Each time the fit is less sure than was planned, more are taken.
-const MOST_FITS: usize = 10;
-/// The tracker allows for faults that a lab may not have, so the rows are first fitted at this many times the wanted
-/// error bar.
-const FIRST_FIT_AT: f64 = 1.5;
-/// After that it aims this much below it, so that the fit seldom has to be repeated again.
-const MARGIN: f64 = 0.985;
-/// However far off a fit is, the next comes once the error has fallen by this factor, which takes twice the shots.
-const LARGEST_TIGHTENING: f64 = 1.4;
+const MOST_FITS: usize = 16;
+/// If the fit is not as sure as was wanted, the shots grow by what should mend that and this much more.
+const MARGIN: f64 = 1.1;
+/// However far off it is, the next comes after at most this many times the shots.
+const LARGEST_GROWTH: f64 = 2.0;
+/// A scan goes on until this share of the beam is observable. A faint wing is the last to be.
+const WANTED_SEEN: f64 = 0.98;
 
-/// What the nominal model expects of a passage through `beam` that lasts `duration`, from its position over time.
-fn nominal_passage(beam: &Light, duration: f64, position: impl Fn(f64) -> f64) -> Expectation {
-    let times = linspace(0.0, duration, NOMINAL_POINTS);
-    let positions: Vec<f64> = times.iter().map(|&time| position(time)).collect();
-    let speeds = derivative(&positions, times[1]);
-    let resonance = positions.iter().zip(speeds).map(|(&z, speed)| beam.doppler_slope(z) * speed).collect();
-    Expectation::nominal(times, positions.iter().map(|&z| beam.rabi(z)).collect(), resonance)
+/// What the nominal lab of `design` expects of a `checked` waveform.
+pub(crate) fn nominal_passage(design: &Design, checked: &CheckedWaveform) -> Expectation {
+    let span = (0.0, checked.waveform().duration());
+    Expectation::of_transport(&design.apparatus, checked.waveform(), checked.wells(), span)
+        .on_a_grid(design.limits.time_step_us.unwrap_or_default())
+}
+
+/// The fewest and the most shots of a row.
+pub(crate) fn shots_per_row(budget: &Budget, limits: &Limits) -> (u32, u32) {
+    let worth_a_row = (budget.seconds_per_row() / budget.timing.shot / ROW_OVERHEAD)
+        .max(LEAST_SHOTS_PER_ROW.0)
+        .min(LEAST_SHOTS_PER_ROW.1);
+    let most = limits.max_shots.max(1);
+    ((worth_a_row.ceil() as u32).min(most), most)
+}
+
+/// The shots that it takes to find the ion, and the fewest that any one waveform then takes.
+pub(crate) fn fixed_shots(nominal: &Expectation, shots_per_row: (u32, u32)) -> (f64, f64) {
+    (planner::shots_to_find_the_ion(nominal, shots_per_row), planner::shots_to_be_believed(shots_per_row.0))
 }
 
 /// Measures one waveform after another, each only as finely as is wanted.
 pub struct Surveyor<'a> {
     nominal: Expectation,
+    /// How long the way out of a round trip takes.
+    lead: f64,
     /// The velocity that shifts the resonance by one MHz.
     speed_per_mhz: f64,
     /// What the whole run may spend.
@@ -64,7 +74,7 @@ pub struct Surveyor<'a> {
 
 /// One finished measurement.
 pub struct Surveyed {
-    /// All its rows.
+    /// Its rows, but for those that looked for the ion where it was not.
     pub measurements: Measurements,
     /// Their fit.
     pub fit: Fit,
@@ -79,11 +89,14 @@ pub struct Surveyed {
 impl<'a> Surveyor<'a> {
     /// For `design` and its corrections.
     pub fn of_design(design: &Design, estimator: &'a dyn Estimator, budget: Budget) -> Self {
-        let period = design.apparatus.awg.sample_period;
-        let path: Vec<f64> = design.checked.wells().iter().map(|well| well.position).collect();
-        let times: Vec<f64> = (0..path.len()).map(|sample| sample as f64 * period).collect();
-        let position = |time: f64| interpolate(&times, &path, time);
-        Self::of_motion(&design.apparatus.beam, design.waveform().duration(), position, estimator, budget)
+        let nominal = nominal_passage(design, &design.checked);
+        Self { lead: design.lead(), ..Self::new(&design.apparatus.beam, nominal, estimator, budget) }
+    }
+
+    /// The same for a run that measures its zero on a resting ion. The modulator's slope then cancels from the velocity,
+    /// so no shots are spent on it.
+    pub(crate) fn with_a_measured_zero(self) -> Self {
+        Self { nominal: self.nominal.net_of_the_slope(), ..self }
     }
 
     /// For an ion that is expected at `position` over time, for this `duration`.
@@ -94,9 +107,14 @@ impl<'a> Surveyor<'a> {
         estimator: &'a dyn Estimator,
         budget: Budget,
     ) -> Self {
+        Self::new(beam, Expectation::of_motion(beam, (0.0, duration), position), estimator, budget)
+    }
+
+    fn new(beam: &Light, nominal: Expectation, estimator: &'a dyn Estimator, budget: Budget) -> Self {
         let speed_per_mhz = TAU / beam.plane_wave_slope().abs();
         Self {
-            nominal: nominal_passage(beam, duration, position),
+            nominal,
+            lead: 0.0,
             speed_per_mhz,
             budget,
             estimator,
@@ -119,15 +137,13 @@ impl<'a> Surveyor<'a> {
     ) -> Result<Option<Surveyed>, ControlError> {
         let limits = lab.limits()?;
         self.budget = self.budget.in_a_lab(&limits);
-        let worth_a_row = (self.budget.seconds_per_row() / self.budget.timing.shot / ROW_OVERHEAD)
-            .max(LEAST_SHOTS_PER_ROW.0)
-            .min(LEAST_SHOTS_PER_ROW.1);
-        let most = limits.max_shots.max(1);
-        let least = (worth_a_row.ceil() as u32).min(most);
+        self.nominal = self.nominal.clone().on_a_grid(limits.time_step_us.unwrap_or_default());
         let wanted_mhz = |curves: &Curves| wanted(curves) / self.speed_per_mhz;
-        let mut planner = AdaptivePlanner::new(&self.nominal, carried, &wanted_mhz, (least, most));
+        let error_of = |curves: &Curves| error_in_the_beam(&self.nominal.as_wanted(curves));
+        let mut planner =
+            AdaptivePlanner::new(&self.nominal, carried, &wanted_mhz, shots_per_row(&self.budget, &limits));
+        planner.switching = Switching { step: limits.time_step_us, lead: self.lead };
         planner.batch = self.batches;
-        planner.stricter = FIRST_FIT_AT;
 
         let allowed = self.budget.share(lab.usage(), share);
         let mut measurements = Measurements::default();
@@ -138,28 +154,26 @@ impl<'a> Surveyor<'a> {
             if measurements.rows().len() == rows_before || measurements.is_analogue() {
                 break;
             }
-            let fit = Fit::of_windows(self.estimator, &measurements, planner.tracker())?;
-            let (error, wanted) = (error_in_the_beam(fit.curves()), wanted_mhz(fit.curves()));
-            let too_large_by = error / wanted;
+            let fitted =
+                planner.tracker().map_or_else(|| measurements.clone(), |tracker| tracker.in_its_window(&measurements));
+            let fit = Fit::of_windows(self.estimator, &fitted, planner.tracker())?;
+            let (error, wanted) = (error_of(fit.curves()), wanted_mhz(fit.curves()));
+            let too_large_by = if fit.curves().share_seen() < WANTED_SEEN { f64::INFINITY } else { error / wanted };
             // More rows mend a fit that had too few, but not one that misses them.
             let is_done = too_large_by <= 1.0 || (!fit.is_usable() && fit.assessment().verdict == Verdict::PoorFit);
             is_precise = error.hypot(fit.curves().zero_error()) <= wanted;
             is_cut_short = ran_out && !is_precise;
-            last_fit = Some(fit);
+            last_fit = Some((fitted, fit));
             if is_done {
                 break;
             }
-            // The tracker may have ended below its aim, so the new one is set from where it is.
-            let reached = planner
-                .tracker()
-                .and_then(Tracker::curves)
-                .map(|curves| error_in_the_beam(&curves) / wanted_mhz(&curves));
-            planner.stricter = MARGIN * reached.unwrap_or(planner.stricter) / too_large_by.min(LARGEST_TIGHTENING);
+            let growth = (MARGIN * too_large_by.powi(2)).min(LARGEST_GROWTH);
+            planner.until = Some(growth * measurements.shots() as f64);
         }
         self.batches = planner.batch;
         self.met_an_analogue_signal = measurements.is_analogue();
         let tracker = planner.tracker().cloned();
-        Ok(last_fit.map(|fit| Surveyed { measurements, fit, tracker, is_precise, is_cut_short }))
+        Ok(last_fit.map(|(measurements, fit)| Surveyed { measurements, fit, tracker, is_precise, is_cut_short }))
     }
 
     /// Whether enough is left to tell anything of another waveform.

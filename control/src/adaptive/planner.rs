@@ -3,17 +3,20 @@
 //! It finds the ion with probe pulses, follows it with a [`Tracker`], and takes longer windows as the curves become
 //! known. Each batch keeps a share of settings that no model chose, which would expose a wrong one.
 
-use super::candidates::{Drawer, probe_length};
+use super::candidates::{Drawer, Switching};
 use super::choice::choose;
 use crate::Planner;
 use crate::velocimetry::{FAR, NEAR, Reach};
 use iontwin_estimators::series::{largest, rms};
-use iontwin_estimators::{Curves, Expectation, IN_THE_BEAM, Tracker};
+use iontwin_estimators::{Curves, Expectation, IN_THE_BEAM, LONGEST_RISE, Likely, Tracker};
 use iontwin_lab::{Measurements, Setting};
-use std::f64::consts::TAU;
+use std::f64::consts::{FRAC_PI_2, TAU};
 
 /// Where each batch of the search looks, and how many times more densely than the first. After these, there is no ion.
-const SEARCHES: [(Reach, f64); 5] = [(NEAR, 1.0), (NEAR, 2.0), (FAR, 2.0), (NEAR, 20.0), (FAR, 8.0)];
+///
+/// `None` is where the usual errors of the electrodes may put it, if the nominal model says.
+const SEARCHES: [(Option<Reach>, f64); 6] =
+    [(None, 1.5), (None, 3.0), (Some(NEAR), 2.0), (Some(FAR), 2.0), (Some(NEAR), 20.0), (Some(FAR), 8.0)];
 /// A search's first batch has this many probes for each half-width of time and each line's width of detuning.
 const PROBES_PER_CELL: f64 = 4.0;
 /// That suits a line that is this deep. A fainter one takes more probes in proportion, up to this many times more.
@@ -23,6 +26,8 @@ const FAINTEST_LINE: f64 = 10.0;
 const SEARCH_ROWS: (f64, f64) = (100.0, 3000.0);
 /// Once the rows run out, each takes up to this many times its shots.
 const MOST_SEARCH_SHOTS: f64 = 10.0;
+/// The batches after the first also allow for a modulator's rise. Their probes share out these shares of the longest.
+const SEARCHED_RISES: [f64; 3] = [0.0, 0.5, 1.0];
 /// A second look, with this many probes near the first one's line, maps the resonance across the beam.
 const MAPPING_ROWS: usize = 120;
 /// Probes reach this many times a resonance's doubt from it.
@@ -32,6 +37,9 @@ const PROBED_DOUBTS: f64 = 1.5;
 const ROWS: usize = 120;
 /// A batch has at most this share of the shots before it, so that most are spent on good knowledge.
 const GROWTH: f64 = 0.5;
+/// The tracker allows for faults that a lab may not have, so the rows are first fitted at this many times the wanted
+/// error bar.
+const FIRST_FIT_AT: f64 = 1.5;
 /// The last batch aims this much beyond what seems to be needed, to save another.
 const OVERSHOOT: f64 = 1.05;
 /// The error falls as this power of the shots.
@@ -66,6 +74,50 @@ fn shots_factor(too_large_by: f64) -> f64 {
     late.powf(-1.0 / ERROR_PER_SHOTS) * (too_large_by / late).powf(-1.0 / EARLY_ERROR_PER_SHOTS)
 }
 
+/// One batch of the search.
+struct Look {
+    times: (f64, f64),
+    /// The resonance is looked for within `reach` of `centre` times the nominal one.
+    centre: f64,
+    reach: f64,
+    rows: usize,
+    shots: u32,
+}
+
+impl Look {
+    fn new(nominal: &Expectation, (reach, density): (Option<Reach>, f64), shots_per_row: (u32, u32)) -> Self {
+        let ((first, last), span, probe) = (nominal.beam(), nominal.span(), nominal.probe_length());
+        let Reach { centre, half_width } = reach.unwrap_or(NEAR);
+        let widest = half_width * nominal.mean_resonance().abs();
+        let (times, reach) = match nominal.likely().filter(|_| reach.is_none()) {
+            Some(Likely { lateness, reach, .. }) => {
+                (((first - lateness).max(span.0), (last + lateness).min(span.1)), reach.min(widest))
+            }
+            None => (span, widest),
+        };
+        let lines = 1.0 + 2.0 * reach * probe / TAU;
+        let cells = (times.1 - times.0) / nominal.half_width() * lines;
+        let flipped = (nominal.peak_rabi() * probe / 2.0).min(FRAC_PI_2).sin().powi(2);
+        let for_a_faint_line = (CLEAR_LINE / flipped).clamp(1.0, FAINTEST_LINE);
+        let wanted = PROBES_PER_CELL * cells * for_a_faint_line * density;
+        let rows = wanted.clamp(SEARCH_ROWS.0, SEARCH_ROWS.1);
+        // A probe only has to tell a line from none, so it takes half the usual shots, unless the rows run out.
+        let shots = f64::from(shots_per_row.0.div_ceil(2)) * (wanted / rows).clamp(1.0, MOST_SEARCH_SHOTS);
+        Self { times, centre, reach, rows: rows as usize, shots: (shots as u32).min(shots_per_row.1) }
+    }
+}
+
+/// The shots that finding the ion and mapping its line take, if the first look sees it.
+pub(super) fn shots_to_find_the_ion(nominal: &Expectation, shots_per_row: (u32, u32)) -> f64 {
+    let first = Look::new(nominal, SEARCHES[0], shots_per_row);
+    first.rows as f64 * f64::from(first.shots) + MAPPING_ROWS as f64 * f64::from(shots_per_row.0)
+}
+
+/// The fewest shots of any waveform, in rows of this many.
+pub(super) fn shots_to_be_believed(shots_per_row: u32) -> f64 {
+    (FEWEST_BATCHES * ROWS) as f64 * f64::from(shots_per_row)
+}
+
 enum Stage {
     /// Looking for the ion, with this many batches behind it.
     Searching(usize),
@@ -88,14 +140,15 @@ pub(crate) struct AdaptivePlanner<'a> {
     /// The error bar that is wanted of the resonance, in MHz, given the curves so far.
     wanted: &'a dyn Fn(&Curves) -> f64,
     stage: Stage,
+    pub switching: Switching,
     /// The number of the next batch, in the whole run.
     pub batch: u64,
     /// The fewest and the most shots of a row.
     pub shots_per_row: (u32, u32),
     /// The most shots of the next batch.
     pub shots_left: f64,
-    /// What the wanted error bar is multiplied by, to make up for a final fit that was less sure than the tracker.
-    pub stricter: f64,
+    /// Once the rows have been fitted: the shots that the fit calls for, in place of what the tracker thinks.
+    pub until: Option<f64>,
     pub outlook: Option<Outlook>,
     /// Whether the last batch had to leave out rows.
     pub is_cut_short: bool,
@@ -143,13 +196,14 @@ impl<'a> AdaptivePlanner<'a> {
             wanted,
             longest: match tracker {
                 Some(_) => nominal.half_width().min(CARRIED_AREA / nominal.peak_rabi()),
-                None => probe_length(nominal),
+                None => nominal.probe_length(),
             },
             stage: tracker.map_or(Stage::Searching(0), |tracker| Stage::Tracking(Box::new(tracker))),
+            switching: Switching::default(),
             batch: 0,
             shots_per_row,
             shots_left: f64::INFINITY,
-            stricter: 1.0,
+            until: None,
             outlook: None,
             is_cut_short: false,
             chosen: Vec::new(),
@@ -165,14 +219,13 @@ impl<'a> AdaptivePlanner<'a> {
     }
 
     fn sight(&self, measured: &Measurements) -> Option<Expectation> {
-        self.nominal.sighted(measured.rows(), probe_length(self.nominal))
+        self.nominal.sighted(measured.rows(), self.nominal.probe_length())
     }
 
-    /// A tracker that owes nothing to any earlier one.
-    fn afresh(&self, measured: &Measurements) -> Option<Tracker> {
-        let mut tracker = Tracker::new(self.sight(measured)?)?;
-        tracker.catch_up(measured);
-        Some(tracker)
+    fn drawer(&self, rise: f64, shots: u32) -> Drawer {
+        let mut drawer = Drawer::new(self.nominal, self.switching, self.batch, shots);
+        drawer.rise = rise.max(0.0);
+        drawer
     }
 
     fn take_in(&mut self, measured: &Measurements) {
@@ -188,45 +241,35 @@ impl<'a> AdaptivePlanner<'a> {
             }
             Stage::Mapping(_, done) => {
                 let lost = Stage::Searching(*done);
-                self.stage = self.afresh(measured).map_or(lost, |tracker| Stage::Tracking(Box::new(tracker)));
+                let tracker = Tracker::afresh(self.nominal, measured);
+                self.stage = tracker.map_or(lost, |tracker| Stage::Tracking(Box::new(tracker)));
             }
             Stage::Tracking(tracker) => {
                 tracker.update(measured);
-                if !tracker.explains_the_rows() {
-                    self.recover(measured);
-                }
+                tracker.recover(self.nominal, measured);
             }
         }
         let is_unexplained = self.tracker().is_some_and(|tracker| !tracker.explains_the_rows());
         self.unexplained_batches = if is_unexplained { self.unexplained_batches + 1 } else { 0 };
     }
 
-    fn recover(&mut self, measured: &Measurements) {
-        let better = self.afresh(measured).filter(|fresh| self.tracker().is_none_or(|old| fresh.is_better_than(old)));
-        if let Some(fresh) = better {
-            self.stage = Stage::Tracking(Box::new(fresh));
-        }
-    }
-
     fn search(&self, done: usize) -> Vec<Setting> {
-        let Some(&(Reach { centre, half_width }, density)) = SEARCHES.get(done) else { return Vec::new() };
-        let (span, expected) = (self.nominal.span(), self.nominal.mean_resonance());
-        let (resonance, reach) = (centre * expected, half_width * expected.abs());
-        let lines = 1.0 + 2.0 * reach * probe_length(self.nominal) / TAU;
-        let cells = (span.1 - span.0) / self.nominal.half_width() * lines;
-        let flipped = (self.nominal.peak_rabi() * probe_length(self.nominal) / 2.0).sin().powi(2);
-        let for_a_faint_line = (CLEAR_LINE / flipped).clamp(1.0, FAINTEST_LINE);
-        let wanted = PROBES_PER_CELL * cells * for_a_faint_line * density;
-        let rows = wanted.clamp(SEARCH_ROWS.0, SEARCH_ROWS.1);
-        // A probe only has to tell a line from none, so it takes half the usual shots, unless the rows run out.
-        let shots = f64::from(self.shots_per_row.0.div_ceil(2)) * (wanted / rows).clamp(1.0, MOST_SEARCH_SHOTS);
-        let mut drawer = Drawer::new(self.nominal, self.batch, (shots as u32).min(self.shots_per_row.1));
-        drawer.probes(rows as usize, span, |_| resonance, |_| reach)
+        let beam = self.nominal.beam();
+        let Some(&search) = SEARCHES.get(done) else { return Vec::new() };
+        let Look { times, centre, reach, rows, shots } = Look::new(self.nominal, search, self.shots_per_row);
+        let resonance = |time: f64| centre * self.nominal.resonance_at(time.clamp(beam.0, beam.1));
+        let rises = &SEARCHED_RISES[..if done == 0 { 1 } else { SEARCHED_RISES.len() }];
+        let mut drawer = self.drawer(0.0, shots);
+        let with_a_rise = |share: &f64| {
+            drawer.rise = share * LONGEST_RISE;
+            drawer.probes(rows / rises.len(), times, resonance, |_| reach)
+        };
+        rises.iter().flat_map(with_a_rise).collect()
     }
 
     fn map(&self, sighted: &Expectation) -> Vec<Setting> {
         let reach = |time: f64| PROBED_DOUBTS * sighted.resonance_doubt_at(time);
-        let mut drawer = Drawer::new(self.nominal, self.batch, self.shots_per_row.0);
+        let mut drawer = self.drawer(sighted.rise(), self.shots_per_row.0);
         drawer.probes(MAPPING_ROWS, sighted.beam(), |time| sighted.resonance_at(time), reach)
     }
 
@@ -234,24 +277,26 @@ impl<'a> AdaptivePlanner<'a> {
     fn plan(&mut self, spent: u64) -> Option<Vec<Setting>> {
         let Stage::Tracking(tracker) = &self.stage else { return None };
         let curves = tracker.curves()?;
-        let (error, wanted) = (error_in_the_beam(&curves), self.stricter * (self.wanted)(&curves));
-        let shots_needed = spent as f64 * (shots_factor(error / wanted) - 1.0).max(0.0);
+        let (error, wanted) = (error_in_the_beam(&self.nominal.as_wanted(&curves)), (self.wanted)(&curves));
+        let until = self.until.unwrap_or(spent as f64 * shots_factor(error / wanted / FIRST_FIT_AT));
+        let shots_needed = (until - spent as f64).max(0.0);
         self.outlook = (spent > 0 && error.is_finite()).then_some(Outlook { error, shots_needed });
         let is_believed = self.planned_batches >= FEWEST_BATCHES && self.unexplained_batches != 1;
 
         // One batch that is missed gets a more careful one after it. Beyond that, it is for the final fit to judge.
-        if (is_believed && error <= wanted) || self.unexplained_batches > MOST_UNEXPLAINED {
+        if (is_believed && error.is_finite() && shots_needed == 0.0) || self.unexplained_batches > MOST_UNEXPLAINED {
             return None;
         }
 
         let shots = (OVERSHOOT * shots_needed).min(GROWTH * spent as f64).min(self.shots_left);
         let each = ((shots / ROWS as f64).ceil() as u32).clamp(self.shots_per_row.0, self.shots_per_row.1);
-        let mut drawer = Drawer::new(self.nominal, self.batch, each);
+        let mut drawer = self.drawer(tracker.rise(), each);
         let blind = (BLIND_SHARES[usize::from(!tracker.explains_the_rows())] * ROWS as f64) as usize;
         let neighbours = self.chosen.iter().cycle().take(CANDIDATES / 2);
         let mut candidates: Vec<Setting> = neighbours.map(|good| drawer.near(good)).collect();
         candidates.resize_with(CANDIDATES, || drawer.window(tracker, LENGTHENING * self.longest));
-        let aim = TAU * wanted.max(error.min(self.nominal.peak_rabi() / TAU) / NEXT_FEW_BATCHES);
+        let known_to = error.min(self.nominal.peak_rabi() / TAU);
+        let aim = TAU * wanted.clamp(known_to / NEXT_FEW_BATCHES, NEXT_FEW_BATCHES * known_to);
         let picks = match tracker.forecast(&candidates, aim) {
             Some(forecast) => choose(forecast, ROWS - blind, each),
             // The windows are too long to follow. This batch is all blind, and the next has shorter ones.
@@ -261,7 +306,8 @@ impl<'a> AdaptivePlanner<'a> {
             }
         };
         self.chosen = picks.into_iter().map(|pick| candidates[pick]).collect();
-        self.longest = largest(self.chosen.iter().map(|setting| setting.time - setting.start)).max(self.longest);
+        self.longest =
+            largest(self.chosen.iter().map(|setting| setting.time - setting.start - drawer.rise)).max(self.longest);
         self.planned_batches += 1;
 
         // Probes also take the places for which no setting was safe.

@@ -88,7 +88,7 @@ impl CrystalFlaw {
             }
             Self::Unstable { .. } => "Lower `nominal.trap.rf_amplitude_v`, or raise `rf_frequency_mhz`".into(),
             Self::Shallow { .. } => format!("{firmer}, or lower `design.min_depth_ev`"),
-            Self::Hot { .. } => format!("{slower}, {finer}, or raise `design.max_quanta`"),
+            Self::Hot { .. } => format!("{slower}, or raise `design.max_quanta`"),
         }
     }
 }

@@ -5,7 +5,7 @@
 
 use iontwin_hardware_models::space::{PrincipalAxes, Site};
 use iontwin_hardware_models::{Ion, Well};
-use nalgebra::Vector3;
+use nalgebra::{Complex, Vector3};
 
 /// An oscillation of this angular `frequency` one `spacing` later, if its well's speed has just jumped.
 fn advance(frequency: f64, spacing: f64, distance: f64, velocity: f64, jump: f64) -> (f64, f64) {
@@ -18,21 +18,41 @@ fn advance(frequency: f64, spacing: f64, distance: f64, velocity: f64, jump: f64
     (distance * cos + velocity * sin / frequency, velocity * cos - distance * frequency * sin)
 }
 
-/// The quanta at each node of `track`, which are `spacing` apart, for an ion that starts at rest.
-pub(super) fn quanta(ion: Ion, track: &[Well], spacing: f64) -> Vec<f64> {
-    let mut quanta = vec![0.0];
+/// How an ion moves against its well, at one node.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Excursion {
+    distance: f64,
+    velocity: f64,
+    /// The well's angular frequency.
+    pub frequency: f64,
+}
+
+impl Excursion {
+    /// The oscillation as a complex length, which turns with the frequency.
+    pub fn amplitude(&self) -> Complex<f64> {
+        Complex::new(self.distance, self.velocity / self.frequency)
+    }
+
+    pub fn quanta(&self, ion: Ion) -> f64 {
+        ion.quanta(self.frequency, self.distance, self.velocity)
+    }
+}
+
+/// For each node of `track`, which are `spacing` apart, and an ion that starts at rest.
+pub(super) fn excursions(ion: Ion, track: &[Well], spacing: f64) -> Vec<Excursion> {
+    let mut excursions = vec![Excursion { distance: 0.0, velocity: 0.0, frequency: ion.frequency(track[0].curvature) }];
     let (mut distance, mut velocity, mut well_speed) = (0.0, 0.0, 0.0);
     for pair in track.windows(2) {
         let frequency = ion.frequency((pair[0].curvature + pair[1].curvature) / 2.0);
         let speed = (pair[1].position - pair[0].position) / spacing;
         (distance, velocity) = advance(frequency, spacing, distance, velocity, speed - well_speed);
         well_speed = speed;
-        quanta.push(ion.quanta(frequency, distance, velocity));
+        excursions.push(Excursion { distance, velocity, frequency });
     }
-    quanta
+    excursions
 }
 
-/// The same for the two radial modes of `sites`, whose directions turn as their `axes` do.
+/// The quanta at each node in the two radial modes of `sites`, whose directions turn as their `axes` do.
 pub(super) fn radial_quanta(ion: Ion, sites: &[Site], axes: &[PrincipalAxes], spacing: f64) -> [Vec<f64>; 2] {
     let mut quanta = [vec![0.0], vec![0.0]];
     let [mut distance, mut velocity, mut well_speed] = [Vector3::zeros(); 3];
@@ -67,8 +87,8 @@ mod tests {
             let position = length * (PI / 2.0 * (f64::from(node) * spacing / duration).min(1.0)).sin().powi(2);
             Well { position, curvature: ion.curvature(frequency), offset: 0.0 }
         };
-        let found = quanta(ion, &(0..200).map(well).collect::<Vec<_>>(), spacing);
+        let found = excursions(ion, &(0..200).map(well).collect::<Vec<_>>(), spacing)[199].quanta(ion);
         let amplitude = length * (frequency * duration / 2.0).cos() / ((frequency * duration / PI).powi(2) - 1.0);
-        assert!((found[199] / ion.quanta(frequency, amplitude, 0.0) - 1.0).abs() < 0.01);
+        assert!((found / ion.quanta(frequency, amplitude, 0.0) - 1.0).abs() < 0.01);
     }
 }

@@ -8,10 +8,6 @@ use iontwin_hardware_models::space::Parts;
 use iontwin_hardware_models::{RadialModes, Trap};
 use std::f64::consts::TAU;
 
-/// The DAC's steps are blamed for an excitation if the trap is within this share of the sample rate of one of its
-/// multiples. A move of thirty samples has a spectrum about that wide.
-const NEAR_A_HARMONIC: f64 = 0.1;
-
 /// Wells and channels count from 0.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Flaw {
@@ -72,6 +68,14 @@ impl Flaw {
             Self::RadialLoss { position }
         } else {
             Self::WellLost { position }
+        }
+    }
+
+    /// The angular frequency of the mode that is left hot, if that is the flaw.
+    pub(super) fn hot_mode(self) -> Option<f64> {
+        match self {
+            Self::Excitation { frequency, .. } | Self::Crystal(CrystalFlaw::Hot { frequency, .. }) => Some(frequency),
+            _ => None,
         }
     }
 
@@ -173,23 +177,8 @@ impl Flaw {
             }
             Self::Depth { .. } => "Raise `design.default_v`, or lower `design.min_depth_ev`".into(),
             Self::Escape { .. } => format!("{SLOWER}, or raise `design.default_v`"),
-            Self::Excitation { frequency, .. } => {
-                let advice = dac_resonance(frequency, check.apparatus.awg.sample_period).unwrap_or(SLOWER.into());
-                format!("{advice}; or raise `design.max_quanta` for a diabatic move")
-            }
+            Self::Excitation { .. } => format!("{SLOWER}; or raise `design.max_quanta` for a diabatic move"),
             Self::ElectrodeSlew { .. } => format!("{SLOWER}, or raise `nominal.awg.max_slew_v_per_us`"),
         }
     }
-}
-
-/// Advice, if the DAC's steps come in time with an ion of this angular `frequency`.
-fn dac_resonance(frequency: f64, period: f64) -> Option<String> {
-    let turns = frequency * period / TAU;
-    let harmonic = turns.round();
-    (harmonic >= 1.0 && (turns - harmonic).abs() < NEAR_A_HARMONIC).then(|| {
-        format!(
-            "The trap frequency of {:.3} MHz is near {harmonic} times the sample rate, so the DAC's steps drive the ion. Change `nominal.awg.sample_period_us` or the well's `frequency_mhz`",
-            frequency / TAU
-        )
-    })
 }

@@ -1,11 +1,13 @@
 //! Holds a playback against the limits and the plan.
 
 use super::crystal::CrystalJudge;
+use super::fast_motion::FastMotion;
 use super::flaw::{Flaw, Rejection};
 use super::playback::Playback;
 use super::{Check, Origin, excitation};
-use iontwin_hardware_models::series::{extent, rms};
+use iontwin_hardware_models::series::extent;
 use iontwin_hardware_models::{Apparatus, Cargo, Well, WellPlan};
+use iontwin_lab::Waveform;
 use rayon::prelude::*;
 
 /// The depth is found at this many samples; each takes a walk over the whole trap.
@@ -30,8 +32,8 @@ pub(super) struct Figures {
     pub strays: f64,
     /// In a trap in space, the furthest that the first well is from the RF null.
     pub off_null: Option<f64>,
-    /// The RMS velocity of the first ion's oscillation in its well, while it is in the beam.
-    pub ringing: f64,
+    /// What the first ion does in the beam besides its transport.
+    pub fast_motion: FastMotion,
 }
 
 /// A well's depth at one sample, in eV. The two differ if its pass lies beyond the known fields.
@@ -51,23 +53,29 @@ struct Peak {
 
 impl Judge<'_> {
     /// The first flaw, in the order in which one causes another, if there is one.
-    pub fn figures(&self) -> Result<Figures, Rejection> {
+    pub fn figures(&self, waveform: &Waveform) -> Result<Figures, Rejection> {
         if let Some(loss) = self.playback.loss {
             return Err(self.reject(loss.time, loss.flaw));
         }
         let mut figures = Figures::default();
         for (well, plan) in self.cargo.plans.iter().enumerate().filter(|(well, _)| !self.cargo.is_paired(*well)) {
-            let ((followed, across), (depths, quanta)) = rayon::join(
+            let (ion, track) = (self.check.apparatus.ion, &self.playback.tracks[well]);
+            let ((followed, across), (depths, excursions)) = rayon::join(
                 || (self.follows_its_plan(well, plan), self.across_the_axis(well, plan)),
-                || rayon::join(|| self.depths(well), || self.quanta(well)),
+                || {
+                    rayon::join(
+                        || self.depths(well),
+                        || excitation::excursions(ion, track, self.playback.nodes.spacing),
+                    )
+                },
             );
+            let quanta: Vec<f64> = excursions.iter().map(|excursion| excursion.quanta(ion)).collect();
             figures.strays = figures.strays.max(followed?);
             figures.warnings.extend(across?);
             figures.warnings.extend(self.is_deep_enough(well, &depths, &quanta)?);
-            let ion = self.check.apparatus.ion;
-            self.is_left_cold(well, &quanta, |node| ion.frequency(self.playback.tracks[well][node].curvature))?;
+            self.is_left_cold(well, &quanta, |node| excursions[node].frequency)?;
             if well == 0 {
-                figures.ringing = self.ringing(&quanta);
+                figures.fast_motion = self.fast_motion(waveform, &excursions);
                 figures.off_null = self.furthest_from_the_null(well).map(|(_, distance)| distance);
             }
         }
@@ -188,24 +196,6 @@ impl Judge<'_> {
             Sounding { sample, at_least, at_most: at_most.unwrap_or(at_least) }
         };
         samples.into_par_iter().map(depth_at).collect()
-    }
-
-    fn quanta(&self, well: usize) -> Vec<f64> {
-        excitation::quanta(self.check.apparatus.ion, &self.playback.tracks[well], self.playback.nodes.spacing)
-    }
-
-    /// An amplitude a has an RMS velocity of ω·a/√2, and the quanta go as a².
-    fn ringing(&self, quanta: &[f64]) -> f64 {
-        let (ion, beam) = (self.check.apparatus.ion, &self.check.apparatus.beam);
-        let radius = beam.axial_radius();
-        let in_the_beam = self.playback.tracks[0]
-            .iter()
-            .zip(quanta)
-            .filter(|(well, _)| (well.position - beam.centre()).abs() < radius);
-        rms(in_the_beam.map(|(well, quanta)| {
-            let frequency = ion.frequency(well.curvature);
-            frequency * (quanta / ion.quanta(frequency, 1.0, 0.0) / 2.0).sqrt()
-        }))
     }
 
     /// It must be as deep as was asked, and hold its ion however many quanta are allowed.

@@ -2,25 +2,30 @@
 //!
 //! It knows the nominal apparatus alone, so its verdict is the same on the twin and in a real lab.
 
+mod blame;
 mod circuit;
+mod codes;
 mod crystal;
 mod crystal_flaw;
 mod excitation;
+mod fast_motion;
 mod flaw;
 mod flight;
 mod judge;
 mod playback;
 mod radial;
 
+pub(crate) use codes::{FREQUENCY_DOUBT, GAIN_DOUBT, inner_limits};
+pub use fast_motion::FastMotion;
 pub(crate) use flaw::{Flaw, Rejection};
 pub use playback::nominal_electrodes;
 pub(crate) use playback::settling_samples;
 
 use crate::{DesignError, Request};
 use iontwin_hardware_models::{Apparatus, Cargo, Well};
-use iontwin_lab::{Backend, BackendError, ChannelLimits, Limits, Waveform};
+use iontwin_lab::{Backend, BackendError, Limits, Waveform};
 use judge::{Figures, Judge};
-use playback::{Nodes, Playback};
+use playback::{Dac, Nodes, Playback};
 
 /// Following this many wells and nodes takes half a minute and a gigabyte.
 const MOST_NODES: usize = 40_000_000;
@@ -75,7 +80,12 @@ impl CheckedWaveform {
 
     /// The RMS velocity with which the first ion oscillates in its well there, while it is in the beam.
     pub fn ringing(&self) -> f64 {
-        self.figures.ringing
+        self.figures.fast_motion.oscillation_m_s
+    }
+
+    /// That oscillation and the DAC's ripple, which are no part of its velocity.
+    pub fn fast_motion(&self) -> &FastMotion {
+        &self.figures.fast_motion
     }
 
     /// In a trap in space, the furthest that the first well is from the RF null there.
@@ -127,15 +137,9 @@ impl Check<'_> {
     /// Puts `ideal` on the DAC's codes, and checks that.
     pub fn voltages(&self, ideal: Vec<Vec<f64>>) -> Result<CheckedWaveform, Rejection> {
         let build = |channels| Waveform::new(self.apparatus.awg.sample_period, channels).map_err(DesignError::Invalid);
-        let mut shaped = ideal.clone();
-        for (volts, limits) in shaped.iter_mut().zip(&self.limits.channels) {
-            if shapes_noise(self.apparatus, limits) {
-                self.apparatus.awg.shape_noise(volts);
-            }
-        }
-        let shaped = build(shaped)?;
-        // A waveform from elsewhere may run right along a limit, and then has no room for shaping.
-        let waveform = if self.limits.check_waveform(&shaped).is_ok() { shaped } else { build(ideal.clone())? };
+        let codes = build(self.codes(&ideal))?;
+        // A waveform from elsewhere may run right along a limit, and then has no room for another code.
+        let waveform = if self.limits.check_waveform(&codes).is_ok() { codes } else { build(ideal.clone())? };
         self.run(waveform, ideal)
     }
 
@@ -146,18 +150,32 @@ impl Check<'_> {
     }
 
     fn run(&self, waveform: Waveform, ideal: Vec<Vec<f64>>) -> Result<CheckedWaveform, Rejection> {
-        let nodes = Nodes::new(self.apparatus, self.request, &waveform);
-        self.can_be_played(&waveform, nodes)?;
-        let playback = Playback::new(self.apparatus, self.request, &waveform, nodes);
+        self.can_be_played(&waveform, Nodes::new(self.apparatus, self.request, &waveform))?;
+        let playback = self.play(&waveform, Dac::Real);
+        let judged = self.judge(&playback, &waveform, |judge| {
+            let track = |well: usize| match judge.crystal().filter(|_| judge.cargo.is_paired(well)) {
+                Some(crystal) => crystal.track(well),
+                None => playback.at_samples(well).copied().collect(),
+            };
+            Ok((judge.figures(&waveform)?, (0..playback.tracks.len()).map(track).collect()))
+        });
+        match judged {
+            Ok((figures, tracks)) => {
+                let electrodes = playback.electrodes;
+                Ok(CheckedWaveform { waveform, round_trip: None, ideal, electrodes, tracks, figures })
+            }
+            Err(rejection) => Err(self.with_its_true_cause(rejection, ideal)),
+        }
+    }
+
+    fn play(&self, waveform: &Waveform, dac: Dac) -> Playback {
+        Playback::new(self.apparatus, self.request, waveform, dac)
+    }
+
+    /// What the judge of a `playback` of `waveform` `finds`.
+    fn judge<T>(&self, playback: &Playback, waveform: &Waveform, finds: impl FnOnce(&Judge) -> T) -> T {
         let cargo = &Cargo::new(&self.request.wells, self.apparatus.ion);
-        let judge = Judge { check: self, cargo, playback: &playback, duration: waveform.duration() };
-        let figures = judge.figures()?;
-        let track = |well: usize| match judge.crystal().filter(|_| cargo.is_paired(well)) {
-            Some(crystal) => crystal.track(well),
-            None => playback.at_samples(well).copied().collect(),
-        };
-        let tracks = (0..playback.tracks.len()).map(track).collect();
-        Ok(CheckedWaveform { waveform, round_trip: None, ideal, electrodes: playback.electrodes, tracks, figures })
+        finds(&Judge { check: self, cargo, playback, duration: waveform.duration() })
     }
 
     fn can_be_played(&self, waveform: &Waveform, nodes: Nodes) -> Result<(), DesignError> {
@@ -181,25 +199,4 @@ impl Check<'_> {
         };
         Err(DesignError::Invalid(cause))
     }
-}
-
-/// Whether noise shaping is worth the room that it takes under `limits`.
-fn shapes_noise(apparatus: &Apparatus, limits: &ChannelLimits) -> bool {
-    /// Its margin may take up to this share of a channel's range, and of its largest step.
-    const LARGEST_SHARE: f64 = 0.05;
-    let largest_step = limits.max_slew_v_per_us * apparatus.awg.sample_period;
-    apparatus.awg.shaping_margin() < LARGEST_SHARE * largest_step.min(limits.max_v - limits.min_v)
-}
-
-/// The limits that a solver must keep to, so that its tolerance and the noise shaping stay within `limits`.
-pub(crate) fn inner_limits(apparatus: &Apparatus, limits: &Limits) -> Vec<ChannelLimits> {
-    /// In volts: twice what a solver may overstep a limit by.
-    const SOLVER_MARGIN: f64 = 1e-6;
-    let inner = |limits: &ChannelLimits| {
-        let for_shaping = if shapes_noise(apparatus, limits) { apparatus.awg.shaping_margin() } else { 0.0 };
-        let margin = SOLVER_MARGIN + for_shaping;
-        let max_slew_v_per_us = (limits.max_slew_v_per_us - 2.0 * margin / apparatus.awg.sample_period).max(0.0);
-        ChannelLimits { min_v: limits.min_v + margin, max_v: limits.max_v - margin, max_slew_v_per_us }
-    };
-    limits.channels.iter().map(inner).collect()
 }

@@ -4,7 +4,7 @@ use super::Flaw;
 use super::circuit::Circuit;
 use super::flight::Flight;
 use crate::Request;
-use iontwin_hardware_models::series::{extent, largest};
+use iontwin_hardware_models::series::{self, extent, largest};
 use iontwin_hardware_models::space::Site;
 use iontwin_hardware_models::{Apparatus, Cargo, Electronics, Ion, Trap, Well, WellPlan};
 use iontwin_lab::Waveform;
@@ -26,7 +26,7 @@ pub(crate) fn settling_samples(apparatus: &Apparatus) -> usize {
 /// For the start of each sample until the filters have settled, each electrode's voltage under `waveform`.
 pub fn nominal_electrodes(apparatus: &Apparatus, waveform: &Waveform) -> Vec<Vec<f64>> {
     let no_wells = Request::new(Vec::new(), 0);
-    Playback::new(apparatus, &no_wells, waveform, Nodes::new(apparatus, &no_wells, waveform)).electrodes
+    Playback::new(apparatus, &no_wells, waveform, Dac::Real).electrodes
 }
 
 /// About the highest angular frequency of the ions that the plans name. That of N in a row is under N times their own.
@@ -41,6 +41,16 @@ fn fastest_in_a_crystal(apparatus: &Apparatus, request: &Request) -> f64 {
     };
     let is_named = Cargo::new(&request.wells, apparatus.ion).is_named();
     if is_named { largest(request.wells.iter().map(of_a_well)) } else { 0.0 }
+}
+
+/// What puts out the samples. The two that no lab has show what the real one does to the ion.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Dac {
+    Real,
+    /// It holds each sample, but has every voltage.
+    Unrounded,
+    /// It does not step either.
+    Smooth,
 }
 
 /// When the wells are looked at: several times in each sample.
@@ -110,7 +120,8 @@ pub(super) struct Playback {
 }
 
 impl Playback {
-    pub fn new(apparatus: &Apparatus, request: &Request, waveform: &Waveform, nodes: Nodes) -> Self {
+    pub fn new(apparatus: &Apparatus, request: &Request, waveform: &Waveform, dac: Dac) -> Self {
+        let nodes = Nodes::new(apparatus, request, waveform);
         let mut playback = Self {
             nodes,
             electrodes: Vec::with_capacity(nodes.samples),
@@ -120,14 +131,21 @@ impl Playback {
             peak_load: PeakLoad::default(),
             loss: None,
         };
-        playback.loss = playback.play(apparatus, &Cargo::new(&request.wells, apparatus.ion), waveform).err();
+        playback.loss = playback.play(apparatus, &Cargo::new(&request.wells, apparatus.ion), waveform, dac).err();
         playback
     }
 
-    fn play(&mut self, apparatus: &Apparatus, cargo: &Cargo, waveform: &Waveform) -> Result<(), Loss> {
-        let commands_at = |sample: usize| -> Vec<f64> {
-            let held = sample.min(waveform.samples() - 1);
-            waveform.channels().iter().map(|volts| apparatus.awg.output(volts[held])).collect()
+    fn play(&mut self, apparatus: &Apparatus, cargo: &Cargo, waveform: &Waveform, dac: Dac) -> Result<(), Loss> {
+        let per_sample = self.nodes.per_sample;
+        let commands_at = |node: usize| -> Vec<f64> {
+            let held = (node / per_sample).min(waveform.samples() - 1);
+            let command = |volts: &Vec<f64>| match dac {
+                Dac::Real => apparatus.awg.output(volts[held]),
+                Dac::Unrounded => volts[held],
+                // A held sample is half a period late on average.
+                Dac::Smooth => series::sample(volts, (node as f64 + 0.5) / per_sample as f64 - 0.5),
+            };
+            waveform.channels().iter().map(command).collect()
         };
         let mut volts = commands_at(0);
         let at_rest =
@@ -136,11 +154,14 @@ impl Playback {
 
         for sample in 0..self.nodes.samples {
             iontwin_lab::checkpoint();
-            let commands = commands_at(sample);
-            let first_node = sample * self.nodes.per_sample;
+            let first_node = sample * per_sample;
+            let mut commands = commands_at(first_node);
             self.electrodes.push(volts.clone());
             self.note_the_load(&circuits, &commands, self.nodes.time(first_node));
-            for node in first_node..first_node + self.nodes.per_sample {
+            for node in first_node..first_node + per_sample {
+                if dac == Dac::Smooth {
+                    commands = commands_at(node);
+                }
                 self.follow(&apparatus.trap, cargo, &volts, node)
                     .map_err(|flaw| Loss { time: self.nodes.time(node), flaw })?;
                 for ((circuit, &command), volts) in circuits.iter_mut().zip(&commands).zip(&mut volts) {

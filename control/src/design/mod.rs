@@ -7,6 +7,7 @@ mod pairs;
 mod plain;
 mod precompensate;
 mod program;
+mod quiet;
 mod radial;
 mod request;
 mod shims;
@@ -24,6 +25,7 @@ pub use trajectory::Trajectory;
 use crate::check::{Check, CheckedWaveform, Flaw, Origin, Rejection};
 use crate::home::{Frame, transport_within};
 use demands::Demands;
+use iontwin_estimators::Curves;
 use iontwin_hardware_models::{Apparatus, RadialModes};
 use iontwin_lab::{Limits, Waveform};
 
@@ -54,6 +56,8 @@ pub struct Design {
     pub delay: f64,
     /// Whether a limit binds, so that an interior-point method was needed.
     pub used_clarabel: bool,
+    /// Whether its wells run ahead of their plans, so that their ions do not oscillate.
+    pub(crate) is_led: bool,
     /// The way from the lab's standing voltages and back to them, if it has any.
     pub(crate) frame: Option<Frame>,
 }
@@ -135,6 +139,7 @@ impl Design {
             checked,
             delay: check.delay,
             used_clarabel,
+            is_led: false,
             frame: None,
         }
     }
@@ -142,6 +147,21 @@ impl Design {
     /// The transport itself. A lab with standing voltages gets [`CheckedWaveform::loaded`].
     pub fn waveform(&self) -> &Waveform {
         self.checked.waveform()
+    }
+
+    /// The period of the first ion's oscillation where it is nearest to the beam.
+    pub(crate) fn oscillation_period(&self) -> f64 {
+        let (plan, centre) = (&self.request.wells[0], self.apparatus.beam.centre());
+        let distance = |sample: &usize| (plan.position[*sample] - centre).abs();
+        let nearest = (0..plan.position.len()).min_by(|a, b| distance(a).total_cmp(&distance(b)));
+        std::f64::consts::TAU / plan.frequency[nearest.unwrap_or_default()]
+    }
+
+    /// Fitted `curves` with the resonance that the carrier feels: its mean over one of the ion's oscillations.
+    ///
+    /// A fit has the DAC's ripple apart, or cannot see it. But it may follow an oscillation of which the beam sees few.
+    pub fn as_the_carrier_feels(&self, curves: &Curves) -> Curves {
+        curves.averaged_over(self.oscillation_period())
     }
 
     /// Checks other voltages, such as a correction of these, against the same plan. They come channel by channel.
@@ -168,7 +188,7 @@ impl Design {
     pub(crate) fn voltages_along(&self, path: Vec<f64>) -> Result<Vec<Vec<f64>>, DesignError> {
         let mut request = self.request.clone();
         request.wells[0].position = path;
-        self.voltages_for(&request)
+        self.voltages_for(&if self.is_led { led(&self.apparatus, &request) } else { request })
     }
 
     /// The same for another request.
@@ -287,8 +307,27 @@ fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<So
     Ok(solution)
 }
 
+/// A design that learning starts from is there to be measured, so it is also made to oscillate as little as it can.
 fn solve_and_check(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<Design, Rejection> {
-    checked(apparatus, limits, request, solve(apparatus, limits, request)?)
+    /// An oscillation of this modulation index takes 10⁻⁴ from Ω, and is not worth another solve.
+    const UNSEEN_INDEX: f64 = 0.02;
+    let index = |design: &Result<Design, Rejection>| match design {
+        Ok(design) => design.checked.fast_motion().oscillation_index,
+        Err(_) => f64::INFINITY,
+    };
+    let plain = checked(apparatus, limits, request, solve(apparatus, limits, request)?);
+    if !request.will_be_corrected || request.has_pairs() || index(&plain) < UNSEEN_INDEX {
+        return plain;
+    }
+    let solution = solve(apparatus, limits, &led(apparatus, request)).map_err(Rejection::from);
+    let quiet = solution.and_then(|solution| checked(apparatus, limits, request, solution));
+    if index(&quiet) < index(&plain) { quiet.map(|design| Design { is_led: true, ..design }) } else { plain }
+}
+
+/// The `request` with each well running ahead of its plan, by up to half its tolerance.
+fn led(apparatus: &Apparatus, request: &Request) -> Request {
+    let lead = |plan| quiet::leading(plan, apparatus.awg.sample_period, request.position_tolerance / 2.0);
+    Request { wells: request.wells.iter().map(lead).collect(), ..request.clone() }
 }
 
 fn checked(apparatus: &Apparatus, limits: &Limits, request: &Request, solution: Solution) -> Result<Design, Rejection> {

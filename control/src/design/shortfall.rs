@@ -12,7 +12,7 @@ const BLAME_REACH: usize = 30;
 const PIN_REACH: usize = 3;
 /// A step counts as bound by the slew limit above this share of it, since ringing filters make the solver keep less.
 const SLEW_BINDS: f64 = 0.8;
-/// A voltage counts as bound within this many volts of its limit, beyond the room for noise shaping.
+/// A voltage counts as bound within this many volts of its limit, beyond the room for the choice of codes.
 const VOLTAGE_BINDS: f64 = 1e-3;
 
 /// One well's miss at one sample.

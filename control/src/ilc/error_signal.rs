@@ -1,6 +1,6 @@
 //! The measured velocity error, as the corrections need it.
 
-use iontwin_estimators::series::{extent, interpolate, largest, mean, rms};
+use iontwin_estimators::series::{extent, interpolate, largest, rms};
 use iontwin_estimators::{Curves, IN_THE_BEAM, Speed, Velocity};
 
 /// A correction leaves the ion early or late, and has this many crossing times on either side to make that up gently.
@@ -47,7 +47,7 @@ impl ErrorSignal {
             worst: largest(judged.iter().map(|&i| errors[i])),
             noise: rms(judged.iter().map(|&i| velocity.velocity_err_m_s[i])),
             shared: rms(judged.iter().map(|&i| velocity.shared_err_m_s[i])),
-            seen: mean(curves.in_the_beam(IN_THE_BEAM).into_iter().map(|i| f64::from(curves.observable[i]))),
+            seen: curves.share_seen(),
             window: extent(judged.iter().map(|&i| velocity.time_us[i])),
             middle: velocity.time_us[*judged.iter().min_by(|a, b| distance(a).total_cmp(&distance(b)))?],
             finest: extent(velocity.velocity_err_m_s.iter().copied()).0,
@@ -97,10 +97,12 @@ impl ErrorSignal {
         }
     }
 
-    /// The samples that a correction may touch: the beam and as long again on either side, but not the fixed ends.
-    pub fn reach(&self, period: f64, samples: usize, fixed: usize) -> std::ops::Range<usize> {
-        let [first, last] = [self.window.0 - RUN_UP * self.width(), self.window.1 + RUN_UP * self.width()]
-            .map(|time| (time / period).max(0.0) as usize);
+    /// The samples that a correction may touch, but for the `fixed` ends: the beam, and on either side as long again or
+    /// the `least` run-up.
+    pub fn reach(&self, least: f64, period: f64, samples: usize, fixed: usize) -> std::ops::Range<usize> {
+        let run_up = (RUN_UP * self.width()).max(least);
+        let [first, last] =
+            [self.window.0 - run_up, self.window.1 + run_up].map(|time| (time / period).max(0.0) as usize);
         first.max(fixed.max(1))..last.min(samples.saturating_sub(fixed.max(1)))
     }
 }

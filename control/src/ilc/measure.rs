@@ -1,6 +1,5 @@
 //! The loop's measurements: where to look, how finely, and what was seen.
 
-use super::passage::Passage;
 use super::proposal::Candidate;
 use super::verdict::WELL_WITHIN;
 use super::{Best, History, Iteration, Learner, doppler_slip, slip};
@@ -17,7 +16,7 @@ const WEAKEST_ELECTRODE: f64 = 4.0;
 /// A correction leaves about this share of the error whatever is measured, so a finer error bar would be wasted.
 const LEFT_BY_THE_MODEL: f64 = 0.08;
 /// A correction leaves its measurement's error behind. At this share of the goal, that and the next one's fit within it.
-const FINEST: f64 = 0.5;
+pub(super) const FINEST: f64 = 0.5;
 /// No waveform is passed on an error bar above this share of the goal.
 const COARSEST: f64 = 0.55;
 /// Under a budget, the first waveform may take this share of it, and each later one this share of what is left.
@@ -78,7 +77,8 @@ impl<'a> Learner<'a> {
     fn first_scan(&self, lab: &mut Watched, history: &mut History<'a>) -> Result<Option<Sighting>, ControlError> {
         self.design.checked.load(lab)?;
         if self.options.adaptive {
-            history.surveyor = Some(Surveyor::of_design(self.design, self.estimator, history.budget));
+            let surveyor = Surveyor::of_design(self.design, self.estimator, history.budget);
+            history.surveyor = Some(if self.options.measure_zero { surveyor.with_a_measured_zero() } else { surveyor });
             let sighting = self.survey(lab, history, &self.design.checked, None)?;
             if history.surveyor.take_if(|surveyor| surveyor.met_an_analogue_signal).is_none() {
                 return Ok(sighting);
@@ -104,16 +104,21 @@ impl<'a> Learner<'a> {
         history: &mut History,
         first: &Iteration,
     ) -> Result<(), ControlError> {
-        let Some(seen) = Passage::seen(&first.fit).filter(|_| self.options.measure_zero) else { return Ok(()) };
+        if !self.options.measure_zero {
+            return Ok(());
+        }
         let error_bar = match (&history.surveyor, self.signal(first.fit.curves(), &history.zero.offsets(first.during)))
         {
             (None, Some(signal)) => signal.own_noise(),
             _ => self.finest(),
         };
-        let goal = self.options.goal.max(self.ringing(&self.design.checked));
-        let precision = (ZERO_PER_GOAL * goal).min(ZERO_PER_ERROR_BAR * error_bar) * TAU / self.speed_per_mhz();
         let budget = history.budget_of_the_zero();
-        Ok(history.zero.measure(lab, self.design, &seen, precision, &budget)?)
+        Ok(history.zero.measure(lab, self.design, &first.fit, self.precision_of_the_zero(error_bar), &budget)?)
+    }
+
+    /// In rad/µs, where scans have this `error_bar`.
+    pub(super) fn precision_of_the_zero(&self, error_bar: f64) -> f64 {
+        (ZERO_PER_GOAL * self.options.goal).min(ZERO_PER_ERROR_BAR * error_bar) * TAU / self.speed_per_mhz()
     }
 
     /// Checks the zero after the scan of `iteration`, if anything may hang on it, and judges the best one anew.
@@ -168,7 +173,9 @@ impl<'a> Learner<'a> {
         checked: &CheckedWaveform,
         region: &Region,
     ) -> Result<Sighting, ControlError> {
-        let began = lab.usage();
+        let (began, (first, last)) = (lab.usage(), self.judged_times());
+        let times = (region.times.0.max(first), region.times.1.min(last));
+        let region = &Region { times: if times.0 < times.1 { times } else { region.times }, ..*region };
         let measurements = measure_planned(lab, &mut Grid(self.options.scan.settings(region)))?;
         let fit = self.options.scan.method.fit(self.estimator, &measurements)?;
         Ok(Sighting {
@@ -190,7 +197,10 @@ impl<'a> Learner<'a> {
         let (began, iteration) = (lab.usage(), history.iterations.len());
         let now = history.budget.timing.seconds(began);
         let offsets = history.zero.offsets((now, now));
-        let share = if iteration == self.options.iterations { 1.0 } else { BUDGET_SHARES[iteration.min(1)] };
+        let is_the_last = iteration == self.options.iterations;
+        // The forecast's own end is only there to stop a run that is lost, and finding the ion may take most of it.
+        let rank = if self.options.budget.is_set() { iteration.min(1) } else { 1 };
+        let share = if is_the_last { 1.0 } else { BUDGET_SHARES[rank] };
         let Some(surveyor) = &mut history.surveyor else { return Ok(None) };
         surveyor.progress = self.progress;
         let Some(surveyed) =
@@ -206,8 +216,9 @@ impl<'a> Learner<'a> {
         }))
     }
 
-    fn finest(&self) -> f64 {
-        self.options.precision.unwrap_or(FINEST * self.options.goal.max(self.ringing(&self.design.checked)))
+    /// The smallest error bar that any scan is measured to.
+    pub(super) fn finest(&self) -> f64 {
+        self.options.precision.unwrap_or(FINEST * self.options.goal)
     }
 
     /// The error bar that the next step needs: enough to correct a large error, or to show that a small one is small.

@@ -2,7 +2,9 @@
 //!
 //! `voltages.rs` and `reference.rs` have the two update rules.
 
+mod channels;
 mod error_signal;
+mod forecast;
 mod gain;
 mod measure;
 mod options;
@@ -15,11 +17,12 @@ mod verdict;
 mod voltages;
 mod zero;
 
+pub use forecast::{Floor, Forecast, Limit};
 pub use options::{IlcOptions, IlcOutcome, IlcStatus, IlcWeights, Iteration, Method, Target};
 pub use slip::doppler_slip;
 pub use zero::Zero;
 
-use crate::{Budget, CheckedWaveform, ControlError, Design, DesignError, Region, Surveyor, Watched};
+use crate::{Budget, CheckedWaveform, ControlError, Design, Region, Surveyor, Watched};
 use error_signal::ErrorSignal;
 use gain::GainEstimate;
 use iontwin_estimators::{BuiltIn, Estimator, Offsets, Tracker};
@@ -28,8 +31,6 @@ use measure::Sighting;
 use proposal::Candidate;
 use zero::ZeroWatch;
 
-/// The electrodes on either side of the beam are enough to shape the velocity, and leave the rest of the trap alone.
-const DEFAULT_CHANNELS: usize = 2;
 /// The loop stalls after this many corrections in a row that did not help: the whole, a half and a quarter.
 const MOST_SETBACKS: usize = 3;
 
@@ -114,9 +115,15 @@ impl<'a> Learner<'a> {
     ) -> Result<IlcOutcome, ControlError> {
         let channels = self.channels()?;
         let gains = GainEstimate::new(if self.options.method == Method::Voltages { channels.len() } else { 1 });
-        let light = &self.design.apparatus.beam;
-        let known =
-            Offsets::known(self.options.zero, self.options.light_shift, light.peak_rabi(), light.intensity_law());
+        let known = Offsets::none_in(&self.design.apparatus.beam).with(
+            self.options.zero,
+            self.options.light_shift,
+            self.options.field_gradient,
+        );
+        let (forecast, mut budget) = (self.forecast(), self.options.budget.in_a_lab(&lab.limits()?));
+        if !budget.is_set() {
+            budget.shots = forecast.most_shots;
+        }
         let mut history = History {
             iterations: Vec::new(),
             best: None,
@@ -124,8 +131,8 @@ impl<'a> Learner<'a> {
             shots: 0,
             surveyor: None,
             was_cut_short: false,
-            budget: self.options.budget.in_a_lab(&lab.limits()?),
-            zero: ZeroWatch::new(known),
+            budget,
+            zero: ZeroWatch::new(known, forecast.shots),
         };
         let mut timed = self.design.timed(lab);
         let mut lab = Watched::new(&mut timed);
@@ -143,7 +150,7 @@ impl<'a> Learner<'a> {
         if stop.status != IlcStatus::IonLost && lab.usage().loads as usize != load + 1 {
             checked.load(&mut lab)?;
         }
-        Ok(self.conclude(stop, history, &channels, lab.repeated))
+        Ok(self.conclude(stop, history, forecast, &channels, lab.repeated))
     }
 
     fn iterate(
@@ -175,7 +182,7 @@ impl<'a> Learner<'a> {
                 loaded => loaded?,
             }
             let Some(sighting) = self.measure(lab, history, &candidate)? else {
-                return Ok(Stop::new(IlcStatus::BudgetSpent, "The budget is spent"));
+                return Ok(self.out_of_shots());
             };
             let followed = self.follow_the_zero(lab, history, &sighting.iteration);
             let iteration = self.keep_if_better(history, candidate, sighting, lab);
@@ -184,7 +191,7 @@ impl<'a> Learner<'a> {
             step = if iteration.accepted { 1.0 } else { iteration.step / 2.0 };
             setbacks = if iteration.accepted { 0 } else { setbacks + 1 };
         }
-        Ok(Stop::new(IlcStatus::NoSignal, why_nothing_was_learned(history.iterations.first())))
+        Ok(Stop::new(IlcStatus::NoSignal, self.why_nothing_was_learned(history)))
     }
 
     /// Enters the measurement of `candidate` in the history.
@@ -223,9 +230,9 @@ impl<'a> Learner<'a> {
         let most_setbacks = MOST_SETBACKS - usize::from(standing.is_met());
         let surveyor = history.surveyor.as_ref();
         if surveyor.is_some() && standing.is_well_within() {
-            Some(Stop::new(IlcStatus::GoalMet, "The goal is met"))
+            Some(Stop::new(IlcStatus::GoalMet, "No further correction is called for"))
         } else if surveyor.is_some_and(|surveyor| !surveyor.can_afford_another(lab)) {
-            Some(Stop::new(IlcStatus::BudgetSpent, "The budget is spent"))
+            Some(self.out_of_shots())
         } else if standing.is_at_the_floor() {
             Some(Stop::new(IlcStatus::NoiseFloor, "The error is within the measurement's uncertainty"))
         } else if setbacks >= most_setbacks {
@@ -235,6 +242,15 @@ impl<'a> Learner<'a> {
             Some(Stop::new(IlcStatus::IterationLimit, "The allowed iterations are used up"))
         } else {
             None
+        }
+    }
+
+    fn out_of_shots(&self) -> Stop {
+        match self.options.budget.is_set() {
+            true => Stop::new(IlcStatus::BudgetSpent, "The budget is spent"),
+            false => {
+                Stop::new(IlcStatus::OverForecast, "Learning has taken several times the shots that were forecast")
+            }
         }
     }
 
@@ -249,42 +265,5 @@ impl<'a> Learner<'a> {
 
     fn speed_in_beam(&self) -> f64 {
         self.design.request.speed_at(self.design.apparatus.beam.centre(), self.period())
-    }
-
-    /// The channels to correct, from 0 and in order.
-    fn channels(&self) -> Result<Vec<usize>, DesignError> {
-        let apparatus = &self.design.apparatus;
-        let count = apparatus.trap.channels();
-        let mut channels = self.options.channels.clone();
-        if channels.is_empty() {
-            let push = |channel: &usize| apparatus.trap.unit_field(*channel, apparatus.beam.centre()).gradient;
-            channels = (0..count).collect();
-            channels.sort_by(|a, b| push(b).abs().total_cmp(&push(a).abs()));
-            // In space the two strongest are often a facing pair, which can only act as one.
-            let opposite = channels.iter().position(|channel| push(channel) * push(&channels[0]) < 0.0);
-            if let Some(opposite) = opposite.filter(|_| apparatus.trap.in_space().is_some()) {
-                channels.swap(1, opposite);
-            }
-            channels.truncate(DEFAULT_CHANNELS);
-        }
-        channels.sort_unstable();
-        channels.dedup();
-        match channels.last() {
-            Some(&last) if last >= count => Err(DesignError::Invalid(format!(
-                "there is no channel {} to correct, only {count}. Correct `ilc.channels`",
-                last + 1
-            ))),
-            _ => Ok(channels),
-        }
-    }
-}
-
-fn why_nothing_was_learned(first: Option<&Iteration>) -> String {
-    match first {
-        None => "The search did not see the ion. Check that the beam is on, and that the trajectory crosses it".into(),
-        Some(first) => format!(
-            "The designed waveform's velocity could not be measured, so nothing was learned. {}",
-            first.fit.assessment().reason.trim_end_matches('.')
-        ),
     }
 }

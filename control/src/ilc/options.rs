@@ -1,7 +1,7 @@
 //! What the learning loop is asked to do, and what it reports.
 
-use super::Zero;
-use crate::{Budget, CheckedWaveform, Fit, ScanPlan, Velocimetry};
+use super::{Forecast, Zero};
+use crate::{Budget, CheckedWaveform, FastMotion, Fit, ScanPlan, Velocimetry};
 use iontwin_estimators::{DopplerModel, Speed, TransportGate, Velocity};
 use iontwin_lab::{Measurements, Waveform};
 use serde::Serialize;
@@ -54,11 +54,11 @@ pub struct IlcOptions {
     pub target: Target,
     /// The most corrections to try.
     pub iterations: usize,
-    /// The channels to correct, from 0. If empty, the two that push hardest at the beam's centre.
+    /// The channels to correct, from 0. If empty, the two that push hardest at the beam's centre, and more if it is wide.
     pub channels: Vec<usize>,
     /// Whether each setting is chosen for what it will tell. If not, each waveform gets the grid of `scan`.
     pub adaptive: bool,
-    /// The most that adaptive learning may spend.
+    /// The most that adaptive learning may spend. By default that follows from its [`super::Forecast`].
     pub budget: Budget,
     /// The smallest error bar of the velocity that it measures to. By default the goal sets that.
     pub precision: Option<f64>,
@@ -74,12 +74,16 @@ pub struct IlcOptions {
     pub learn_gain: bool,
     /// The RMS velocity error, with its error bar added in quadrature, that counts as a success.
     pub goal: f64,
-    /// Whether to measure the zero of detuning and the light shift on a resting ion. If not, the next two are trusted.
+    /// Whether to measure the zero of detuning and the light shift on a resting ion. If not, the next three are trusted.
     pub measure_zero: bool,
     /// The detuning at which a resting ion in faint light is believed to be resonant.
     pub zero: f64,
     /// The light shift that is believed, at the beam's nominal peak Ω.
     pub light_shift: f64,
+    /// The change of the resonance along the axis that is believed.
+    pub field_gradient: f64,
+    /// The growth each second of the variance of the laser's frequency, as far as it is known. It enters the forecast.
+    pub laser_diffusion: f64,
 }
 
 impl Default for IlcOptions {
@@ -101,6 +105,8 @@ impl Default for IlcOptions {
             measure_zero: true,
             zero: 0.0,
             light_shift: 0.0,
+            field_gradient: 0.0,
+            laser_diffusion: 0.0,
         }
     }
 }
@@ -116,6 +122,8 @@ pub enum IlcStatus {
     GoalMet,
     /// The budget is spent.
     BudgetSpent,
+    /// No budget was set, and the run has taken several times the shots that were forecast.
+    OverForecast,
     /// The allowed iterations are used up.
     IterationLimit,
     /// Smaller steps did not help either.
@@ -266,8 +274,12 @@ pub struct IlcOutcome {
     pub succeeded: bool,
     /// The iteration with the smallest measured error. Its waveform is the one to keep.
     pub best_iteration: usize,
-    /// The RMS that its true error is expected to have: the measured one, its error bar and any oscillation together.
+    /// The RMS that its true error is expected to have: the fitted one and its error bar together.
     pub expected_velocity_rms_m_s: Option<f64>,
+    /// What was expected before any shot.
+    pub forecast: Forecast,
+    /// What the nominal lab predicts of the ion's ripple and oscillation under the best waveform.
+    pub fast_motion: FastMotion,
     /// The zero of detuning and the light shift, if they were measured.
     pub zero: Option<Zero>,
     /// The shots of each setting that the goal needs, if there were too few.

@@ -75,6 +75,8 @@ impl Learner<'_> {
             period: self.period(),
             channels,
             gains,
+            may_follow: &self.have_headroom(),
+            oscillation: self.design.oscillation_period(),
             limits: &inner_limits(&self.design.apparatus, &self.design.limits),
             ideal: best.checked.ideal(),
         };
@@ -99,7 +101,7 @@ impl Learner<'_> {
 
     fn move_reference(&self, best: &Best, share: f64) -> Result<Proposal, DesignError> {
         let times = self.arrival_times();
-        let samples = best.signal.reach(self.period(), times.len(), self.options.fixed_samples);
+        let samples = best.signal.reach(0.0, self.period(), times.len(), self.options.fixed_samples);
         let [from, to] = [samples.start, samples.end].map(|sample| times[sample.min(times.len() - 1)]);
         let shift = reference::shift(&best.signal, &times, (from, to), share);
         let before = best.reference.as_ref().unwrap_or(&self.design.request.wells[0].position);

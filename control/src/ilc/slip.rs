@@ -13,6 +13,8 @@ const SUSPECT: f64 = 1.5;
 const UNEXPLAINED: f64 = 1.35;
 /// Beyond this factor it is not one of two either.
 const UNNAMED: f64 = 2.9;
+/// Two cables that are swapped can turn the ion back in the beam, or hurry it through.
+pub(super) const WIRING: &str = "Check the wiring too: two swapped cables near the beam do the same, so each channel must reach the electrodes that `nominal.trap` gives it";
 
 /// What is wrong, if the Doppler shift in `fit` is not that of `design` in sign or by a factor of two.
 pub fn doppler_slip(design: &Design, fit: &Fit, offsets: &Offsets) -> Option<String> {
@@ -37,7 +39,8 @@ pub(super) fn of_a_shift(design: &Design, shift: f64, half_width: Option<f64>) -
     } else {
         "Check for a factor of two: a double pass shifts the light by twice its modulator's frequency, and `detuning_mhz` is that of the light"
     });
-    let advice: Vec<&str> = sign.into_iter().chain(size).collect();
+    let mut advice: Vec<&str> = sign.into_iter().chain(size).collect();
+    advice.extend((!advice.is_empty()).then_some(WIRING));
     (!advice.is_empty()).then(|| {
         format!(
             "The Doppler shift is {:.4} MHz, which is {ratio:.2} times the expected {:.4} MHz. {}",

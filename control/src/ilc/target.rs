@@ -8,9 +8,17 @@ use iontwin_estimators::{Curves, Offsets, transport_gate, velocity_in};
 use std::f64::consts::TAU;
 
 impl Learner<'_> {
+    /// The times between which the velocity is measured and judged, as far as the ion is in the beam.
+    ///
+    /// They are the whole waveform, unless the ion starts or stops in the beam. No fit could follow it there.
+    pub fn judged_times(&self) -> (f64, f64) {
+        crate::adaptive::nominal_passage(self.design, &self.design.checked).span()
+    }
+
     /// The velocity that is wanted at each time and position.
     ///
-    /// `light_shifts` are those of the resonance there, less that at the beam's centre. A gate has to undo them.
+    /// `light_shifts` are what the light and the field add to the resonance there, less that at the beam's centre.
+    /// A gate has to undo them.
     pub fn target(&self, times: &[f64], positions: &[f64], light_shifts: &[f64]) -> Vec<f64> {
         let (light, model) = (&self.design.apparatus.beam, self.options.doppler);
         if self.options.target == Target::Resonance {
@@ -29,9 +37,12 @@ impl Learner<'_> {
     /// The error that `curves` show once the `offsets` are taken from them.
     pub(super) fn signal(&self, curves: &Curves, offsets: &Offsets) -> Option<ErrorSignal> {
         let light = &self.design.apparatus.beam;
-        let velocity = velocity_in(&offsets.taken_from(curves), light, self.options.doppler)?;
+        let velocity =
+            velocity_in(&self.design.as_the_carrier_feels(&offsets.taken_from(curves)), light, self.options.doppler)?;
         let at_the_peak = offsets.at(TAU * largest(velocity.rabi_mhz.iter().copied()));
-        let light_shifts: Vec<f64> = velocity.rabi_mhz.iter().map(|mhz| offsets.at(TAU * mhz) - at_the_peak).collect();
+        let offset =
+            |(mhz, z): (&f64, &f64)| offsets.at(TAU * mhz) + offsets.gradient * (z - light.centre()) - at_the_peak;
+        let light_shifts: Vec<f64> = velocity.rabi_mhz.iter().zip(&velocity.position_um).map(offset).collect();
         let target = self.target(&velocity.time_us, &velocity.position_um, &light_shifts);
         ErrorSignal::new(curves, velocity, &target, light.centre())
     }

@@ -1,35 +1,35 @@
 //! Whether the best waveform is known to meet the goal, and what it would take if not.
 
 use super::error_signal::ErrorSignal;
-use super::{Best, History, IlcOutcome, IlcStatus, Iteration, Learner, Stop};
-use crate::CheckedWaveform;
-use iontwin_estimators::series::{above_fraction_of_peak, mean, rms};
+use super::slip::WIRING;
+use super::{Best, Forecast, History, IlcOutcome, IlcStatus, Iteration, Learner, Stop};
+use iontwin_estimators::series::{above_fraction_of_peak, rms};
 use iontwin_estimators::{IN_THE_BEAM, Speed};
-use std::f64::consts::TAU;
+use std::f64::consts::{SQRT_2, TAU};
 
 /// At the noise floor the measured error is up to √2 error bars, so the expected one is up to √3 of them.
 const FLOOR_OVER_NOISE: f64 = 1.732;
 /// A smoothed curve's error falls a little more slowly than one over the root of the shots: as about this power.
 const ERROR_PER_SHOTS: f64 = -0.43;
 /// The share of the beam in which the velocity must have been observable.
-const LEAST_SEEN: f64 = 0.9;
+const LEAST_SEEN: f64 = 0.95;
+/// A right model's p-value is below this once in a thousand fits.
+const EXPLAINED: f64 = 1e-3;
 /// Adaptive learning goes on until the expected error is this share of the goal, since the true one scatters about it.
 pub(super) const WELL_WITHIN: f64 = 0.75;
-/// With this many oscillations in one crossing of the beam, they only make sidebands, and are no part of the velocity.
-const AVERAGED_CYCLES: f64 = 15.0;
 
 /// The goal, and all that stands between a measurement and it.
 pub(super) struct Standing<'a> {
     pub signal: &'a ErrorSignal,
-    /// The ion's oscillation in its well, where that counts.
-    pub ringing: f64,
     pub goal: f64,
+    /// The error bar that a planner would give the next scan, if that is any finer. A grid has no such choice.
+    pub finest: Option<f64>,
 }
 
 impl Standing<'_> {
     /// The RMS that the true error is expected to have.
     pub fn expected(&self) -> f64 {
-        self.signal.expected().hypot(self.ringing)
+        self.signal.expected()
     }
 
     pub fn is_met(&self) -> bool {
@@ -45,25 +45,19 @@ impl Standing<'_> {
     /// A correction leaves the last measurement's error behind, and the next one adds its own. At that floor, another
     /// try is worth its shots only if it may well meet a goal that this one misses.
     pub fn is_at_the_floor(&self) -> bool {
-        let floor = std::f64::consts::SQRT_2 * self.signal.noise;
-        let may_yet_meet = !self.is_met() && floor.hypot(self.ringing) < self.goal && self.signal.seen >= LEAST_SEEN;
-        self.signal.rms <= floor && !may_yet_meet
+        let next_noise = self.signal.own_noise().min(self.finest.unwrap_or(f64::INFINITY)).hypot(self.signal.shared);
+        let may_yet_meet = !self.is_met() && SQRT_2 * next_noise < self.goal && self.signal.seen >= LEAST_SEEN;
+        self.signal.rms <= SQRT_2 * self.signal.noise && !may_yet_meet
     }
 
     /// The figures, and what keeps them from the goal.
     pub fn in_words(&self) -> String {
         let ErrorSignal { rms, noise, shared, seen, .. } = self.signal;
         let mut words = format!("its fitted velocity is {rms:.4} m/s RMS off, with an error bar of {noise:.4} m/s");
-        if self.ringing > 0.0 {
-            words += &format!("; the ion's oscillation in its well adds about {:.4} m/s", self.ringing);
-        }
         let side = if self.expected() <= self.goal { "within" } else { "above" };
         words += &format!(". Together that is {:.4} m/s, {side} the goal of {} m/s.", self.expected(), self.goal);
-        if !self.is_met() && self.ringing > self.goal / 2.0 {
-            words += " No correction removes that oscillation. Lengthen `ramp_us` or slow the move in `design.wells`, or raise `ilc.goal_m_s`.";
-        } else if *seen < LEAST_SEEN {
-            words +=
-                &format!(" But the velocity was measured in only {:.0}% of the beam; take more shots.", 100.0 * seen);
+        if *seen < LEAST_SEEN {
+            words += &format!(" But the velocity was measured in only {:.0}% of the beam.", 100.0 * seen);
         } else if !self.is_met() && *shared > self.signal.own_noise().max(self.goal / 2.0) {
             words += &format!(
                 " Of the error bar, {shared:.4} m/s is from the zero of detuning, the light shift and the wavefronts, which more shots do not lessen. Steady the laser's frequency, or measure the beam."
@@ -84,7 +78,7 @@ impl Standing<'_> {
                 100.0 * scale_left.abs()
             )
         } else {
-            ", if the beam is exactly as described (see `nominal.beam.angle_err_deg`)".into()
+            ", if the beam is exactly as described: a wrong angle or an aberration looks like a velocity (see `nominal.beam.angle_err_deg` and `aberration_err_waves`)".into()
         };
         format!(
             " It is flat to {flatness_m_s:.4} ± {flatness_err_m_s:.4} m/s, and its mean is {mean:.4} ± {mean_err:.4} m/s{beam}."
@@ -102,13 +96,38 @@ fn shots_needed(shots: u32, noise: f64, goal: f64) -> Option<u64> {
 }
 
 impl Learner<'_> {
-    /// The nominal oscillation of the ion under `waveform`, unless the beam's crossing averages it away.
-    ///
-    /// A fit takes the velocity to be smooth, so it misses an oscillation that few rows are short enough to show.
-    pub(super) fn ringing(&self, waveform: &CheckedWaveform) -> f64 {
-        let crossing = 2.0 * self.design.apparatus.beam.axial_radius() / self.speed_in_beam().abs();
-        let cycles = crossing * mean(self.design.request.wells[0].frequency.iter().copied()) / TAU;
-        if cycles < AVERAGED_CYCLES { waveform.ringing() } else { 0.0 }
+    /// Why the first scan gave nothing to learn from.
+    pub(super) fn why_nothing_was_learned(&self, history: &History) -> String {
+        let why = self.what_the_first_scan_lacked(history);
+        match self.design.limits.prepared_is_dark {
+            true => {
+                why + ". Look whether the ion is still there: until a pulse has flipped it, a lost one reads as prepared"
+            }
+            false => why,
+        }
+    }
+
+    fn what_the_first_scan_lacked(&self, history: &History) -> String {
+        let Some(first) = history.iterations.first() else {
+            return format!(
+                "The search did not see the ion. Check that the beam is on, and that the trajectory crosses it. {WIRING}"
+            );
+        };
+        let unmeasured = "The designed waveform's velocity could not be measured, so nothing was learned";
+        let assessment = first.fit.assessment();
+        if history.surveyor.is_none() {
+            return format!("{unmeasured}. {}", assessment.reason.trim_end_matches('.'));
+        }
+        // The fit's own advice is for a scan whose settings its user chose.
+        let cause = if assessment.p_value > EXPLAINED {
+            "The counts show too little of the ion. Check that the beam is on and as strong as `nominal.beam.peak_rabi_mhz`, and that the trajectory crosses it".into()
+        } else {
+            format!(
+                "No smooth velocity explains the counts (reduced χ² {:.1}). The ion may oscillate far more than the nominal lab predicts, as it does where its frequency meets a multiple of the sample rate, or the laser may jump",
+                assessment.chi2_reduced
+            )
+        };
+        format!("{unmeasured}. {cause}. {WIRING}")
     }
 
     /// The velocity that shifts the resonance by one MHz.
@@ -117,13 +136,14 @@ impl Learner<'_> {
     }
 
     pub(super) fn standing<'b>(&self, best: &'b Best) -> Standing<'b> {
-        Standing { signal: &best.signal, ringing: self.ringing(&best.checked), goal: self.options.goal }
+        Standing { signal: &best.signal, goal: self.options.goal, finest: best.tracker.as_ref().map(|_| self.finest()) }
     }
 
     pub(super) fn conclude(
         &self,
         Stop { status, why }: Stop,
         history: History,
+        forecast: Forecast,
         channels: &[usize],
         repeated_rows: usize,
     ) -> IlcOutcome {
@@ -131,9 +151,24 @@ impl Learner<'_> {
         let standing = best.as_ref().map(|best| self.standing(best));
         let succeeded =
             status != IlcStatus::IonLost && zero.failure.is_none() && standing.as_ref().is_some_and(Standing::is_met);
-        let mut reason = why + ".";
+        let mut reason = match status {
+            IlcStatus::GoalMet if succeeded => "The goal is met.".into(),
+            _ if succeeded => format!("The goal is met. {why}."),
+            IlcStatus::GoalMet => "The goal is not known to be met.".into(),
+            _ => why + ".",
+        };
         if let Some((best, standing)) = best.as_ref().zip(standing.as_ref()) {
             reason += &format!(" Iteration {} is best: {}", best.iteration, standing.in_words());
+            let (first, last) = self.judged_times();
+            if first > 0.0 || last < 0.999 * self.design.waveform().duration() {
+                reason += &format!(
+                    " The ion starts or stops in the beam, so all this holds only from {first:.1} to {last:.1} µs."
+                );
+                if !succeeded {
+                    reason +=
+                        " A correction needs room before and after the beam, so begin and end the move further out.";
+                }
+            }
             if best.checked.strays() > self.design.request.largest_correction() {
                 let needed = best.checked.strays().ceil();
                 reason += &format!(
@@ -167,8 +202,14 @@ impl Learner<'_> {
                 self.options.scan.shots
             );
         }
-        if !succeeded && (was_cut_short || status == IlcStatus::BudgetSpent) {
+        let is_short_of_shots = was_cut_short || matches!(status, IlcStatus::BudgetSpent | IlcStatus::OverForecast);
+        if !succeeded && is_short_of_shots && self.options.budget.is_set() {
             reason += " The budget was too small for the goal: raise `scan.budget_s` or `scan.budget_shots`.";
+        } else if !succeeded && is_short_of_shots && best.is_some() {
+            reason += &format!(
+                " The forecast was {} shots, so the lab is dimmer, hotter or less steady than its description. Correct that, or raise `ilc.goal_m_s`.",
+                forecast.shots
+            );
         }
         if self.options.adaptive && surveyor.is_none() && !iterations.is_empty() {
             reason += " The lab gives an analogue signal, so each scan was a grid, with no budget.";
@@ -179,6 +220,8 @@ impl Learner<'_> {
             succeeded,
             best_iteration: best.as_ref().map_or(0, |best| best.iteration),
             expected_velocity_rms_m_s: standing.map(|standing| standing.expected()),
+            forecast,
+            fast_motion: best.as_ref().map_or(&self.design.checked, |best| &best.checked).fast_motion().clone(),
             zero: judged.and_then(|iteration| zero.report(&iteration.fit, iteration.during)),
             shots_needed,
             repeated_rows,
@@ -189,8 +232,6 @@ impl Learner<'_> {
 
     /// The velocity's error bar, if the model explains the rows and they are only too noisy to fix it.
     fn noise_of_an_unusable_fit(&self, iteration: &Iteration) -> Option<f64> {
-        /// A right model's p-value is below this once in a thousand fits.
-        const EXPLAINED: f64 = 1e-3;
         let (assessment, curves) = (iteration.fit.assessment(), iteration.fit.curves());
         let bright = above_fraction_of_peak(&curves.rabi_mhz, IN_THE_BEAM);
         (assessment.p_value > EXPLAINED && !bright.is_empty())

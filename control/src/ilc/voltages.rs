@@ -12,8 +12,9 @@
 //! offset, τ a tenth of the beam's crossing time, and √ρ the velocity that one volt gives if it changes within τ.
 //!
 //! δu is a cubic spline, finer than anything the measurement resolves. That keeps the program small and dense, and
-//! leaves the fixed ends untouched by construction. In a trap in space, the other channels follow each corrected one so
-//! that the ion stays on the RF null.
+//! leaves the fixed ends untouched by construction. Its knots are at least one of the ion's oscillations apart. Its
+//! spectrum then has a fourfold zero near the trap frequency, so no correction shakes the ion. In a trap in space, the
+//! other channels follow each corrected one so that the ion stays on the RF null.
 
 use super::IlcOptions;
 use super::error_signal::ErrorSignal;
@@ -30,7 +31,9 @@ use std::ops::Range;
 const KNOTS_ACROSS_THE_BEAM: f64 = 24.0;
 /// Knots closer than this many samples would make wiggles that the samples cannot hold.
 const CLOSEST_KNOTS: f64 = 2.0;
-/// A cubic B-spline is four intervals wide, so these hold three of them.
+/// A cubic B-spline is this many intervals wide, and a correction needs room for one on either side of the beam.
+const BUMP_WIDTH: f64 = 4.0;
+/// These hold three B-splines.
 const FEWEST_INTERVALS: usize = 6;
 /// τ, over the beam's crossing time.
 const UNIT_TIME: f64 = 0.1;
@@ -44,6 +47,10 @@ pub(super) struct Correction<'a> {
     pub period: f64,
     pub channels: &'a [usize],
     pub gains: &'a [f64],
+    /// For every channel, whether it may follow a corrected one. One that is at a limit would bar half of all changes.
+    pub may_follow: &'a [bool],
+    /// The period of the ion's oscillation in the beam.
+    pub oscillation: f64,
     pub limits: &'a [ChannelLimits],
     /// Each channel's present voltages.
     pub ideal: &'a [Vec<f64>],
@@ -120,8 +127,9 @@ impl Correction<'_> {
 
     fn basis(&self) -> Result<Basis, DesignError> {
         let length = self.ideal[0].len();
-        let reach = self.signal.reach(self.period, length, self.options.fixed_samples);
-        let wanted_spacing = (self.signal.width() / self.period / KNOTS_ACROSS_THE_BEAM).max(CLOSEST_KNOTS);
+        let reach = self.signal.reach(BUMP_WIDTH * self.oscillation, self.period, length, self.options.fixed_samples);
+        let wanted = (self.signal.width() / KNOTS_ACROSS_THE_BEAM).max(self.oscillation);
+        let wanted_spacing = (wanted / self.period).max(CLOSEST_KNOTS);
         let intervals = (reach.len() as f64 / wanted_spacing) as usize;
         if intervals < FEWEST_INTERVALS {
             return Err(DesignError::Invalid(
@@ -136,7 +144,7 @@ impl Correction<'_> {
         Ok(Basis {
             times: samples.clone().map(|sample| sample as f64 * self.period).collect(),
             bumps: DMatrix::from_fn(samples.len(), intervals - 3, value),
-            companies: self.channels.iter().map(|&channel| self.model.company(channel)).collect(),
+            companies: self.channels.iter().map(|&channel| self.model.company(channel, self.may_follow)).collect(),
             reach,
             samples,
         })

@@ -17,7 +17,7 @@ use crate::series::{extent, mean, rms};
 use crate::{Assessment, Offsets};
 use geometry::{GeometryFit, Model};
 use iontwin_hardware_models::Apparatus;
-use iontwin_lab::{Measurements, Timing};
+use iontwin_lab::{Measurements, Timing, Waveform};
 use observation::{Observation, Probe};
 use serde::Serialize;
 use statrs::distribution::{ChiSquared, ContinuousCDF};
@@ -30,6 +30,8 @@ const GROSS_MISFIT: f64 = 9.0;
 /// One waveform of a run, and what was measured under it.
 #[derive(Clone, Debug)]
 pub struct Played {
+    /// What was loaded.
+    pub waveform: Waveform,
     /// What the nominal circuit makes of it.
     pub electrodes: Electrodes,
     /// Its scans, with the rows in the order taken.
@@ -45,6 +47,8 @@ pub struct RecordedRun {
     pub waveforms: Vec<Played>,
     /// How long things took.
     pub timing: Timing,
+    /// The grid that its light was switched on, or 0.
+    pub time_step: f64,
 }
 
 /// A fitted value.

@@ -2,7 +2,7 @@
 
 use super::Estimate;
 use super::scans::{Crossing, Fitted};
-use crate::nuisance::{RABI_SKEW, RABI_VARIANCE, RESONANCE_VARIANCE, SLOPE, WALK_VARIANCE};
+use crate::nuisance::{RABI_SKEW, RABI_VARIANCE, RESONANCE_VARIANCE, RISE, SLOPE, WALK_VARIANCE};
 use crate::series::{extent, mean};
 
 /// A fault counts as fixed by the data once it is this many error bars from zero.
@@ -37,6 +37,10 @@ pub struct Noise {
     pub zero: Option<Estimate>,
     /// The light shift then, at the Ω that the known offsets refer to.
     pub light_shift: Option<Estimate>,
+    /// The change of the resonance along the axis then.
+    pub field_gradient: Option<Estimate>,
+    /// The time that the modulator takes from every pulse.
+    pub rise: Option<Estimate>,
     /// The dark spells in a second.
     pub dark_rate: Option<Estimate>,
     /// How long one lasts.
@@ -107,6 +111,8 @@ impl Noise {
                 let err = offsets.errors()[1].hypot(square * slope.err);
                 Estimate { value: offsets.light_shift + square * slope.value, err, is_fixed: true }
             }),
+            field_gradient: offsets.map(|offsets| judged(offsets.gradient, offsets.errors()[2])),
+            rise: pooled(scalars(RISE)),
             dark_rate: (spells > 0.0).then(|| judged(spells / fitted.seconds, spells.sqrt() / fitted.seconds)),
             dark_duration: (spells > 0.0).then(|| judged(duration, duration / spells.sqrt())),
         }

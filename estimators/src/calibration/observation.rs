@@ -3,7 +3,7 @@
 use super::scans::{Crossing, Fitted, Visit};
 use crate::IN_THE_BEAM;
 use crate::series::{above_fraction_of_peak, extent, interpolate, largest, linspace, mean, rms, sample};
-use iontwin_hardware_models::{Apparatus, Light};
+use iontwin_hardware_models::{Apparatus, Light, Well};
 use nalgebra::{DMatrix, DVector};
 use std::f64::consts::TAU;
 
@@ -27,7 +27,8 @@ pub struct Electrodes {
     period: f64,
     /// For each channel, the voltage at the start of each sample.
     volts: Vec<Vec<f64>>,
-    /// Where the nominal well is then.
+    /// The nominal well then, and where it is.
+    pub(super) wells: Vec<Well>,
     path: Vec<f64>,
 }
 
@@ -36,17 +37,17 @@ impl Electrodes {
     pub fn new(nominal: &Apparatus, rows: &[Vec<f64>], start: f64) -> Option<Self> {
         let mut position = nominal.trap.well_below(rows.first()?, start)?.position;
         let follow = |volts: &Vec<f64>| {
-            position = nominal
-                .trap
-                .well_around(volts, position)
-                .or_else(|| nominal.trap.well_below(volts, position))?
-                .position;
-            Some(position)
+            let well =
+                nominal.trap.well_around(volts, position).or_else(|| nominal.trap.well_below(volts, position))?;
+            position = well.position;
+            Some(well)
         };
+        let wells: Vec<Well> = rows.iter().map(follow).collect::<Option<_>>()?;
         Some(Self {
             period: nominal.awg.sample_period,
             volts: (0..rows[0].len()).map(|channel| rows.iter().map(|row| row[channel]).collect()).collect(),
-            path: rows.iter().map(follow).collect::<Option<_>>()?,
+            path: wells.iter().map(|well| well.position).collect(),
+            wells,
         })
     }
 

@@ -1,14 +1,12 @@
 //! Each recorded scan on its own: a crossing of the beam, or the line of a resting ion.
 
-use super::{Electrodes, RecordedRun};
+use super::{Electrodes, Played, RecordedRun};
 use crate::hamiltonian::fit_from;
-use crate::series::{extent, mean};
-use crate::{
-    Curves, HamiltonianFit, HamiltonianOptions, Offsets, RestLine, Tracker, Verdict, ZeroLog, fit_pulse, fit_rest,
-};
+use crate::series::{distinct, extent, linspace, mean};
+use crate::{Curves, Expectation, HamiltonianFit, HamiltonianOptions, LoggedLine, Offsets, RestLine, Tracker, Verdict};
+use crate::{PulseFit, ZeroLog, fit_pulse, fit_rest};
 use iontwin_hardware_models::Apparatus;
 use iontwin_lab::{Measurements, Row, Usage};
-use rayon::prelude::*;
 use std::f64::consts::TAU;
 
 /// An ion rests if it moves by less than this share of the beam's radius during all of a scan's pulses.
@@ -19,8 +17,6 @@ const TEST_SHOTS: u32 = 16;
 const EQUAL_LENGTHS: f64 = 1e-3;
 /// A search for the ion has under this share of the shots of the scan that follows it, and adds nothing to that.
 const ONLY_A_SEARCH: f64 = 0.5;
-/// Two fits of one scan whose reduced χ² differ by less than this are as good as each other.
-const SAME_MISFIT: f64 = 0.02;
 
 /// A scan in which the ion crosses the beam.
 pub(super) struct Crossing<'a> {
@@ -55,7 +51,7 @@ pub(super) struct Fitted<'a> {
 struct Taken<'a> {
     number: usize,
     waveform: usize,
-    electrodes: &'a Electrodes,
+    played: &'a Played,
     rows: Measurements,
     /// The lab times at which it began and ended.
     during: (f64, f64),
@@ -71,8 +67,10 @@ pub(super) fn fit_all<'a>(nominal: &Apparatus, known: &Offsets, runs: &'a [Recor
     let mut fitted = Fitted::default();
     for run in runs {
         let taken = fitted.take(run);
-        let found: Vec<Found> = taken.par_iter().map(|scan| scan.fit(nominal)).collect();
-        fitted.add(known, &run.name, &taken, found);
+        let span = extent(taken.iter().filter(|scan| !scan.is_at_rest(nominal)).flat_map(Taken::edges));
+        let mut follower = Follower { nominal, span, time_step: run.time_step, last: None, rise: 0.0 };
+        let found = taken.iter().map(|scan| follower.fit(scan)).collect();
+        fitted.add(nominal, known, &run.name, &taken, found);
     }
     fitted
 }
@@ -93,7 +91,7 @@ impl<'a> Fitted<'a> {
                     && next.is_some_and(|next| (scan.shots() as f64) < ONLY_A_SEARCH * next.shots() as f64);
                 if !is_a_search {
                     let during = (began, run.timing.seconds(usage));
-                    taken.push(Taken { number, waveform, electrodes: &played.electrodes, rows, during });
+                    taken.push(Taken { number, waveform, played, rows, during });
                 }
                 number += 1;
             }
@@ -102,7 +100,7 @@ impl<'a> Fitted<'a> {
         taken
     }
 
-    fn add(&mut self, known: &Offsets, run: &str, taken: &[Taken<'a>], found: Vec<Found>) {
+    fn add(&mut self, nominal: &Apparatus, known: &Offsets, run: &str, taken: &[Taken<'a>], found: Vec<Found>) {
         let mut log = ZeroLog::new(known.clone());
         let (mut crossings, mut visit) = (Vec::new(), None);
         for (scan, found) in taken.iter().zip(found) {
@@ -110,9 +108,10 @@ impl<'a> Fitted<'a> {
                 Found::Line(time, line) => {
                     if visit.is_none_or(|(waveform, _)| waveform != scan.waveform) {
                         visit = Some((scan.waveform, scan.during.1));
-                        self.visits.push(Visit { electrodes: scan.electrodes, lines: Vec::new() });
+                        self.visits.push(Visit { electrodes: &scan.played.electrodes, lines: Vec::new() });
                     }
-                    log.lines.extend(visit.map(|(_, seconds)| (seconds, line)));
+                    let place = scan.played.electrodes.nominal_position(time) - nominal.beam.centre();
+                    log.lines.extend(visit.map(|(_, seconds)| LoggedLine { seconds, place, line }));
                     self.visits.iter_mut().last().into_iter().for_each(|visit| visit.lines.push((time, line)));
                 }
                 Found::Crossing(fit) => crossings.push((scan, *fit)),
@@ -126,13 +125,13 @@ impl<'a> Fitted<'a> {
                 "{run} has no resting ion, so its zero of detuning and its light shift are taken to be the nominal ones. An error in those is taken for one of the electrodes, and is in no error bar here."
             ));
         }
-        let (first, last) = extent(log.lines.iter().map(|(seconds, _)| *seconds));
+        let (first, last) = extent(log.lines.iter().map(|logged| logged.seconds));
         let least_diffusion =
             mean(crossings.iter().map(|(scan, fit)| fit.nuisances.diffusion(scan.during.1 - scan.during.0)));
         self.diffusions.extend((last > first || least_diffusion > 0.0).then(|| log.diffusion(least_diffusion)));
         self.crossings.extend(crossings.into_iter().map(|(scan, fit)| Crossing {
             name: format!("{run}, scan {}", scan.number),
-            electrodes: scan.electrodes,
+            electrodes: &scan.played.electrodes,
             offsets: log.offsets(scan.during, least_diffusion),
             seconds: scan.during.1 - scan.during.0,
             fit,
@@ -186,45 +185,84 @@ fn without_dark_spells(scan: &Measurements) -> (Measurements, Vec<f64>) {
 }
 
 impl Taken<'_> {
-    fn fit(&self, nominal: &Apparatus) -> Found {
+    /// When the light is switched on and off.
+    fn edges(&self) -> impl Iterator<Item = f64> {
         let driven = self.rows.rows().iter().filter(|row| length(row) > 0.0);
-        let (first, last) = extent(driven.flat_map(|row| [row.setting.start, row.setting.time]));
+        driven.flat_map(|row| [row.setting.start, row.setting.time])
+    }
+
+    fn is_at_rest(&self, nominal: &Apparatus) -> bool {
+        let (first, last) = extent(self.edges());
+        let places = linspace(first, last, 9).into_iter().map(|time| self.played.electrodes.nominal_position(time));
+        last < first || {
+            let (low, high) = extent(places);
+            high - low < AT_REST * nominal.beam.axial_radius()
+        }
+    }
+
+    /// A grid has few detunings, and the planner gives nearly every row its own.
+    fn is_planned(&self) -> bool {
+        let rows = self.rows.rows();
+        !self.rows.is_analogue() && distinct(rows.iter().map(|row| row.setting.detuning)).len() > rows.len() / 4
+    }
+}
+
+/// Fits the scans of one run in their order, each from where the last left off, just as the run itself did.
+struct Follower<'a> {
+    nominal: &'a Apparatus,
+    /// The times in which any of them has its light on.
+    span: (f64, f64),
+    time_step: f64,
+    last: Option<Followed>,
+    /// The modulator's, as the last planned scan showed it.
+    rise: f64,
+}
+
+/// A planned scan that could be fitted.
+struct Followed {
+    expected: Expectation,
+    tracker: Tracker,
+    fitted: Curves,
+}
+
+impl Follower<'_> {
+    fn fit(&mut self, scan: &Taken) -> Found {
+        let (first, last) = extent(scan.edges());
         if last < first {
             return Found::Unusable("Its ion was dark.".into());
-        }
-        let (low, high) = extent(
-            crate::series::linspace(first, last, 9).into_iter().map(|time| self.electrodes.nominal_position(time)),
-        );
-        if high - low < AT_REST * nominal.beam.axial_radius() {
+        } else if scan.is_at_rest(self.nominal) {
             let no_line = || Found::Unusable("Its resting ion shows no line.".into());
-            return fit_rest(self.rows.rows()).map_or_else(no_line, |line| Found::Line(last, line));
+            return fit_rest(scan.rows.rows(), self.rise).map_or_else(no_line, |line| Found::Line(last, line));
         }
-        let fit = self.fit_the_crossing();
+        let fit = if has_equal_probes(&scan.rows) {
+            let PulseFit { assessment, curves, nuisances, .. } = fit_pulse(&scan.rows, &Default::default());
+            HamiltonianFit { assessment, curves, nuisances, ..Default::default() }
+        } else if scan.is_planned() {
+            self.follow(scan)
+        } else {
+            fit_from(&scan.rows, &HamiltonianOptions::default(), None)
+        };
         if is_usable(&fit) { Found::Crossing(Box::new(fit)) } else { Found::Unusable(fit.assessment.reason) }
     }
 
-    fn fit_the_crossing(&self) -> HamiltonianFit {
-        if has_equal_probes(&self.rows) {
-            let fit = fit_pulse(&self.rows, &Default::default());
-            return HamiltonianFit {
-                assessment: fit.assessment,
-                curves: fit.curves,
-                nuisances: fit.nuisances,
-                ..Default::default()
-            };
+    fn follow(&mut self, Taken { played, rows, .. }: &Taken) -> HamiltonianFit {
+        let expected = Expectation::of_transport(self.nominal, &played.waveform, &played.electrodes.wells, self.span)
+            .on_a_grid(self.time_step);
+        let carried = self.last.as_ref().and_then(|last| {
+            let change = |time: f64| expected.resonance_at(time) - last.expected.resonance_at(time);
+            let mut tracker = Tracker::new(last.tracker.carry(&last.fitted, change))?;
+            tracker.catch_up(rows);
+            tracker.recover(&expected, rows);
+            Some(tracker)
+        });
+        let tracker = carried.or_else(|| Tracker::afresh(&expected, rows));
+        let rows = tracker.as_ref().map_or_else(|| rows.clone(), |tracker| tracker.in_its_window(rows));
+        let fit = fit_from(&rows, &HamiltonianOptions::default(), tracker.as_ref());
+        if let Some(tracker) = tracker.filter(|_| is_usable(&fit)) {
+            self.rise = fit.rise();
+            self.last = Some(Followed { expected, tracker, fitted: fit.curves.clone() });
         }
-        let options = HamiltonianOptions::default();
-        let is_planned = crate::series::distinct(self.rows.rows().iter().map(|row| row.setting.detuning)).len()
-            > self.rows.rows().len() / 2;
-        let plain = fit_from(&self.rows, &options, None);
-        // From a tracker the fit keeps every nuisance, so that scans too short to show one can do so together. It has
-        // no probe pulses to start from if the scan followed another, and may then end on an alias.
-        let tracker = (is_planned && !self.rows.is_analogue()).then(|| Tracker::unaided(&self.rows)).flatten();
-        let tracked = tracker.map(|tracker| fit_from(&self.rows, &options, Some(&tracker)));
-        let is_no_worse = |tracked: &HamiltonianFit| {
-            !is_usable(&plain) || tracked.assessment.chi2_reduced < plain.assessment.chi2_reduced + SAME_MISFIT
-        };
-        tracked.filter(is_usable).filter(is_no_worse).unwrap_or(plain)
+        fit
     }
 }
 

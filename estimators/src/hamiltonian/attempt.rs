@@ -13,7 +13,7 @@ use super::scan::Scan;
 use super::spline::Spline;
 use super::survey::Survey;
 use super::tracker::{self, Tracker};
-use crate::nuisance::{SCALARS, Scatter, Spoiled, Table};
+use crate::nuisance::{Layout, Scatter, Spoiled, Table};
 use crate::rabi::Guess;
 use crate::{Assessment, Verdict};
 use iontwin_lab::Measurements;
@@ -176,10 +176,11 @@ impl<'a> Problem<'a> {
             beliefs: beliefs_about(scan, self.options.readout_error, 0.0),
             nuisances: None,
         };
-        let mut posterior = plain.with_nuisances(scan, self.survey.scales(scan, peak), centre);
+        let layout = Layout { planned: known.planned().copied(), ..Layout::new(centre) };
+        let mut posterior = plain.with_layout(layout, scan, self.survey.scales(scan, peak));
         posterior.nuisances.as_mut()?.is_wary = true;
-        let first = posterior.model.weight_count();
-        posterior.model.values.rows_mut(first, SCALARS).copy_from_slice(&known.nuisance_values()[..SCALARS]);
+        let (first, count) = (posterior.model.weight_count(), layout.scalars());
+        posterior.model.values.rows_mut(first, count).copy_from_slice(&known.nuisance_values()[..count]);
 
         path.push("worked up from short windows to long ones".into());
         let fit = Fit { normal: Normal::zeros(posterior.model.values.len()), posterior };

@@ -32,7 +32,7 @@ mod windows;
 pub use bound::curve_bound;
 pub use predictor::ScanPredictor;
 pub use result::{Cost, Dephasing, HamiltonianFit, HamiltonianOptions, RabiY, Resampling, Shape};
-pub use tracker::{Expectation, Forecast, Tracker};
+pub use tracker::{Expectation, Forecast, Likely, PROBE_AREA, Tracker};
 
 use crate::nuisance::{Spoiled, Table, name_rows, warnings};
 use crate::series::{distinct, linspace, mean};

@@ -1,7 +1,7 @@
 //! The parameters of a fit.
 
 use super::spline::Spline;
-use crate::nuisance::Layout;
+use crate::nuisance::{Layout, RISE, Ripple};
 use nalgebra::DVector;
 use std::ops::Range;
 
@@ -49,6 +49,22 @@ impl Model {
 
     pub fn nuisance_values(&self) -> &[f64] {
         &self.values.as_slice()[self.nuisance_range()]
+    }
+
+    /// The ripple of a planned scan. `None` for any other.
+    pub fn planned(&self) -> Option<&Ripple> {
+        self.nuisances.as_ref()?.planned.as_ref()
+    }
+
+    /// The ripple and its amplitudes, if it has any lines.
+    pub fn ripple(&self) -> Option<(&Ripple, &[f64])> {
+        let ripple = self.planned().filter(|ripple| !ripple.lines().is_empty())?;
+        Some((ripple, &self.nuisance_values()[self.nuisances.as_ref()?.ripple_range()]))
+    }
+
+    /// The time that the modulator takes from the start of every pulse.
+    pub fn rise(&self) -> f64 {
+        self.planned().map_or(0.0, |_| self.nuisance_values()[RISE])
     }
 
     /// The expected value of a row whose chance of +1 is `population`.

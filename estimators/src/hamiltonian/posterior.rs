@@ -80,7 +80,11 @@ pub(super) struct Fit {
 impl Posterior {
     /// The same with nuisances, of which only the spread of Ω is free at first. The slope is about `reference`.
     pub fn with_nuisances(&self, scan: &Scan, scales: Scales, reference: f64) -> Self {
-        let layout = Layout::new(reference);
+        self.with_layout(Layout { planned: self.model.planned().copied(), ..Layout::new(reference) }, scan, scales)
+    }
+
+    /// The same for a given `layout`.
+    pub fn with_layout(&self, layout: Layout, scan: &Scan, scales: Scales) -> Self {
         let mut prior = NuisancePrior::new(&layout, scales, &scan.moments());
         let mut values = prior.first_values(&layout);
         prior.set_spread(RABI_VARIANCE, true, &mut values);
@@ -93,7 +97,8 @@ impl Posterior {
         if !self.model.dephases {
             extras[2] = Belief::given(0.0);
         }
-        let nuisances = (self.model.weight_count()..).zip(self.nuisances.iter().flat_map(|prior| prior.beliefs));
+        let nuisances =
+            (self.model.weight_count()..).zip(self.nuisances.iter().flat_map(|prior| &prior.beliefs).copied());
         nuisances.chain((self.model.first_extra()..).zip(extras))
     }
 

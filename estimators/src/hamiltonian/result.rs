@@ -128,3 +128,11 @@ pub struct HamiltonianFit {
     #[serde(skip)]
     pub(crate) scalars: Vec<(f64, f64)>,
 }
+
+impl HamiltonianFit {
+    /// The modulator's rise in a planned scan, even if it is too short to be reported. In any other it is 0.
+    #[doc(hidden)]
+    pub fn rise(&self) -> f64 {
+        self.scalars.get(crate::nuisance::RISE).map_or(0.0, |&(rise, _)| rise)
+    }
+}

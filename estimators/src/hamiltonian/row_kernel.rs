@@ -13,9 +13,9 @@ use super::model::{AXES, EXTRAS, Model};
 use super::normal::Normal;
 use super::scan::Scan;
 use super::schedule::{Step, Sweep};
-use super::windows::{Bundle, Windows};
+use super::windows::{Bundle, Windows, lit_from};
 use crate::goodness::Datum;
-use crate::nuisance::{Conditions, Node, Response, Spreads};
+use crate::nuisance::{Conditions, MOST_AMPLITUDES, Node, RISE, Response, RippleShares, SCALARS, Spreads};
 use fearless_simd::prelude::*;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -30,6 +30,8 @@ pub(super) struct Pass<'a> {
     pub windows: &'a Windows,
     /// For each class, the field over each whole step.
     pub sweeps: Vec<Vec<Sweep>>,
+    /// The same for each amplitude of the ripple, if there is one.
+    pub ripple_shares: Vec<Vec<RippleShares>>,
     pub spreads: Spreads,
     pub horizon: f64,
     pub is_forgiving: bool,
@@ -65,12 +67,15 @@ struct Rows {
     detuning: Lanes,
     prep: [Lanes; 3],
     basis: [Lanes; 3],
+    /// In a planned scan, the drive's field as the light comes on. It is zero for a pulse that the rise has swallowed.
+    first_drive: [Lanes; 2],
 }
 
 /// The mean projection of the state on the measured axis, and its derivatives.
 struct Projection {
     value: Lanes,
     by_dephasing: Lanes,
+    by_rise: Lanes,
     responses: [Response; LANES],
 }
 
@@ -90,6 +95,8 @@ pub(super) struct Follower<'a, S: Simd> {
     nodes: Vec<Node>,
     /// For each spline weight, the derivative of each lane's projection.
     by_weight: Vec<Lanes>,
+    /// The same for each amplitude of the ripple.
+    by_ripple: [Lanes; MOST_AMPLITUDES],
     /// One row's parameters, in order, and the derivatives of its expected value by them.
     indices: Vec<usize>,
     slopes: Vec<f64>,
@@ -105,6 +112,7 @@ impl<'a, S: Simd> Follower<'a, S> {
             traces: Vec::new(),
             nodes: Vec::new(),
             by_weight: vec![[0.0; LANES]; pass.model.weight_count()],
+            by_ripple: [[0.0; LANES]; MOST_AMPLITUDES],
             indices: Vec::new(),
             slopes: Vec::new(),
         }
@@ -131,6 +139,7 @@ impl<'a, S: Simd> Follower<'a, S> {
         let rows = self.lay_out(bundle);
         let projection = self.project(&rows);
         self.spread_over_weights(bundle, &rows);
+        self.spread_over_the_ripple(bundle, &rows);
         for lane in 0..LANES {
             if let Some(point) = rows.points[lane] {
                 self.add_row(point, lane, &rows.own_steps[lane], &projection, normal);
@@ -144,6 +153,7 @@ impl<'a, S: Simd> Follower<'a, S> {
         let rows = self.lay_out(bundle);
         let projection = self.project(&rows);
         self.spread_over_weights(bundle, &rows);
+        self.spread_over_the_ripple(bundle, &rows);
         for lane in 0..LANES {
             if let Some(point) = rows.points[lane] {
                 self.gather_slopes(point, lane, &rows.own_steps[lane], &projection);
@@ -270,6 +280,7 @@ impl<'a, S: Simd> Follower<'a, S> {
         let (zero, prep, basis) =
             (Number::splat(simd, 0.0), load_vector(simd, &rows.prep), load_vector(simd, &rows.basis));
         let (mut value, mut by_dephasing, mut responses) = (zero, zero, [Response::default(); LANES]);
+        let (first_drive, mut by_rise) = ([load(simd, &rows.first_drive[0]), load(simd, &rows.first_drive[1])], zero);
         for index in 0..self.nodes.len() {
             let node = self.nodes[index];
             let projection = dot(&self.forward::<true>(node, prep), &basis);
@@ -302,13 +313,22 @@ impl<'a, S: Simd> Follower<'a, S> {
                 leg.by_mean[2] = by_mean[2].mul_add(chance, leg.by_mean[2]);
                 leg.by_change[2] = by_change[2].mul_add(chance, leg.by_change[2]);
             }
+            // A later start leaves out the first turn B × s, which the measured axis m sees as B·(s × m). A planned
+            // scan prepares along z, so only the drive counts.
+            let first_turn = cross(&prep, &axis);
+            by_rise -= first_drive[0].mul_add(first_turn[0], first_drive[1] * first_turn[1]) * driven;
             let (projection, by_factor, by_offset) =
                 (projection.to_array(), by_factor.to_array(), by_offset.to_array());
             for (lane, response) in responses.iter_mut().enumerate() {
                 node.add_to(response, projection[lane], by_factor[lane], by_offset[lane]);
             }
         }
-        Projection { value: value.to_array(), by_dephasing: by_dephasing.to_array(), responses }
+        Projection {
+            value: value.to_array(),
+            by_dephasing: by_dephasing.to_array(),
+            by_rise: by_rise.to_array(),
+            responses,
+        }
     }
 
     /// Turns the derivatives by each step's field into those by the spline weights.
@@ -319,11 +339,8 @@ impl<'a, S: Simd> Follower<'a, S> {
         for term in model.terms() {
             let (axis, offset) = (AXES[term], model.range(term).start);
             let gain = if axis < 2 { load(simd, &rows.gain) } else { Number::splat(simd, 1.0) };
-            // The field is minus each curve. The length is zero in lanes that sit a step out.
-            let scaled =
-                |leg: &Leg<S>| (-gain * leg.length * leg.by_mean[axis], -gain * leg.length * leg.by_change[axis]);
             for (step, leg) in windows.grids[bundle.class][bundle.steps.clone()].iter().zip(&self.legs[1..]) {
-                let (by_mean, by_change) = scaled(leg);
+                let (by_mean, by_change) = leg.by_a_curve(axis, gain);
                 for j in 0..4 {
                     let (mean, change) = step.shares(term, j);
                     let sum = &mut self.by_weight[offset + step.intervals[term] + j];
@@ -331,7 +348,7 @@ impl<'a, S: Simd> Follower<'a, S> {
                 }
             }
             for (end, leg) in [&self.legs[0], &self.legs[self.legs.len() - 1]].into_iter().enumerate() {
-                let (by_mean, by_change) = scaled(leg);
+                let (by_mean, by_change) = leg.by_a_curve(axis, gain);
                 let (by_mean, by_change) = (by_mean.to_array(), by_change.to_array());
                 for (lane, steps) in rows.own_steps.iter().enumerate() {
                     for j in 0..4 {
@@ -339,6 +356,34 @@ impl<'a, S: Simd> Follower<'a, S> {
                         self.by_weight[offset + steps[end].intervals[term] + j][lane] +=
                             by_mean[lane] * mean + by_change[lane] * change;
                     }
+                }
+            }
+        }
+    }
+
+    /// The same for the amplitudes of the ripple.
+    #[inline(always)]
+    fn spread_over_the_ripple(&mut self, bundle: &Bundle, rows: &Rows) {
+        let Some((ripple, amplitudes)) = self.pass.model.ripple() else { return };
+        let zero = Number::splat(self.simd, 0.0);
+        let mut sums = [zero; MOST_AMPLITUDES];
+        for (shares, leg) in self.pass.ripple_shares[bundle.class][bundle.steps.clone()].iter().zip(&self.legs[1..]) {
+            let is_on = leg.length.simd_gt(0.0).select(zero + 1.0, zero);
+            let (by_mean, by_change) = (is_on * leg.by_mean[2], is_on * leg.by_change[2]);
+            for index in 0..amplitudes.len() {
+                sums[index] = by_mean.mul_add(shares[index].0, by_change.mul_add(shares[index].1, sums[index]));
+            }
+        }
+        for index in 0..amplitudes.len() {
+            self.by_ripple[index] = sums[index].to_array();
+        }
+        for (end, leg) in [&self.legs[0], &self.legs[self.legs.len() - 1]].into_iter().enumerate() {
+            let (by_mean, by_change) = (leg.by_mean[2].to_array(), leg.by_change[2].to_array());
+            for (lane, steps) in rows.own_steps.iter().enumerate() {
+                for (sum, (mean, change)) in
+                    self.by_ripple.iter_mut().zip(ripple.shares(steps[end].end, steps[end].length))
+                {
+                    sum[lane] += by_mean[lane] * mean + by_change[lane] * change;
                 }
             }
         }
@@ -368,7 +413,12 @@ impl<'a, S: Simd> Follower<'a, S> {
             self.slopes.extend(self.by_weight[runs[term].clone()].iter().map(|lanes| half_contrast * lanes[lane]));
         }
         if let Some(layout) = &model.nuisances {
-            for (parameter, slope) in layout.slopes(point.moment, point.setting.detuning, &projection.responses[lane]) {
+            let of_any_scan = layout.slopes(point.moment, point.setting.detuning, &projection.responses[lane]);
+            let (scalars, drifts) = of_any_scan.split_at(SCALARS);
+            let by_ripple = self.by_ripple.iter().map(|lanes| lanes[lane]);
+            let of_a_planned_scan =
+                (RISE..layout.scalars()).zip([projection.by_rise[lane]].into_iter().chain(by_ripple));
+            for (parameter, slope) in scalars.iter().copied().chain(of_a_planned_scan).chain(drifts.iter().copied()) {
                 self.indices.push(model.weight_count() + parameter);
                 self.slopes.push(half_contrast * slope);
             }
@@ -421,6 +471,13 @@ fn forgiven(datum: &Datum, expected: f64) -> (f64, f64) {
 }
 
 impl<S: Simd> Leg<S> {
+    /// The derivatives by the curve along an `axis`, for each unit of length. That is zero in lanes that sit it out.
+    #[inline(always)]
+    fn by_a_curve(&self, axis: usize, gain: Number<S>) -> (Number<S>, Number<S>) {
+        // The field is minus each curve.
+        (-gain * self.length * self.by_mean[axis], -gain * self.length * self.by_change[axis])
+    }
+
     /// M and D for one kind of shot.
     #[inline(always)]
     fn as_met_by(&self, node: Node) -> (Vector<S>, Vector<S>) {
@@ -442,18 +499,25 @@ impl Pass<'_> {
             detuning: [0.0; LANES],
             prep: [[0.0; LANES]; 3],
             basis: [[0.0; LANES]; 3],
+            first_drive: [[0.0; LANES]; 2],
         };
         for (lane, &index) in bundle.points.iter().enumerate() {
             let Some(point) = scan.points.get(index as usize) else { break };
             let setting = &point.setting;
             let whole = &bundle.own_steps[lane];
-            rows.own_steps.push(windows.own_steps(bundle.class, whole, setting.start, setting.time, &model.splines));
+            let start = lit_from(setting, model.rise());
+            rows.own_steps.push(windows.own_steps(bundle.class, whole, start, setting.time, &model.splines));
             let conditions = model.nuisances.map_or(Conditions::STEADY, |layout| {
                 layout.conditions(model.nuisance_values(), point.moment, setting.detuning)
             });
             rows.points[lane] = (setting.time <= *horizon).then_some(index as usize);
             rows.gain[lane] = conditions.gain;
             rows.detuning[lane] = setting.detuning + conditions.offset;
+            if model.planned().is_some() && start < setting.time {
+                for term in model.terms().filter(|&term| AXES[term] < 2) {
+                    rows.first_drive[AXES[term]][lane] = -conditions.gain * model.curve(term, start);
+                }
+            }
             let [prep, basis] = scan.directions(point);
             for axis in 0..3 {
                 rows.prep[axis][lane] = prep[axis];

@@ -128,11 +128,18 @@ impl Sweep {
     #[inline(always)]
     pub fn new(step: &Step, model: &Model) -> Self {
         let [early, late] = step.fields(model);
-        Self {
+        let mut sweep = Self {
             mean: ((early + late) * (step.length / 2.0)).into(),
             change: ((late - early) * (NODE_OFFSET / 2.0 * step.length)).into(),
             length: step.length,
             half_decay: step.half_decay(model),
+        };
+        if let Some((ripple, amplitudes)) = model.ripple() {
+            for (amplitude, (mean, change)) in amplitudes.iter().zip(ripple.shares(step.end, step.length)) {
+                sweep.mean[2] += amplitude * mean;
+                sweep.change[2] += amplitude * change;
+            }
         }
+        sweep
     }
 }

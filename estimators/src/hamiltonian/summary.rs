@@ -12,7 +12,7 @@ use super::spline::combine;
 use super::survey::Survey;
 use super::{Dephasing, HamiltonianFit, RabiY};
 use crate::curves::Slope;
-use crate::nuisance::{SCALARS, SLOPE};
+use crate::nuisance::SLOPE;
 use crate::series::{largest, linspace, mean, quantile};
 use crate::{Assessment, Curves, IN_THE_BEAM, Nuisances};
 use nalgebra::DMatrix;
@@ -258,7 +258,8 @@ impl Summary<'_, '_> {
     fn scalars(&self) -> Vec<(f64, f64)> {
         let model = self.fit.model();
         let with_error = |index: usize| (model.values[index], self.widening * self.modes.row(index).norm());
-        let mut scalars: Vec<(f64, f64)> = model.nuisance_range().take(SCALARS).map(with_error).collect();
+        let count = model.nuisances.map_or(0, |layout| layout.scalars());
+        let mut scalars: Vec<(f64, f64)> = model.nuisance_range().take(count).map(with_error).collect();
         // The slope's prior shrinks with the evidence, so scans that were pooled with it would agree on zero.
         if let Some(((slope, err), prior)) = scalars.get_mut(SLOPE).zip(self.fit.posterior.nuisances.as_ref()) {
             let from_the_data = 1.0 - (*err / self.widening / prior.beliefs[SLOPE].spread).powi(2);

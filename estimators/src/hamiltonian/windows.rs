@@ -4,7 +4,7 @@
 //! step of its own before them and another after. Eight rows with nearly the same whole steps form a bundle.
 
 use super::block::{EMPTY, LANES};
-use super::scan::Scan;
+use super::scan::{Asked, Scan};
 use super::schedule::{self, Step};
 use super::spline::Spline;
 use std::ops::Range;
@@ -30,16 +30,31 @@ pub(super) struct Windows {
     pub bundles: Vec<Bundle>,
 }
 
+/// When the light of a row comes on, once the modulator has taken its `rise`. A row with no pulse gets none.
+#[inline(always)]
+pub(super) fn lit_from(setting: &Asked, rise: f64) -> f64 {
+    if setting.time > setting.start { (setting.start + rise).min(setting.time) } else { setting.time }
+}
+
 impl Windows {
     /// `longest` is each class's longest step, and `class_of` gives the class of a detuning.
     pub fn new(scan: &Scan, splines: &[Spline], longest: &[f64], class_of: impl Fn(f64) -> usize) -> Self {
         let grids: Vec<Vec<Step>> =
             longest.iter().map(|&longest| schedule::steps(&[scan.span.0, scan.span.1], splines, longest)).collect();
+        let mut windows = Self { grids, bundles: Vec::new() };
+        windows.bundles = windows.bundled(scan, 0.0, class_of);
+        windows
+    }
+
+    /// The rows of `scan` on these grids, if every pulse loses this `rise`.
+    pub fn bundled(&self, scan: &Scan, rise: f64, class_of: impl Fn(f64) -> usize) -> Vec<Bundle> {
+        let grids = &self.grids;
         let mut rows: Vec<(usize, Range<u32>, u32)> = (scan.points.iter().zip(0..))
             .map(|(point, index)| {
                 let class = class_of(point.setting.detuning);
                 // The step after the first edge in the window, up to the step that ends on its last edge.
-                let first = grids[class].partition_point(|step| step.end < point.setting.start) + 1;
+                let start = lit_from(&point.setting, rise);
+                let first = grids[class].partition_point(|step| step.end < start) + 1;
                 let end = grids[class].partition_point(|step| step.end <= point.setting.time);
                 (class, first as u32..end as u32, index)
             })
@@ -59,7 +74,7 @@ impl Windows {
             }
         };
         let groups = rows.chunk_by(|a, b| a.0 == b.0 && a.1.start / 3 == b.1.start / 3);
-        Self { bundles: groups.flat_map(|group| group.chunks(LANES)).map(bundle).collect(), grids }
+        groups.flat_map(|group| group.chunks(LANES)).map(bundle).collect()
     }
 
     /// The steps of one pass.

@@ -6,12 +6,16 @@
 //! - ln gᵢ = slope·(δL − reference) + G(τᵢ): the modulator's **slope**, and the **drift** of Ω;
 //! - dᵢ = D(τᵢ): the drift of the laser. τ is the row's moment, from 0 at the scan's start to 1 at its end.
 //!
+//! A planned scan switches the light on within the beam, so it also has the modulator's **rise**, which takes the same
+//! time from the start of every pulse, and the DAC's **ripple** (`ripple.rs`).
+//!
 //! G and D have a mean of zero over the rows, so the fitted curves are means over the scan. Rows that were not
 //! measured on a working ion are set aside (`spoiled.rs`).
 
 mod drift;
 mod prior;
 mod report;
+mod ripple;
 mod scatter;
 mod spoiled;
 mod spread;
@@ -20,6 +24,7 @@ pub(crate) use drift::{hat, moments};
 pub(crate) use prior::{NuisancePrior, Scales, Sensitivities, shows_drift, shows_slope};
 pub use report::{Nuisances, SetAside, Spoilage};
 pub(crate) use report::{name_rows, warnings};
+pub(crate) use ripple::{MOST_AMPLITUDES, Ripple, RippleLine, RippleShares};
 pub(crate) use scatter::{Residual, Scatter};
 pub(crate) use spoiled::{Spoiled, Table};
 pub(crate) use spread::{Node, Spreads};
@@ -32,6 +37,11 @@ pub(crate) const RABI_SKEW: usize = 1;
 pub(crate) const RESONANCE_VARIANCE: usize = 2;
 pub(crate) const SLOPE: usize = 3;
 pub(crate) const SCALARS: usize = 4;
+/// In a planned scan the rise follows them, and then the ripple's amplitudes.
+pub(crate) const RISE: usize = SCALARS;
+
+/// In µs: the longest rise that is looked for. A modulator with a beam of 3 mm in it takes about that.
+pub const LONGEST_RISE: f64 = 0.7;
 
 /// The two drifts, whose knots follow the scalars in this order.
 pub(crate) const RABI_DRIFT: usize = 0;
@@ -47,6 +57,8 @@ pub(crate) struct Layout {
     pub knots: [usize; 2],
     /// The detuning at which the slope leaves Ω alone.
     pub reference: f64,
+    /// The ripple of a planned scan, even if it has no lines. `None` for any other scan.
+    pub planned: Option<Ripple>,
 }
 
 /// The laser that one row met.
@@ -76,16 +88,26 @@ impl Layout {
     pub const FIRST_KNOTS: usize = 17;
 
     pub fn new(reference: f64) -> Self {
-        Self { knots: [Self::FIRST_KNOTS; 2], reference }
+        Self { knots: [Self::FIRST_KNOTS; 2], reference, planned: None }
+    }
+
+    /// The parameters that come before the drifts, each with a prior of its own.
+    pub fn scalars(&self) -> usize {
+        self.planned.map_or(SCALARS, |ripple| RISE + 1 + 2 * ripple.lines().len())
+    }
+
+    /// Where the ripple's amplitudes lie among them.
+    pub fn ripple_range(&self) -> Range<usize> {
+        self.scalars().min(RISE + 1)..self.scalars()
     }
 
     pub fn size(&self) -> usize {
-        SCALARS + self.knots[RABI_DRIFT] + self.knots[LASER_DRIFT]
+        self.scalars() + self.knots[RABI_DRIFT] + self.knots[LASER_DRIFT]
     }
 
     /// Where a drift's knots lie among the parameters.
     pub fn range(&self, drift: usize) -> Range<usize> {
-        let first = SCALARS + self.knots[..drift].iter().sum::<usize>();
+        let first = self.scalars() + self.knots[..drift].iter().sum::<usize>();
         first..first + self.knots[drift]
     }
 
@@ -101,7 +123,7 @@ impl Layout {
         Conditions { gain: ln_gain.min(0.5).exp(), offset: self.drift_at(values, LASER_DRIFT, moment) }
     }
 
-    /// Each parameter that a row depends on, in order, with the derivative of its expected value.
+    /// Each parameter that a row depends on, in order and but for those of a planned scan, with the derivative of its expected value.
     pub fn slopes(&self, moment: f64, detuning: f64, response: &Response) -> [(usize, f64); SCALARS + 4] {
         let around = |drift: usize, derivative: f64| {
             let (knot, share) = hat(self.knots[drift], moment);
@@ -123,7 +145,7 @@ impl Layout {
 
     /// `values` of this layout, on the knots of an `other`.
     pub fn carry(&self, values: &[f64], other: &Self) -> Vec<f64> {
-        let mut carried = values[..SCALARS].to_vec();
+        let mut carried = values[..self.scalars()].to_vec();
         for drift in [RABI_DRIFT, LASER_DRIFT] {
             let moments = crate::series::linspace(0.0, 1.0, other.knots[drift]);
             carried.extend(moments.into_iter().map(|moment| self.drift_at(values, drift, moment)));

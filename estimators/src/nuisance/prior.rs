@@ -5,7 +5,9 @@
 //! work, and is dropped unless the data show it.
 
 use super::drift::{Evidence, Walk, hat};
-use super::{LASER_DRIFT, Layout, RABI_DRIFT, RABI_SKEW, RABI_VARIANCE, RESONANCE_VARIANCE, SCALARS, SLOPE};
+use super::{
+    LASER_DRIFT, LONGEST_RISE, Layout, RABI_DRIFT, RABI_SKEW, RABI_VARIANCE, RESONANCE_VARIANCE, SCALARS, SLOPE,
+};
 use crate::belief::Belief;
 use nalgebra::{DMatrix, DVector};
 use std::ops::Range;
@@ -24,6 +26,8 @@ const LARGEST_SPREAD: f64 = 0.3;
 const SMALLEST_SPREAD: f64 = 1e-5;
 /// From a Gaussian's 0 to a little past one thermal mode's 2.
 const SKEW: Belief = Belief { mean: 1.5, spread: 0.6, bounds: (0.0, 2.4) };
+/// A modulator may also fall more slowly than it rises, which adds to every pulse.
+const RISE_TIME: Belief = Belief { mean: 0.0, spread: LONGEST_RISE, bounds: (-0.3 * LONGEST_RISE, 2.0 * LONGEST_RISE) };
 /// The range of the slope's change of Ω at the scan's edge.
 const SLOPES: (f64, f64) = (3e-3, 0.3);
 /// The range of each drift's size over the scan, as a share of Ω or of the linewidth. More than this is not slow.
@@ -99,7 +103,8 @@ pub(crate) fn shows_drift(rows: impl Iterator<Item = Sensitivities>, scales: Sca
 /// The prior of the nuisance parameters.
 #[derive(Clone, Debug)]
 pub(crate) struct NuisancePrior {
-    pub beliefs: [Belief; SCALARS],
+    /// One for each of the layout's scalars.
+    pub beliefs: Vec<Belief>,
     pub(super) walks: [Walk; 2],
     scales: Scales,
     /// Whether the faults stay in the model even if the data do not show them. Rows that were chosen to be few cannot
@@ -118,8 +123,10 @@ impl NuisancePrior {
         // A fifth of the largest size is loose enough to follow a bad lab, and too stiff to follow a wrong curve.
         let walk = |drift: usize| Walk::new(scales.drift_sizes(drift).1 / 5.0, layout.knots[drift], moments);
         let slope = Belief { mean: 0.0, spread: scales.slopes().1 / 5.0, bounds: (f64::NEG_INFINITY, f64::INFINITY) };
+        let mut beliefs = vec![Belief::given(0.0), Belief::given(SKEW.mean), Belief::given(0.0), slope];
+        beliefs.extend(layout.planned.iter().flat_map(|ripple| std::iter::once(RISE_TIME).chain(ripple.beliefs())));
         Self {
-            beliefs: [Belief::given(0.0), Belief::given(SKEW.mean), Belief::given(0.0), slope],
+            beliefs,
             walks: [walk(RABI_DRIFT), walk(LASER_DRIFT)],
             scales,
             is_wary: false,
@@ -151,7 +158,7 @@ impl NuisancePrior {
 
     pub fn precision(&self, layout: &Layout) -> DMatrix<f64> {
         let mut precision = DMatrix::zeros(layout.size(), layout.size());
-        (0..SCALARS).for_each(|index| precision[(index, index)] = self.beliefs[index].precision());
+        (0..layout.scalars()).for_each(|index| precision[(index, index)] = self.beliefs[index].precision());
         for (drift, walk) in self.walks.iter().enumerate() {
             precision.view_range_mut(layout.range(drift), layout.range(drift)).copy_from(&walk.precision());
         }

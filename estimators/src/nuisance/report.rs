@@ -1,12 +1,16 @@
 //! The nuisances that a fit found, in a physicist's terms.
 
 use super::{
-    LASER_DRIFT, Layout, NuisancePrior, RABI_DRIFT, RABI_SKEW, RABI_VARIANCE, RESONANCE_VARIANCE, SLOPE, WALK_VARIANCE,
+    LASER_DRIFT, Layout, NuisancePrior, RABI_DRIFT, RABI_SKEW, RABI_VARIANCE, RESONANCE_VARIANCE, RISE, SLOPE,
+    WALK_VARIANCE,
 };
 use iontwin_lab::Measurements;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
 use std::f64::consts::TAU;
+
+/// A rise or a ripple is reported once it is this many error bars from zero.
+const SEEN_SIGMAS: f64 = 4.0;
 
 /// The faults of the lab that the data show. One that they do not show is `None`. Each `_err` is one standard deviation.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -37,6 +41,18 @@ pub struct Nuisances {
     pub resonance_drift_mhz: Option<f64>,
     /// Its error.
     pub resonance_drift_err_mhz: Option<f64>,
+    /// In a planned scan: the time that the modulator's rise takes from every pulse.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rise_us: Option<f64>,
+    /// Its error.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rise_err_us: Option<f64>,
+    /// In a planned scan: the index with which the DAC's ripple modulates the light's phase.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ripple_index: Option<f64>,
+    /// Its error.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ripple_index_err: Option<f64>,
     /// The factor by which the scatter that is left has widened every error bar.
     pub widened_by: Option<f64>,
 }
@@ -154,7 +170,17 @@ impl NuisancePrior {
             self.seen[SLOPE].then(|| scalar(SLOPE)).map(|(slope, error)| (TAU * slope, TAU * error)).unzip();
         let (rabi_drift, rabi_drift_err) = drift(RABI_DRIFT, 1.0);
         let (resonance_drift_mhz, resonance_drift_err_mhz) = drift(LASER_DRIFT, TAU);
+        let if_seen =
+            |found: Option<(f64, f64)>| found.filter(|(value, error)| value.abs() > SEEN_SIGMAS * error).unzip();
+        let (rise_us, rise_err_us) = if_seen(layout.planned.map(|_| scalar(RISE)));
+        let amplitudes = DVector::from_column_slice(&values[layout.ripple_range()]);
+        let along_them = modes.rows_range(layout.ripple_range()).tr_mul(&amplitudes).norm() / amplitudes.norm();
+        let (ripple_index, ripple_index_err) = if_seen(Some((amplitudes.norm(), along_them)));
         Nuisances {
+            rise_us,
+            rise_err_us,
+            ripple_index,
+            ripple_index_err,
             rabi_spread,
             rabi_spread_err,
             rabi_spread_skew,
@@ -196,6 +222,10 @@ impl Nuisances {
                 .map(|size| format!("Ω drifts by {size}% RMS during the scan: the beam's power or pointing.")),
             sized(self.resonance_drift_mhz, self.resonance_drift_err_mhz, 1e3)
                 .map(|size| format!("The resonance drifts by {size} kHz RMS during the scan: the laser or the field.")),
+            sized(self.rise_us, self.rise_err_us, 1.0)
+                .map(|size| format!("Every pulse is {size} µs shorter than asked: the modulator's rise.")),
+            sized(self.ripple_index, self.ripple_index_err, 1.0)
+                .map(|size| format!("The light's phase ripples by {size} rad at the sample rate: the DAC's steps.")),
         ];
         sentences.into_iter().flatten().collect()
     }

@@ -127,7 +127,7 @@ impl<'a> Joint<'a> {
     }
 
     fn beliefs(&self) -> impl Iterator<Item = (usize, Belief)> {
-        self.prior.beliefs.into_iter().enumerate().chain((self.layout.size()..).zip(self.level_beliefs))
+        self.prior.beliefs.clone().into_iter().enumerate().chain((self.layout.size()..).zip(self.level_beliefs))
     }
 
     /// The prior's precision, and the shared parameters' distance from its mean.

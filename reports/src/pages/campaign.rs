@@ -41,6 +41,7 @@ pub fn campaign_report(result: &CampaignResult) -> Report {
     page.facts(&result.lab_in_words);
     page.verdict(result.passed(), if result.passed() { "passed" } else { "failed" }, &reason, &[]);
     summary.parted_in_words().iter().for_each(|share| page.text(share));
+    summary.learning.iter().for_each(|fates| page.text(&fates.in_words()));
     page.gates(&result.gates);
     if !summary.quantities.is_empty() {
         page.heading("Estimates against the truth");

@@ -21,7 +21,9 @@ pub(super) fn channels(result: &RunResult, y_label: &str, times: &[f64], channel
     const ALIKE: f64 = 0.005;
     /// A legend has room for this many names of one curve.
     const MOST_NAMES: usize = 2;
-    let swing = |index: usize| largest(channels[index].iter().map(|volts| volts - channels[index][0]));
+    let swings: Vec<f64> =
+        channels.iter().map(|channel| largest(channel.iter().map(|volts| volts - channel[0]))).collect();
+    let swing = |index: usize| swings[index];
     let are_alike =
         |a: usize, b: usize| channels[a].iter().zip(&channels[b]).all(|(x, y)| (x - y).abs() <= ALIKE * swing(a));
     let mut busiest: Vec<Vec<usize>> = Vec::new();
@@ -164,6 +166,15 @@ pub(super) fn describe(page: &mut Report, result: &RunResult, study: &DesignStud
         tracks.iter().map(row),
     );
 
+    match &study.forecast {
+        Some(forecast) => {
+            page.heading("The forecast for learning");
+            page.text(&forecast.in_words().join(" "));
+        }
+        None if study.fast_motion.ripple_nm > 0.0 => page.text(&study.fast_motion.in_words()),
+        None => {}
+    }
+
     let shown = study.real.as_ref().unwrap_or(&study.predicted);
     let times = &shown.time_us;
     across_the_axis(page, result, shown, &tracks);
@@ -200,7 +211,10 @@ pub(super) fn describe(page: &mut Report, result: &RunResult, study: &DesignStud
             plot.line(name, colour(index), &well.time_us, of(well))
         })
     };
-    page.figure("The ion's velocity, by Newton's equation.", plot("velocity (m/s)", |well| &well.velocity_m_s));
+    page.figure(
+        "The ion's velocity by Newton's equation, as a mean over one sample and one oscillation.",
+        plot("velocity (m/s)", |well| &well.velocity_m_s),
+    );
     page.figure(
         "The well's distance from its plan, net of pure delay.",
         plot("position − plan (µm)", |well| &well.offset_from_plan_um),

@@ -45,9 +45,10 @@ fn table(page: &mut Report, study: &IlcStudy) {
 /// What a resting ion showed, in a sentence.
 pub fn zero_in_words(zero: &Zero) -> String {
     format!(
-        "At rest the ion is resonant at {} MHz, plus a light shift of {} MHz at the beam's peak. That took {} shots, and the velocities allow for it.",
+        "At rest the ion is resonant at {} MHz, plus a light shift of {} MHz at the beam's peak and a gradient of {} MHz/mm. That took {} shots, and the velocities allow for it.",
         with_error(zero.zero_mhz, zero.zero_err_mhz),
         with_error(zero.light_shift_mhz, zero.light_shift_err_mhz),
+        with_error(zero.field_gradient_mhz_per_mm, zero.field_gradient_err_mhz_per_mm),
         zero.shots
     )
 }
@@ -117,6 +118,7 @@ pub(super) fn describe(page: &mut Report, result: &RunResult, study: &IlcStudy) 
     let Some((first, best)) = study.best_after(0).zip(study.best_after(usize::MAX)) else { return };
     page.heading("Learning");
     table(page, study);
+    page.text(&format!("The forecast: {}", study.outcome.forecast.in_words().join(" ")));
     page.main_figure("The measured velocity in each iteration, while Ω is above 20% of its peak.", velocities(study));
     let mut convergence = Plot::new("iteration", "velocity error (m/s)").counted().log(false, true);
     convergence =

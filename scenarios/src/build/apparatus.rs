@@ -97,6 +97,8 @@ pub(crate) fn limits(lab: &Lab, side: &str, channels: usize) -> Result<Limits, F
         awg.sample_period_us,
     );
     limits.max_batch = awg.batch;
+    limits.time_step_us = Some(lab.faults.time_step_us).filter(|&step| step > 0.0);
+    limits.prepared_is_dark = lab.faults.prepared_is_dark;
     limits.standing_v = awg.standing_v.clone().filter(|_| channels > 0);
     if let Some(count) = limits.standing_v.as_ref().map(Vec::len).filter(|&count| count != channels) {
         let cause = format!("there are {count} values for {channels} channels");

@@ -16,9 +16,14 @@ pub(super) fn faults(keys: &config::Faults) -> Faults {
         rabi_drift: walk(keys.rabi_drift, keys.rabi_drift_minutes),
         frequency_drift: walk(TAU * keys.frequency_drift_mhz, keys.frequency_drift_minutes),
         pointing_drift: walk(keys.pointing_drift_um, keys.pointing_drift_minutes),
-        modulator: Modulator { slope: keys.modulator_slope_per_mhz / TAU, centre: TAU * keys.modulator_centre_mhz },
+        modulator: Modulator {
+            slope: keys.modulator_slope_per_mhz / TAU,
+            centre: TAU * keys.modulator_centre_mhz,
+            rise: keys.rise_us,
+        },
         zero: TAU * keys.zero_mhz,
         light_shift: TAU * keys.light_shift_mhz,
+        field_gradient: field_gradient(keys),
         latency: keys.latency_us,
         collisions: Collisions {
             dark_rate: keys.dark_spells_per_hour / HOUR,
@@ -27,6 +32,11 @@ pub(super) fn faults(keys: &config::Faults) -> Faults {
             lost_at: keys.lost_at_s,
         },
     }
+}
+
+/// In rad/µs for each µm.
+pub(super) fn field_gradient(keys: &config::Faults) -> f64 {
+    TAU * keys.field_gradient_mhz_per_mm / 1e3
 }
 
 pub(crate) fn timing(keys: &config::Timing) -> Timing {

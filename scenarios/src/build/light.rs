@@ -39,7 +39,10 @@ pub(crate) fn light(lab: &Lab) -> Light {
         uncertainty.wavelength = keys.wavelength_err_nm / 1e3;
         uncertainty.waist = keys.waist_err_um;
         uncertainty.focus_distance = keys.focus_distance_err_mm * 1e3;
+        uncertainty.aberration = TAU * keys.aberration_err_waves;
     }
+    // It is half even and half odd about the centre.
+    light.aberration = [TAU * keys.aberration_waves / std::f64::consts::SQRT_2; 2];
     light
 }
 
@@ -84,12 +87,14 @@ impl Scenario {
         }
     }
 
-    /// The nominal zero of detuning and light shift.
+    /// The nominal zero of detuning, light shift and gradient of the field.
     pub(crate) fn known_offsets(&self) -> Offsets {
         let (faults, light) = (&self.file.nominal.faults, self.nominal_light());
         // A fit gives the mean Ω, which thermal motion lowers by exp(−η²·n̄) and the light shift is blind to.
         let fitted_peak = light.peak_rabi() * (-faults.lamb_dicke.powi(2) * faults.thermal_quanta).exp();
-        Offsets::known(TAU * faults.zero_mhz, TAU * faults.light_shift_mhz, fitted_peak, light.intensity_law())
+        let mut offsets = Offsets::none_in(&light);
+        offsets.reference_rabi = fitted_peak;
+        offsets.with(TAU * faults.zero_mhz, TAU * faults.light_shift_mhz, super::faults::field_gradient(faults))
     }
 
     /// The motion that `curves` show in the nominal light, less the nominal zero of detuning and light shift.

@@ -217,7 +217,14 @@ impl Scenario {
         let known = self.known_offsets();
         options.zero = known.zero;
         options.light_shift = known.light_shift * known.intensity(self.nominal_light().peak_rabi());
+        options.field_gradient = known.gradient;
+        options.laser_diffusion = faults::faults(&self.file.nominal.faults).frequency_drift.per_root_second.powi(2);
         options
+    }
+
+    /// Whether its experiment learns its design flat.
+    pub(crate) fn learns(&self) -> bool {
+        matches!(self.kind, Kind::Ilc | Kind::IlcMethods)
     }
 
     /// Each pair of a preparation and a basis.

@@ -196,6 +196,7 @@ impl Scenario {
         request.most_quanta = design.max_quanta;
         request.correction = design.correction_um;
         request.standing_position = design.standing_um;
+        request.will_be_corrected = self.learns();
         Ok(request)
     }
 

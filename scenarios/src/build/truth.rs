@@ -37,7 +37,10 @@ impl Scenario {
         let source = match &self.file.passage {
             _ if self.kind == Kind::Rabi => Source::Fixed(Box::new(self.resting_scene())),
             _ if self.kind.is_at_rest() => Source::Fixed(Box::new(Scene::given(Drive::dark()))),
-            Some(passage) => Source::Fixed(Box::new(Scene::moving(light(lab), self.passage_motion(passage)))),
+            Some(passage) => {
+                let scene = Scene::moving(light(lab), self.passage_motion(passage));
+                Source::Fixed(Box::new(scene.in_a_gradient(faults::field_gradient(&lab.faults))))
+            }
             None => Source::Transport(Box::new(self.real_transport()?)),
         };
         let channels = if let Source::Transport(real) = &source { real.apparatus.trap.channels() } else { 0 };

@@ -106,6 +106,9 @@ impl Keys {
         self.add("nominal.faults.light_shift_mhz", faults.light_shift_mhz, noise.light_shift, |shift| {
             shift * at_the_peak / TAU
         });
+        let gradient = faults.field_gradient_mhz_per_mm;
+        self.add("nominal.faults.field_gradient_mhz_per_mm", gradient, noise.field_gradient, |slope| 1e3 * slope / TAU);
+        self.add("nominal.faults.rise_us", faults.rise_us, noise.rise, |rise| rise.max(0.0));
         let thermal = noise.thermal_spread.filter(|_| faults.lamb_dicke > 0.0);
         self.add("nominal.faults.thermal_quanta", faults.thermal_quanta, thermal, |spread| {
             quanta(spread, faults.lamb_dicke)

@@ -102,9 +102,10 @@ impl Stored {
             }
             let electrodes = Electrodes::new(nominal, &nominal_electrodes(nominal, waveform), start)
                 .ok_or_else(|| unfit("the nominal trap loses its well under it".into()))?;
-            waveforms.push(Played { electrodes, scans: segment.scans.clone() });
+            waveforms.push(Played { waveform: waveform.clone(), electrodes, scans: segment.scans.clone() });
         }
-        Ok(RecordedRun { name: self.name.clone(), waveforms, timing: self.scenario.timing_with(limits) })
+        let time_step = limits.and_then(|limits| limits.time_step_us).unwrap_or_default();
+        Ok(RecordedRun { name: self.name.clone(), waveforms, timing: self.scenario.timing_with(limits), time_step })
     }
 }
 

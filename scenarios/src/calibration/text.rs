@@ -59,6 +59,12 @@ pub(super) fn calibrated(
     if let Some(standing) = reported.and_then(|limits| limits.standing_v.clone()) {
         table_at(&mut root, "nominal.awg").insert("standing_v".into(), standing.into());
     }
+    if let Some(step) = reported.and_then(|limits| limits.time_step_us) {
+        table_at(&mut root, "nominal.faults").insert("time_step_us".into(), step.into());
+    }
+    if reported.is_some_and(|limits| limits.prepared_is_dark) {
+        table_at(&mut root, "nominal.faults").insert("prepared_is_dark".into(), true.into());
+    }
     if let Some(shot) = reported.map(|limits| limits.shot_time_us / 1e3).filter(|shot| (1e-3..=1e5).contains(shot)) {
         table_at(&mut root, "nominal.timing").insert("shot_ms".into(), shot.into());
     }

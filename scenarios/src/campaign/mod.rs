@@ -1,9 +1,11 @@
 //! Monte Carlo campaigns: one scenario over many seeds, with keys drawn from ranges or swept.
 
 mod ended;
+pub(crate) mod learning;
 mod shards;
 mod statistics;
 
+pub use learning::Fates;
 pub use shards::merge;
 pub(crate) use statistics::CAMPAIGN_METRICS;
 pub use statistics::{Moments, Quantity, Summary};
@@ -193,7 +195,7 @@ impl<'a> Campaign<'a> {
         }
         // A bad value must be an error now, not a failure in each run.
         for (point, end) in (0..manifest.points()).flat_map(|point| [(point, 0.0), (point, 1.0)]) {
-            self.instance(scenario, point, |_| end)?;
+            self.instance(scenario, point, scenario.seed(), |_| end)?;
         }
 
         let ended = self.out.map(|out| Ended::open(out, &manifest, self.resumes)).transpose()?;
@@ -218,28 +220,40 @@ impl<'a> Campaign<'a> {
     }
 
     /// The scenario at one `point` of the sweep, with each varied key at the share `draw`(its index) of its range.
-    fn instance(&self, scenario: &Scenario, point: u64, draw: impl Fn(u64) -> f64) -> Result<Scenario, InputError> {
+    ///
+    /// A drawn lab is that of the `seed`, unless it was set on the command line.
+    fn instance(
+        &self,
+        scenario: &Scenario,
+        point: u64,
+        seed: u64,
+        draw: impl Fn(u64) -> f64,
+    ) -> Result<Scenario, InputError> {
         let varied = scenario.file.campaign.vary.iter().zip(0..).filter(|(vary, _)| !scenario.is_overridden(&vary.key));
         let drawn = varied.map(|(vary, index)| {
             let ([low, high], share) = (vary.range, draw(index));
             let value = if vary.log { low * (high / low).powf(share) } else { low + (high - low) * share };
             let is_whole = schema_of(scenario_schema(), &vary.key)
                 .is_some_and(|schema| schema["type"].to_string().contains("integer"));
-            (&vary.key, if is_whole { value.round().to_string() } else { format!("{value:.5e}") })
+            (&vary.key[..], if is_whole { value.round().to_string() } else { format!("{value:.5e}") })
         });
-        let swept = self.sweep.as_ref().map(|sweep| (&sweep.key, sweep.values[point as usize].clone()));
-        scenario.with(&drawn.chain(swept).collect::<Vec<_>>())
+        let swept = self.sweep.as_ref().map(|sweep| (&sweep.key[..], sweep.values[point as usize].clone()));
+        let lab = scenario.file.drawn_lab.filter(|_| !scenario.is_overridden("drawn_lab"));
+        // TOML has no larger whole number.
+        let lab = lab.map(|_| ("drawn_lab", (seed % i64::MAX as u64).to_string()));
+        scenario.with(&lab.into_iter().chain(drawn).chain(swept).collect::<Vec<_>>())
     }
 
     fn record(&self, scenario: &Scenario, index: u64, points: u64) -> Result<RunRecord, RunError> {
         iontwin_lab::checkpoint();
         let seed = scenario.seed().wrapping_add(index / points);
         let instance = self
-            .instance(scenario, index % points, |key| random_stream(seed, "campaign", key).random())?
+            .instance(scenario, index % points, seed, |key| random_stream(seed, "campaign", key).random())?
             .with_seed(seed);
         let mut record = RunRecord { index, seed, ..RunRecord::default() };
-        let complaint = match (Runner { estimator: self.estimator, surveys: false, ..Runner::default() }).run(&instance)
-        {
+        let run = Runner { estimator: self.estimator, surveys: false, ..Runner::default() }.run(&instance);
+        record.is_refused = (instance.kind == Kind::Ilc).then_some(matches!(run, Err(RunError::Design(_))));
+        let complaint = match run {
             Err(error @ RunError::Input(_)) => return Err(error),
             Err(error) => Some(error.to_string()),
             Ok(run) => {

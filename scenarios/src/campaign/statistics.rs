@@ -1,5 +1,6 @@
-//! Running statistics of a campaign. Memory does not grow with the runs, and the order of adding fixes every bit.
+//! Running statistics of a campaign. The order of adding fixes every bit.
 
+use super::learning::{FateTally, Fates};
 use crate::experiments::design::PARTED;
 use crate::gates::Metrics;
 use crate::metrics::{Metric, evaluate};
@@ -18,6 +19,9 @@ pub(super) struct RunRecord {
     pub is_usable: bool,
     /// Whether the truth contradicts its `ok`. A shard that does not say is judged by its pulls.
     pub is_contradicted: Option<bool>,
+    /// For a learning run: whether it was refused before any shot.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub is_refused: Option<bool>,
     /// Why it failed, and the command that shows it.
     pub failure: Option<(String, String)>,
     pub metrics: Metrics,
@@ -173,6 +177,9 @@ pub struct Summary {
     /// Its 95% interval.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parted_fraction_interval: Option<[f64; 2]>,
+    /// What became of the labs, if they learn.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub learning: Option<Fates>,
     /// Each estimated quantity, the main one first.
     pub quantities: Vec<Quantity>,
     /// Each metric of the runs.
@@ -193,6 +200,24 @@ pub(crate) const CAMPAIGN_METRICS: &[Metric<Summary>] = &[
         "The share of labs in which every split parts its ions, and they keep their order",
         |summary| summary.parted_fraction,
     ),
+    Metric::new(
+        "learned_fraction",
+        "The share of learning runs that end `ok`, and truly within their goal",
+        |summary| Some(summary.learning.as_ref()?.learned as f64 / summary.runs as f64),
+    ),
+    Metric::new(
+        "failed_after_shots_fraction",
+        "The share of learning runs that are not refused before any shot, and do not end `ok`",
+        |summary| Some(summary.learning.as_ref()?.failed_after_shots as f64 / summary.runs as f64),
+    ),
+    Metric::new(
+        "within_forecast_fraction",
+        "The share of learning runs that take at most three times the shots of their forecast",
+        |summary| summary.learning.as_ref()?.within_forecast,
+    ),
+    Metric::new("median_shots", "The median of the shots of the learning runs", |summary| {
+        summary.learning.as_ref()?.median_shots
+    }),
     Metric::new("coverage_68", "The share of the main estimate's errors within one error bar", |summary| {
         summary.coverage_68
     }),
@@ -229,6 +254,7 @@ pub(super) struct Tally {
     confidently_wrong: u64,
     /// 1 for each run that parts its ions, and 0 for any other, even if it has lost them.
     parted: Moments,
+    fates: FateTally,
     quantities: Vec<QuantityTally>,
     metrics: BTreeMap<String, Moments>,
 }
@@ -236,6 +262,7 @@ pub(super) struct Tally {
 impl Tally {
     pub fn add(&mut self, record: &RunRecord) {
         self.runs += 1;
+        self.fates.add(record);
         self.failures += u64::from(record.failure.is_some());
         self.parted.add(f64::from(record.is_ok && record.metrics.get(PARTED) == Some(&1.0)));
         let has_wrong_pulls = record.scores.first().and_then(Score::pull_rms).is_some_and(|pull| pull > WRONG_PULL);
@@ -256,6 +283,7 @@ impl Tally {
         Summary {
             parted_fraction: parted.map(|parted| parted.mean),
             parted_fraction_interval: parted.and_then(|parted| parted.binomial_interval(parted.runs)),
+            learning: self.fates.fates(),
             runs: self.runs,
             failures: self.failures,
             confidently_wrong: self.confidently_wrong,

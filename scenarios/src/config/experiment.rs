@@ -24,7 +24,7 @@ section! {
         precision_m_s: Option<f64> = None, in 1e-6..=1e3;
         /// The most lab time that the whole run may take, by `[nominal.timing]`.
         budget_s: Option<f64> = None, in 1..=1e7;
-        /// The most shots that it may take.
+        /// The most shots that it may take. With neither, learning ends at six times the shots of its forecast.
         budget_shots: Option<u64> = None, in 100..=1_000_000_000;
         /// The grid: a shut-off scan, or short probe pulses.
         method: ScanMethod = ScanMethod::ShutOff;
@@ -56,15 +56,15 @@ section! {
         target: IlcTarget = IlcTarget::Velocity;
         /// The most corrections to try.
         iterations: usize = Model::default().iterations, in 0..=100;
-        /// The channels to correct, from 1. By default the two that push hardest at the beam's centre.
+        /// The channels to correct, from 1. By default the two that push hardest at the beam's centre, and more where the beam reaches beyond them.
         channels: Vec<usize> = Vec::new(), each 1..=512;
         /// The samples at each end that stay as designed.
         fixed_samples: usize = Model::default().fixed_samples, in 1..=200_000;
         /// Whether to update the model's gain from past iterations.
         learn_gain: bool = true;
-        /// The RMS velocity error that counts as a success: the measured one and its error bar, added in quadrature.
+        /// The RMS velocity error that counts as a success: the measured one and its error bar, added in quadrature. One that the forecast rules out is refused. With 0, learning does the best that it can.
         goal_m_s: f64 = Model::default().goal, in 0..=1e3;
-        /// Whether to measure the zero of detuning and the light shift on a resting ion, and to follow the zero. If not, those of `nominal.faults` are trusted.
+        /// Whether to measure the zero of detuning, the light shift and the field's gradient on a resting ion, and to follow the zero. If not, those of `nominal.faults` are trusted.
         measure_zero: bool = true;
         /// The correction's weights, against 1 on the best-measured velocity error.
         weights: IlcWeights = IlcWeights::default();

@@ -24,7 +24,7 @@ section! {
         detector: Detector = Detector::default();
         /// What acts on the qubit besides the beam, while the drive is on.
         qubit: Qubit = Qubit::default();
-        /// The faults that the lab is known to have. The twin has them too. Velocities allow for `zero_mhz` and `light_shift_mhz`.
+        /// The faults that the lab is known to have. The twin has them too. Velocities allow for `zero_mhz`, `light_shift_mhz` and `field_gradient_mhz_per_mm`.
         faults: Faults = Faults::default();
         /// The noise that heats the ions during a design's waveform. By default there is none.
         noise: Noise = Noise::default();
@@ -223,6 +223,8 @@ section! {
         pedestal_fraction: f64 = 0.0, in 0..=1;
         /// How many times wider than the main beam the pedestal is.
         pedestal_width: f64 = 3.0, in 1..=100;
+        /// The RMS by which the wavefronts depart from a Gaussian beam's, as one wave across the lit stretch of the axis.
+        aberration_waves: f64 = 0.0, in -10..=10;
         /// How well the angle is known, as a standard deviation. No Doppler shift can reveal it. It enters the error of the absolute speed, and learning leaves a speed alone that is off by less.
         angle_err_deg: f64 = 0.0, in 0..=20;
         /// The same for the wavelength.
@@ -231,6 +233,8 @@ section! {
         waist_err_um: f64 = 0.0, in 0..=1e4;
         /// The same for the distance from the waist.
         focus_distance_err_mm: f64 = 0.0, in 0..=1e4;
+        /// The same for the aberration, of any shape. It cannot be told from a velocity, so it limits how flat that is known to be.
+        aberration_err_waves: f64 = 0.0, in 0..=10;
         /// The other beam of a Raman pair. The ion absorbs from the first and emits into this one, so k₁ − k₂ sets the Doppler shift, and Ω follows the product of their amplitudes. What is not given here is as in the first, its uncertainties too.
         second: Option<SecondBeam> = None;
     }

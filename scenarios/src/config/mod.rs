@@ -77,6 +77,8 @@ section! {
         kind: Option<Kind> = None;
         /// The seed of the lab's errors, its drift and its projection noise.
         seed: u64 = 1;
+        /// A lab of the family of varied shuttling labs, by its number. It fills in each key that is not given. A campaign takes the lab of each run's seed.
+        drawn_lab: Option<u64> = None;
         /// The lab as the experimenter believes it to be.
         nominal: Lab = Lab::default();
         /// How the simulated lab differs. Only the twin sees this.

@@ -84,9 +84,17 @@ section! {
         zero_mhz: f64 = 0.0, in -1e3..=1e3;
         /// The shift of the resonance at the beam's peak. It follows the intensity, with its noise and drift.
         light_shift_mhz: f64 = 0.0, in -100..=100;
+        /// The change of the qubit's frequency along the axis, from a magnetic field's gradient. It is zero at the beam's centre.
+        field_gradient_mhz_per_mm: f64 = 0.0, in -100..=100;
+        /// The time that the modulator's rise takes from the start of every pulse.
+        rise_us: f64 = 0.0, in 0..=1e3;
+        /// The grid that the light is switched on, counted from the waveform's first sample, or 0 for none. A controller's own takes its place.
+        time_step_us: f64 = 0.0, in 0..=1e3;
+        /// Whether the prepared state is the dark one, as in a hyperfine qubit, so that a lost ion reads +1. A controller may say so too.
+        prepared_is_dark: bool = false;
         /// How much later than asked the light is switched, against the waveform.
         latency_us: f64 = 0.0, in -1e4..=1e4;
-        /// Collisions that leave the ion dark, so that it reads −1.
+        /// Collisions that leave the ion dark, so that it reads as the dark state.
         dark_spells_per_hour: f64 = 0.0, in 0..=3600;
         /// For how long.
         dark_spell_s: f64 = 10.0, in 0..=3600;

@@ -6,11 +6,11 @@ use crate::build::noise;
 use crate::config::{Lab, Scope};
 use crate::metrics::{Metric, evaluate};
 use crate::{Details, RunError, RunVerdict, significant};
-use iontwin_control::{Design, design};
-use iontwin_estimators::series::interpolate;
+use iontwin_control::{Design, DesignError, FastMotion, Forecast, design};
+use iontwin_estimators::series::{interpolate, largest};
 use iontwin_hardware_models::{Apparatus, WellPlan};
 use iontwin_lab::{BackendError, Waveform};
-use iontwin_twin::{CrystalTrack, ModeTrack, Noise, Performance, RadialTrack, Source, Trial, Wiring};
+use iontwin_twin::{CrystalTrack, ModeTrack, Noise, Performance, RadialTrack, Source, Trial, WellTrack, Wiring};
 use serde::Serialize;
 
 /// The potential is drawn this many windows beyond the wells, which takes in their barriers.
@@ -36,6 +36,11 @@ pub struct DesignStudy {
     /// What the same design leaves at other durations, in the nominal lab.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub durations: Option<Durations>,
+    /// The ripple and the oscillation of the first ion while it is in the beam, in the nominal lab.
+    pub fast_motion: FastMotion,
+    /// For a learning scenario: what learning from this design is expected to cost and to reach.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forecast: Option<Forecast>,
     /// The waveform.
     #[serde(skip)]
     pub waveform: Waveform,
@@ -189,6 +194,40 @@ impl Stage<'_> {
     }
 }
 
+/// Refuses a design that the twin leaves too hot in the nominal lab.
+///
+/// The check and the twin follow the ions by different steps, and over thousands of oscillations they may disagree.
+fn confirm(design: &Design, predicted: &Performance) -> Result<(), DesignError> {
+    let of_a_well = |well: &WellTrack| {
+        well.radial.as_ref().map_or(well.final_quanta, |radial| largest(radial.quanta_by_mode.iter().copied()))
+    };
+    let of_the_wells = || largest(predicted.wells.iter().map(of_a_well));
+    let (quanta, limit) =
+        (predicted.crystal.as_ref().map_or_else(of_the_wells, CrystalTrack::hottest_mode), design.request.most_quanta);
+    (quanta <= limit).then_some(()).ok_or_else(|| DesignError::Unsafe {
+        time_us: design.waveform().duration(),
+        cause: format!(
+            "the twin finds {quanta:.1} quanta left in a mode of the nominal lab, over the excitation limit of {limit}"
+        ),
+        mend: "Move more slowly or more gently, shorten `nominal.awg.sample_period_us`, or raise `design.max_quanta`"
+            .into(),
+    })
+}
+
+/// The same, for a design that has not been played yet. One that is too long for the twin has only its check.
+pub(super) fn confirm_in_the_twin(design: &Design) -> Result<(), RunError> {
+    let nominal = Stage {
+        apparatus: &design.apparatus,
+        wiring: &Wiring::default(),
+        noise: Noise::default(),
+        finds_windows: false,
+    };
+    match nominal.play(design) {
+        Err(BackendError::Refused(_)) => Ok(()),
+        predicted => Ok(confirm(design, &predicted?)?),
+    }
+}
+
 /// The true lab, if it is known and is not the `nominal` one.
 fn real_stage<'a>(bench: &Bench<'a>, nominal: Stage) -> Option<Stage<'a>> {
     let (Source::Transport(real), file) = (&bench.truth?.source, &bench.scenario.file) else { return None };
@@ -223,7 +262,10 @@ fn predicted_error(scope: &Scope, designed: &Design) -> Option<f64> {
 }
 
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
-    let designed = bench.design()?;
+    let (designed, forecast) = match bench.scenario.learns() {
+        true => bench.design_to_learn().map(|(design, forecast)| (design, Some(forecast)))?,
+        false => (bench.design()?, None),
+    };
     (bench.progress)("playing it in the twin");
     let (scenario, is_given) = (bench.scenario, bench.scenario.is_given_a_waveform());
     let nominal_stage = Stage {
@@ -240,7 +282,9 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
         || rayon::join(|| nominal_stage.play(&designed), || real_stage.map(|stage| stage.play(&designed)).transpose()),
         || surveys.then(|| survey.durations(&nominal_stage.fly(&designed).ok()?)).flatten(),
     );
-    let (predicted, real) = (predicted?, real?);
+    let predicted = predicted?;
+    confirm(&designed, &predicted)?;
+    let real = real?;
     real.as_ref().map_or(Ok(()), |real| real.check_follows(&predicted, &designed.apparatus))?;
 
     let scope = bench.scenario.file.calibration.as_ref();
@@ -259,6 +303,8 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
             .flatten(),
         predicted_velocity_rms_m_s: scope.filter(|_| !is_given).and_then(|scope| predicted_error(scope, &designed)),
         durations,
+        fast_motion: designed.checked.fast_motion().clone(),
+        forecast,
         waveform: designed.waveform().clone(),
         names_its_ions: designed.request.wells.iter().any(|well| !well.ions.is_empty()),
     };

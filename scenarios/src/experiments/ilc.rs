@@ -1,6 +1,7 @@
 //! Learning a transport flat.
 
 use super::{Bench, Findings, RELOAD, TrueCurves};
+use crate::campaign::learning::{ERROR_OVER_GOAL, SHOTS_OVER_FORECAST};
 use crate::metrics::{Metric, evaluate};
 use crate::score::{Miss, Score, WRONG_PULL};
 use crate::{Details, RunError, RunVerdict};
@@ -10,6 +11,9 @@ use iontwin_estimators::{Speed, transport_gate};
 use iontwin_hardware_models::Light;
 use iontwin_lab::duration_in_words;
 use serde::Serialize;
+
+/// An `ok` is wrong if the true error is above this many goals, whatever the error bar.
+const WRONG_GOALS: f64 = 1.5;
 
 /// One learning loop.
 #[derive(Clone, Debug, Serialize)]
@@ -38,8 +42,9 @@ pub(crate) const METRICS: &[Metric<IlcStudy>] = &[
     Metric::new("iterations", "The corrections tried", |study| {
         Some(study.outcome.iterations.len().saturating_sub(1) as f64)
     }),
-    Metric::new("shots", "The shots spent", |study| {
-        Some(study.outcome.iterations.iter().map(|iteration| iteration.shots as f64).sum())
+    Metric::new("shots", "The shots spent", |study| Some(study.shots())),
+    Metric::new(SHOTS_OVER_FORECAST, "The shots spent, over those that were forecast", |study| {
+        Some(study.shots() / study.outcome.forecast.shots as f64)
     }),
     Metric::new(
         "measured_velocity_rms_m_s",
@@ -47,6 +52,11 @@ pub(crate) const METRICS: &[Metric<IlcStudy>] = &[
         |study| study.best()?.measured_velocity_rms_m_s,
     ),
     Metric::of_truth("true_velocity_rms_m_s", "Its true RMS deviation", |study| study.best()?.true_velocity_rms_m_s),
+    Metric::of_truth(
+        ERROR_OVER_GOAL,
+        "The best waveform's true RMS deviation over the goal; where the beam's angle is uncertain, its true flatness",
+        |study| Some(study.true_error()? / study.outcome.forecast.goal_m_s),
+    ),
     Metric::new("flatness_m_s", "Its measured RMS deviation once the target is scaled to fit", |study| {
         Some(study.best()?.speed?.flatness_m_s)
     }),
@@ -101,6 +111,16 @@ impl IlcStudy {
         self.best_after(usize::MAX)
     }
 
+    fn shots(&self) -> f64 {
+        self.outcome.iterations.iter().map(|iteration| iteration.shots as f64).sum()
+    }
+
+    /// What the goal is for. Where the beam's scale is uncertain, that is the flatness.
+    fn true_error(&self) -> Option<f64> {
+        let best = self.best()?;
+        if best.velocity.as_ref()?.scale_err > 0.0 { best.true_flatness_m_s } else { best.true_velocity_rms_m_s }
+    }
+
     fn verdict(&self) -> RunVerdict {
         match self.outcome.status {
             _ if self.outcome.succeeded => RunVerdict::Ok,
@@ -121,11 +141,11 @@ impl IlcStudy {
     fn missed_goal(&self, goal: f64) -> Option<String> {
         let best = self.best()?;
         let is_uncertain = best.velocity.as_ref()?.scale_err > 0.0;
-        let error = if is_uncertain { best.true_flatness_m_s? } else { best.true_velocity_rms_m_s? };
+        let error = self.true_error()?;
         let error_bars = error / best.velocity_err_m_s?;
         let mean_pull =
             (best.speed?.mean_velocity_m_s - best.true_mean_velocity_m_s?) / best.speed?.mean_velocity_err_m_s;
-        if error > goal && error_bars > WRONG_PULL {
+        if error > WRONG_GOALS * goal || (error > goal && error_bars > WRONG_PULL) {
             Some(format!(
                 "the true error is {error:.4} m/s RMS, which is above the goal of {goal} m/s and {error_bars:.0} error bars"
             ))
@@ -165,8 +185,10 @@ fn score(iteration: &mut Iteration, truth: &TrueCurves, learner: &Learner, light
     // The plan runs on the waveform's clock, whenever the light comes.
     let since_the_start: Vec<f64> = truth.time_us.iter().map(|time| time - truth.time_us[0]).collect();
     let target = learner.target(&since_the_start, &truth.position_um, &truth.light_shifts(light));
-    let [velocity, target] = [&truth.velocity_m_s, &target]
-        .map(|values| truth.judged().into_iter().map(|node| values[node]).collect::<Vec<_>>());
+    let (first, last) = learner.judged_times();
+    let judged = || truth.judged().into_iter().filter(|&node| (first..=last).contains(&since_the_start[node]));
+    let [velocity, target] =
+        [&truth.velocity_m_s, &target].map(|values| judged().map(|node| values[node]).collect::<Vec<_>>());
     let errors = || velocity.iter().zip(&target).map(|(velocity, target)| velocity - target);
     iteration.true_velocity_rms_m_s = Some(rms(errors()));
     iteration.true_velocity_max_m_s = Some(largest(errors()));
@@ -219,8 +241,15 @@ fn learn(
     Ok(study)
 }
 
+/// The design to learn from. Its forecast is the first that the user sees of the run.
+fn forecast_design(bench: &mut Bench) -> Result<Design, RunError> {
+    let (design, forecast) = bench.design_to_learn()?;
+    forecast.in_words().iter().for_each(|line| (bench.progress)(line));
+    Ok(design)
+}
+
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
-    let (design, mut misses) = (bench.design()?, Vec::new());
+    let (design, mut misses) = (forecast_design(bench)?, Vec::new());
     let study = learn(bench, &design, &bench.scenario.ilc_options(), 0, &mut misses)?;
     let metrics = evaluate(METRICS, &study);
     let waveform = Some(study.best().map_or(design.checked.loaded(), |best| &best.waveform).clone());
@@ -236,7 +265,7 @@ pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
 }
 
 pub(super) fn compare_methods(bench: &mut Bench) -> Result<Findings, RunError> {
-    let (design, mut misses) = (bench.design()?, Vec::new());
+    let (design, mut misses) = (forecast_design(bench)?, Vec::new());
     let mut options = bench.scenario.ilc_options();
     options.method = Method::Voltages;
     // Each method gets half of any budget.

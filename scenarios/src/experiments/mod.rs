@@ -6,6 +6,7 @@ pub(crate) mod design;
 mod durations;
 pub(crate) mod filters;
 pub(crate) mod ilc;
+mod refusal;
 pub(crate) mod response;
 pub(crate) mod scan;
 pub(crate) mod tomography;
@@ -35,7 +36,7 @@ use iontwin_storage::Recorder;
 use iontwin_twin::{Scene, Truth};
 
 /// What to do when the ion is gone.
-pub(crate) const RELOAD: &str = "Load another ion, and repeat the command with `--resume`. If the ion is there, check that a setting of zero length reads as `count0`.";
+pub(crate) const RELOAD: &str = "Load another ion, and repeat the command with `--resume`. If the ion is there, check that a setting of zero length reads as `count0`, and that `prepared_is_dark` is right.";
 
 /// What an experiment has to work with.
 pub(crate) struct Bench<'a> {
@@ -140,12 +141,15 @@ impl Bench<'_> {
     /// The scenario's checked waveform, within both its own limits and those that the lab reports.
     fn design(&mut self) -> Result<Design, RunError> {
         let (apparatus, warnings) = self.scenario.nominal_apparatus()?;
-        let mut request = self.scenario.request(&apparatus)?;
-        request.will_be_corrected = matches!(self.kind, Kind::Ilc | Kind::IlcMethods);
+        let request = self.scenario.request(&apparatus)?;
         let limits = self.limits(apparatus.trap.channels())?;
         (self.progress)("designing the waveform");
         self.warnings.extend(warnings);
         let design = self.scenario.waveform_for(&apparatus, &limits, &request, &mut self.warnings)?;
+        // A design scenario is about to be played in full.
+        if self.kind != Kind::Design || self.scenario.learns() {
+            design::confirm_in_the_twin(&design)?;
+        }
         self.warnings.extend_from_slice(design.checked.warnings());
         Ok(self.designed.insert(design).clone())
     }
@@ -169,6 +173,8 @@ impl Bench<'_> {
         let mut limits = self.lab.limits()?;
         self.warnings.append(&mut limits.warnings);
         limits.standing_v = limits.standing_v.or(own.standing_v);
+        limits.time_step_us = limits.time_step_us.or(own.time_step_us);
+        limits.prepared_is_dark |= own.prepared_is_dark;
         if limits.channels.len() != channels || (limits.sample_period_us / own.sample_period_us - 1.0).abs() > 1e-6 {
             let cause = format!(
                 "it has {} channels at {} µs a sample, and the scenario has {channels} at {} µs. Correct `[nominal.trap]` or `[nominal.awg]`",

@@ -165,7 +165,8 @@ pub(super) fn study(bench: &mut Bench, design: Option<&Design>, load: usize) -> 
         (None, Some(truth @ Truth { source: Source::Fixed(scene), .. })) => Some(bench.true_curves_in(truth, scene, 0)),
         _ => None,
     };
-    let velocity = scenario.velocity(fit.curves(), scenario.doppler_model());
+    let felt = design.map_or_else(|| fit.curves().clone(), |design| design.as_the_carrier_feels(fit.curves()));
+    let velocity = scenario.velocity(&felt, scenario.doppler_model());
     bench
         .warnings
         .extend(design.and_then(|design| doppler_slip(design, &fit, &scenario.known_offsets())).map(|slip| slip + "."));

@@ -4,6 +4,7 @@ use super::{Bench, Findings};
 use crate::metrics::{Metric, evaluate};
 use crate::score::{Miss, Score};
 use crate::{Details, RunError};
+use iontwin_control::Delayed;
 use iontwin_estimators::series::linspace;
 use iontwin_estimators::{LindbladFit, lindblad_bound};
 use iontwin_lab::{Backend, Measurements, Setting};
@@ -65,7 +66,7 @@ pub(super) fn measure(bench: &mut Bench) -> Result<Measurements, RunError> {
     let settings = pairs.iter().flat_map(|&[prep, basis]| {
         times.iter().map(move |&time| Setting::new(time, 0.0, tomography.shots).between(prep, basis))
     });
-    Ok(bench.lab.measure(&settings.collect::<Vec<_>>())?)
+    Ok(Delayed::for_design(&mut bench.lab, None).measure(&settings.collect::<Vec<_>>())?)
 }
 
 pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {

@@ -4,6 +4,7 @@ use super::{Bench, Findings, tomography};
 use crate::metrics::{Metric, evaluate};
 use crate::score::{Miss, Score};
 use crate::{Details, RunError};
+use iontwin_control::Delayed;
 use iontwin_estimators::series::linspace;
 use iontwin_estimators::{Assessment, DecayFit, RabiFit};
 use iontwin_lab::{Backend, Measurements, Setting};
@@ -73,7 +74,7 @@ pub(super) fn measure_rabi(bench: &mut Bench) -> Result<Measurements, RunError> 
     let detunings = if rabi.detunings > 1 { linspace(low, high, rabi.detunings) } else { vec![(low + high) / 2.0] };
     let settings =
         detunings.iter().flat_map(|&detuning| times.iter().map(move |&time| Setting::new(time, detuning, rabi.shots)));
-    Ok(bench.lab.measure(&settings.collect::<Vec<_>>())?)
+    Ok(Delayed::for_design(&mut bench.lab, None).measure(&settings.collect::<Vec<_>>())?)
 }
 
 fn findings(bench: &mut Bench, assessment: Assessment, details: Details, scores: Vec<Score>) -> Findings {

@@ -53,6 +53,7 @@ fn slow_what_the_data_fix_is_right_and_the_rest_is_null() {
         "truth.faults.latency_us=1.5",
         "truth.beam.waist_um=24",
         "nominal.beam.waist_err_um=5",
+        "ilc.goal_m_s=0.0045",
         "truth.faults.thermal_quanta=12",
         "truth.faults.zero_mhz=-0.1",
         "truth.detector.readout_error=[0.03, 0.05]",
@@ -74,13 +75,9 @@ fn slow_what_the_data_fix_is_right_and_the_rest_is_null() {
     assert!(key("trap.gains.0").value.is_none() && (key("trap.gains.0").written - 1.0).abs() < 0.01);
     assert!(found.holds_um[0] < -30.0 && found.holds_um[1] > 30.0 && found.holds_um[1] < 120.0);
     // The written lab is truly flat. With its waist still in doubt, so are its wavefronts, and no run can promise that.
-    let rerun = found.scenario().run().unwrap().result;
-    assert!(
-        rerun.gates.iter().all(|gate| gate.passed) && rerun.reason.contains("measure the beam"),
-        "{}",
-        rerun.reason
-    );
-    assert!(found.scenario().with(&[("nominal.beam.waist_err_um", "0")]).unwrap().run().unwrap().result.passed());
+    let finer = found.scenario().with(&[("ilc.goal_m_s", "0.0025")]).unwrap();
+    assert!(finer.run().is_err_and(|refusal| refusal.to_string().contains("wavefronts")));
+    assert!(finer.with(&[("nominal.beam.waist_err_um", "0")]).unwrap().run().unwrap().result.passed());
 }
 
 #[test]

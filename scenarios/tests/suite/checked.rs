@@ -21,7 +21,7 @@ impl Backend for Untouched {
     }
 }
 
-fn run_on(scenario: &Scenario, limits: Limits) -> Result<iontwin_scenarios::Run, String> {
+pub fn run_on(scenario: &Scenario, limits: Limits) -> Result<iontwin_scenarios::Run, String> {
     let (mut lab, mut runner) = (Untouched(limits), Runner::default());
     runner.lab = Some(&mut lab);
     runner.run(scenario).map_err(|error| error.to_string())

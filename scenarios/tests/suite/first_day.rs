@@ -25,7 +25,7 @@ fn the_zero_and_the_light_shift_are_measured_by_a_waveform_with_the_same_ends() 
 
 #[test]
 fn unmeasured_offsets_are_taken_for_velocity_unless_they_are_known() {
-    let blind = run("transport-ilc", &[&OFFSETS[..], &["ilc.measure_zero=false"]].concat());
+    let blind = run("transport-ilc", &[&OFFSETS[..], &["ilc.measure_zero=false", "ilc.goal_m_s=0.01"]].concat());
     assert!(
         blind.metrics["true_velocity_rms_m_s"] > 0.05
             && blind.contradiction.is_some()
@@ -114,14 +114,12 @@ fn a_zero_that_drifts_is_followed() {
 }
 
 #[test]
-fn an_awg_with_no_room_for_a_rest_is_not_ok_and_one_with_little_is() {
+fn an_awg_with_no_room_for_a_rest_is_refused_and_one_with_little_is_ok() {
     let lab = scenario("transport-ilc", &["ilc.goal_m_s=0.01", "design.wells.0.speed_m_s=6"]);
-    let cramped = behind(&lab, 390, |asked, _| asked).result;
-    assert!(
-        cramped.verdict == RunVerdict::NotConverged && cramped.reason.contains("ilc.measure_zero"),
-        "{}",
-        cramped.reason
-    );
+    let mut cramped = lab.twin().unwrap().limits().unwrap();
+    cramped.max_samples = 390;
+    let refusal = crate::checked::run_on(&lab, cramped).map(drop).unwrap_err();
+    assert!(refusal.contains("max_samples") && refusal.contains("--set ilc.measure_zero=false"), "{refusal}");
     assert_eq!(behind(&lab, 1024, |asked, _| asked).result.verdict, RunVerdict::Ok);
 }
 

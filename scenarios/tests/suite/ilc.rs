@@ -63,8 +63,10 @@ fn the_ideal_lab_is_learned_flat_on_three_seeds() {
         assert_eq!(outcome.status, IlcStatus::NoiseFloor);
         let [first, best] = [0, outcome.best_iteration].map(|index| &outcome.iterations[index]);
         for (channel, (old, new)) in first.waveform.channels().iter().zip(best.waveform.channels()).enumerate() {
+            // Each waveform's codes are chosen anew, within two of its voltages.
+            let moved = largest(old.iter().zip(new).map(|(old, new)| new - old)) / (18.0 / 65_535.0);
             assert_eq!(
-                (old[..10] == new[..10], old.last() == new.last(), old == new),
+                (old[..10] == new[..10], old.last() == new.last(), moved < 4.5),
                 (true, true, ![6, 8].contains(&channel))
             );
         }

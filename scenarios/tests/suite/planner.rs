@@ -82,17 +82,17 @@ fn probes_differ_in_length_so_that_a_whole_turn_cannot_pass_for_no_drive() {
 }
 
 #[test]
-fn an_ion_that_rings_through_a_short_crossing_is_not_called_flat() {
+fn an_ion_that_would_ring_through_a_short_crossing_is_led_and_learned() {
     let text = "kind = 'ilc'
                 nominal.awg = { sample_period_us = 0.02, max_slew_v_per_us = 20 }
                 nominal.filter.corner_mhz = 0.9
                 truth = { motion = 'newton', errors.gain = 0.01 }
                 design.wells = [{ from_um = -150, to_um = 150, speed_m_s = 28, ramp_us = 2, frequency_mhz = 1.4 }]
                 design.max_quanta = 1000
-                ilc.iterations = 3";
+                ilc.goal_m_s = 0.05";
     let result = iontwin_scenarios::Scenario::parse("fast", text).unwrap().run().unwrap().result;
-    assert!(result.metrics["true_velocity_rms_m_s"] > 0.01, "{:?}", result.metrics);
-    assert!(result.verdict == RunVerdict::NotConverged && result.reason.contains("ramp_us"), "{}", result.reason);
+    assert!(result.verdict == RunVerdict::Ok && result.metrics["true_error_over_goal"] < 1.0, "{}", result.reason);
+    assert!(crate::ilc::study(&result).outcome.fast_motion.oscillation_m_s < 0.01);
 }
 
 /// A lab with small batches and few shots, that refuses all but z preparation and readout.

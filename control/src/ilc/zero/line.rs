@@ -4,9 +4,8 @@
 //! to that on one side of the line and takes from it on the other, while an error of Ω does the same on both.
 
 use super::rests::Rest;
-use crate::velocimetry::PROBE_AREA;
 use iontwin_estimators::series::linspace;
-use iontwin_estimators::{RestLine, fit_rest};
+use iontwin_estimators::{PROBE_AREA, RestLine, fit_rest};
 use iontwin_lab::{Backend, BackendError, Measurements, Setting};
 use std::f64::consts::{FRAC_PI_2, PI, SQRT_2};
 
@@ -28,7 +27,7 @@ const SEARCHES: [Search; 4] = [
 /// A probe's line has its first zeros within this phase over its length, and the probes are this phase apart.
 const LINE_PHASE: f64 = 5.0;
 const PROBE_SPACING: f64 = 0.55;
-const MOST_PROBES: f64 = 300.0;
+const MOST_PROBES: f64 = 600.0;
 /// Probes take turns at these shares of their length. With one length, a whole turn would look like no drive.
 const PROBE_LENGTHS: [f64; 3] = [1.0, 0.65, 0.8];
 /// The pairs of one stage lie between these many Ω from the resonance, where a pulse tells most of it.
@@ -49,15 +48,22 @@ pub(super) struct LineSearch {
     /// The error that is wanted of it.
     pub precision: f64,
     pub most_shots: f64,
+    /// The time that the modulator takes from every pulse.
+    pub rise: f64,
+}
+
+/// The shots that the usual search of a `rest` takes for each unit of the range that it covers.
+pub(super) fn shots_per_width(rest: &Rest) -> f64 {
+    f64::from(SEARCHES[0].shots) * (PROBE_AREA * PI / rest.rabi).min(rest.length) / PROBE_SPACING
 }
 
 impl LineSearch {
     /// `None` if no line is seen, or if it is not that of a resting ion.
     pub fn measure(&self, lab: &mut dyn Backend) -> Result<Option<RestLine>, BackendError> {
-        let max_shots = lab.limits()?.max_shots.max(1);
+        let limits = lab.limits()?;
         let mut spent = 0.0;
         for search in &SEARCHES {
-            let probes = within(self.probes(search), max_shots);
+            let probes = within(self.probes(search, limits.time_step_us.unwrap_or_default()), limits.max_shots.max(1));
             if spent + probes.iter().map(|probe| f64::from(probe.shots)).sum::<f64>() > self.most_shots {
                 break;
             }
@@ -77,7 +83,7 @@ impl LineSearch {
         measured: &mut Measurements,
         most_shots: f64,
     ) -> Result<Option<RestLine>, BackendError> {
-        let Some(mut line) = fit_rest(measured.rows()) else { return Ok(None) };
+        let Some(mut line) = fit_rest(measured.rows(), self.rise) else { return Ok(None) };
         let max_shots = lab.limits()?.max_shots.max(1);
         for _ in 0..MOST_STAGES {
             let pairs = self.pairs(&line, most_shots - measured.shots() as f64);
@@ -85,7 +91,7 @@ impl LineSearch {
                 break;
             }
             measured.append(lab.measure_more(&within(pairs, max_shots))?).map_err(BackendError::BadReply)?;
-            let Some(narrower) = fit_rest(measured.rows()) else { return Ok(None) };
+            let Some(narrower) = fit_rest(measured.rows(), self.rise) else { return Ok(None) };
             line = narrower;
             if line.resonance_err <= self.precision {
                 break;
@@ -95,11 +101,12 @@ impl LineSearch {
     }
 
     fn pulse(&self, length: f64, detuning: f64, shots: u32) -> Setting {
-        Setting::new(self.rest.end, detuning, shots).starting_at(self.rest.end - length)
+        Setting::new(self.rest.end, detuning, shots).starting_at(self.rest.end - length - self.rise)
     }
 
-    fn probes(&self, search: &Search) -> Vec<Setting> {
-        let length = (search.length * PROBE_AREA * PI / self.rest.rabi).min(self.rest.length);
+    /// In a lab whose grid has this `time_step`, no probe is rounded away, and they still have two lengths.
+    fn probes(&self, search: &Search, time_step: f64) -> Vec<Setting> {
+        let length = (search.length * PROBE_AREA * PI / self.rest.rabi).min(self.rest.length).max(2.0 * time_step);
         let reach = search.reach * LINE_PHASE / length;
         let (lowest, highest) = (self.between.0 - reach, self.between.1 + reach);
         let count = ((highest - lowest) * length / PROBE_SPACING).min(MOST_PROBES);
@@ -179,8 +186,8 @@ mod tests {
         let pull = |seed: u64| {
             let mut stream = random_stream(seed, "a resting ion", 0);
             let (rabi, resonance) = (stream.random_range(0.5..1.7), stream.random_range(-1.5..1.5));
-            let rest = Rest { end: 50.0, length: 35.0, rabi: 1.0 };
-            let search = LineSearch { rest, between: (0.0, 0.0), precision: 0.005, most_shots: 1600.0 };
+            let rest = Rest { end: 50.0, length: 35.0, rabi: 1.0, passed_at: 0.0, off_centre: 0.0 };
+            let search = LineSearch { rest, between: (0.0, 0.0), precision: 0.005, most_shots: 1600.0, rise: 0.0 };
             let line = search.measure(&mut Ion { rabi, resonance, stream }).unwrap();
             let line = line.unwrap_or_else(|| panic!("seed {seed}: no line at Ω = {rabi}"));
             (line.resonance - resonance) / line.resonance_err

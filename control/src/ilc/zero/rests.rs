@@ -6,8 +6,9 @@ use crate::{CheckedWaveform, Design, DesignError, Trajectory};
 
 /// Where the ion stops in turn, in half-widths from the centre. A flank has a sixth of the intensity.
 ///
-/// It reaches the flanks from opposite sides, so if it has not quite stopped there, their lines disagree.
-const STOPS: [f64; 3] = [0.95, -0.95, 0.0];
+/// The flanks give the field's gradient. It reaches one of them from both sides, so if it has not quite stopped there,
+/// those two lines disagree.
+const STOPS: [f64; 4] = [-0.95, 0.95, 0.0, -0.95];
 /// An ion that is late may be behind slower filters than the nominal ones. They get this many of its delays to settle.
 const SETTLING_DELAYS: f64 = 8.0;
 /// A rest is long enough that a few hundred shots give the wanted error, which takes this phase over it.
@@ -48,6 +49,10 @@ pub(super) struct Rest {
     pub length: f64,
     /// The Ω that is expected.
     pub rabi: f64,
+    /// When the moving ion is at the same place.
+    pub passed_at: f64,
+    /// How far it is from the beam's centre.
+    pub off_centre: f64,
 }
 
 pub(super) struct Rests {
@@ -64,22 +69,23 @@ impl Rests {
         let voltages = |checked: &CheckedWaveform| checked.loaded().samples() * design.limits.channels.len();
         // A lab that can be sent the design must be able to take this too.
         let can_be_sent = |rests: &Self| voltages(&rests.checked) <= VOLTAGES_PER_CALL.max(voltages(&design.checked));
-        let mut tried = Vec::new();
+        let mut usual = None;
         for pace in &PACES {
             match Self::at(pace, design, seen, precision, patience) {
                 Ok(rests) if can_be_sent(&rests) || voltages(&design.checked) > VOLTAGES_PER_CALL => return Ok(rests),
-                other => tried.push(other),
+                other if !matches!(usual, Some(Ok(_))) && (usual.is_none() || other.is_ok()) => usual = Some(other),
+                _ => {}
             }
         }
-        let shortest = tried.iter().rposition(Result::is_ok).unwrap_or(0);
-        tried.swap_remove(shortest)
+        // Not every lab is behind sipyco, so the best that passes its check is still worth trying.
+        usual.expect("there is a pace")
     }
 
     fn at(pace: &Pace, design: &Design, seen: &Passage, precision: f64, patience: f64) -> Result<Self, DesignError> {
         let (route, period) = (design.route(), design.apparatus.awg.sample_period);
         let late_by = Passage::expected(design).map_or(0.0, |expected| seen.middle - expected.middle);
         // Light that comes late looks like a beam that lies early, so the pulses allow for either.
-        let margin = USUAL_LATENCY + late_by.abs();
+        let margin = USUAL_LATENCY + late_by.abs() + design.limits.time_step_us.unwrap_or_default();
         let nominal_settling = settling_samples(&design.apparatus) as f64 * period;
         let settling = patience * (nominal_settling + pace.rests * SETTLING_DELAYS * late_by.max(0.0));
         let ramp = pace.ramps * design.gentle_samples();
@@ -94,10 +100,12 @@ impl Rests {
             let sample = ((seen.middle + stop * seen.half_width) / period).clamp(0.0, route.last());
             travel_to(&mut visited, sample);
             let rabi = seen.rabi * (-stop * stop).exp();
-            let length = pace.rests * (PHASE_OF_THE_PRECISION / precision).clamp(AREAS.0 / rabi, AREAS.1 / rabi);
+            let length = (pace.rests * (PHASE_OF_THE_PRECISION / precision).min(AREAS.1 / rabi)).max(AREAS.0 / rabi);
             let held = (((settling + length + 2.0 * margin) / period).ceil() as usize).min(design.limits.max_samples);
             visited.resize(visited.len() + held, sample);
-            rests.push(Rest { end: visited.len() as f64 * period - margin, length, rabi });
+            let (end, off_centre) =
+                (visited.len() as f64 * period - margin, stop.abs() * design.apparatus.beam.axial_radius());
+            rests.push(Rest { end, length, rabi, passed_at: sample * period, off_centre });
         }
         travel_to(&mut visited, route.last());
         rests.sort_by(|a, b| b.rabi.total_cmp(&a.rabi));

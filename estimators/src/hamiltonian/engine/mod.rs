@@ -83,12 +83,20 @@ impl<'a> Engine<'a> {
                 .iter()
                 .map(|grid| grid.iter().map(|step| Sweep::new(step, model)).collect())
                 .collect(),
+            ripple_shares: model.ripple().map_or(Vec::new(), |(ripple, _)| {
+                let of_a_grid =
+                    |grid: &Vec<Step>| grid.iter().map(|step| ripple.shares(step.end, step.length)).collect();
+                windows.grids.iter().map(of_a_grid).collect()
+            }),
             spreads: Spreads::new(model.nuisance_values(), self.stepping.spread_tolerance),
             horizon,
             followed: &self.followed,
             is_forgiving: self.stepping.is_forgiving,
         };
-        let due: Vec<&Bundle> = windows.bundles.iter().filter(|bundle| bundle.first_stop <= horizon).collect();
+        // The rise moves each row's first edge, and so which steps are whole.
+        let risen = (model.rise() != 0.0).then(|| windows.bundled(self.scan, model.rise(), |d| self.class_of(d)));
+        let bundles = risen.as_ref().unwrap_or(&windows.bundles);
+        let due: Vec<&Bundle> = bundles.iter().filter(|bundle| bundle.first_stop <= horizon).collect();
         // Neighbouring bundles are as long as each other, so dealing them out evens the parts.
         let share = |index: usize| work(&pass, &due.iter().copied().skip(index).step_by(PARTS).collect::<Vec<_>>());
         (0..PARTS).into_par_iter().map(share).collect()
@@ -259,18 +267,23 @@ fn propagate_rows<S: Simd>(simd: S, pass: &Pass, bundles: &[&Bundle]) -> Vec<(us
 mod tests {
     use super::*;
     use crate::hamiltonian::spline::Spline;
-    use crate::nuisance::Layout;
+    use crate::nuisance::{Layout, RISE, Ripple, RippleLine};
     use crate::series::largest;
     use iontwin_lab::{Measurements, Outcome, Setting};
 
     /// An awkward table: three switch-on times, holes, repeats and several preparations and bases.
     fn scan() -> Scan {
+        scan_with(2)
+    }
+
+    /// The same with this many preparations. A planned scan has only the first.
+    fn scan_with(preps: usize) -> Scan {
         let axes = ["z+", "x+", "y-"].map(|name| Setting::axis(name).unwrap());
         let setting = |i: usize| {
             let start = [0.0, 1.3, 4.0][i / 7 % 3];
             Setting::new(start + (i % 11) as f64 * 0.6, (i % 5) as f64 - 1.5, 40)
                 .starting_at(start)
-                .between(axes[i / 50 % 2], axes[i % 3])
+                .between(axes[i / 50 % preps], axes[i % 3])
         };
         let settings: Vec<_> = (0..400).map(setting).collect();
         Scan::new(
@@ -290,13 +303,21 @@ mod tests {
     /// With both spreads, a slope and both drifts.
     fn rough(model: Model) -> Model {
         let values = [0.01, 1.3, 0.002, 0.05, 0.02, -0.03, 0.01, 0.05, -0.04];
-        model.with_nuisances(Some(Layout { knots: [3, 2], reference: 0.3 }), &values)
+        model.with_nuisances(Some(Layout { knots: [3, 2], ..Layout::new(0.3) }), &values)
+    }
+
+    /// The same with a rise and two lines of ripple.
+    fn planned(model: Model) -> Model {
+        let line = |frequency: f64| RippleLine { frequency, amplitude: 0.5.into(), size: 0.5 };
+        let ripple = Ripple::new(&[line(2.5), line(5.0)], 1.0, [2.0, 5.0, 8.0], [0.9, 1.0, 1.05]);
+        let values = [0.01, 1.3, 0.002, 0.05, 0.17, 0.3, -0.4, 0.1, 0.05, 0.02, -0.03, 0.01, 0.05, -0.04];
+        model.with_nuisances(Some(Layout { knots: [3, 2], reference: 0.3, planned: Some(ripple) }), &values)
     }
 
     #[test]
     fn rows_followed_alone_agree_with_their_tracks() {
         let (scan, plain) = (scan(), model(3, 0.05));
-        let steady = plain.with_nuisances(Some(Layout { knots: [2, 2], reference: 0.0 }), &[0.0; 8]);
+        let steady = plain.with_nuisances(Some(Layout { knots: [2, 2], ..Layout::new(0.0) }), &[0.0; 8]);
         let [along_tracks, alone] = [plain, steady].map(|model| {
             let mut engine = Engine::new(&scan);
             engine.reach(&model, 1e-6).unwrap();
@@ -316,12 +337,14 @@ mod tests {
 
     #[test]
     fn the_normal_equations_match_finite_differences_at_every_simd_level() {
-        let scan = scan();
         for (level, model) in levels().into_iter().flat_map(|level| {
             let models = [model(2, 0.0), model(2, 0.1), model(3, 0.05), rough(model(2, 0.0)), rough(model(3, 0.05))];
-            models.map(|model| (level, model))
+            models.into_iter().chain([planned(model(2, 0.0))]).map(move |model| (level, model))
         }) {
+            let scan = model.planned().map_or_else(scan, |_| scan_with(1));
             let mut engine = Engine { level, ..Engine::new(&scan) };
+            // The derivative by the rise is that of the exact motion, which the steps must then follow closely.
+            model.planned().map_or(Some(()), |_| engine.reach(&model, 1e-9)).unwrap();
             let expected = engine.expected(&model).unwrap();
             let free = model.values.len() - usize::from(!model.dephases);
             let mut jacobian = DMatrix::zeros(expected.len(), model.values.len());
@@ -346,6 +369,29 @@ mod tests {
             assert!((normal.cost / direct.cost - 1.0).abs() < 1e-11);
             assert!((&normal.score - &direct.score).norm() < 1e-6 * direct.score.norm());
             assert!((&normal.information - &direct.information).norm() < 1e-6 * direct.information.norm());
+        }
+    }
+
+    #[test]
+    fn a_fast_ripple_leaves_the_carrier_its_bessel_function_for_the_time_after_the_rise() {
+        let (rabi, index, rise) = (0.7, 0.9, 0.4);
+        let settings: Vec<_> =
+            (0..20).map(|i| Setting::new(1.1 + 0.5 * f64::from(i), 0.0, 1).starting_at(1.0)).collect();
+        let scan = Scan::new(&Measurements::pair(&settings, vec![Outcome::Count(0.0); 20]).unwrap());
+        let constant = |value: f64| (Spline::new(scan.span, scan.span, 2), vec![value; 5]);
+        let line = RippleLine { frequency: 100.0, amplitude: index.into(), size: 10.0 };
+        let ripple = Ripple::new(&[line], rabi, [0.0, 5.0, 10.0], [1.0; 3]);
+        let layout = Layout { knots: [2, 2], reference: 0.0, planned: Some(ripple) };
+        let mut values = vec![0.0; layout.size()];
+        values[RISE..RISE + 3].copy_from_slice(&[rise, 0.6 * index, -0.8 * index]);
+        let model =
+            Model::new(vec![constant(rabi), constant(0.0)], [0.0; 3], false).with_nuisances(Some(layout), &values);
+        let mut engine = Engine::new(&scan);
+        engine.reach(&model, 1e-3).unwrap();
+        for (point, population) in scan.points.iter().zip(engine.expected(&model).unwrap()) {
+            // J₀(0.9) = 0.807524, and the sidebands move a population by up to β·Ω/ν.
+            let area = 0.807_524 * rabi * (point.setting.time - 1.0 - rise).max(0.0);
+            assert!((population - (area / 2.0).cos().powi(2)).abs() < 1e-2, "{}", point.setting.time);
         }
     }
 

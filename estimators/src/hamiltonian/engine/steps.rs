@@ -6,6 +6,7 @@ use crate::hamiltonian::model::{Model, RABI, RABI_Y, RESONANCE};
 use crate::hamiltonian::schedule::{self, Step};
 use crate::hamiltonian::spline::Spline;
 use crate::hamiltonian::windows::Windows;
+use crate::nuisance::SCALARS;
 use crate::series::largest;
 use std::sync::Arc;
 
@@ -97,8 +98,9 @@ impl Engine<'_> {
             if term < model.splines.len() { largest(model.weights_until(term, horizon).iter().copied()) } else { 0.0 }
         };
         let (drive, resonance) = (peak(RABI).hypot(peak(RABI_Y)), peak(RESONANCE));
+        let ripple = model.ripple().map_or(0.0, |(ripple, amplitudes)| ripple.fastest_rate(amplitudes));
         std::array::from_fn(|class| {
-            drive.hypot(resonance + self.scan.half_width() * (class + 1) as f64 / CLASSES as f64)
+            drive.hypot(resonance + ripple + self.scan.half_width() * (class + 1) as f64 / CLASSES as f64)
         })
     }
 
@@ -137,7 +139,7 @@ impl Engine<'_> {
         model.nuisances.is_some() || self.scan.blocks.is_empty()
     }
 
-    fn class_of(&self, detuning: f64) -> usize {
+    pub(super) fn class_of(&self, detuning: f64) -> usize {
         ((detuning.abs() / self.scan.half_width() * CLASSES as f64).ceil() as usize).clamp(1, CLASSES) - 1
     }
 
@@ -201,7 +203,10 @@ impl Engine<'_> {
     /// Shortens each class's step until its predictions are good to `tolerance`.
     pub fn reach(&mut self, model: &Model, tolerance: f64) -> Option<()> {
         // The spreads do not change the error of a step, and would only slow the comparison.
-        let compared = model.with_nuisances(model.nuisances, &vec![0.0; model.nuisance_values().len()]);
+        let mut values = vec![0.0; model.nuisance_values().len()];
+        let of_a_planned_scan = model.nuisances.map_or(0..0, |layout| SCALARS..layout.scalars());
+        values[of_a_planned_scan.clone()].copy_from_slice(&model.nuisance_values()[of_a_planned_scan]);
+        let compared = model.with_nuisances(model.nuisances, &values);
         self.stepping.spread_tolerance = (SPREAD_SLACK * tolerance).min(self.stepping.spread_tolerance);
         for _ in 0..MOST_SHORTENINGS {
             let coarse = self.expected(&compared)?;

@@ -2,12 +2,19 @@
 
 use super::sighting;
 use crate::belief::Belief;
-use crate::nuisance::SCALARS;
+use crate::nuisance::{LONGEST_RISE, Ripple};
 use crate::series::{above_fraction_of_peak, extent, interpolate, largest, mean, rms};
 use crate::{Curves, IN_THE_BEAM};
 use iontwin_lab::Row;
-use std::f64::consts::TAU;
+use std::f64::consts::{PI, TAU};
 
+/// A probe's area at the nominal peak, in π. A beam up to twice as strong then still shows a line.
+pub const PROBE_AREA: f64 = 0.8;
+/// Within this many of the beam's half-widths, Ω and the resonance of any passage are nearly steady.
+const STEADY: f64 = 0.25;
+/// A weak beam's probes may be up to this many long, if the chirp takes their ends less than this phase off the line.
+const LONGEST_PROBE: f64 = 0.8;
+const CHIRPED_PHASE: f64 = 0.7;
 /// An ion is in a Gaussian beam for this many of its 1/e half-widths.
 const HALF_WIDTHS_IN_THE_BEAM: f64 = 2.54;
 /// The beam's wings reach this share of its length beyond it. A Gaussian is below 1% there.
@@ -23,6 +30,17 @@ const CHANGE_DOUBT: f64 = 0.5;
 /// A fit's error bars are doubted by this factor, since they were for another waveform.
 const ERROR_BAR_DOUBT: f64 = 2.0;
 
+/// How far from its nominal passage the usual errors of the electrodes may take the ion.
+#[derive(Clone, Copy, Debug)]
+pub struct Likely {
+    /// It may be this early or late.
+    pub lateness: f64,
+    /// Its resonance may be this far off.
+    pub reach: f64,
+    /// The RMS rate at which that changes.
+    pub chirp: f64,
+}
+
 /// Ω and the resonance over the whole waveform, in rad/µs, and how far each may be off.
 #[derive(Clone, Debug)]
 pub struct Expectation {
@@ -32,18 +50,79 @@ pub struct Expectation {
     /// As a share of Ω.
     pub(super) rabi_doubt: f64,
     pub(super) resonance_doubt: Vec<f64>,
-    /// What an earlier measurement found of the lab's spreads and its slope.
-    pub(super) faults: Option<[Belief; SCALARS]>,
+    /// The time that the modulator takes from every pulse.
+    pub(super) rise: f64,
+    pub(super) rise_doubt: f64,
+    pub(super) ripple: Ripple,
+    pub(super) likely: Option<Likely>,
+    /// Whether the resonance is wanted less the modulator's term s·Ω², which cancels once the zero is measured.
+    pub(super) is_net_of_the_slope: bool,
+    /// No pulse is shorter than this.
+    pub(super) time_step: f64,
+    /// What an earlier measurement found of each nuisance but the drifts.
+    pub(super) faults: Option<Vec<Belief>>,
 }
 
 impl Expectation {
     /// What a model predicts at increasing `times`. Nothing of it is believed until it is [`Expectation::sighted`].
     pub fn nominal(times: Vec<f64>, rabi: Vec<f64>, resonance: Vec<f64>) -> Self {
         let resonance_doubt = vec![largest(resonance.iter().copied()); times.len()];
-        Self { times, rabi, resonance, rabi_doubt: FIRST_RABI_DOUBT, resonance_doubt, faults: None }
+        Self {
+            times,
+            rabi,
+            resonance,
+            rabi_doubt: FIRST_RABI_DOUBT,
+            resonance_doubt,
+            rise: 0.0,
+            rise_doubt: LONGEST_RISE,
+            ripple: Ripple::default(),
+            likely: None,
+            is_net_of_the_slope: false,
+            time_step: 0.0,
+            faults: None,
+        }
     }
 
-    /// The passage that the probe pulses among `rows` show, if they show one. They are up to `pulse` long.
+    /// The same in a lab that switches its light on a grid of this `time_step`.
+    pub fn on_a_grid(self, time_step: f64) -> Self {
+        Self { time_step, ..self }
+    }
+
+    /// The same for a run that measures its zero on a resting ion, where the modulator's slope does the same.
+    pub fn net_of_the_slope(self) -> Self {
+        Self { is_net_of_the_slope: true, ..self }
+    }
+
+    /// `curves` as they are wanted.
+    pub fn as_wanted(&self, curves: &Curves) -> Curves {
+        if self.is_net_of_the_slope { curves.net_of_the_slope() } else { curves.clone() }
+    }
+
+    /// What the usual errors may do to it, if it comes from a waveform.
+    pub fn likely(&self) -> Option<Likely> {
+        self.likely
+    }
+
+    /// The length of the longest probe pulse. A chirp c takes the ends of a length L off by the phase c·L²/8.
+    pub fn probe_length(&self) -> f64 {
+        let unchirped =
+            |likely: Likely| (8.0 * CHIRPED_PHASE / likely.chirp).sqrt().min(LONGEST_PROBE * self.half_width());
+        let steady = self.likely.map_or(STEADY * self.half_width(), unchirped);
+        (PROBE_AREA * PI / self.peak_rabi()).min(steady).max(self.time_step)
+    }
+
+    /// That of the shortest window that is worth taking.
+    pub fn shortest_window(&self) -> f64 {
+        self.probe_length().min(STEADY * self.half_width()).max(self.time_step)
+    }
+
+    /// The time that the modulator is thought to take from every pulse.
+    pub fn rise(&self) -> f64 {
+        self.rise
+    }
+
+    /// The passage that the probe pulses among `rows` show, if they show one. They are up to `pulse` long, and may
+    /// be longer by what a modulator's rise takes.
     pub fn sighted(&self, rows: &[Row], pulse: f64) -> Option<Self> {
         sighting::sight(self, rows, pulse)
     }

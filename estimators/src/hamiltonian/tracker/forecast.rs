@@ -7,6 +7,8 @@ use super::super::prior::Smoothness;
 use super::super::summary::{curves_of, with_bands};
 use super::expectation::FIRST_RABI_DOUBT;
 use super::{INTERVALS, Tracker, unmeasured};
+use crate::curves::Slope;
+use crate::nuisance::SLOPE;
 use crate::series::{above_fraction_of_peak, largest, linspace, rms};
 use crate::{Curves, IN_THE_BEAM};
 use iontwin_lab::{Setting, random_stream};
@@ -74,7 +76,12 @@ impl Tracker {
         let (times, modes) = (self.times(), self.unassisted.as_ref()?.modes()? / TAU);
         let rabi: Vec<f64> = times.iter().map(|&time| self.rabi_at(time)).collect();
         let resonance: Vec<f64> = times.iter().map(|&time| self.resonance_at(time)).collect();
-        let curves = with_bands(self.model(), &modes, times, [&rabi, &resonance]);
+        let of_the_slope = self.model().weight_count() + SLOPE;
+        let slope = Slope {
+            value: self.model().values[of_the_slope],
+            modes: modes.row(of_the_slope).iter().map(|mode| TAU * mode).collect(),
+        };
+        let curves = Curves { slope, ..with_bands(self.model(), &modes, times, [&rabi, &resonance]) };
         let edge = IN_THE_BEAM * largest(curves.rabi_mhz.iter().copied());
         let is_seen = |(rabi, error): (&f64, &f64)| *rabi > edge.max(SEEN_SIGMAS * error);
         let observable = curves.rabi_mhz.iter().zip(&curves.rabi_err_mhz).map(is_seen).collect();
@@ -130,8 +137,11 @@ impl Tracker {
         let rabi: Vec<f64> = times.iter().map(|&time| self.rabi_at(time)).collect();
         let lit: Vec<f64> = above_fraction_of_peak(&rabi, AIMED_AT).into_iter().map(|index| times[index]).collect();
         let [of_rabi, of_resonance] = [RABI, RESONANCE].map(|term| curves_of(self.model(), term, modes, &lit));
+        let of_the_slope =
+            modes.row(self.model().weight_count() + SLOPE) * f64::from(self.expectation.is_net_of_the_slope);
+        let squares: Vec<f64> = lit.iter().map(|&time| self.rabi_at(time).powi(2)).collect();
         DMatrix::from_fn(modes.ncols(), 2 * lit.len(), |mode, aim| match aim.checked_sub(lit.len()) {
-            None => of_resonance[mode][aim],
+            None => of_resonance[mode][aim] - of_the_slope[mode] * squares[aim],
             Some(time) => RABI_WORTH * of_rabi[mode][time],
         })
     }

@@ -5,10 +5,11 @@
 
 mod expectation;
 mod forecast;
+mod nominal;
 mod sighting;
 mod unaided;
 
-pub use expectation::Expectation;
+pub use expectation::{Expectation, Likely, PROBE_AREA};
 pub use forecast::Forecast;
 
 use super::engine::Engine;
@@ -22,7 +23,7 @@ use super::scan::Scan;
 use super::spline::Spline;
 use crate::Curves;
 use crate::belief::Belief;
-use crate::nuisance::{Layout, NuisancePrior, RABI_VARIANCE, RESONANCE_VARIANCE, Scales};
+use crate::nuisance::{Layout, NuisancePrior, RABI_VARIANCE, RESONANCE_VARIANCE, RISE, Scales};
 use crate::series::{extent, linspace};
 use iontwin_lab::{Measurements, Outcome, Row, Setting};
 
@@ -47,6 +48,8 @@ const LENIENCY: Leniency = Leniency { slack: 0.03, worst_miss: WORST_MISS, miss_
 const UNEXPLAINED_SIGMAS: f64 = 4.0;
 /// What was found of the lab's faults is carried on with this many times its error bars.
 const FAULT_DOUBT: f64 = 2.0;
+/// A correction changes the speed and the trap frequency, and so the ripple by up to this share of what it was doubted by.
+const RIPPLE_CHANGE: f64 = 0.5;
 
 /// What is known of a passage from the rows so far.
 #[derive(Clone, Debug)]
@@ -75,7 +78,7 @@ impl Tracker {
             Smoothness::about(&spline, &rabi, |time| expectation.rabi_doubt_at(time, expectation.rabi_doubt), length)?,
             Smoothness::about(&spline, &resonance, |time| expectation.resonance_doubt_at(time), length)?,
         ];
-        let layout = Layout { knots: [DRIFT_KNOTS; 2], reference: 0.0 };
+        let layout = Layout { knots: [DRIFT_KNOTS; 2], reference: 0.0, planned: Some(expectation.ripple) };
         let (nuisances, values) = nuisances(&expectation, &layout);
         let model =
             Model::new(vec![(spline.clone(), rabi), (spline, resonance)], [FIRST_READOUT, FIRST_READOUT, 0.0], false);
@@ -87,6 +90,30 @@ impl Tracker {
         Some(Self { unassisted: tracker.without_assistance(), ..tracker })
     }
 
+    /// A tracker of all that is `measured`, from what its probe pulses show of the `nominal` passage.
+    pub fn afresh(nominal: &Expectation, measured: &Measurements) -> Option<Self> {
+        let mut tracker = Self::new(nominal.sighted(measured.rows(), nominal.probe_length())?)?;
+        tracker.catch_up(measured);
+        Some(tracker)
+    }
+
+    /// Starts afresh if it misses the rows that are `measured`, and if that fits them better.
+    pub fn recover(&mut self, nominal: &Expectation, measured: &Measurements) {
+        let fresh = (!self.explains_the_rows()).then(|| Self::afresh(nominal, measured)).flatten();
+        if let Some(fresh) = fresh.filter(|fresh| fresh.is_better_than(self)) {
+            *self = fresh;
+        }
+    }
+
+    /// The rows that lie in the beam and its wings. The others were only the search for it. Their few detunings would
+    /// leave a fit free to put a drive anywhere.
+    pub fn in_its_window(&self, measured: &Measurements) -> Measurements {
+        let ((first, last), rows) = (self.expectation.window(), measured.rows());
+        let is_within =
+            |row: &usize| (first..=last).contains(&((rows[*row].setting.start + rows[*row].setting.time) / 2.0));
+        measured.select(&(0..rows.len()).filter(is_within).collect::<Vec<_>>())
+    }
+
     /// What it started from.
     pub fn expectation(&self) -> &Expectation {
         &self.expectation
@@ -95,13 +122,16 @@ impl Tracker {
     /// The expectation for another waveform, which should `change` the resonance of the `fitted` curves at each time.
     pub fn carry(&self, fitted: &Curves, change: impl Fn(f64) -> f64) -> Expectation {
         let faults = self.fit.modes().zip(self.fit.posterior.nuisances.as_ref()).map(|(modes, prior)| {
-            std::array::from_fn(|scalar| {
-                let (index, before) = (self.fit.model().weight_count() + scalar, prior.beliefs[scalar]);
-                let spread = (FAULT_DOUBT * modes.row(index).norm()).min(before.spread);
-                Belief { mean: self.fit.model().values[index], spread, ..before }
-            })
+            let carried = |(scalar, before): (usize, &Belief)| {
+                let index = self.fit.model().weight_count() + scalar;
+                let mean = self.fit.model().values[index];
+                let changed = if scalar > RISE { RIPPLE_CHANGE * before.spread } else { 0.0 };
+                let spread = (FAULT_DOUBT * modes.row(index).norm()).hypot(changed).min(before.spread);
+                Belief { mean, spread, ..*before }
+            };
+            prior.beliefs.iter().enumerate().map(carried).collect()
         });
-        Expectation { faults, ..self.expectation.carried(fitted, change) }
+        Expectation { faults, rise: self.rise(), ..self.expectation.carried(fitted, change) }
     }
 
     /// Refits to all that is `measured`, which begins with the rows that it has.
@@ -133,13 +163,18 @@ impl Tracker {
     }
 
     /// Whether it fits the same rows better than `other`.
-    pub fn is_better_than(&self, other: &Self) -> bool {
+    fn is_better_than(&self, other: &Self) -> bool {
         self.misfit.is_finite() && (other.misfit.is_infinite() || self.fit.normal.cost < other.fit.normal.cost)
     }
 
     /// The resonance at `time`.
     pub fn resonance_at(&self, time: f64) -> f64 {
         self.centre + self.fit.model().curve(RESONANCE, time)
+    }
+
+    /// The time that the modulator takes from the start of every pulse.
+    pub fn rise(&self) -> f64 {
+        self.fit.model().rise()
     }
 
     /// Ω at `time`.
@@ -173,7 +208,8 @@ fn nuisances(expectation: &Expectation, layout: &Layout) -> (NuisancePrior, Vec<
     let mut prior = NuisancePrior::new(layout, scales, &linspace(0.0, 1.0, INTERVALS));
     prior.set_spread(RABI_VARIANCE, true, &mut []);
     prior.set_spread(RESONANCE_VARIANCE, true, &mut []);
-    prior.beliefs = expectation.faults.unwrap_or(prior.beliefs);
+    prior.beliefs[RISE] = Belief { mean: expectation.rise, spread: expectation.rise_doubt, ..prior.beliefs[RISE] };
+    prior.beliefs = expectation.faults.clone().unwrap_or(prior.beliefs);
     let values = prior.first_values(layout);
     (prior, values)
 }

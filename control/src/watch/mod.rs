@@ -1,13 +1,17 @@
 //! Measuring in a lab that drifts, and whose ion may go dark or be lost.
 //!
 //! The settings are taken in a random order, so that drift cannot look like signal. Between them the ion is tested
-//! with a setting of zero length, which must read +1. That needs nothing of a lab but `measure`.
+//! with a setting of zero length, which must read +1. That needs nothing of a lab but `measure`. Where +1 is the dark
+//! state, a pulse must flip the qubit instead (`witness.rs`).
 
-use iontwin_estimators::series::quantile;
+mod witness;
+
+use iontwin_estimators::series::{mean, quantile};
 use iontwin_lab::random_stream;
 use iontwin_lab::{Backend, BackendError, Limits, Measurements, Outcome, Row, Setting, Timing, Usage, Waveform};
 use rand::seq::SliceRandom;
 use std::collections::VecDeque;
+use witness::Witness;
 
 /// The ion is tested after about this many shots: three seconds of a usual lab, and shorter than a dark spell.
 const SHOTS_BETWEEN_TESTS: u64 = 1000;
@@ -19,6 +23,10 @@ const SHOTS_PER_CALL: u64 = 5000;
 const WAITING_SHOTS: u32 = 40;
 /// The ion is gone once it has been waited for through this many shots: over a minute, with the calls.
 const PATIENCE: u64 = 13_000;
+/// A witness flips only some of its shots, so each of its tests has this many times more.
+const WITNESS_FACTOR: u32 = 2;
+/// If a waveform has shown no witness in this many shots, the ion is tested under the last one that did.
+const UNWITNESSED_SHOTS: u64 = 1500;
 /// A scan is given up once it has measured its settings this many times over.
 const MOST_TRIES: usize = 4;
 
@@ -35,6 +43,13 @@ pub struct Watched<'a> {
     pub repeated: usize,
     /// For an analogue signal, the reading of a bright ion and the size of the signal, once they are known.
     analogue_scale: Option<(f64, f64)>,
+    loaded: Option<Waveform>,
+    /// Where the prepared state is dark: what shows the ion under that waveform, once it is found.
+    witness: Option<Witness>,
+    /// The last witness of another waveform, with that waveform.
+    earlier: Option<(Waveform, Witness)>,
+    /// The shots spent when a witness last saw the ion.
+    witnessed_at: u64,
 }
 
 /// Some settings, by their index, and the test that follows them.
@@ -48,7 +63,18 @@ struct Group {
 impl<'a> Watched<'a> {
     /// Watches `lab`.
     pub fn new(lab: &'a mut dyn Backend) -> Self {
-        Self { lab, usage: Usage::default(), scans: 0, is_new_scan: true, repeated: 0, analogue_scale: None }
+        Self {
+            lab,
+            usage: Usage::default(),
+            scans: 0,
+            is_new_scan: true,
+            repeated: 0,
+            analogue_scale: None,
+            loaded: None,
+            witness: None,
+            earlier: None,
+            witnessed_at: 0,
+        }
     }
 
     /// The shots spent so far, with the tests and the repeats.
@@ -82,9 +108,33 @@ impl<'a> Watched<'a> {
         Ok(measured.with_clock(settings.iter().map(seconds).collect()))
     }
 
-    /// Whether the `rows` of one test show the ion.
-    fn is_bright(&self, rows: &[Row]) -> bool {
-        let mean = iontwin_estimators::series::mean(rows.iter().map(Row::value));
+    /// The share of a `row`'s shots that did not read +1.
+    fn flipped(&self, row: &Row) -> f64 {
+        match (row.outcome, self.analogue_scale) {
+            (Outcome::Signal { value, err }, Some((level, size))) => (value - level).abs() / size.max(8.0 * err),
+            _ => 1.0 - row.value(),
+        }
+    }
+
+    /// A test of about this many `shots`, at the start and the detuning of `like`. It ends with a row of zero length.
+    fn test(&self, like: &Setting, shots: u32, limits: &Limits) -> Vec<Setting> {
+        let unlit = |shots: u32| Setting::new(like.start, like.detuning, shots).starting_at(like.start);
+        if limits.prepared_is_dark {
+            let lit = self.witness.iter().flat_map(|witness| witness.test(WITNESS_FACTOR * shots, limits));
+            // An analogue signal needs its level.
+            return lit.chain([unlit((TEST_SHOTS / 2).min(limits.max_shots.max(1)))]).collect();
+        }
+        let each = shots.min(limits.max_shots.max(1));
+        vec![unlit(each); shots.div_ceil(each) as usize]
+    }
+
+    /// Whether the `rows` of one test show the ion, or could not have shown it.
+    fn is_bright(&self, rows: &[Row], limits: &Limits) -> bool {
+        if limits.prepared_is_dark {
+            let flipped = mean(rows[..rows.len() - 1].iter().map(|row| self.flipped(row)));
+            return self.witness.as_ref().is_none_or(|witness| witness.sees_the_ion(flipped));
+        }
+        let mean = mean(rows.iter().map(Row::value));
         match (rows[0].outcome, self.analogue_scale) {
             (Outcome::Signal { err, .. }, Some((bright, size))) => (mean - bright).abs() < (size / 2.0).max(4.0 * err),
             _ => mean >= 0.5,
@@ -99,27 +149,46 @@ impl<'a> Watched<'a> {
         self.analogue_scale = Some((bright, size.max(reached)));
     }
 
-    /// Tests the ion until it is bright again.
-    fn wait_for_the_ion(&mut self, test: &[Setting]) -> Result<(), BackendError> {
-        let mut began = self.usage.shots;
+    /// Tests the ion until it is bright. Gives whether it had to be waited for.
+    fn wait_for_the_ion(&mut self, like: &Setting, limits: &Limits) -> Result<bool, BackendError> {
+        let (test, mut began, mut was_dark) = (self.test(like, WAITING_SHOTS, limits), self.usage.shots, false);
         loop {
-            let rows = self.call(test)?;
-            if self.is_bright(rows.rows()) {
-                return Ok(());
+            let rows = self.call(&test)?;
+            if self.is_bright(rows.rows(), limits) {
+                return Ok(was_dark);
             } else if self.usage.shots - began >= PATIENCE {
                 if !self.lab.has_new_ion() {
                     return Err(BackendError::IonGone { dark_shots: self.usage.shots - began });
                 }
                 began = self.usage.shots;
             }
+            was_dark = true;
         }
     }
-}
 
-/// A test of `shots` in all, at the start and the detuning of `like`.
-fn test_like(like: &Setting, shots: u32, limits: &Limits) -> Vec<Setting> {
-    let each = shots.min(limits.max_shots.max(1));
-    vec![Setting::new(like.start, like.detuning, each).starting_at(like.start); shots.div_ceil(each) as usize]
+    /// Looks for a witness among the `rows` just measured. Gives whether the ion is found to have been dark.
+    fn find_a_witness(&mut self, rows: &[Row], limits: &Limits) -> Result<bool, BackendError> {
+        if let Some(proposed) = Witness::proposed(rows, |row| self.flipped(row)) {
+            let fresh = self.call(&proposed.test(WITNESS_FACTOR * WAITING_SHOTS, limits))?;
+            self.witness = proposed.clone().confirmed(mean(fresh.rows().iter().map(|row| self.flipped(row))));
+            if let Some(waiting) = proposed.to_wait_with().filter(|_| self.witness.is_none()) {
+                self.witness = Some(waiting);
+                let was_dark = self.wait_for_the_ion(&rows[0].setting, limits);
+                self.witness = None;
+                return was_dark;
+            }
+        }
+        let is_overdue = self.witness.is_none() && self.usage.shots - self.witnessed_at >= UNWITNESSED_SHOTS;
+        let Some(((earlier, witness), current)) = self.earlier.clone().zip(self.loaded.clone()).filter(|_| is_overdue)
+        else {
+            return Ok(false);
+        };
+        self.load(&earlier)?;
+        self.witness = Some(witness);
+        let was_dark = self.wait_for_the_ion(&rows[0].setting, limits)?;
+        self.load(&current)?;
+        Ok(was_dark)
+    }
 }
 
 /// Takes the next call's settings from `waiting`, in groups that each end with a `test`.
@@ -148,7 +217,14 @@ impl Backend for Watched<'_> {
     }
 
     fn load(&mut self, waveform: &Waveform) -> Result<(), BackendError> {
-        self.lab.load(waveform).inspect(|()| self.usage.loads += 1)
+        self.lab.load(waveform)?;
+        self.usage.loads += 1;
+        let outgoing = self.loaded.replace(waveform.clone()).zip(self.witness.take());
+        if outgoing.is_some() {
+            self.earlier = outgoing;
+            self.witnessed_at = self.usage.shots;
+        }
+        Ok(())
     }
 
     fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
@@ -160,7 +236,6 @@ impl Backend for Watched<'_> {
         let Some(first) = settings.first() else { return Ok(Measurements::default()) };
         let limits = self.lab.limits()?;
         limits.check_settings(settings)?;
-        let [test, surer_test] = [TEST_SHOTS, WAITING_SHOTS].map(|shots| test_like(first, shots, &limits));
         let mut order: Vec<usize> = (0..settings.len()).collect();
         order.shuffle(&mut random_stream(0, "order of a scan", self.scans));
         let mut waiting = VecDeque::from(order);
@@ -170,14 +245,20 @@ impl Backend for Watched<'_> {
         let (mut taken, mut places) = (Measurements::default(), vec![0; settings.len()]);
         let mut repeats = 0;
         while !waiting.is_empty() {
+            let test = self.test(first, TEST_SHOTS, &limits);
             let (call, groups) = next_call(settings, &mut waiting, &test);
             let measured = self.call(&call)?;
             if measured.is_analogue() {
                 self.learn_analogue_scale(measured.rows(), &groups);
             }
-            let (mut was_bright, mut saw_darkness) = (true, false);
-            for Group { members, first_row, end } in groups {
-                let is_bright = self.is_bright(&measured.rows()[end - test.len()..end]);
+            let test_of = |group: &Group| &measured.rows()[group.end - test.len()..group.end];
+            let mut are_bright: Vec<bool> =
+                groups.iter().map(|group| self.is_bright(test_of(group), &limits)).collect();
+            if limits.prepared_is_dark && self.witness.is_none() && self.find_a_witness(measured.rows(), &limits)? {
+                are_bright.fill(false);
+            }
+            let (mut was_bright, saw_darkness) = (true, are_bright.contains(&false));
+            for (Group { members, first_row, .. }, is_bright) in groups.into_iter().zip(are_bright) {
                 // A spell may have begun or ended anywhere between two tests.
                 if was_bright && is_bright {
                     (taken.rows().len() + first_row..).zip(members).for_each(|(place, index)| places[index] = place);
@@ -187,11 +268,10 @@ impl Backend for Watched<'_> {
                     waiting.extend(members);
                 }
                 was_bright = is_bright;
-                saw_darkness |= !is_bright;
             }
             taken.append(measured).map_err(BackendError::BadReply)?;
             if saw_darkness {
-                self.wait_for_the_ion(&surer_test)?;
+                self.wait_for_the_ion(first, &limits)?;
             }
             if repeats > MOST_TRIES * settings.len() + SHOTS_PER_CALL as usize / first.shots as usize {
                 let cause = "the ion keeps going dark, so the scan cannot be finished. Check the cooling, the repumper and the vacuum";

@@ -1,0 +1,226 @@
+//! Chooses the DAC's codes for the ion.
+//!
+//! One code of one channel moves a well by some 10 nm, which is the size of the ground state. But the ion feels only the
+//! sum of all channels' rounding errors, and a distant electrode pushes it a hundred times less than a near one. So the
+//! strongest channel is rounded first, and the weaker ones make up for it, each within two codes of its own voltage.
+//!
+//! Each thing that must stay quiet is a *listener*, with a complex amplitude x. A sample's errors e take that to
+//!
+//! ```text
+//! x′ = p·x + Σ_channels b·e
+//! ```
+//!
+//! For a mode, p turns with its frequency, so that what is left of the noise has a notch there. For the band that the
+//! beam sees, p is real. Each sample's codes minimise Σ|x′|² + Σλ·e², where λ allows for the doubt in each b.
+
+use super::Check;
+use iontwin_hardware_models::series::{largest, mean};
+use iontwin_hardware_models::space::{Parts, Site};
+use iontwin_hardware_models::{Apparatus, Electronics, WellPlan};
+use iontwin_lab::{ChannelLimits, Limits};
+use nalgebra::{Complex, DMatrix, DVector, Vector3};
+
+/// A mode's frequency is known to about this share, so its notch is that wide.
+pub(crate) const FREQUENCY_DOUBT: f64 = 0.03;
+/// So is an electrode's strength. That share of each channel's own error reaches the ion, whatever the others do.
+pub(crate) const GAIN_DOUBT: f64 = 0.03;
+/// A channel that is weaker than this share of the strongest is doubted as if it were that strong. It then stays near
+/// its own voltage, since it matters elsewhere in the trap.
+const WEAKEST_DOUBTED: f64 = 0.15;
+/// In codes: the furthest that a channel is taken from where it aims.
+const LARGEST_ERROR: f64 = 2.0;
+/// The velocity is a mean over one oscillation, so the beam sees noise up to about this share of the axial frequency.
+const BAND: f64 = 0.5;
+/// The pushes are found anew once a well has moved by this share of the trap's size, or its frequency by this share.
+const STALE: f64 = 0.005;
+
+/// Whether choosing the codes is worth the room that it takes under `limits`.
+fn has_room(apparatus: &Apparatus, limits: &ChannelLimits) -> bool {
+    /// Its margin may take up to this share of a channel's range, and of its largest step.
+    const LARGEST_SHARE: f64 = 0.05;
+    let largest_step = limits.max_slew_v_per_us * apparatus.awg.sample_period;
+    apparatus.awg.shaping_margin() < LARGEST_SHARE * largest_step.min(limits.max_v - limits.min_v)
+}
+
+/// The limits that a solver must keep to, so that its tolerance and the choice of codes stay within `limits`.
+pub(crate) fn inner_limits(apparatus: &Apparatus, limits: &Limits) -> Vec<ChannelLimits> {
+    /// In volts: twice what a solver may overstep a limit by.
+    const SOLVER_MARGIN: f64 = 1e-6;
+    let inner = |limits: &ChannelLimits| {
+        let for_the_codes = if has_room(apparatus, limits) { apparatus.awg.shaping_margin() } else { 0.0 };
+        let margin = SOLVER_MARGIN + for_the_codes;
+        let max_slew_v_per_us = (limits.max_slew_v_per_us - 2.0 * margin / apparatus.awg.sample_period).max(0.0);
+        ChannelLimits { min_v: limits.min_v + margin, max_v: limits.max_v - margin, max_slew_v_per_us }
+    };
+    limits.channels.iter().map(inner).collect()
+}
+
+/// A mode, or the beam's band along one mode's direction. Its amplitude is a velocity.
+struct Listener {
+    /// p: what one sample does to its amplitude.
+    pole: Complex<f64>,
+    /// b: what one volt on each channel, held for a sample, adds.
+    responses: Vec<Complex<f64>>,
+}
+
+/// The choice of one sample's codes, for wells that are near these places.
+struct Rounding {
+    /// Each well's position and frequency.
+    wells: Vec<(f64, f64)>,
+    poles: Vec<Complex<f64>>,
+    /// A column for each channel, with the real and the imaginary part of each listener's b.
+    responses: DMatrix<f64>,
+    /// The channels in the order in which they are rounded. Each has the error that is best for each unit of the
+    /// amplitudes, if the later channels can still make up for it.
+    order: Vec<(usize, DVector<f64>)>,
+}
+
+impl Check<'_> {
+    /// The voltages on the DAC's codes that the ion can least tell from `ideal`. The first and last rows are kept.
+    pub(super) fn codes(&self, ideal: &[Vec<f64>]) -> Vec<Vec<f64>> {
+        let (awg, mut codes) = (&self.apparatus.awg, ideal.to_vec());
+        let samples = ideal.first().map_or(0, Vec::len);
+        let is_whole = ideal.len() == self.limits.channels.len() && ideal.iter().all(|volts| volts.len() == samples);
+        if !is_whole || samples < 3 || ideal.iter().flatten().any(|volts| !volts.is_finite()) {
+            return codes;
+        }
+        let reach = |limits| if has_room(self.apparatus, limits) { LARGEST_ERROR * awg.step() } else { 0.0 };
+        let reaches: Vec<f64> = self.limits.channels.iter().map(reach).collect();
+        // The ends are held for ever, so their rounding errors are offsets and not kicks. One fades into the other.
+        let offsets = |volts: &Vec<f64>| [volts[0], volts[samples - 1]].map(|end| awg.output(end) - end);
+        let (offsets, progress): (Vec<[f64; 2]>, _) = (ideal.iter().map(offsets).collect(), progress(ideal));
+
+        let mut rounding = self.rounding(ideal, 1, &reaches);
+        let mut amplitudes = DVector::zeros(rounding.responses.nrows());
+        for sample in 1..samples - 1 {
+            if self.has_moved_from(&rounding.wells, sample) {
+                iontwin_lab::checkpoint();
+                rounding = self.rounding(ideal, sample, &reaches);
+            }
+            for (parts, pole) in amplitudes.as_mut_slice().chunks_mut(2).zip(&rounding.poles) {
+                let turned = pole * Complex::new(parts[0], parts[1]);
+                parts.copy_from_slice(&[turned.re, turned.im]);
+            }
+            for (channel, best_error) in &rounding.order {
+                let [first, last] = offsets[*channel];
+                let aim = ideal[*channel][sample] + first + (last - first) * progress[sample];
+                // Rounding adds up to half a code.
+                let room = (reaches[*channel] - awg.step() / 2.0).max(0.0);
+                let code = awg.output(aim + best_error.dot(&amplitudes).clamp(-room, room));
+                amplitudes.axpy(code - aim, &rounding.responses.column(*channel), 1.0);
+                codes[*channel][sample] = code;
+            }
+        }
+        codes
+    }
+
+    /// The fractional sample of the plans that holds `later` than the command of this `sample`.
+    fn planned(&self, sample: usize, later: f64) -> f64 {
+        sample as f64 + 0.5 + (later - self.delay) / self.apparatus.awg.sample_period
+    }
+
+    fn wells_at(&self, sample: usize) -> impl Iterator<Item = (f64, f64)> {
+        let planned = self.planned(sample, self.apparatus.electronics[0].delay());
+        self.request.wells.iter().map(move |plan| (plan.position_at(planned), plan.frequency_at(planned)))
+    }
+
+    fn has_moved_from(&self, wells: &[(f64, f64)], sample: usize) -> bool {
+        self.wells_at(sample).zip(wells).any(|((position, frequency), before)| {
+            (position - before.0).abs() > STALE * self.apparatus.trap.size()
+                || (frequency / before.1 - 1.0).abs() > STALE
+        })
+    }
+
+    fn rounding(&self, ideal: &[Vec<f64>], sample: usize, reaches: &[f64]) -> Rounding {
+        let volts: Vec<f64> = ideal.iter().map(|channel| channel[sample]).collect();
+        let listeners: Vec<Listener> =
+            self.request.wells.iter().flat_map(|plan| self.listeners(plan, &volts, sample)).collect();
+        let responses = DMatrix::from_fn(2 * listeners.len(), ideal.len(), |row, channel| {
+            let response = listeners[row / 2].responses[channel];
+            [response.re, response.im][row % 2]
+        });
+        let sizes: Vec<f64> = responses.column_iter().map(|column| column.norm()).collect();
+        let least_doubted = (WEAKEST_DOUBTED * largest(sizes.iter().copied())).max(1e-100);
+        // A channel with no room is only rounded, so it goes first and the others make up for it.
+        let mut channels: Vec<usize> = (0..ideal.len()).collect();
+        channels.sort_by(|&a, &b| reaches[a].total_cmp(&reaches[b]).then(sizes[b].total_cmp(&sizes[a])));
+
+        // With M = 1 + Σ b·bᵀ/λ over this channel and the later ones, its best error is −bᵀM⁻¹x/λ.
+        let mut inverse = DMatrix::identity(responses.nrows(), responses.nrows());
+        let mut order = Vec::new();
+        for channel in channels.into_iter().rev() {
+            let doubt = (GAIN_DOUBT * sizes[channel].hypot(least_doubted)).powi(2);
+            let through = &inverse * responses.column(channel);
+            let total = doubt + through.dot(&responses.column(channel));
+            // Sherman and Morrison's update.
+            inverse.ger(-1.0 / total, &through, &through, 1.0);
+            order.push((channel, through / -total));
+        }
+        order.reverse();
+        let poles = listeners.iter().map(|listener| listener.pole).collect();
+        Rounding { wells: self.wells_at(sample).collect(), poles, responses, order }
+    }
+
+    /// For each direction in which the ion of `plan` can move: its mode, and the beam's band.
+    fn listeners(&self, plan: &WellPlan, volts: &[f64], sample: usize) -> Vec<Listener> {
+        let Apparatus { trap, ion, electronics, awg, .. } = self.apparatus;
+        let (period, settled) = (awg.sample_period, self.planned(sample, electronics[0].delay()));
+        let axial = plan.frequency_at(settled);
+        let mut modes = vec![(Vector3::ith(trap.axis(), 1.0), axial)];
+        if trap.in_space().is_some() {
+            let position = trap.null(plan.position_at(settled));
+            let hessian = trap.local(*ion, volts, &position, Parts::All).hessian;
+            let axes = Site { position, potential: 0.0, hessian }.principal_axes(trap.axis());
+            modes.extend([1, 2].map(|mode| (axes.directions[mode], ion.frequency(axes.curvatures[mode]).max(axial))));
+        }
+        // The acceleration along a `direction` that one volt at this `frequency` gives, where the ion is when it arrives.
+        let accelerations = |direction: Vector3<f64>, frequency: f64| -> Vec<Complex<f64>> {
+            let delay = mean(electronics.iter().map(|circuit| circuit.group_delay(frequency)));
+            let place = trap.null(plan.position_at(self.planned(sample, delay)));
+            let held = (frequency * period / 2.0).sin() / (frequency * period / 2.0);
+            let of_channel = |channel: usize| {
+                let gradient = trap.unit_local(channel, &place, Parts::Gradient).gradient.dot(&direction);
+                electronics[channel].response(frequency) * (held * ion.charge_to_mass() * gradient)
+            };
+            (0..trap.channels()).map(of_channel).collect()
+        };
+        let scaled = |responses: Vec<Complex<f64>>, by: f64| responses.into_iter().map(|each| each * by).collect();
+        // Samples cannot make noise above their Nyquist frequency, only its images.
+        let band = loudest_band(&electronics[0], (BAND * axial).min(1.0 / period));
+        let of_mode = |(direction, frequency): (Vector3<f64>, f64)| {
+            // Kicks add up over the whole waveform, as a random walk does.
+            let mode = Listener {
+                pole: (Complex::new(-FREQUENCY_DOUBT, 1.0) * frequency * period).exp(),
+                responses: scaled(accelerations(direction, frequency), period * (plan.position.len() as f64).sqrt()),
+            };
+            // Noise in the band moves the well, and only the band's share of its power counts.
+            let beam = Listener {
+                pole: (-band * period).exp().into(),
+                responses: scaled(accelerations(direction, band), band * (band * period).sqrt() / frequency.powi(2)),
+            };
+            [mode, beam]
+        };
+        modes.into_iter().flat_map(of_mode).collect()
+    }
+}
+
+/// The frequency, up to `highest`, near which white noise of the voltage gives the most velocity.
+///
+/// An octave at ω holds the power ω³·|H|². Behind a steep filter that peaks at the corner.
+fn loudest_band(circuit: &Electronics, highest: f64) -> f64 {
+    /// Half an octave each, which reaches a corner a thousand times lower.
+    const STEPS: i32 = 20;
+    let power = |band: &f64| band.powi(3) * circuit.response(*band).norm_sqr();
+    let bands = (0..=STEPS).map(|step| highest / std::f64::consts::SQRT_2.powi(step));
+    bands.max_by(|a, b| power(a).total_cmp(&power(b))).unwrap_or(highest)
+}
+
+/// From 0 to 1 along the way that the voltages take. It stands still while they do.
+fn progress(ideal: &[Vec<f64>]) -> Vec<f64> {
+    let mut way = vec![0.0];
+    for sample in 1..ideal[0].len() {
+        way.push(way[sample - 1] + ideal.iter().map(|volts| (volts[sample] - volts[sample - 1]).abs()).sum::<f64>());
+    }
+    let whole = way[way.len() - 1].max(f64::MIN_POSITIVE);
+    way.iter().map(|part| part / whole).collect()
+}
