@@ -122,7 +122,7 @@ pub use iontwin_scenarios::{
     read_ioncontrol,
 };
 pub use iontwin_storage::{
-    DecimalMark, NamedVoltages, ReadOptions, Recording, Replay, RunInfo, read_measurements, read_voltages,
+    DecimalMark, NamedVoltages, ReadOptions, Recording, Replay, RunInfo, Segment, read_measurements, read_voltages,
     read_waveform, write_measurements, write_waveform,
 };
 

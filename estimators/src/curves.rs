@@ -1,7 +1,7 @@
 //! The Rabi frequency and the resonance over time, from either velocimetry method.
 
 use crate::nulls::{self, NULL, written_with_nulls};
-use crate::series::{interpolate, mean};
+use crate::series::{extent, interpolate, mean};
 use crate::{Assessment, Verdict};
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
@@ -98,6 +98,8 @@ impl Curves {
     }
 
     /// The same curves, with the resonance and its errors averaged over this `period` about each time.
+    ///
+    /// Near the beam's edges the mean is over as much as lies in the beam on both sides, since little is known beyond.
     #[doc(hidden)]
     pub fn averaged_over(&self, period: f64) -> Self {
         /// A mean over this many even points removes the oscillation, and all its harmonics that a fit could hold.
@@ -107,9 +109,14 @@ impl Curves {
         if self.modes.is_empty() || times.windows(2).any(|pair| pair[1] - pair[0] > period / 2.0) {
             return self.clone();
         }
-        let offset = |point: usize| period * ((point as f64 + 0.5) / POINTS as f64 - 0.5);
+        let (first, last) = extent(self.in_the_beam(IN_THE_BEAM).into_iter().map(|index| times[index]));
+        let point_about = |time: f64, point: usize| {
+            let length = (2.0 * (time - first).min(last - time)).clamp(0.0, period);
+            time + length * ((point as f64 + 0.5) / POINTS as f64 - 0.5)
+        };
         let averaged = |values: &mut Vec<f64>| {
-            let around = |time: &f64| mean((0..POINTS).map(|point| interpolate(times, values, time + offset(point))));
+            let around =
+                |&time: &f64| mean((0..POINTS).map(|point| interpolate(times, values, point_about(time, point))));
             *values = times.iter().map(around).collect();
         };
         let variance =

@@ -2,8 +2,8 @@
 //!
 //! It minimises Σ −ln p(datum | expected) + Σ ((value − mean)/spread)²/2 within each parameter's bounds.
 
-use crate::belief::{Belief, Room, bounded_step};
 use crate::goodness::{Datum, Pearson};
+use crate::prior::{Prior, Room, bounded_step};
 use nalgebra::{DMatrix, DVector};
 
 /// A fit from a fair start takes under ten steps. One that creeps along a curved valley ends here.
@@ -20,7 +20,7 @@ const HOPELESS_DAMPING: f64 = 1e8;
 /// One parameter of a model.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Parameter {
-    pub belief: Belief,
+    pub prior: Prior,
     /// A change over which the model is still roughly linear.
     pub scale: f64,
 }
@@ -28,11 +28,11 @@ pub(crate) struct Parameter {
 impl Parameter {
     /// Believed to be `mean` ± `spread`, with no bounds.
     pub fn about(mean: f64, spread: f64) -> Self {
-        Self { belief: Belief { mean, spread, bounds: (f64::NEG_INFINITY, f64::INFINITY) }, scale: spread }
+        Self { prior: Prior { mean, spread, bounds: (f64::NEG_INFINITY, f64::INFINITY) }, scale: spread }
     }
 
     pub fn within(self, low: f64, high: f64) -> Self {
-        Self { belief: Belief { bounds: (low, high), ..self.belief }, ..self }
+        Self { prior: Prior { bounds: (low, high), ..self.prior }, ..self }
     }
 
     pub fn on_a_scale_of(self, scale: f64) -> Self {
@@ -78,7 +78,7 @@ pub(crate) fn jacobian(
     expected: &[f64],
 ) -> Option<DMatrix<f64>> {
     let mut jacobian = DMatrix::zeros(expected.len(), values.len());
-    for (index, parameter) in parameters.iter().enumerate().filter(|(_, parameter)| parameter.belief.is_free()) {
+    for (index, parameter) in parameters.iter().enumerate().filter(|(_, parameter)| parameter.prior.is_free()) {
         let step = DIFFERENCE * parameter.scale;
         let mut moved = values.to_vec();
         moved[index] += step;
@@ -122,10 +122,10 @@ impl<Model: Fn(&[f64]) -> Option<Vec<f64>>> Problem<'_, Model> {
             }
         }
         let factor = information.cholesky()?;
-        let of_priors: f64 = self.parameters.iter().map(|parameter| parameter.belief.precision().ln()).sum();
+        let of_priors: f64 = self.parameters.iter().map(|parameter| parameter.prior.precision().ln()).sum();
         let ln_evidence = (of_priors - factor.ln_determinant()) / 2.0 - cost;
         let covariance = factor.inverse();
-        let left_to_the_prior = |index: usize| covariance[(index, index)] * self.parameters[index].belief.precision();
+        let left_to_the_prior = |index: usize| covariance[(index, index)] * self.parameters[index].prior.precision();
         let fitted = (0..values.len()).map(|index| 1.0 - left_to_the_prior(index)).sum();
         (cost.is_finite() && covariance.iter().all(|entry| entry.is_finite())).then_some(Solution {
             values,
@@ -137,14 +137,14 @@ impl<Model: Fn(&[f64]) -> Option<Vec<f64>>> Problem<'_, Model> {
     }
 
     fn allowed(&self, values: impl Iterator<Item = f64>) -> Vec<f64> {
-        values.zip(self.parameters).map(|(value, parameter)| parameter.belief.allow(value)).collect()
+        values.zip(self.parameters).map(|(value, parameter)| parameter.prior.allow(value)).collect()
     }
 
     fn cost(&self, values: &[f64], expected: &[f64]) -> f64 {
         let of_data: f64 = self.data.iter().zip(expected).map(|(datum, &expected)| datum.cost(expected)).sum();
-        let beliefs = self.parameters.iter().map(|parameter| parameter.belief).zip(values);
-        let free = beliefs.filter(|(belief, _)| belief.is_free());
-        of_data + free.map(|(belief, value)| 0.5 * ((value - belief.mean) / belief.spread).powi(2)).sum::<f64>()
+        let priors = self.parameters.iter().map(|parameter| parameter.prior).zip(values);
+        let free = priors.filter(|(prior, _)| prior.is_free());
+        of_data + free.map(|(prior, value)| 0.5 * ((value - prior.mean) / prior.spread).powi(2)).sum::<f64>()
     }
 
     /// The information JᵀWJ and the score JᵀW·miss, both with the priors'.
@@ -159,7 +159,7 @@ impl<Model: Fn(&[f64]) -> Option<Vec<f64>>> Problem<'_, Model> {
         let per_error_bar = of_rows(&|datum, expected| datum.variance(expected).sqrt().recip());
         let misses = of_rows(&|datum, expected| datum.value - expected).component_mul(&per_error_bar);
         let (mut information, mut score) = (DMatrix::zeros(values.len(), values.len()), DVector::zeros(values.len()));
-        let free: Vec<usize> = (0..values.len()).filter(|&index| self.parameters[index].belief.is_free()).collect();
+        let free: Vec<usize> = (0..values.len()).filter(|&index| self.parameters[index].prior.is_free()).collect();
         for (count, &index) in free.iter().enumerate() {
             whitened.column_mut(index).component_mul_assign(&per_error_bar);
             score[index] = whitened.column(index).dot(&misses);
@@ -168,9 +168,9 @@ impl<Model: Fn(&[f64]) -> Option<Vec<f64>>> Problem<'_, Model> {
                 information[(other, index)] = information[(index, other)];
             }
         }
-        for (index, Parameter { belief, .. }) in self.parameters.iter().enumerate() {
-            information[(index, index)] += belief.precision();
-            score[index] += if belief.is_free() { belief.precision() * (belief.mean - values[index]) } else { 0.0 };
+        for (index, Parameter { prior, .. }) in self.parameters.iter().enumerate() {
+            information[(index, index)] += prior.precision();
+            score[index] += if prior.is_free() { prior.precision() * (prior.mean - values[index]) } else { 0.0 };
         }
         Some((information, score))
     }
@@ -179,7 +179,7 @@ impl<Model: Fn(&[f64]) -> Option<Vec<f64>>> Problem<'_, Model> {
         let mut damped = information.clone();
         damped.set_diagonal(&(information.diagonal() * (1.0 + damping)));
         let rooms: Vec<Room> =
-            (0..values.len()).map(|index| Room::new(index, values[index], &self.parameters[index].belief)).collect();
+            (0..values.len()).map(|index| Room::new(index, values[index], &self.parameters[index].prior)).collect();
         let step = bounded_step(&damped.cholesky()?, score, &rooms);
         Some(self.allowed(values.iter().zip(&step).map(|(value, step)| value + step)))
     }

@@ -2,22 +2,24 @@
 //!
 //! The fits work in rad/µs. Their results are in MHz, because they are what gets printed and stored.
 
-mod belief;
 pub mod calibration;
 mod curves;
 mod decay;
+mod diagnosis;
 mod estimator;
+mod gate;
 mod goodness;
 mod hamiltonian;
+mod layout;
 mod least_squares;
 mod lindblad;
 mod nuisance;
 mod nulls;
 mod offsets;
+mod prior;
 mod pulse;
 mod rabi;
 mod rest;
-mod slips;
 mod speed;
 mod traces;
 mod velocity;
@@ -25,17 +27,19 @@ mod verdict;
 mod wavefront;
 
 pub use curves::{Curves, IN_THE_BEAM};
-pub use decay::{DecayFit, DecayOptions, fit_decay};
+pub use decay::{DecayFit, DecayOptions};
+pub use diagnosis::{fit_decay, fit_hamiltonian, fit_lindblad, fit_pulse, fit_rabi};
 pub use estimator::{BuiltIn, Estimator, EstimatorError};
+pub use gate::transport_gate;
 pub use goodness::{error_bar, residual};
-pub use hamiltonian::{Cost, HamiltonianFit, HamiltonianOptions, Resampling, ScanPredictor, fit_hamiltonian};
+pub use hamiltonian::{Cost, HamiltonianFit, HamiltonianOptions, Resampling, ScanPredictor};
 pub use hamiltonian::{Dephasing, Expectation, Forecast, Likely, PROBE_AREA, RabiY, Shape, Tracker, curve_bound};
-pub use iontwin_hardware_models::{TransportGate, series, transport_gate};
-pub use lindblad::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions, fit_lindblad, lindblad_bound};
+pub use iontwin_hardware_models::{TransportGate, series};
+pub use lindblad::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions, lindblad_bound};
 pub use nuisance::{LONGEST_RISE, Nuisances, SetAside, Spoilage};
 pub use offsets::{LoggedLine, Offsets, ZeroLog};
-pub use pulse::{PulseFit, PulseOptions, fit_pulse, locate_lines, pulse_bound};
-pub use rabi::{Damping, RabiFit, RabiOptions, fit_rabi};
+pub use pulse::{PulseFit, PulseOptions, locate_lines, pulse_bound};
+pub use rabi::{Damping, RabiFit, RabiOptions};
 pub use rest::{RestLine, fit_rest};
 pub use speed::Speed;
 pub use velocity::{DopplerModel, Velocity, carrier_left_in, velocity, velocity_in};

@@ -28,6 +28,9 @@ const SCAN_POINTS: usize = 8;
 /// The walk is tried at sizes from a quarter of the noise's variance over the run, doubling this many times.
 const WALK_SIZES: i32 = 24;
 
+/// The brightest time is near the beam's centre, so a second round leaves nothing to move.
+const CENTRING_ROUNDS: usize = 2;
+
 /// What is to be taken from a scan's resonance, in rad/µs.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Offsets {
@@ -84,18 +87,29 @@ impl Offsets {
         [0, 1, 2].map(|which| self.deviations.iter().map(|all| all[which].powi(2)).sum::<f64>().sqrt())
     }
 
-    /// How far the ion is from the beam's centre at each time of `curves`, by the integral of its Doppler shift.
+    /// How far the ion is from the beam's centre at each time of `curves`.
+    ///
+    /// The field's part of the resonance is no motion, so with u the rest over the Doppler slope k, ż = u − (g/k)·z.
+    /// That is integrated both ways from the brightest time, whose own place is then moved until the beam is at zero.
     pub fn places(&self, curves: &Curves) -> Vec<f64> {
-        let speed = |i: usize| (TAU * curves.resonance_mhz[i] - self.at(TAU * curves.rabi_mhz[i])) / self.doppler_slope;
-        let mut places = vec![0.0];
-        for i in 1..curves.time_us.len() {
-            places.push(places[i - 1] + (speed(i - 1) + speed(i)) / 2.0 * (curves.time_us[i] - curves.time_us[i - 1]));
-        }
         let seen = |(rabi, &is_seen): (&f64, &bool)| if is_seen { *rabi } else { 0.0 };
         let rabi: Vec<f64> = curves.rabi_mhz.iter().zip(&curves.observable).map(seen).collect();
-        let (centre, _) = locate_beam(&places, &rabi, &in_the_core(&rabi));
+        let Some(brightest) = (0..rabi.len()).max_by(|&a, &b| rabi[a].total_cmp(&rabi[b])) else { return Vec::new() };
+        let speed = |i: usize| (TAU * curves.resonance_mhz[i] - self.at(TAU * curves.rabi_mhz[i])) / self.doppler_slope;
+        let (mut places, weights) = (vec![0.0; rabi.len()], in_the_core(&rabi));
+        for _ in 0..CENTRING_ROUNDS {
+            let later = (brightest + 1..rabi.len()).map(|to| (to - 1, to));
+            for (from, to) in later.chain((0..brightest).rev().map(|to| (to + 1, to))) {
+                let half_step = (curves.time_us[to] - curves.time_us[from]) / 2.0;
+                let of_the_field = half_step * self.gradient / self.doppler_slope;
+                let moved = half_step * (speed(from) + speed(to));
+                places[to] = (places[from] * (1.0 - of_the_field) + moved) / (1.0 + of_the_field);
+            }
+            let (centre, _) = locate_beam(&places, &rabi, &weights);
+            places.iter_mut().for_each(|place| *place -= centre);
+        }
         // Curves with no beam, or light with no Doppler shift, say nothing of the place.
-        places.iter().map(|place| Some(place - centre).filter(|place| place.is_finite()).unwrap_or_default()).collect()
+        places.into_iter().map(|place| if place.is_finite() { place } else { 0.0 }).collect()
     }
 
     /// The same at one `time`.
@@ -156,6 +170,8 @@ pub struct ZeroLog {
     pub known: Offsets,
     /// In the order taken.
     pub lines: Vec<LoggedLine>,
+    /// The share by which the distances between their places may be off, and so the gradient too.
+    pub place_doubt: f64,
 }
 
 /// The lines, as a Gaussian vector.
@@ -198,7 +214,7 @@ impl Lines {
 impl ZeroLog {
     /// A log with no line yet.
     pub fn new(known: Offsets) -> Self {
-        Self { known, lines: Vec::new() }
+        Self { known, lines: Vec::new(), place_doubt: 0.0 }
     }
 
     fn first_visit(&self) -> impl Iterator<Item = &LoggedLine> {
@@ -207,7 +223,7 @@ impl ZeroLog {
 
     /// χ² of the first visit's lines about one zero, light shift and gradient. Four lines have one degree of freedom.
     pub fn disagreement(&self) -> f64 {
-        let first = Self { known: self.known.clone(), lines: self.first_visit().copied().collect() };
+        let first = Self { lines: self.first_visit().copied().collect(), ..self.clone() };
         let light_shift = || Some(first.condition(first.as_measured(0.0), (0.0, 0.0), 0.0)?.light_shift);
         let chi2 = || Some(first.as_measured(light_shift()?).misfit(0.0)?.0);
         (first.lines.len() > 3).then(chi2).flatten().unwrap_or_default()
@@ -278,11 +294,12 @@ impl ZeroLog {
         let spread = (prior - weights.tr_mul(&coupling)).symmetric_eigen();
         let deviation = |mode: usize| (spread.eigenvectors.column(mode) * spread.eigenvalues[mode].abs().sqrt()).into();
         let estimate = weights.tr_mul(&lines.values);
+        let gradient = self.known.gradient + estimate[2];
         Some(Offsets {
             zero: self.lines[0].line.resonance + estimate[0],
             light_shift: estimate[1],
-            gradient: self.known.gradient + estimate[2],
-            deviations: (0..3).map(deviation).collect(),
+            gradient,
+            deviations: (0..3).map(deviation).chain([[0.0, 0.0, gradient * self.place_doubt]]).collect(),
             are_measured: true,
             ..self.known.clone()
         })
@@ -300,7 +317,7 @@ mod tests {
             LoggedLine { seconds, place: 0.0, line }
         };
         let light = Beam { peak_rabi: 2.0, ..Beam::eth() }.into();
-        ZeroLog { known: Offsets::none_in(&light), lines: lines.iter().map(logged).collect() }
+        ZeroLog { lines: lines.iter().map(logged).collect(), ..ZeroLog::new(Offsets::none_in(&light)) }
     }
 
     #[test]
@@ -319,6 +336,21 @@ mod tests {
         assert!((offsets.gradient - 0.002).abs() < 2e-6);
         // The two lines at one place then differ by 0.06 ± 0.014.
         assert!(rests(0.0).disagreement() < 0.2 && (rests(0.03).disagreement() - 18.0).abs() < 0.5);
+    }
+
+    #[test]
+    fn an_ion_is_placed_rightly_where_the_field_shifts_it_as_much_as_its_speed_does() {
+        let offsets = Offsets::none_in(&Beam::eth().into()).with(0.3, 0.0, 0.01);
+        let (times, place) = (linspace(0.0, 1000.0, 201), |time: f64| 0.1 * (time - 512.0));
+        let of_each = |value: &dyn Fn(f64) -> f64| times.iter().map(|&time| value(place(time))).collect();
+        let curves = Curves {
+            rabi_mhz: of_each(&|z| 0.02 * (-(z / 30.0).powi(2)).exp()),
+            resonance_mhz: of_each(&|z| (0.3 + 0.1 * offsets.doppler_slope + 0.01 * z) / TAU),
+            observable: vec![true; times.len()],
+            time_us: times.clone(),
+            ..Curves::default()
+        };
+        assert!(offsets.places(&curves).iter().zip(&times).all(|(found, &time)| (found - place(time)).abs() < 0.05));
     }
 
     #[test]

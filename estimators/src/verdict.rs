@@ -1,5 +1,6 @@
 //! Whether a fit can be believed.
 
+use crate::diagnosis::Diagnosis;
 use iontwin_lab::FORMAT_VERSION;
 use serde::{Deserialize, Serialize};
 
@@ -44,6 +45,9 @@ pub struct Assessment {
     pub p_value: f64,
     /// What else the user should know.
     pub warnings: Vec<String>,
+    /// What the reason says, if it blames the file or the choice of fit.
+    #[serde(skip)]
+    pub(crate) diagnosis: Option<Diagnosis>,
 }
 
 impl Default for Assessment {
@@ -56,6 +60,7 @@ impl Default for Assessment {
             chi2_reduced: 1.0,
             p_value: 1.0,
             warnings,
+            diagnosis: None,
         }
     }
 }
@@ -74,6 +79,11 @@ impl Assessment {
 
     pub(crate) fn undetermined(self, reason: impl Into<String>) -> Self {
         Self { verdict: Verdict::Undetermined, reason: reason.into(), ..self }
+    }
+
+    /// Whether its χ² is a fit's. One that gave up before it fitted anything keeps the default.
+    pub(crate) fn has_a_misfit(&self) -> bool {
+        self.verdict != Verdict::Undetermined || (self.chi2_reduced, self.p_value) != (1.0, 1.0)
     }
 
     /// The factor on error bars: a poor fit's scatter stands in for the noise it does not explain.

@@ -28,7 +28,7 @@ const INDEPENDENT_NOISE: f64 = 0.03;
 const LARGEST_ERROR: f64 = 0.5;
 /// A distance explains the measured radius if the logarithm of their ratio is below this. A waist is seldom known better.
 const RADIUS_AGREES: f64 = 0.35;
-/// And it beats a rival whose logarithm is this much larger.
+/// A distance beats an alternative whose radius is off by this much more, in the logarithm.
 const RADIUS_DECIDES: f64 = 0.2;
 /// Scans are compared while the ion is in both beams, if they share this much of that time.
 const LEAST_OVERLAP: f64 = 0.1;
@@ -174,8 +174,8 @@ fn judge(best: &Distance, others: &[Distance], p_value: f64, radius: Option<f64>
     } else if others.is_empty() {
         return (Verdict::Ok, format!("The velocities agree at {}.", best.in_words()));
     }
-    let rivals = others.iter().map(Distance::in_words).collect::<Vec<_>>().join(" and ");
-    let found = format!("The velocities agree at {}, and as well at {rivals}.", best.in_words());
+    let alternatives = others.iter().map(Distance::in_words).collect::<Vec<_>>().join(" and ");
+    let found = format!("The velocities agree at {}, and as well at {alternatives}.", best.in_words());
     let is_beaten = |other: &Distance| other.mismatch(radius) > best.mismatch(radius) + RADIUS_DECIDES;
     if best.mismatch(radius) < RADIUS_AGREES && others.iter().all(is_beaten) {
         (Verdict::Ok, found + " Only the first gives the beam's measured radius.")

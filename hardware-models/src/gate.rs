@@ -21,48 +21,54 @@ pub struct TransportGate {
     pub infidelity: f64,
 }
 
-/// The gate of these curves, which are interpolated linearly.
-pub fn transport_gate(time_us: &[f64], rabi_mhz: &[f64], resonance_mhz: &[f64]) -> TransportGate {
-    const SUBSTEPS: usize = 8;
-    let level = GATE_WINDOW * crate::series::largest(rabi_mhz.iter().copied());
-    let lit = (1..time_us.len()).filter(|&i| rabi_mhz[i - 1].abs() > level && rabi_mhz[i].abs() > level);
-    let pieces: Vec<[f64; 3]> = lit
-        .flat_map(|i| {
-            (0..SUBSTEPS).map(move |substep| {
-                let at = |values: &[f64]| {
-                    values[i - 1] + (values[i] - values[i - 1]) * (substep as f64 + 0.5) / SUBSTEPS as f64
-                };
-                [TAU * (time_us[i] - time_us[i - 1]) / SUBSTEPS as f64, at(rabi_mhz), at(resonance_mhz)]
-            })
-        })
-        .collect();
-    let rotation_rad: f64 = pieces.iter().map(|[step, rabi, _]| step * rabi).sum();
-    if rotation_rad.abs() < LEAST_ROTATION {
-        return TransportGate::default();
-    }
-    let detuning_mhz = pieces.iter().map(|[step, rabi, resonance]| step * rabi * resonance).sum::<f64>() / rotation_rad;
-    let turn = |[step, rabi, resonance]: &[f64; 3]| {
-        UnitQuaternion::from_scaled_axis(Vector3::new(-rabi, 0.0, detuning_mhz - resonance) * *step)
-    };
-    let actual = pieces.iter().fold(UnitQuaternion::identity(), |so_far, piece| turn(piece) * so_far);
-    let error = UnitQuaternion::from_scaled_axis(Vector3::x() * rotation_rad) * actual;
-    TransportGate { rotation_rad, detuning_mhz, infidelity: 2.0 / 3.0 * error.vector().norm_squared() }
+/// A stretch of time in which the qubit's precession vector changes linearly.
+#[derive(Clone, Copy, Debug)]
+pub struct GateInterval {
+    /// Its length.
+    pub length: f64,
+    /// The vector (−Ω, 0, δL − r) at its start, and at its end.
+    pub ends: [Vector3<f64>; 2],
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+impl GateInterval {
+    /// The vector at this `share` of its length.
+    pub fn at(&self, share: f64) -> Vector3<f64> {
+        self.ends[0].lerp(&self.ends[1], share)
+    }
+}
 
-    #[test]
-    fn a_small_chirp_has_the_perturbative_infidelity() {
-        let times = crate::series::linspace(-1.0, 1.0, 201);
-        let gate = |slope: f64| {
-            transport_gate(&times, &[0.25; 201], &times.iter().map(|t| 3.0 + slope * t).collect::<Vec<_>>())
+impl TransportGate {
+    /// The gate of these curves, which are interpolated linearly. `propagate` gives the rotation of one interval.
+    ///
+    /// The twin and the estimators each bring their own, so that an error in either shows up against the other.
+    #[doc(hidden)]
+    pub fn of(
+        time_us: &[f64],
+        rabi_mhz: &[f64],
+        resonance_mhz: &[f64],
+        propagate: fn(&GateInterval) -> UnitQuaternion<f64>,
+    ) -> Self {
+        let level = GATE_WINDOW * crate::series::largest(rabi_mhz.iter().copied());
+        let lit = || (1..time_us.len()).filter(|&i| rabi_mhz[i - 1].abs() > level && rabi_mhz[i].abs() > level);
+        // Simpson's rule is exact for Ω times a straight line.
+        let integral = |weight: &dyn Fn(usize) -> f64| -> f64 {
+            let of_an_interval = |i: usize| {
+                let ends = rabi_mhz[i - 1] * weight(i - 1) + rabi_mhz[i] * weight(i);
+                let middle = (rabi_mhz[i - 1] + rabi_mhz[i]) * (weight(i - 1) + weight(i));
+                TAU * (time_us[i] - time_us[i - 1]) * (ends + middle) / 6.0
+            };
+            lit().map(of_an_interval).sum()
         };
-        assert!(gate(0.0).infidelity < 1e-20);
-        assert!((gate(0.0).rotation_rad - TAU / 2.0).abs() < 1e-12);
-        // To first order the error angle is 2π·slope·∫t·sin(πt/2)dt = 2π·slope·8/π².
-        let angle = TAU * 1e-3 * 32.0 / (TAU * TAU);
-        assert!((gate(1e-3).infidelity / (angle * angle / 6.0) - 1.0).abs() < 1e-3);
+        let rotation_rad = integral(&|_| 1.0);
+        if rotation_rad.abs() < LEAST_ROTATION {
+            return Self::default();
+        }
+        let detuning_mhz = integral(&|i| resonance_mhz[i]) / rotation_rad;
+        let vector = |i: usize| TAU * Vector3::new(-rabi_mhz[i], 0.0, detuning_mhz - resonance_mhz[i]);
+        let interval =
+            |i: usize| GateInterval { length: time_us[i] - time_us[i - 1], ends: [vector(i - 1), vector(i)] };
+        let actual = lit().fold(UnitQuaternion::identity(), |so_far, i| propagate(&interval(i)) * so_far);
+        let error = UnitQuaternion::from_scaled_axis(Vector3::x() * rotation_rad) * actual;
+        Self { rotation_rad, detuning_mhz, infidelity: 2.0 / 3.0 * error.vector().norm_squared() }
     }
 }

@@ -5,7 +5,6 @@
 mod backend;
 mod clock;
 mod error;
-mod interrupt;
 mod limits;
 mod measurements;
 mod random;
@@ -15,7 +14,7 @@ mod wording;
 pub use backend::{Backend, BackendError, Progress};
 pub use clock::{Timing, Usage, duration_in_words};
 pub use error::{InputError, quoted};
-pub use interrupt::{Interrupt, checkpoint};
+pub use iontwin_interrupt::{Interrupt, checkpoint};
 pub use limits::{ChannelLimits, Limits};
 pub use measurements::{MAX_ROWS, MAX_SHOTS, Measurements, Outcome, Row, Setting, SettingKey};
 pub use random::random_stream;

@@ -148,8 +148,10 @@ class Scenario:
         """
 
         def call(method: str, arguments: str) -> str:
-            is_optional = method in ("seek", "seek_clock") and not hasattr(lab, method)
-            reply = None if is_optional else getattr(lab, method)(*json.loads(arguments))
-            return to_json(reply if method in ("describe", "measure") else None)
+            if method == "measure_more" and not hasattr(lab, method):
+                method = "measure"
+            is_missing = method in ("seek", "seek_clock", "has_new_ion") and not hasattr(lab, method)
+            reply = None if is_missing else getattr(lab, method)(*json.loads(arguments))
+            return to_json(reply if method in ("describe", "measure", "measure_more", "has_new_ion") else None)
 
         return _finished(*self._native.run(None if lab is None else call, out, resume, force))

@@ -8,10 +8,12 @@ use serde_json::{Value, json};
 use std::time::Duration;
 
 /// Each method's name, arguments and description.
-pub(super) const METHODS: [(&str, &[&str], &str); 7] = [
+pub(super) const METHODS: [(&str, &[&str], &str); 9] = [
     ("describe", &[], "The lab's channels and limits."),
     ("load_waveform", &["sample_period_us", "volts"], "Load a waveform: one list of volts for each channel."),
     ("measure", &["settings"], "Measure a list of settings, and return {'count0': [...]}."),
+    ("measure_more", &["settings"], "The same, for more of the scan that the last `measure` began."),
+    ("has_new_ion", &[], "Whether another ion has been loaded, when the last is found to be gone."),
     ("seek", &["loads", "settings"], "Say how many waveforms and settings of a run are already done."),
     ("seek_clock", &["now", "ion_loaded"], "Say what a run has used by now, and had when its ion was loaded."),
     ("ping", &[], "True, for ARTIQ's controller manager."),
@@ -44,6 +46,24 @@ impl<C> ControllerLab<C> {
     }
 }
 
+impl<C: Controller> ControllerLab<C> {
+    fn in_batches(&mut self, method: &str, settings: &[Setting]) -> Result<Measurements, BackendError> {
+        let (limits, mut scan) = (self.limits()?, Measurements::default());
+        limits.check_settings(settings)?;
+        for batch in limits.batches(settings) {
+            let seconds =
+                batch.iter().map(|setting| f64::from(setting.shots)).sum::<f64>() * limits.shot_time_us * 1e-6;
+            let reply = self.controller.call(
+                method,
+                json!([settings_to_json(batch)]),
+                Duration::from_secs_f64((2.0 * seconds).min(1e6)),
+            )?;
+            scan.append(parse_outcomes(batch, &reply)?).map_err(BackendError::BadReply)?;
+        }
+        Ok(scan)
+    }
+}
+
 impl<C: Controller> Backend for ControllerLab<C> {
     fn limits(&mut self) -> Result<Limits, BackendError> {
         let limits = self
@@ -61,19 +81,18 @@ impl<C: Controller> Backend for ControllerLab<C> {
     }
 
     fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
-        let (limits, mut scan) = (self.limits()?, Measurements::default());
-        limits.check_settings(settings)?;
-        for batch in limits.batches(settings) {
-            let seconds =
-                batch.iter().map(|setting| f64::from(setting.shots)).sum::<f64>() * limits.shot_time_us * 1e-6;
-            let reply = self.controller.call(
-                "measure",
-                json!([settings_to_json(batch)]),
-                Duration::from_secs_f64((2.0 * seconds).min(1e6)),
-            )?;
-            scan.append(parse_outcomes(batch, &reply)?).map_err(BackendError::BadReply)?;
-        }
-        Ok(scan)
+        self.in_batches("measure", settings)
+    }
+
+    fn measure_more(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
+        let method = if self.controller.offers("measure_more")? { "measure_more" } else { "measure" };
+        self.in_batches(method, settings)
+    }
+
+    fn has_new_ion(&mut self) -> bool {
+        // A controller that cannot say has loaded none, and the run then stops where it can be resumed.
+        self.controller.offers("has_new_ion") == Ok(true)
+            && self.controller.call("has_new_ion", json!([]), Duration::ZERO) == Ok(true.into())
     }
 
     fn seek(&mut self, progress: Progress) -> Result<(), BackendError> {
@@ -113,6 +132,8 @@ pub fn call_method(lab: &mut dyn Backend, method: &str, arguments: &Value, named
         }
         "seek_clock" => lab.seek_clock(typed(argument(0)?)?, typed(argument(1)?)?).map(|()| Value::Null),
         "measure" => lab.measure(&parse_settings(argument(0)?.1)?).map(|measurements| outcomes_to_json(&measurements)),
+        "measure_more" => lab.measure_more(&parse_settings(argument(0)?.1)?).map(|more| outcomes_to_json(&more)),
+        "has_new_ion" => Ok(lab.has_new_ion().into()),
         _ => Ok(true.into()),
     };
     result.map_err(|error| error.to_string())

@@ -64,6 +64,9 @@ pub(super) fn outcomes_to_json(measurements: &Measurements) -> Value {
     if !measurements.photon_counts().is_empty() {
         reply["photon_counts"] = json!(measurements.photon_counts());
     }
+    if !measurements.clock().is_empty() {
+        reply["clock_s"] = json!(measurements.clock());
+    }
     reply
 }
 
@@ -95,5 +98,8 @@ pub(super) fn parse_outcomes(settings: &[Setting], reply: &Value) -> Result<Meas
         .map(Vec::deserialize)
         .transpose()
         .map_err(|error| bad(format!("photon_counts: {error}")))?;
-    Ok(Measurements::pair(settings, outcomes).map_err(bad)?.with_photon_counts(histograms.unwrap_or_default()))
+    // Timestamps only refine a fit, so the counts are kept whatever is wrong with them.
+    let clock = numbers("clock_s").unwrap_or_default();
+    let measurements = Measurements::pair(settings, outcomes).map_err(bad)?;
+    Ok(measurements.with_photon_counts(histograms.unwrap_or_default()).with_clock(clock))
 }

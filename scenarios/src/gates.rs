@@ -1,18 +1,8 @@
 //! Judging metrics against their bounds.
 
 use crate::config::Gate;
+use crate::metrics::Metrics;
 use serde::Serialize;
-use std::collections::BTreeMap;
-
-/// Metrics by name. Every value is finite; one that could not be worked out is absent.
-pub(crate) type Metrics = BTreeMap<String, f64>;
-
-pub(crate) fn finite<N: ToString>(values: impl IntoIterator<Item = (N, Option<f64>)>) -> Metrics {
-    values
-        .into_iter()
-        .filter_map(|(name, value)| Some((name.to_string(), value.filter(|value| value.is_finite())?)))
-        .collect()
-}
 
 /// One gate's outcome.
 #[derive(Clone, Debug, PartialEq, Serialize)]

@@ -1,6 +1,6 @@
 //! The nominal lab in a few lines, with which a report opens.
 
-use crate::config::Kind;
+use crate::experiments::{Kind, Whereabouts};
 use crate::{Scenario, number};
 use iontwin_hardware_models::{Apparatus, Electronics, Ion};
 use std::f64::consts::TAU;
@@ -67,7 +67,7 @@ impl Scenario {
         let parts = [
             ("ion", Some(apparatus.map_or_else(by_its_keys, |apparatus| apparatus.ion.name()))),
             ("trap", apparatus.map(|apparatus| trap(self, apparatus))),
-            ("beam", (!matches!(kind, Kind::Tomography | Kind::Decay)).then_some(light)),
+            ("beam", (kind.needs().ion != Whereabouts::AtRestInTheDark).then_some(light)),
             ("electronics", apparatus.map(|apparatus| electronics(self, apparatus))),
         ];
         parts.into_iter().filter_map(|(part, words)| Some([part.into(), words?])).collect()

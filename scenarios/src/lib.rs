@@ -38,16 +38,19 @@ pub use digits::{number, significant, with_error};
 pub use experiments::{
     BoardStudy, Comparison, DesignStudy, DurationPoint, Durations, FilterStudy, IlcStudy, MethodStudy, ProfileStudy,
 };
-pub use experiments::{ResponseStudy, ScanStudy, TomographyStudy, TraceStudy, TrueCurves, WavefrontStudy};
+pub use experiments::{
+    Details, ResponseStudy, ScanStudy, Shows, TomographyStudy, TraceStudy, TrueCurves, WavefrontStudy,
+};
 pub use external::CommandEstimator;
 pub use figures::{decay_figures, rabi_figures};
 pub use folder::{Existing, RunFolder, write_json};
 pub use gates::GateResult;
 pub use ioncontrol::{IonControlOptions, IonControlVoltages, read_ioncontrol};
 pub use iontwin_twin::{CrystalTrack, Landscape, ModeTrack, PartingTrack, Performance, RadialTrack, WellTrack};
+pub use metrics::ShotLaw;
 pub use modes::{AtRest, Modes, ModesOptions, ModesVerdict};
 pub use reference::{scenario_reference, scenario_schema};
-pub use result::{Details, Run, RunError, RunResult, RunVerdict, wiring_in_words};
+pub use result::{Run, RunError, RunResult, RunVerdict, wiring_in_words};
 pub use runner::Runner;
 pub use scenario::Scenario;
 pub use trap_summary::{DrawnElectrode, GridMisfit, TrapSummary};

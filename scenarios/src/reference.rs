@@ -2,7 +2,8 @@
 
 use crate::campaign::CAMPAIGN_METRICS;
 use crate::config::File;
-use crate::metrics::{About, KINDS, metrics_of};
+use crate::experiments::Kind;
+use crate::metrics::About;
 use crate::validation::{plain, required};
 use schemars::generate::SchemaSettings;
 use serde_json::Value;
@@ -40,9 +41,10 @@ fn drop_table_defaults(schema: &mut Value) {
 pub fn scenario_reference() -> String {
     let mut page = String::from(include_str!("reference-introduction.md"));
     page += "\n## Kinds and their metrics\n\nA metric marked † needs the twin's truth. On another backend its gates are skipped.\n";
-    for (kind, name, about) in KINDS {
+    for (kind, name) in Kind::ALL {
+        let about = kind.about();
         let _ = write!(page, "\n### `{name}`\n\n{about}\n\n| metric | meaning |\n| --- | --- |\n");
-        for About { name: metric, needs_truth, meaning } in metrics_of(kind) {
+        for About { name: metric, needs_truth, meaning, .. } in kind.metrics() {
             let _ = writeln!(page, "| `{metric}`{} | {meaning} |", if needs_truth { " †" } else { "" });
         }
     }

@@ -1,14 +1,11 @@
 //! What a run gives.
 
 use crate::TrapSummary;
-use crate::experiments::{
-    DesignStudy, FilterStudy, IlcStudy, MethodStudy, ProfileStudy, ResponseStudy, ScanStudy, TomographyStudy,
-    TraceStudy, WavefrontStudy,
-};
+use crate::experiments::{Details, Kind};
 use crate::gates::GateResult;
 use crate::score::Score;
 use iontwin_control::{ControlError, DesignError, Fit, Shim};
-use iontwin_estimators::{DecayFit, EstimatorError, RabiFit, Verdict};
+use iontwin_estimators::{EstimatorError, Verdict};
 use iontwin_lab::{BackendError, InputError, Waveform};
 use iontwin_storage::{Cell, Recording, columns_to_csv};
 use serde::Serialize;
@@ -80,27 +77,6 @@ impl std::fmt::Display for RunVerdict {
     }
 }
 
-/// What each kind of experiment found.
-#[derive(Clone, Debug, Serialize)]
-#[serde(untagged)]
-#[non_exhaustive]
-#[allow(missing_docs)]
-pub enum Details {
-    Design(Box<DesignStudy>),
-    Scan(Box<ScanStudy>),
-    Ilc(Box<IlcStudy>),
-    Methods(Box<MethodStudy>),
-    Wavefront(Box<WavefrontStudy>),
-    Profiles(Box<ProfileStudy>),
-    Response(ResponseStudy),
-    Filters(Box<FilterStudy>),
-    Tomography(Box<TomographyStudy>),
-    Rabi(Box<TraceStudy<RabiFit>>),
-    Decay(Box<TraceStudy<DecayFit>>),
-    IonLost { lost_at_us: f64, lost_near_um: f64 },
-    IonGone { dark_shots: u64 },
-}
-
 /// The content of `result.json`.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -149,7 +125,7 @@ pub struct RunResult {
     #[serde(flatten)]
     pub details: Details,
     #[serde(skip)]
-    pub(crate) kind: crate::config::Kind,
+    pub(crate) kind: Kind,
     #[serde(skip)]
     pub(crate) scores: Vec<Score>,
     /// Whether it gives numbers to use, whatever its verdict.
@@ -174,7 +150,7 @@ impl RunResult {
 
     /// What one of its metrics is.
     pub fn meaning_of(&self, metric: &str) -> &'static str {
-        crate::metrics::meaning(self.kind, metric)
+        self.kind.metric(metric).map_or("", |about| about.meaning)
     }
 
     /// The shots and the lab time in a sentence, if any were spent.

@@ -1,9 +1,8 @@
 //! Runs a scenario on a lab.
 
-use crate::config::Kind;
-use crate::experiments::{self, Bench, Findings};
+use crate::experiments::{self, Findings, Kind, Reality, RunContext, Totals};
 use crate::gates::GateResult;
-use crate::metrics::{Totals, evaluate, metrics_of, totals_of};
+use crate::metrics::evaluate;
 use crate::validation::Fault;
 use crate::{Details, Run, RunError, RunFolder, RunResult, RunVerdict, Scenario};
 use iontwin_control::Design;
@@ -40,8 +39,8 @@ impl Runner<'_> {
     }
 
     fn conduct(self, scenario: &Scenario, kind: Kind) -> Result<Run, RunError> {
-        if kind == Kind::FilterComparison && self.lab.is_some() {
-            let cause = "a filter comparison swaps the boards, which only the twin can do";
+        let needs = kind.needs();
+        if let Some(cause) = needs.only_the_twin.filter(|_| self.lab.is_some()) {
             return Err(scenario.locate(Fault::new("kind", cause, "Leave out `--backend`")).into());
         }
         let (mut truth, mut twin) = (None, None);
@@ -50,19 +49,17 @@ impl Runner<'_> {
             None => twin.insert(Twin::new(truth.insert(scenario.truth()?).clone())),
         };
         let (journal, past) = self.folder.map(RunFolder::journal_and_past).unzip();
-        let mut bench = Bench {
-            scenario,
-            kind,
-            lab: Recorder::new(lab, journal).resuming(past.unwrap_or_default()),
-            truth: truth.as_ref(),
+        let (believed, lab) =
+            (scenario.without_its_truth(), Recorder::new(lab, journal).resuming(past.unwrap_or_default()));
+        let mut run = RunContext {
             estimator: self.estimator,
             progress: self.progress,
             surveys: self.surveys,
-            warnings: Vec::new(),
-            imprecision: None,
-            designed: None,
+            ..RunContext::new(&believed, lab)
         };
-        let findings = match experiments::conduct(&mut bench) {
+        let has_errors = scenario.file.truth.errors != Default::default();
+        let reality = truth.as_ref().map(|truth| Reality { truth, keys: &scenario.real_lab, has_errors });
+        let findings = match kind.run(&mut run, reality) {
             Err(RunError::Backend(lost @ BackendError::IonLost { time_us, position_um })) => {
                 let reason =
                     format!("In the simulated lab {lost}. Move more slowly, or make the well stiffer or deeper.");
@@ -78,31 +75,29 @@ impl Runner<'_> {
             }
             findings => findings?,
         };
-        let contradiction = findings.contradiction(kind);
+        let contradiction = findings.contradiction();
         let simulated = truth.is_some();
         let mut metrics = findings.metrics;
-        let return_waveform = findings.waveform.as_ref().and_then(|waveform| bench.way_back(waveform));
-        let transport_starts_us = bench.designed.as_ref().map(Design::lead).filter(|&lead| lead > 0.0);
-        let channel_names = bench.designed.as_ref().map_or(Vec::new(), |design| design.apparatus.channel_names.clone());
-        let in_space = bench.designed.as_ref().filter(|design| design.apparatus.trap.in_space().is_some());
+        let return_waveform = findings.waveform.as_ref().and_then(|waveform| run.way_back(waveform));
+        let transport_starts_us = run.designed.as_ref().map(Design::lead).filter(|&lead| lead > 0.0);
+        let channel_names = run.designed.as_ref().map_or(Vec::new(), |design| design.apparatus.channel_names.clone());
+        let in_space = run.designed.as_ref().filter(|design| design.apparatus.trap.in_space().is_some());
         let shims = in_space.filter(|_| findings.waveform.is_some()).map_or(Vec::new(), Design::shims);
         let tilt_shims =
-            bench.designed.as_ref().filter(|_| findings.waveform.is_some()).map_or(Vec::new(), Design::tilt_shims);
+            run.designed.as_ref().filter(|_| findings.waveform.is_some()).map_or(Vec::new(), Design::tilt_shims);
         let trap = in_space.map_or(Ok(None), |design| scenario.trap_summary(&design.request.wells[0].position))?;
-        let lab_in_words = scenario.lab_in_words(kind, bench.designed.as_ref().map(|design| &design.apparatus));
-        let mut warnings = bench.warnings;
-        if !self.estimator.is_built_in()
-            && matches!(kind, Kind::Design | Kind::FilterComparison | Kind::ElectrodeResponse)
-        {
+        let lab_in_words = scenario.lab_in_words(kind, run.designed.as_ref().map(|design| &design.apparatus));
+        let mut warnings = run.warnings;
+        if !self.estimator.is_built_in() && !needs.estimator {
             warnings.push("This kind of scenario has no use for another estimator, so it was not called.".into());
         }
-        let usage = bench.lab.usage();
-        let recording = bench.lab.finish();
+        let usage = run.lab.usage();
+        let recording = run.lab.finish();
         let lab_time_s =
             truth.as_ref().map_or(scenario.timing_with(recording.limits.as_ref()), |truth| truth.timing).seconds(usage);
         let totals = Totals { lab_time_s, pull_rms: findings.scores.first().and_then(|score| score.pull_rms()) };
-        metrics.extend(evaluate(totals_of(kind), &totals));
-        let known = metrics_of(kind);
+        metrics.extend(evaluate(kind.totals(), &totals));
+        let known = kind.metrics();
         let applies = |name: &str| {
             kind == scenario.kind
                 && known.iter().any(|metric| metric.name == name && (simulated || !metric.needs_truth))
@@ -114,7 +109,7 @@ impl Runner<'_> {
             description: scenario.description().into(),
             seed: scenario.seed(),
             // A design's figures are predictions, whichever lab gave its limits.
-            simulated: simulated || kind == Kind::Design,
+            simulated: simulated || !needs.measures,
             verdict: findings.verdict,
             reason: findings.reason,
             contradiction,
@@ -162,18 +157,7 @@ impl Scenario {
     ///
     /// There is one table, or one for each beam position or velocity profile.
     pub fn simulate(&self) -> Result<Vec<Measurements>, RunError> {
-        let (mut twin, progress) = (self.twin()?, &|_: &str| ());
-        experiments::measure_only(&mut Bench {
-            scenario: self,
-            kind: self.kind,
-            lab: Recorder::new(&mut *twin, None),
-            truth: None,
-            estimator: &BuiltIn,
-            progress,
-            surveys: false,
-            warnings: Vec::new(),
-            imprecision: None,
-            designed: None,
-        })
+        let (mut twin, believed) = (self.twin()?, self.without_its_truth());
+        self.kind.simulate(&mut RunContext::new(&believed, Recorder::new(&mut *twin, None)))
     }
 }

@@ -1,9 +1,10 @@
 //! A scenario that has been read and checked.
 
 use crate::build::trap::Shelf;
-use crate::config::{File, Kind, Lab};
+use crate::config::{File, Lab};
+use crate::experiments::Kind;
 use crate::validation::{Fault, line_at, line_of, out_of_range, schema_of};
-use crate::{BUILT_IN, family, metrics, scenario_schema};
+use crate::{BUILT_IN, family, scenario_schema};
 use iontwin_lab::{InputError, Waveform, in_plain_words};
 use iontwin_storage::read_text;
 use std::path::{Path, PathBuf};
@@ -186,9 +187,7 @@ impl Scenario {
         self.real_lab = real.try_into().map_err(|error: toml::de::Error| {
             self.locate(Fault::new("truth", in_plain_words(error.message()), "Correct it"))
         })?;
-        metrics::check_gates(&self.file, self.kind)
-            .and_then(|()| crate::build::check_consistency(&self))
-            .map_err(|fault| self.locate(fault))?;
+        crate::build::check_consistency(&self).map_err(|fault| self.locate(fault))?;
         Ok(self)
     }
 
@@ -280,6 +279,16 @@ impl Scenario {
         let sets_a_grid =
             self.table.get("scan").is_some_and(|scan| GRID_KEYS.iter().any(|key| scan.get(key).is_some()));
         is_asked_for || (self.learns() && !sets_a_grid)
+    }
+
+    /// The scenario as its experimenter knows it: with no `[truth]`, so that its lab is the nominal one.
+    pub(crate) fn without_its_truth(&self) -> Self {
+        let mut believed = Self { real_lab: self.file.nominal.clone(), ..self.clone() };
+        believed.file.truth = Default::default();
+        believed.file.drawn_lab = None;
+        believed.table.remove("truth");
+        believed.given = believed.table.clone();
+        believed
     }
 
     pub(crate) fn is_overridden(&self, key: &str) -> bool {

@@ -200,6 +200,7 @@ fn the_client_follows_a_real_servers_transcript() {
     let transcript = std::fs::read_to_string(path("reference/pc-rpc-transcript.txt")).unwrap();
     let replies: Vec<String> =
         transcript.lines().filter_map(|line| line.strip_prefix("< ")).map(String::from).collect();
+    assert_eq!(replies.len(), 6, "three replies in each of two dialects");
     for [greeting, methods, returned] in replies.as_chunks().0.iter().cloned() {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let mut client =

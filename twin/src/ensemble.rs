@@ -60,6 +60,7 @@ impl Ensemble {
 
     /// The chance of +1 for `setting`, before readout errors.
     pub fn population(&self, drive: &Drive, laser: Laser, setting: &Setting) -> Result<f64, BackendError> {
+        iontwin_lab::checkpoint();
         let duration = setting.time - setting.start;
         let gain = laser.amplitude * self.faults.modulator.gain(setting.detuning);
         let (hamiltonian, dissipation) = split(&self.qubit.generator);

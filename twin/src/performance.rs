@@ -3,7 +3,7 @@
 use crate::{CrystalTrack, Drive, Dynamics, Landscape, Motion, Noise, RadialTrack, Voltages, Wiring};
 use iontwin_hardware_models::series::{extent, interpolate, largest, linspace};
 use iontwin_hardware_models::space::Depth;
-use iontwin_hardware_models::{Apparatus, Cargo, TransportGate, WellPlan, transport_gate};
+use iontwin_hardware_models::{Apparatus, IonConfiguration, TransportGate, WellPlan};
 use iontwin_lab::{BackendError, Waveform};
 use rayon::prelude::*;
 use serde::Serialize;
@@ -115,21 +115,21 @@ impl Trial<'_> {
         let (nodes, period) = (voltages.volts.len(), self.waveform.sample_period());
         let nodes_per_sample = (period / voltages.spacing).round() as usize;
         let stride = nodes.div_ceil(MOST_POINTS);
-        let cargo = Cargo::new(self.plans, apparatus.ion);
+        let configuration = IonConfiguration::new(self.plans, apparatus.ion);
         let track = |plan: usize| {
             let motion = Motion::follow(apparatus, &voltages, self.plans[plan].position[0], Dynamics::Newton)?;
             Ok(WellTrack::new(apparatus, &voltages, &motion, &self.plans[plan], self.delay, stride))
         };
-        let unpaired: Vec<usize> = (0..self.plans.len()).filter(|&plan| !cargo.is_paired(plan)).collect();
-        let has_a_crystal = cargo.is_named() || self.noise != Noise::default();
+        let unpaired: Vec<usize> = (0..self.plans.len()).filter(|&plan| !configuration.is_paired(plan)).collect();
+        let has_a_crystal = configuration.is_named() || self.noise != Noise::default();
         let (wells, crystal): (Vec<Result<WellTrack, BackendError>>, _) = rayon::join(
             || unpaired.par_iter().map(|&plan| track(plan)).collect(),
             || has_a_crystal.then(|| CrystalTrack::new(self, apparatus, &voltages)).transpose(),
         );
         let (mut wells, crystal) = (wells.into_iter().collect::<Result<Vec<_>, _>>()?, crystal?);
         for (well, plan) in wells.iter_mut().zip(unpaired) {
-            if let Some(crystal) = crystal.as_ref().filter(|_| cargo.is_named()) {
-                let share = |shares: &[f64]| shares[cargo.of_plan[plan].clone()].iter().sum::<f64>();
+            if let Some(crystal) = crystal.as_ref().filter(|_| configuration.is_named()) {
+                let share = |shares: &[f64]| shares[configuration.of_plan[plan].clone()].iter().sum::<f64>();
                 well.final_quanta = crystal.modes.iter().map(|mode| mode.quanta * share(&mode.ion_shares)).sum();
             }
         }
@@ -260,7 +260,7 @@ impl WellTrack {
             frequency_error: largest(detunings),
             min_depth_ev: extent(depths.iter().copied()).0,
             final_quanta: motion.final_quanta.unwrap_or_default(),
-            gate: transport_gate(&times, &rabi_mhz, &resonance_mhz),
+            gate: crate::true_gate(&times, &rabi_mhz, &resonance_mhz),
             time_us: thinned(&times),
             position_um: thinned(&positions),
             offset_from_plan_um: thinned(&offsets),

@@ -51,6 +51,11 @@ impl Budget {
         (self.timing.shot + self.seconds_per_row() / f64::from(shots_per_row)) * (1.0 + OVERHEAD)
     }
 
+    /// Whether this many more `shots` are within it after `used`, in the planner's shortest rows.
+    pub(crate) fn can_afford(&self, used: Usage, shots: f64) -> bool {
+        self.shots_left(used, super::LEAST_SHOTS_PER_ROW.0 as u32) >= shots
+    }
+
     /// The shots that the next batch may have after `used`, in rows of this many.
     pub(crate) fn shots_left(&self, used: Usage, shots_per_row: u32) -> f64 {
         let by_count = self

@@ -23,7 +23,7 @@ const LEAST_SHOTS_PER_ROW: (f64, f64) = (8.0, 200.0);
 /// With no budget, one measurement ends after this many shots, which is what an even grid takes.
 const MOST_SHOTS: f64 = 1e6;
 /// Fewer shots than this say too little of a waveform to be worth loading it.
-const FEWEST_SHOTS: f64 = 4000.0;
+pub(crate) const FEWEST_SHOTS: f64 = 4000.0;
 /// The rows are fitted at most this often. Each time the fit is less sure than was planned, more are taken.
 const MOST_FITS: usize = 16;
 /// If the fit is not as sure as was wanted, the shots grow by what should mend that and this much more.
@@ -174,11 +174,6 @@ impl<'a> Surveyor<'a> {
         self.met_an_analogue_signal = measurements.is_analogue();
         let tracker = planner.tracker().cloned();
         Ok(last_fit.map(|(measurements, fit)| Surveyed { measurements, fit, tracker, is_precise, is_cut_short }))
-    }
-
-    /// Whether enough is left to tell anything of another waveform.
-    pub fn can_afford_another(&self, lab: &Watched) -> bool {
-        self.budget.shots_left(lab.usage(), LEAST_SHOTS_PER_ROW.0 as u32) >= FEWEST_SHOTS
     }
 
     /// Returns whether it ended for want of shots.

@@ -23,7 +23,7 @@ impl Check<'_> {
         let Ok(unrounded) = Waveform::new(awg.sample_period, ideal) else { return rejection };
         let passes = |dac: Dac| {
             let playback = self.play(&unrounded, dac);
-            self.judge(&playback, &unrounded, |judge| judge.figures(&unrounded)).is_ok()
+            self.validate(&playback, &unrounded, |validator| validator.figures(&unrounded)).is_ok()
         };
         let or_allow_it = if hot_mode.is_some() { ", or raise `design.max_quanta`" } else { "" };
         if passes(Dac::Unrounded) {

@@ -4,7 +4,7 @@
 //! sidebands on the line and leaves the carrier J₀(β) of Ω.
 
 use super::excitation::Excursion;
-use super::judge::Judge;
+use super::validator::Validator;
 use iontwin_hardware_models::series::rms;
 use iontwin_hardware_models::{Apparatus, Harmonic, bessel_j0};
 use iontwin_lab::Waveform;
@@ -45,7 +45,7 @@ impl FastMotion {
     }
 }
 
-impl Judge<'_> {
+impl Validator<'_> {
     /// For the first ion, which makes these `excursions` from its well. All is zero if it is never in the beam.
     pub fn fast_motion(&self, waveform: &Waveform, excursions: &[Excursion]) -> FastMotion {
         let Apparatus { ion, beam, .. } = self.check.apparatus;

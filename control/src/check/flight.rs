@@ -3,7 +3,7 @@
 use super::Flaw;
 use super::crystal_flaw::CrystalFlaw;
 use iontwin_hardware_models::space::Point;
-use iontwin_hardware_models::{Cargo, Crystal, Ion, Trap};
+use iontwin_hardware_models::{Crystal, Ion, IonConfiguration, Trap};
 use nalgebra::Vector3;
 
 /// Where the ions are, and how fast they go.
@@ -23,11 +23,12 @@ pub(super) struct Flight {
 
 impl Flight {
     /// At rest under the first `volts`.
-    pub fn from_rest(trap: &Trap, cargo: &Cargo, volts: &[f64]) -> Result<Self, Flaw> {
-        let positions = cargo.at_rest(trap, volts).map_err(|unbound| Flaw::Crystal(CrystalFlaw::Unbound(unbound)))?;
+    pub fn from_rest(trap: &Trap, configuration: &IonConfiguration, volts: &[f64]) -> Result<Self, Flaw> {
+        let positions =
+            configuration.at_rest(trap, volts).map_err(|unbound| Flaw::Crystal(CrystalFlaw::Unbound(unbound)))?;
         let none = vec![Vector3::zeros(); positions.len()];
         let now = Phase { positions, velocities: none.clone() };
-        Ok(Self { ions: cargo.ions.clone(), now, accelerations: none, samples: Vec::new() })
+        Ok(Self { ions: configuration.ions.clone(), now, accelerations: none, samples: Vec::new() })
     }
 
     fn kick(&mut self, time: f64) {

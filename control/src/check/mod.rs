@@ -11,9 +11,9 @@ mod excitation;
 mod fast_motion;
 mod flaw;
 mod flight;
-mod judge;
 mod playback;
 mod radial;
+mod validator;
 
 pub(crate) use codes::{FREQUENCY_DOUBT, GAIN_DOUBT, inner_limits};
 pub use fast_motion::FastMotion;
@@ -22,10 +22,10 @@ pub use playback::nominal_electrodes;
 pub(crate) use playback::settling_samples;
 
 use crate::{DesignError, Request};
-use iontwin_hardware_models::{Apparatus, Cargo, Well};
+use iontwin_hardware_models::{Apparatus, IonConfiguration, Well};
 use iontwin_lab::{Backend, BackendError, Limits, Waveform};
-use judge::{Figures, Judge};
 use playback::{Dac, Nodes, Playback};
+use validator::{Figures, Validator};
 
 /// Following this many wells and nodes takes half a minute and a gigabyte.
 const MOST_NODES: usize = 40_000_000;
@@ -152,12 +152,12 @@ impl Check<'_> {
     fn run(&self, waveform: Waveform, ideal: Vec<Vec<f64>>) -> Result<CheckedWaveform, Rejection> {
         self.can_be_played(&waveform, Nodes::new(self.apparatus, self.request, &waveform))?;
         let playback = self.play(&waveform, Dac::Real);
-        let judged = self.judge(&playback, &waveform, |judge| {
-            let track = |well: usize| match judge.crystal().filter(|_| judge.cargo.is_paired(well)) {
+        let judged = self.validate(&playback, &waveform, |validator| {
+            let track = |well: usize| match validator.crystal().filter(|_| validator.configuration.is_paired(well)) {
                 Some(crystal) => crystal.track(well),
                 None => playback.at_samples(well).copied().collect(),
             };
-            Ok((judge.figures(&waveform)?, (0..playback.tracks.len()).map(track).collect()))
+            Ok((validator.figures(&waveform)?, (0..playback.tracks.len()).map(track).collect()))
         });
         match judged {
             Ok((figures, tracks)) => {
@@ -172,15 +172,15 @@ impl Check<'_> {
         Playback::new(self.apparatus, self.request, waveform, dac)
     }
 
-    /// What the judge of a `playback` of `waveform` `finds`.
-    fn judge<T>(&self, playback: &Playback, waveform: &Waveform, finds: impl FnOnce(&Judge) -> T) -> T {
-        let cargo = &Cargo::new(&self.request.wells, self.apparatus.ion);
-        finds(&Judge { check: self, cargo, playback, duration: waveform.duration() })
+    /// What the validator of a `playback` of `waveform` `finds`.
+    fn validate<T>(&self, playback: &Playback, waveform: &Waveform, finds: impl FnOnce(&Validator) -> T) -> T {
+        let configuration = &IonConfiguration::new(&self.request.wells, self.apparatus.ion);
+        finds(&Validator { check: self, configuration, playback, duration: waveform.duration() })
     }
 
     fn can_be_played(&self, waveform: &Waveform, nodes: Nodes) -> Result<(), DesignError> {
         let cost_of_a_node = if self.apparatus.trap.in_space().is_some() { NODE_IN_SPACE } else { 1 };
-        let ions = Cargo::new(&self.request.wells, self.apparatus.ion).ions.len();
+        let ions = IonConfiguration::new(&self.request.wells, self.apparatus.ion).ions.len();
         let cause = if let Err(refusal) = self.limits.check_waveform(waveform) {
             format!("{refusal}. The limits are those of the lab and of `nominal.awg`")
         } else if waveform.samples() < self.request.samples() {

@@ -6,7 +6,7 @@ use super::flight::Flight;
 use crate::Request;
 use iontwin_hardware_models::series::{self, extent, largest};
 use iontwin_hardware_models::space::Site;
-use iontwin_hardware_models::{Apparatus, Cargo, Electronics, Ion, Trap, Well, WellPlan};
+use iontwin_hardware_models::{Apparatus, Electronics, Ion, IonConfiguration, Trap, Well, WellPlan};
 use iontwin_lab::Waveform;
 
 /// The last sample is held for this many filter delays. A ladder's ringing is then below 10⁻⁴ of its start.
@@ -39,7 +39,7 @@ fn fastest_in_a_crystal(apparatus: &Apparatus, request: &Request) -> f64 {
         };
         largest(well.ions_or(&apparatus.ion).iter().map(of))
     };
-    let is_named = Cargo::new(&request.wells, apparatus.ion).is_named();
+    let is_named = IonConfiguration::new(&request.wells, apparatus.ion).is_named();
     if is_named { largest(request.wells.iter().map(of_a_well)) } else { 0.0 }
 }
 
@@ -131,11 +131,18 @@ impl Playback {
             peak_load: PeakLoad::default(),
             loss: None,
         };
-        playback.loss = playback.play(apparatus, &Cargo::new(&request.wells, apparatus.ion), waveform, dac).err();
+        playback.loss =
+            playback.play(apparatus, &IonConfiguration::new(&request.wells, apparatus.ion), waveform, dac).err();
         playback
     }
 
-    fn play(&mut self, apparatus: &Apparatus, cargo: &Cargo, waveform: &Waveform, dac: Dac) -> Result<(), Loss> {
+    fn play(
+        &mut self,
+        apparatus: &Apparatus,
+        configuration: &IonConfiguration,
+        waveform: &Waveform,
+        dac: Dac,
+    ) -> Result<(), Loss> {
         let per_sample = self.nodes.per_sample;
         let commands_at = |node: usize| -> Vec<f64> {
             let held = (node / per_sample).min(waveform.samples() - 1);
@@ -162,7 +169,7 @@ impl Playback {
                 if dac == Dac::Smooth {
                     commands = commands_at(node);
                 }
-                self.follow(&apparatus.trap, cargo, &volts, node)
+                self.follow(&apparatus.trap, configuration, &volts, node)
                     .map_err(|flaw| Loss { time: self.nodes.time(node), flaw })?;
                 for ((circuit, &command), volts) in circuits.iter_mut().zip(&commands).zip(&mut volts) {
                     circuit.hold(command);
@@ -174,9 +181,16 @@ impl Playback {
     }
 
     /// Takes the wells and the ions to a `node`, at which the electrodes have these `volts`.
-    fn follow(&mut self, trap: &Trap, cargo: &Cargo, volts: &[f64], node: usize) -> Result<(), Flaw> {
-        for well in (0..cargo.plans.len()).filter(|&well| !cargo.is_paired(well)) {
-            let (track, sites, start) = (&mut self.tracks[well], &mut self.sites[well], cargo.plans[well].position[0]);
+    fn follow(
+        &mut self,
+        trap: &Trap,
+        configuration: &IonConfiguration,
+        volts: &[f64],
+        node: usize,
+    ) -> Result<(), Flaw> {
+        for well in (0..configuration.plans.len()).filter(|&well| !configuration.is_paired(well)) {
+            let (track, sites, start) =
+                (&mut self.tracks[well], &mut self.sites[well], configuration.plans[well].position[0]);
             let position = track.last().map_or(start, |well| well.position);
             let lost = || Flaw::of_a_loss(trap, volts, position);
             if trap.in_space().is_some() {
@@ -187,7 +201,7 @@ impl Playback {
         }
         match &mut self.flight {
             Some(flight) => flight.advance(trap, volts, self.nodes.spacing)?,
-            None if cargo.is_named() => self.flight = Some(Flight::from_rest(trap, cargo, volts)?),
+            None if configuration.is_named() => self.flight = Some(Flight::from_rest(trap, configuration, volts)?),
             None => {}
         }
         self.flight.iter_mut().filter(|_| node.is_multiple_of(self.nodes.per_sample)).for_each(Flight::note_a_sample);

@@ -2,7 +2,7 @@
 //! stably, and that its modes stay apart.
 
 use super::flaw::{Flaw, Rejection};
-use super::judge::Judge;
+use super::validator::Validator;
 use super::{Origin, excitation};
 use iontwin_hardware_models::space::{PrincipalAxes, Site};
 use iontwin_hardware_models::{RadialModes, WellPlan};
@@ -25,7 +25,7 @@ fn turn_between(first: f64, second: f64) -> f64 {
     ((second - first + PI / 2.0).rem_euclid(PI) - PI / 2.0).abs()
 }
 
-impl Judge<'_> {
+impl Validator<'_> {
     /// The first flaw of one `well` across the axis, or else what the user should know of it.
     pub fn across_the_axis(&self, well: usize, plan: &WellPlan) -> Result<Vec<String>, Rejection> {
         let Some(trap) = self.check.apparatus.trap.in_space() else { return Ok(Vec::new()) };

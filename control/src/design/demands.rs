@@ -6,7 +6,7 @@ use super::statics::Statics;
 use super::{DesignError, Request, shortfall};
 use crate::check::{Check, Origin};
 use iontwin_hardware_models::series::largest;
-use iontwin_hardware_models::{Apparatus, Cargo, Parting};
+use iontwin_hardware_models::{Apparatus, IonConfiguration, Parting};
 use iontwin_lab::{ChannelLimits, Limits};
 use std::f64::consts::PI;
 
@@ -18,7 +18,7 @@ const SMOOTHING: f64 = 0.1;
 
 pub(super) struct Demands<'a> {
     statics: Statics<'a>,
-    cargo: Cargo<'a>,
+    configuration: IonConfiguration<'a>,
     quartics: Vec<Quartic>,
     /// With a split or a merge: for each sample, the best voltages that leave some headroom.
     ///
@@ -28,9 +28,10 @@ pub(super) struct Demands<'a> {
 
 impl<'a> Demands<'a> {
     pub fn new(apparatus: &'a Apparatus, limits: &'a Limits, request: &'a Request) -> Result<Self, DesignError> {
-        let (statics, cargo) = (Statics::new(apparatus, limits, request), Cargo::new(&request.wells, apparatus.ion));
-        let mut demands = Self { statics, cargo, quartics: Vec::new(), guide: Vec::new() };
-        let partings = demands.cargo.partings();
+        let (statics, configuration) =
+            (Statics::new(apparatus, limits, request), IonConfiguration::new(&request.wells, apparatus.ion));
+        let mut demands = Self { statics, configuration, quartics: Vec::new(), guide: Vec::new() };
+        let partings = demands.configuration.partings();
         for parting in &partings {
             let ends = [parting.joined, parting.apart];
             let check = Check { apparatus, limits, request, origin: Origin::Designed, delay: 0.0 };
@@ -40,12 +41,12 @@ impl<'a> Demands<'a> {
                 .try_for_each(|(sample, volts)| shortfall::at_rest(&check, sample, &volts))?;
             let others =
                 |sample: usize| demands.terms_of(sample, |plan| !(parting.plan..parting.plan + 2).contains(&plan));
-            let quartic = Quartic::new(&demands.statics, &demands.cargo, parting, &others)?;
+            let quartic = Quartic::new(&demands.statics, &demands.configuration, parting, &others)?;
             demands.quartics.push(quartic);
         }
         let smoothing = |sample: usize| {
             let of = |parting: &Parting| {
-                let middle = (PI * demands.cargo.opening(parting.plan, sample)).sin().powi(2);
+                let middle = (PI * demands.configuration.opening(parting.plan, sample)).sin().powi(2);
                 SMOOTHING * middle * parting.samples().count() as f64
             };
             largest(partings.iter().filter(|parting| parting.samples().contains(&sample)).map(of))
@@ -70,16 +71,16 @@ impl<'a> Demands<'a> {
 
     /// Those of the wells whose first plan `is_wanted`.
     fn terms_of(&self, sample: usize, is_wanted: impl Fn(usize) -> bool) -> Vec<Term> {
-        let (Statics { apparatus, request, .. }, cargo) = (&self.statics, &self.cargo);
+        let (Statics { apparatus, request, .. }, configuration) = (&self.statics, &self.configuration);
         let of_a_well = |plan: usize| {
-            let opening = cargo.opening(plan, sample);
-            if !cargo.is_paired(plan) {
+            let opening = configuration.opening(plan, sample);
+            if !configuration.is_paired(plan) {
                 return well_terms(apparatus, request, &request.wells[plan], sample);
             } else if opening == 1.0 {
                 let curvature = apparatus.ion.curvature(request.wells[plan].frequency[sample]);
-                return Held::new(apparatus, cargo, plan, sample).terms(curvature, request, plan);
+                return Held::new(apparatus, configuration, plan, sample).terms(curvature, request, plan);
             }
-            let pair = Pair::new(apparatus, cargo, plan, sample);
+            let pair = Pair::new(apparatus, configuration, plan, sample);
             let is_now =
                 |quartic: &&Quartic| quartic.parting.plan == plan && quartic.parting.samples().contains(&sample);
             match self.quartics.iter().find(is_now).filter(|_| opening > 0.0) {
@@ -87,7 +88,7 @@ impl<'a> Demands<'a> {
                 None => pair.terms(request, plan),
             }
         };
-        cargo
+        configuration
             .wells(sample)
             .into_iter()
             .map(|plans| plans.start)

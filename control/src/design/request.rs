@@ -3,7 +3,7 @@
 use super::{DesignError, Weights};
 use crate::check::settling_samples;
 use iontwin_hardware_models::series::extent;
-use iontwin_hardware_models::{Apparatus, Cargo, Crystal, Trap, WellPlan};
+use iontwin_hardware_models::{Apparatus, Crystal, IonConfiguration, Trap, WellPlan};
 use iontwin_lab::{Limits, MAX_SAMPLES};
 
 /// The cost's matrix has 2·samples·channels² entries. This many of the latter take 1.6 GB.
@@ -230,22 +230,22 @@ impl Request {
     }
 
     fn fault_of_ions(&self, apparatus: &Apparatus) -> Option<String> {
-        let cargo = Cargo::new(&self.wells, apparatus.ion);
+        let configuration = IonConfiguration::new(&self.wells, apparatus.ion);
         let is_a_pair = |(plan, lower): (usize, &WellPlan)| {
             let Some(opening) = &lower.opening else { return true };
             let is_below =
                 |upper: &WellPlan| lower.position.iter().zip(&upper.position).all(|(lower, upper)| lower < upper);
             self.wells.get(plan + 1).is_some_and(is_below)
-                && cargo.ions_of(&(plan..plan + 2)).len() == 2
+                && configuration.ions_of(&(plan..plan + 2)).len() == 2
                 && opening.iter().all(|opening| (0.0..=1.0).contains(opening))
         };
-        if cargo.is_named() && cargo.ions.len() > Crystal::MOST_IONS {
+        if configuration.is_named() && configuration.ions.len() > Crystal::MOST_IONS {
             Some(format!(
                 "the wells hold {} ions, and at most {} are simulated. Give fewer `ions`",
-                cargo.ions.len(),
+                configuration.ions.len(),
                 Crystal::MOST_IONS
             ))
-        } else if !cargo.ions.iter().all(|ion| ion.charge_to_mass() > 0.0 && ion.charge_to_mass().is_finite()) {
+        } else if !configuration.ions.iter().all(|ion| ion.charge_to_mass() > 0.0 && ion.charge_to_mass().is_finite()) {
             Some("the ions' masses and charges must be positive numbers".into())
         } else if !self.wells.iter().enumerate().all(is_a_pair) {
             Some("a plan with an opening, from 0 to 1, needs one ion, and a next plan above it with one too".into())

@@ -2,7 +2,7 @@
 
 use crate::Design;
 use iontwin_hardware_models::space::{Local, Parts};
-use iontwin_hardware_models::{Cargo, Parting, Trap};
+use iontwin_hardware_models::{IonConfiguration, Parting, Trap};
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
@@ -111,14 +111,15 @@ impl Design {
 
     /// For each split and merge, the shim that adds 1 V/m along the axis at its centre. Each is named `tilt`.
     pub fn tilt_shims(&self) -> Vec<Shim> {
-        let (trap, cargo) = (&self.apparatus.trap, Cargo::new(&self.request.wells, self.apparatus.ion));
+        let (trap, configuration) =
+            (&self.apparatus.trap, IonConfiguration::new(&self.request.wells, self.apparatus.ion));
         let of = |parting: &Parting| {
-            let centre = cargo.centre(&(parting.plan..parting.plan + 2), parting.joined);
+            let centre = configuration.centre(&(parting.plan..parting.plan + 2), parting.joined);
             let shims = shims_at(trap, self.time_of(*parting.samples().start()), centre);
             let along = shims.into_iter().find(|shim| shim.name == format!("E{}", letter(trap.axis())))?;
             Some(Shim { name: "tilt".into(), ..along })
         };
-        cargo.partings().iter().filter_map(of).collect()
+        configuration.partings().iter().filter_map(of).collect()
     }
 
     /// The shims of the first well, at even times along its way.

@@ -3,7 +3,7 @@
 use super::{DesignError, Solution};
 use crate::check::{Check, Flaw, Rejection};
 use iontwin_hardware_models::series::largest;
-use iontwin_hardware_models::{Cargo, Electronics};
+use iontwin_hardware_models::{Electronics, IonConfiguration};
 use rayon::prelude::*;
 
 /// A limit is blamed if it binds within this many samples of the shortfall. The smoothness terms spread its effect.
@@ -68,9 +68,14 @@ pub(super) fn of_a_hurry(solution: &Solution, mut rejection: Rejection) -> Rejec
 
 /// Those of the wells whose ions are not parting.
 fn of_all_wells(check: &Check, sample: usize, volts: &[f64]) -> Vec<Shortfall> {
-    let cargo = Cargo::new(&check.request.wells, check.apparatus.ion);
-    let wells = cargo.wells(sample).into_iter().filter(|plans| cargo.opening(plans.start, sample).fract() == 0.0);
-    wells.filter_map(|plans| shortfall_of(check, plans.start, cargo.centre(&plans, sample), sample, volts)).collect()
+    let configuration = IonConfiguration::new(&check.request.wells, check.apparatus.ion);
+    let wells = configuration
+        .wells(sample)
+        .into_iter()
+        .filter(|plans| configuration.opening(plans.start, sample).fract() == 0.0);
+    wells
+        .filter_map(|plans| shortfall_of(check, plans.start, configuration.centre(&plans, sample), sample, volts))
+        .collect()
 }
 
 /// For each channel, the voltage that is meant to make the wells of each sample of the plan.

@@ -1,7 +1,7 @@
 //! A lab whose clock starts with the transport, and not with the round trip around it.
 
 use crate::Design;
-use iontwin_lab::{Backend, BackendError, Limits, Measurements, Setting, Waveform};
+use iontwin_lab::{Backend, BackendError, Limits, Measurements, Progress, Setting, Usage, Waveform};
 
 /// Switches the light later than asked, by the time that a round trip takes to reach its transport.
 ///
@@ -70,6 +70,14 @@ impl Backend for Delayed<'_> {
 
     fn measure_more(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
         self.on_its_clock(settings, |lab, settings| lab.measure_more(settings))
+    }
+
+    fn seek(&mut self, progress: Progress) -> Result<(), BackendError> {
+        self.lab.seek(progress)
+    }
+
+    fn seek_clock(&mut self, now: Usage, ion_loaded: Usage) -> Result<(), BackendError> {
+        self.lab.seek_clock(now, ion_loaded)
     }
 
     fn has_new_ion(&mut self) -> bool {

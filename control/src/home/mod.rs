@@ -14,7 +14,7 @@ use crate::check::{Check, Origin, settling_samples};
 use crate::route::plan_of;
 use crate::{CheckedWaveform, Design, DesignError, Request};
 use iontwin_hardware_models::series::linspace;
-use iontwin_hardware_models::{Apparatus, Cargo, Well};
+use iontwin_hardware_models::{Apparatus, IonConfiguration, Well};
 use iontwin_lab::{Backend, Waveform};
 
 /// A way that fails the check is tried again, this many times more slowly.
@@ -125,8 +125,9 @@ pub(crate) fn transport_within(apparatus: &Apparatus, request: &Request, wavefor
         let well = apparatus.trap.well_around(&waveform.row(pause[0]), z);
         well.is_some_and(|well| (well.position - z).abs() <= request.position_tolerance)
     };
-    let cargo = Cargo::new(&request.wells, apparatus.ion);
-    let path: Vec<f64> = (0..request.samples()).map(|sample| cargo.centre(&cargo.wells(sample)[0], sample)).collect();
+    let configuration = IonConfiguration::new(&request.wells, apparatus.ion);
+    let path: Vec<f64> =
+        (0..request.samples()).map(|sample| configuration.centre(&configuration.wells(sample)[0], sample)).collect();
     let mut pauses = all.chunk_by(is_held).filter(|rows| rows.len() > pause + 1);
     // A pause runs on into the next part's first row.
     let first = *pauses.find(|pause| rests_at(pause, path[0]))?.last()?;

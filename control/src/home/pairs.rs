@@ -3,15 +3,15 @@
 use super::quickest;
 use crate::check::{Check, Origin};
 use crate::{CheckedWaveform, Design, DesignError, Request, design};
-use iontwin_hardware_models::{Cargo, Well};
+use iontwin_hardware_models::{IonConfiguration, Well};
 use iontwin_lab::Waveform;
 
 /// The fewest samples that a plan can have.
 const RESTING_SAMPLES: usize = 3;
 
 impl Design {
-    fn cargo(&self) -> Cargo<'_> {
-        Cargo::new(&self.request.wells, self.apparatus.ion)
+    fn configuration(&self) -> IonConfiguration<'_> {
+        IonConfiguration::new(&self.request.wells, self.apparatus.ion)
     }
 
     /// From the last row of `transport` to its first: a merge for each split, and a split for each merge.
@@ -37,7 +37,7 @@ impl Design {
     /// A design that only holds the first row, and in which a pair that starts in one well is that well's crystal.
     pub(super) fn at_its_start(&self) -> Result<Self, DesignError> {
         let Self { apparatus, limits, .. } = self;
-        let request = Request { wells: self.cargo().resting(0, RESTING_SAMPLES), ..self.request.clone() };
+        let request = Request { wells: self.configuration().resting(0, RESTING_SAMPLES), ..self.request.clone() };
         let check = Check { apparatus, limits, request: &request, origin: Origin::Corrected, delay: 0.0 };
         let held = self.waveform().row(0).into_iter().map(|volts| vec![volts; RESTING_SAMPLES]).collect();
         let checked = check.voltages(held)?;
@@ -49,10 +49,10 @@ impl Design {
         if part.tracks.len() == self.request.wells.len() {
             return part.tracks[plan].clone();
         }
-        let cargo = self.cargo();
-        let wells = cargo.wells(0);
+        let configuration = self.configuration();
+        let wells = configuration.wells(0);
         let well = wells.iter().position(|plans| plans.contains(&plan)).unwrap_or_default();
-        let beside = cargo.plans[plan].position[0] - cargo.centre(&wells[well], 0);
+        let beside = configuration.plans[plan].position[0] - configuration.centre(&wells[well], 0);
         part.tracks[well].iter().map(|own| Well { position: own.position + beside, ..*own }).collect()
     }
 }

@@ -1,8 +1,9 @@
 //! The loop's measurements: where to look, how finely, and what was seen.
 
-use super::proposal::Candidate;
+use super::proposal::Expected;
 use super::verdict::WELL_WITHIN;
 use super::{Best, History, Iteration, Learner, doppler_slip, slip};
+use crate::driver::Candidate;
 use crate::{CheckedWaveform, ControlError, Fit, Grid, Region, Surveyor, Watched, find_ion, measure_planned};
 use iontwin_estimators::series::{extent, interpolate};
 use iontwin_estimators::{Curves, Expectation, IN_THE_BEAM, Offsets, Tracker};
@@ -29,7 +30,7 @@ const ZERO_PER_ERROR_BAR: f64 = 0.5;
 const NEAR_THE_GOAL: f64 = 3.0;
 
 /// What one waveform's measurement gave.
-pub(super) struct Sighting {
+pub(super) struct Measured {
     pub iteration: Iteration,
     /// The planner's own fit, if there was a planner.
     pub tracker: Option<Tracker>,
@@ -40,13 +41,13 @@ pub(super) struct Sighting {
 }
 
 impl<'a> Learner<'a> {
-    /// Loads the designed waveform, finds the ion and measures it, and then the zero. Returns any slip of the shift.
+    /// Finds the ion under the designed waveform and measures it, and then the zero. Returns any slip of the shift.
     pub(super) fn first_look(
         &self,
         lab: &mut Watched,
         history: &mut History<'a>,
     ) -> Result<Option<String>, ControlError> {
-        let Some(Sighting { mut iteration, tracker, resonance, is_cut_short }) = self.first_scan(lab, history)? else {
+        let Some(Measured { mut iteration, tracker, resonance, is_cut_short }) = self.first_scan(lab, history)? else {
             return Ok(None);
         };
         history.was_cut_short = is_cut_short;
@@ -74,28 +75,27 @@ impl<'a> Learner<'a> {
         rested.map(|()| slip)
     }
 
-    fn first_scan(&self, lab: &mut Watched, history: &mut History<'a>) -> Result<Option<Sighting>, ControlError> {
-        self.design.checked.load(lab)?;
+    fn first_scan(&self, lab: &mut Watched, history: &mut History<'a>) -> Result<Option<Measured>, ControlError> {
         if self.options.adaptive {
             let surveyor = Surveyor::of_design(self.design, self.estimator, history.budget);
             history.surveyor = Some(if self.options.measure_zero { surveyor.with_a_measured_zero() } else { surveyor });
-            let sighting = self.survey(lab, history, &self.design.checked, None)?;
+            let measured = self.survey(lab, history, &self.design.checked, None)?;
             if history.surveyor.take_if(|surveyor| surveyor.met_an_analogue_signal).is_none() {
-                return Ok(sighting);
+                return Ok(measured);
             }
         }
         let duration = self.design.waveform().duration();
         let Some(found) = find_ion(lab, &self.design.apparatus.beam, self.speed_in_beam(), duration)? else {
             return Ok(None);
         };
-        let mut sighting = None;
+        let mut measured = None;
         for widening in WIDENINGS {
             let region = found.widened(widening);
-            if sighting.insert(self.grid(lab, history, &self.design.checked, &region)?).iteration.fit.is_usable() {
+            if measured.insert(self.grid(lab, history, &self.design.checked, &region)?).iteration.fit.is_usable() {
                 break;
             }
         }
-        Ok(sighting)
+        Ok(measured)
     }
 
     fn measure_the_zero(
@@ -149,8 +149,8 @@ impl<'a> Learner<'a> {
         &self,
         lab: &mut Watched,
         history: &mut History<'a>,
-        candidate: &Candidate,
-    ) -> Result<Option<Sighting>, ControlError> {
+        candidate: &Candidate<Expected>,
+    ) -> Result<Option<Measured>, ControlError> {
         let Some(best) = &history.best else { return Ok(None) };
         let fitted = history.iterations[best.iteration].fit.curves();
         if history.surveyor.is_none() {
@@ -159,7 +159,7 @@ impl<'a> Learner<'a> {
         let gains = history.gains.gains();
         let slope = self.design.apparatus.beam.plane_wave_slope();
         let change = |time: f64| {
-            let parts = candidate.predicted.iter().zip(&gains);
+            let parts = candidate.notes.predicted.iter().zip(&gains);
             slope * parts.map(|(part, gain)| gain * interpolate(&part.times, &part.change, time)).sum::<f64>()
         };
         let carried = best.tracker.as_ref().map(|tracker| tracker.carry(fitted, change));
@@ -172,13 +172,13 @@ impl<'a> Learner<'a> {
         history: &History,
         checked: &CheckedWaveform,
         region: &Region,
-    ) -> Result<Sighting, ControlError> {
+    ) -> Result<Measured, ControlError> {
         let (began, (first, last)) = (lab.usage(), self.judged_times());
         let times = (region.times.0.max(first), region.times.1.min(last));
         let region = &Region { times: if times.0 < times.1 { times } else { region.times }, ..*region };
         let measurements = measure_planned(lab, &mut Grid(self.options.scan.settings(region)))?;
         let fit = self.options.scan.method.fit(self.estimator, &measurements)?;
-        Ok(Sighting {
+        Ok(Measured {
             iteration: history.scanned([began, lab.usage()], checked, measurements, fit),
             tracker: None,
             resonance: Some((region.resonances.0 + region.resonances.1) / 2.0),
@@ -193,7 +193,7 @@ impl<'a> Learner<'a> {
         history: &mut History<'a>,
         checked: &CheckedWaveform,
         carried: Option<Expectation>,
-    ) -> Result<Option<Sighting>, ControlError> {
+    ) -> Result<Option<Measured>, ControlError> {
         let (began, iteration) = (lab.usage(), history.iterations.len());
         let now = history.budget.timing.seconds(began);
         let offsets = history.zero.offsets((now, now));
@@ -208,7 +208,7 @@ impl<'a> Learner<'a> {
         else {
             return Ok(None);
         };
-        Ok(Some(Sighting {
+        Ok(Some(Measured {
             iteration: history.scanned([began, lab.usage()], checked, surveyed.measurements, surveyed.fit),
             resonance: surveyed.tracker.as_ref().map(|tracker| tracker.expectation().mean_resonance()),
             tracker: surveyed.tracker,

@@ -1,7 +1,7 @@
 //! What the learning loop is asked to do, and what it reports.
 
 use super::{Forecast, Zero};
-use crate::{Budget, CheckedWaveform, FastMotion, Fit, ScanPlan, Velocimetry};
+use crate::{Budget, CheckedWaveform, FastMotion, Fit, IlcStatus, ScanPlan, Velocimetry};
 use iontwin_estimators::{DopplerModel, Speed, TransportGate, Velocity};
 use iontwin_lab::{Measurements, Waveform};
 use serde::Serialize;
@@ -109,33 +109,6 @@ impl Default for IlcOptions {
             laser_diffusion: 0.0,
         }
     }
-}
-
-/// Why the loop stopped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum IlcStatus {
-    /// The error is within the measurement's uncertainty.
-    NoiseFloor,
-    /// The error is known to be well within the goal.
-    GoalMet,
-    /// The budget is spent.
-    BudgetSpent,
-    /// No budget was set, and the run has taken several times the shots that were forecast.
-    OverForecast,
-    /// The allowed iterations are used up.
-    IterationLimit,
-    /// Smaller steps did not help either.
-    Stalled,
-    /// No safe correction exists.
-    Blocked,
-    /// The first waveform's velocity could not be measured.
-    NoSignal,
-    /// Its Doppler shift has the wrong sign, or is off by a factor of two or more. Nothing was corrected.
-    DopplerSlip,
-    /// The ion is gone. The run can be resumed once another is loaded.
-    IonLost,
 }
 
 /// One waveform and its measurement. Velocity errors are taken while Ω is above 20% of its peak.

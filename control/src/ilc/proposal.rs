@@ -1,9 +1,10 @@
 //! From the best waveform and its measured error to the next waveform.
 
 use super::{Best, Learner, Method, reference, voltages};
+use crate::DesignError;
 use crate::check::inner_limits;
+use crate::driver::Candidate;
 use crate::model::{LinearModel, derivative};
-use crate::{CheckedWaveform, DesignError};
 use iontwin_estimators::series::interpolate;
 
 /// A correction that fails the check is halved until it passes. Below this share of it, there is no point.
@@ -23,13 +24,10 @@ pub(super) struct VelocityChange {
     pub change: Vec<f64>,
 }
 
-/// A proposal that has passed the check.
-pub(super) struct Candidate {
-    pub checked: CheckedWaveform,
+/// What is expected of a proposal that has passed the check. The fields are those of [`Proposal`].
+pub(super) struct Expected {
     pub reference: Option<Vec<f64>>,
     pub predicted: Vec<VelocityChange>,
-    /// The share of the full correction that it holds.
-    pub step: f64,
 }
 
 impl Learner<'_> {
@@ -40,19 +38,15 @@ impl Learner<'_> {
         channels: &[usize],
         gains: &[f64],
         mut step: f64,
-    ) -> Result<Candidate, DesignError> {
+    ) -> Result<Candidate<Expected>, DesignError> {
         loop {
             let proposal = match self.options.method {
                 Method::Voltages => self.correct_voltages(best, channels, gains, step),
                 Method::Reference => self.move_reference(best, step / gains[0]),
             };
             let candidate = proposal.and_then(|Proposal { voltages, reference, predicted }| {
-                Ok(Candidate {
-                    checked: self.design.check_making_up_for(voltages, best.room)?,
-                    reference,
-                    predicted,
-                    step,
-                })
+                let checked = self.design.check_making_up_for(voltages, best.room)?;
+                Ok(Candidate { checked, step, notes: Expected { reference, predicted } })
             });
             if candidate.is_ok() || step < SMALLEST_STEP {
                 return candidate;

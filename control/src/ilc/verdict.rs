@@ -2,7 +2,8 @@
 
 use super::error_signal::ErrorSignal;
 use super::slip::WIRING;
-use super::{Best, Forecast, History, IlcOutcome, IlcStatus, Iteration, Learner, Stop};
+use super::{Best, Forecast, History, IlcOutcome, Iteration, Learner};
+use crate::driver::{Ending, IlcStatus, Stop};
 use iontwin_estimators::series::{above_fraction_of_peak, rms};
 use iontwin_estimators::{IN_THE_BEAM, Speed};
 use std::f64::consts::{SQRT_2, TAU};
@@ -19,14 +20,14 @@ const EXPLAINED: f64 = 1e-3;
 pub(super) const WELL_WITHIN: f64 = 0.75;
 
 /// The goal, and all that stands between a measurement and it.
-pub(super) struct Standing<'a> {
+pub(super) struct AgainstTheGoal<'a> {
     pub signal: &'a ErrorSignal,
     pub goal: f64,
     /// The error bar that a planner would give the next scan, if that is any finer. A grid has no such choice.
     pub finest: Option<f64>,
 }
 
-impl Standing<'_> {
+impl AgainstTheGoal<'_> {
     /// The RMS that the true error is expected to have.
     pub fn expected(&self) -> f64 {
         self.signal.expected()
@@ -135,22 +136,26 @@ impl Learner<'_> {
         TAU / self.design.apparatus.beam.plane_wave_slope().abs()
     }
 
-    pub(super) fn standing<'b>(&self, best: &'b Best) -> Standing<'b> {
-        Standing { signal: &best.signal, goal: self.options.goal, finest: best.tracker.as_ref().map(|_| self.finest()) }
+    pub(super) fn against_the_goal<'b>(&self, best: &'b Best) -> AgainstTheGoal<'b> {
+        AgainstTheGoal {
+            signal: &best.signal,
+            goal: self.options.goal,
+            finest: best.tracker.as_ref().map(|_| self.finest()),
+        }
     }
 
     pub(super) fn conclude(
         &self,
-        Stop { status, why }: Stop,
+        Ending { stop: Stop { status, why }, repeated_rows }: Ending,
         history: History,
         forecast: Forecast,
         channels: &[usize],
-        repeated_rows: usize,
     ) -> IlcOutcome {
         let History { iterations, best, surveyor, was_cut_short, zero, .. } = history;
-        let standing = best.as_ref().map(|best| self.standing(best));
-        let succeeded =
-            status != IlcStatus::IonLost && zero.failure.is_none() && standing.as_ref().is_some_and(Standing::is_met);
+        let standing = best.as_ref().map(|best| self.against_the_goal(best));
+        let succeeded = status != IlcStatus::IonLost
+            && zero.failure.is_none()
+            && standing.as_ref().is_some_and(AgainstTheGoal::is_met);
         let mut reason = match status {
             IlcStatus::GoalMet if succeeded => "The goal is met.".into(),
             _ if succeeded => format!("The goal is met. {why}."),

@@ -8,7 +8,9 @@ mod witness;
 
 use iontwin_estimators::series::{mean, quantile};
 use iontwin_lab::random_stream;
-use iontwin_lab::{Backend, BackendError, Limits, Measurements, Outcome, Row, Setting, Timing, Usage, Waveform};
+use iontwin_lab::{
+    Backend, BackendError, Limits, Measurements, Outcome, Progress, Row, Setting, Timing, Usage, Waveform,
+};
 use rand::seq::SliceRandom;
 use std::collections::VecDeque;
 use witness::Witness;
@@ -96,7 +98,7 @@ impl<'a> Watched<'a> {
         Ok(measured)
     }
 
-    /// Gives the rows of one call, each with an estimate of the lab time at its end.
+    /// Gives the rows of one call, each with the lab's own timestamp or else an estimate of the lab time at its end.
     fn call_once(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
         let is_new_scan = std::mem::take(&mut self.is_new_scan);
         let measured = if is_new_scan { self.lab.measure(settings)? } else { self.lab.measure_more(settings)? };
@@ -105,7 +107,8 @@ impl<'a> Watched<'a> {
             self.usage.add_row(setting.shots);
             Timing::default().seconds(self.usage)
         };
-        Ok(measured.with_clock(settings.iter().map(seconds).collect()))
+        let estimated = settings.iter().map(seconds).collect();
+        Ok(if measured.clock().is_empty() { measured.with_clock(estimated) } else { measured })
     }
 
     /// The share of a `row`'s shots that did not read +1.
@@ -171,7 +174,7 @@ impl<'a> Watched<'a> {
         if let Some(proposed) = Witness::proposed(rows, |row| self.flipped(row)) {
             let fresh = self.call(&proposed.test(WITNESS_FACTOR * WAITING_SHOTS, limits))?;
             self.witness = proposed.clone().confirmed(mean(fresh.rows().iter().map(|row| self.flipped(row))));
-            if let Some(waiting) = proposed.to_wait_with().filter(|_| self.witness.is_none()) {
+            if let Some(waiting) = proposed.for_waiting().filter(|_| self.witness.is_none()) {
                 self.witness = Some(waiting);
                 let was_dark = self.wait_for_the_ion(&rows[0].setting, limits);
                 self.witness = None;
@@ -225,6 +228,18 @@ impl Backend for Watched<'_> {
             self.witnessed_at = self.usage.shots;
         }
         Ok(())
+    }
+
+    fn seek(&mut self, progress: Progress) -> Result<(), BackendError> {
+        self.lab.seek(progress)
+    }
+
+    fn seek_clock(&mut self, now: Usage, ion_loaded: Usage) -> Result<(), BackendError> {
+        self.lab.seek_clock(now, ion_loaded)
+    }
+
+    fn has_new_ion(&mut self) -> bool {
+        self.lab.has_new_ion()
     }
 
     fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {

@@ -58,7 +58,7 @@ impl Witness {
     }
 
     /// If it is not confirmed, though it has seen an ion: the same, to wait for that ion with.
-    pub fn to_wait_with(self) -> Option<Self> {
+    pub fn for_waiting(self) -> Option<Self> {
         self.has_seen_an_ion.then_some(Self { flipped: LEAST_FLIPPED, ..self })
     }
 

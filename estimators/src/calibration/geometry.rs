@@ -276,8 +276,8 @@ impl GeometryFit {
 
     pub fn estimates(&self) -> Geometry<Estimate> {
         let estimate = |(index, parameter): (usize, &Parameter)| {
-            let err = if parameter.belief.is_free() { self.solution.error(index) } else { 0.0 };
-            Estimate { value: self.solution.values[index], err, is_fixed: err < FIXED * parameter.belief.spread }
+            let err = if parameter.prior.is_free() { self.solution.error(index) } else { 0.0 };
+            Estimate { value: self.solution.values[index], err, is_fixed: err < FIXED * parameter.prior.spread }
         };
         Geometry::from_list(&self.parameters.iter().enumerate().map(estimate).collect::<Vec<_>>())
     }

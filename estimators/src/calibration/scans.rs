@@ -101,7 +101,9 @@ impl<'a> Fitted<'a> {
     }
 
     fn add(&mut self, nominal: &Apparatus, known: &Offsets, run: &str, taken: &[Taken<'a>], found: Vec<Found>) {
-        let mut log = ZeroLog::new(known.clone());
+        /// The rests are placed by the nominal trap, whose electrodes are this far off.
+        const PLACE_DOUBT: f64 = 0.03;
+        let mut log = ZeroLog { place_doubt: PLACE_DOUBT, ..ZeroLog::new(known.clone()) };
         let (mut crossings, mut visit) = (Vec::new(), None);
         for (scan, found) in taken.iter().zip(found) {
             match found {

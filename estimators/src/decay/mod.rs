@@ -4,9 +4,8 @@ mod model;
 mod models;
 
 use crate::series::{extent, mean};
-use crate::slips::{self, Fitted, Slip};
 use crate::traces::{Candidate, Estimate, Outcome, Predictor, Traces, drift_size, settle};
-use crate::{Assessment, Damping, Nuisances, RabiOptions, SetAside};
+use crate::{Assessment, Damping, Nuisances, SetAside};
 use iontwin_lab::{Measurements, Setting};
 use model::{DEPHASING, DRIFT, Envelope, FREQUENCY, Fringes, Idle, RELAXATION};
 use models::{Models, is_coherent};
@@ -19,10 +18,8 @@ const FEWEST_ROWS: usize = 4;
 const FIXED_SIGMAS: f64 = 2.5;
 /// It must be this likely that there is any, and that an envelope has the shape which is named.
 const SURE: f64 = 0.9;
-/// A trace is a flop if that leaves less than this share of a decay's misfit.
-const CURED: f64 = 0.3;
 
-/// Options of [`fit_decay`].
+/// Options of [`crate::fit_decay`].
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct DecayOptions {
@@ -30,7 +27,7 @@ pub struct DecayOptions {
     pub readout_error: Option<[f64; 2]>,
 }
 
-/// The result of [`fit_decay`]. Each `_err` is one standard deviation, and what the data do not fix is `None`.
+/// The result of [`crate::fit_decay`]. Each `_err` is one standard deviation, and what the data do not fix is `None`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -74,36 +71,6 @@ impl DecayFit {
     }
 }
 
-/// Fits T₁ to the rows measured along z, and T₂ and a frequency to those prepared and measured across it.
-///
-/// It takes one table or several, and needs no starting guess. Data that cannot be fitted give a verdict, not an error.
-pub fn fit_decay(tables: &[Measurements], options: &DecayOptions) -> DecayFit {
-    rayon::scope(|_| {
-        let mut fit = slips::with_sound_noise(tables, |tables| fit_as_given(tables, options));
-        let refit = |tables: &[Measurements]| fit_as_given(tables, options).assessment;
-        let usual_slips = [&Slip::FLIPPED_BASES[..], &Slip::DETUNING_FACTORS].concat();
-        if let Some(reason) = as_a_flop(&fit, tables) {
-            fit.assessment = fit.assessment.undetermined(reason).with_warnings(Vec::new());
-        } else if !slips::name_a_slip(&mut fit.assessment, tables, &usual_slips, refit) {
-            slips::name_the_command(&mut fit.assessment, tables, slips::Command::Decay);
-            return fit;
-        }
-        DecayFit { assessment: fit.assessment, fitted: fit.fitted, ..DecayFit::default() }
-    })
-}
-
-/// Why rows along z that do not decay are another fit's, if they oscillate.
-fn as_a_flop(fit: &DecayFit, tables: &[Measurements]) -> Option<String> {
-    (!fit.assessment.is_ok() || !fit.set_aside.is_empty()).then_some(())?;
-    let flop = crate::rabi::fit_as_given(tables, &RabiOptions::default());
-    let is_better = flop.assessment.chi2_reduced - 1.0 < CURED * (fit.assessment.chi2_reduced - 1.0)
-        || flop.assessment.is_ok() && flop.set_aside.is_empty();
-    let frequency = flop.rabi_mhz.filter(|_| is_better)?;
-    Some(format!(
-        "These rows are along z and oscillate at {frequency:.4} MHz, which a qubit that is left alone does not. For a driven flop, use `iontwin fit rabi`. If they are Ramsey fringes, say so with `--constant prep=x+ --constant basis=x`."
-    ))
-}
-
 pub(crate) fn fit_as_given(tables: &[Measurements], options: &DecayOptions) -> DecayFit {
     let unfitted =
         |reason: &str| DecayFit { assessment: Assessment::default().undetermined(reason), ..DecayFit::default() };
@@ -123,7 +90,7 @@ pub(crate) fn fit_as_given(tables: &[Measurements], options: &DecayOptions) -> D
     let advice =
         "The decay may not be exponential, the fringes may beat, or the lab may have drifted. Look at the residuals.";
     let Some(outcome) =
-        settle(&traces, |bench| models.search(bench), |bench, plain| models.elaborate(bench, plain), advice)
+        settle(&traces, |fitter| models.search(fitter), |fitter, plain| models.elaborate(fitter, plain), advice)
     else {
         return unfitted("No decay could be fitted. Check that the rows differ in their times, and check the units.");
     };
@@ -217,11 +184,5 @@ fn judge(fit: &mut DecayFit, outcome: &Outcome<Idle>, models: &Models, traces: &
         assessment.reason += &format!(
             " The times are multiples of {step:.4} µs apart, so the frequency is the slowest of several aliases; the next is at {alias:.4} MHz."
         );
-    }
-}
-
-impl Fitted for DecayFit {
-    fn parts(&mut self) -> (&mut Assessment, &[f64], &[SetAside]) {
-        (&mut self.assessment, &self.fitted, &self.set_aside)
     }
 }

@@ -1,9 +1,9 @@
-//! Finds the fringes' frequency with no guess, and fits every rival model.
+//! Finds the fringes' frequency with no guess, and fits every alternative model.
 
 use super::model::{DEPHASING, Envelope, FREQUENCY, Fringes, Idle, PHASE};
+use crate::layout::is_transverse;
 use crate::series::{extent, largest, mean};
-use crate::slips::is_transverse;
-use crate::traces::{Bench, Candidate, Point, Traces, peaks};
+use crate::traces::{Candidate, Fitter, Point, Traces, peaks};
 use nalgebra::Complex;
 use rayon::prelude::*;
 use std::f64::consts::PI;
@@ -112,22 +112,22 @@ impl Models {
     }
 
     /// Each solution that might be the right one, with exponential decays and a free phase.
-    pub fn search(&self, bench: &Bench) -> Vec<Found> {
+    pub fn search(&self, fitter: &Fitter) -> Vec<Found> {
         let from = |lifetimes: f64| {
             let decay = lifetimes / self.times.1;
-            let fringes = if self.sees_coherence { self.fringes(bench.traces, decay) } else { vec![(0.0, 0.0)] };
+            let fringes = if self.sees_coherence { self.fringes(fitter.traces, decay) } else { vec![(0.0, 0.0)] };
             let shape = self.plain(if self.sees_coherence { Fringes::AnyPhase } else { Fringes::None });
             let start = |(frequency, phase): (f64, f64)| {
                 // Half a turn is the same as swapped levels, which only a signal or a z row can have and tell.
                 let phases = [Some(phase), self.sees_population.then(|| phase - PI.copysign(phase))];
-                let fits = phases.map(|phase| bench.start(shape, vec![decay, 0.0, decay, frequency, phase?]));
+                let fits = phases.map(|phase| fitter.start(shape, vec![decay, 0.0, decay, frequency, phase?]));
                 fits.into_iter().flatten()
             };
             fringes.into_iter().flat_map(start).collect::<Vec<_>>()
         };
         let mut found: Vec<Found> = LIFETIMES.into_par_iter().flat_map(from).collect();
         let scatter =
-            found.iter().map(|found| found.solution.pearson(bench.data()).reduced()).fold(f64::MAX, f64::min).max(1.0);
+            found.iter().map(|found| found.solution.pearson(fitter.data()).reduced()).fold(f64::MAX, f64::min).max(1.0);
         found.sort_by(|a, b| a.cost.total_cmp(&b.cost));
         let mut kept: Vec<Found> = Vec::new();
         for next in found {
@@ -167,7 +167,7 @@ impl Models {
         shapes
     }
 
-    pub fn elaborate(&self, bench: &Bench, plain: Vec<Found>) -> Vec<Found> {
+    pub fn elaborate(&self, fitter: &Fitter, plain: Vec<Found>) -> Vec<Found> {
         let mut all: Vec<Found> = Vec::new();
         for (rank, found) in plain.iter().enumerate() {
             let fit = |shape: Idle| {
@@ -175,7 +175,7 @@ impl Models {
                 // At a rate of zero, nothing depends on a Gaussian's.
                 start[DEPHASING] = start[DEPHASING].max(0.1 / self.times.1);
                 if shape.fringes == Fringes::AnyPhase {
-                    return bench.fit(shape, &start);
+                    return fitter.fit(shape, &start);
                 }
                 // The fringes keep their place at the time that they are best seen.
                 let seen_at = (self.times.1 / 2.0).min(start[DEPHASING].recip()).max(self.times.0);
@@ -185,12 +185,12 @@ impl Models {
                 if !self.is_timed {
                     // Of the aliases, that whose fringe is nearest the scan's middle.
                     let whole = found.values()[FREQUENCY] * seen_at + found.values()[PHASE];
-                    let [plus, minus] = found.levels(bench.traces.scales.len())[0];
+                    let [plus, minus] = found.levels(fitter.traces.scales.len())[0];
                     let whole = if plus < minus { whole + PI } else { whole };
                     start[FREQUENCY] = whole.sin().atan2(whole.cos()) / seen_at;
                 }
                 start[PHASE] = 0.0;
-                bench.start(shape, start)
+                fitter.start(shape, start)
             };
             // Every start leads to the same fit without fringes.
             let shapes = self.shapes().into_iter().filter(|shape| rank == 0 || shape.fringes != Fringes::None);
@@ -201,7 +201,7 @@ impl Models {
         all.retain(|found| self.sees_the_sense || found.shape.fringes == Fringes::None || is_told(found));
         let best = all.iter().max_by(|a, b| a.ln_weight(1.0).total_cmp(&b.ln_weight(1.0)));
         let oscillating = best.filter(|best| best.shape.fringes != Fringes::None && self.is_timed);
-        all.extend(oscillating.and_then(|best| bench.fit(Idle { drifts: true, ..best.shape }, best.values())));
+        all.extend(oscillating.and_then(|best| fitter.fit(Idle { drifts: true, ..best.shape }, best.values())));
         all
     }
 }

@@ -4,14 +4,14 @@ use super::HamiltonianOptions;
 use super::diagnosis::{Diagnosis, assess, is_hopeless};
 use super::engine::{Engine, Stepping};
 use super::horizon::{Approach, Search};
+use super::initial::InitialEstimates;
 use super::model::Model;
 use super::normal::Normal;
-use super::posterior::{Effort, Fit, Posterior, beliefs_about};
+use super::posterior::{Effort, Fit, Posterior, priors_of};
 use super::prior::Smoothness;
-use super::refine::{EVERYTHING, Refiner, Rival, mean_resonance, peak_rabi};
+use super::refine::{Alternative, EVERYTHING, Refiner, mean_resonance, peak_rabi};
 use super::scan::Scan;
 use super::spline::Spline;
-use super::survey::Survey;
 use super::tracker::{self, Tracker};
 use crate::nuisance::{Layout, Scatter, Spoiled, Table};
 use crate::rabi::Guess;
@@ -42,7 +42,7 @@ pub(super) struct Problem<'a> {
     pub unsuspected: Cow<'a, Scan>,
     /// As few of those as a search needs, if there are many more.
     thinned: Option<Rc<Scan>>,
-    pub survey: Survey,
+    pub initial: InitialEstimates,
     pub options: &'a HamiltonianOptions,
     /// The steps that searches with nuisances have taken.
     pub searched: Cell<usize>,
@@ -65,8 +65,8 @@ pub(super) struct Attempt<'a> {
     pub scan: Cow<'a, Scan>,
     pub stepping: Stepping,
     pub fit: Fit,
-    pub survey: Survey,
-    pub rivals: Vec<Rival>,
+    pub initial: InitialEstimates,
+    pub alternatives: Vec<Alternative>,
     /// The model's value for each point of the whole scan.
     pub expected: Vec<f64>,
     pub diagnosis: Diagnosis,
@@ -107,19 +107,23 @@ impl<'a> Problem<'a> {
         let suspects = table.suspects(scan.points.iter().map(|point| scan.setting(point)));
         let flat = "The data are flat, or so nearly that no onset stands out of the noise. Check that the ion is there and the beam is on, then scan a wider range of detunings or take more shots. If all rows read about a half, the drive is far too fast for these times.";
         let unsuspected = scan.without(&suspects).ok_or(flat)?;
-        let known = tracker.map(|tracker| Survey::of(tracker.expectation(), scan));
+        let known = tracker.map(|tracker| InitialEstimates::of(tracker.expectation(), scan));
         let mut thinned = unsuspected.thinned().map(Rc::new);
-        let of_a_sample =
-            || thinned.as_ref().filter(|sample| !sample.is_scattered()).and_then(|sample| Survey::if_resolved(sample));
-        let survey = match known.or_else(of_a_sample) {
-            Some(survey) => survey,
+        let of_a_sample = || {
+            thinned
+                .as_ref()
+                .filter(|sample| !sample.is_scattered())
+                .and_then(|sample| InitialEstimates::if_resolved(sample))
+        };
+        let initial = match known.or_else(of_a_sample) {
+            Some(initial) => initial,
             None => {
                 thinned = thinned.filter(|sample| sample.is_scattered());
-                Survey::new(&unsuspected).ok_or(flat)?
+                InitialEstimates::new(&unsuspected).ok_or(flat)?
             }
         };
         let searched = Cell::default();
-        Ok(Self { measurements, whole: scan, table, suspects, unsuspected, thinned, survey, options, searched })
+        Ok(Self { measurements, whole: scan, table, suspects, unsuspected, thinned, initial, options, searched })
     }
 
     /// Searches on from a `steady` drive that fits the rows up to `horizon`.
@@ -130,8 +134,8 @@ impl<'a> Problem<'a> {
         horizon: f64,
         path: &mut Vec<String>,
     ) -> Option<Attempt<'a>> {
-        let survey = Survey::steady(steady, horizon, self.whole, self.survey.readout_error);
-        Self { survey, ..self.clone() }.search(approach, 2, false, path)
+        let initial = InitialEstimates::steady(steady, horizon, self.whole, self.initial.readout_error);
+        Self { initial, ..self.clone() }.search(approach, 2, false, path)
     }
 
     /// Searches from nothing, with or without `nuisances` in the model.
@@ -149,35 +153,31 @@ impl<'a> Problem<'a> {
         engine.stepping.is_forgiving = nuisances;
         let readout = self.options.readout_error;
         let found =
-            Search { engine: &mut engine, survey: &self.survey, approach, terms, readout, nuisances, path }.run();
+            Search { engine: &mut engine, initial: &self.initial, approach, terms, readout, nuisances, path }.run();
         self.searched.set(self.searched.get() + engine.steps_followed());
         let (fit, intervals) = found?;
         let stepping = if thinned.is_some() { engine.stepping.for_another_scan() } else { engine.stepping };
         let progress = Progress { spoiled: self.suspects.clone(), scan: self.unsuspected.clone(), stepping, fit };
-        self.finish(progress, &self.survey, vec![intervals; terms], path)
+        self.finish(progress, &self.initial, vec![intervals; terms], path)
     }
 
     /// Starts from the curves and the spreads that a `tracker` ended with.
     pub fn continue_from(&self, tracker: &Tracker, path: &mut Vec<String>) -> Option<Attempt<'a>> {
         let (scan, known) = (&*self.unsuspected, tracker.model());
-        let spline = Spline::new(scan.span, self.survey.window, tracker::INTERVALS);
+        let spline = Spline::new(scan.span, self.initial.window, tracker::INTERVALS);
         let rabi = spline.approximate(|time| tracker.rabi_at(time));
         let resonance = spline.approximate(|time| tracker.resonance_at(time) - scan.centre);
         let model = Model::new(vec![(spline.clone(), rabi), (spline.clone(), resonance)], known.extras(), false);
         let (peak, centre, length) =
-            (peak_rabi(&model), mean_resonance(&model, &self.survey), tracker.expectation().half_width());
+            (peak_rabi(&model), mean_resonance(&model, &self.initial), tracker.expectation().half_width());
         let smoothness = vec![
             Smoothness::light(&spline, 0.0, peak, length)?,
-            Smoothness::light(&spline, centre, self.survey.linewidth(peak), length)?,
+            Smoothness::light(&spline, centre, self.initial.linewidth(peak), length)?,
         ];
-        let plain = Posterior {
-            model,
-            smoothness,
-            beliefs: beliefs_about(scan, self.options.readout_error, 0.0),
-            nuisances: None,
-        };
+        let plain =
+            Posterior { model, smoothness, priors: priors_of(scan, self.options.readout_error, 0.0), nuisances: None };
         let layout = Layout { planned: known.planned().copied(), ..Layout::new(centre) };
-        let mut posterior = plain.with_layout(layout, scan, self.survey.scales(scan, peak));
+        let mut posterior = plain.with_layout(layout, scan, self.initial.scales(scan, peak));
         posterior.nuisances.as_mut()?.is_wary = true;
         let (first, count) = (posterior.model.weight_count(), layout.scalars());
         posterior.model.values.rows_mut(first, count).copy_from_slice(&known.nuisance_values()[..count]);
@@ -186,16 +186,17 @@ impl<'a> Problem<'a> {
         let fit = Fit { normal: Normal::zeros(posterior.model.values.len()), posterior };
         let stepping = Engine::new(scan).stepping;
         let progress = Progress { spoiled: self.suspects.clone(), scan: self.unsuspected.clone(), stepping, fit };
-        self.finish(progress, &self.survey, vec![tracker::INTERVALS; 2], path)
+        self.finish(progress, &self.initial, vec![tracker::INTERVALS; 2], path)
     }
 
     /// Finishes an `earlier` attempt afresh, from another `model`.
     pub fn refit(&self, earlier: &Attempt<'a>, model: Model, path: &mut Vec<String>) -> Option<Attempt<'a>> {
         let mut engine = earlier.engine();
-        let fit = Posterior { model, ..earlier.fit.posterior.clone() }.climb(&mut engine, EVERYTHING, Effort::FAIR)?;
+        let fit =
+            Posterior { model, ..earlier.fit.posterior.clone() }.optimise(&mut engine, EVERYTHING, Effort::FAIR)?;
         let progress =
             Progress { spoiled: earlier.spoiled.clone(), scan: earlier.scan.clone(), stepping: engine.stepping, fit };
-        self.finish(progress, &earlier.survey, earlier.intervals.clone(), path)
+        self.finish(progress, &earlier.initial, earlier.intervals.clone(), path)
     }
 
     /// Adds the nuisances to a `plain` fit that is on the right track.
@@ -204,12 +205,12 @@ impl<'a> Problem<'a> {
             if plain.is_gross { GROSS_BUDGET.0 + GROSS_BUDGET.1 * plain.scan.points.len() } else { usize::MAX };
         let (mut engine, model) = (plain.engine().allowed(allowed), plain.fit.model());
         engine.stepping.is_forgiving = true;
-        let scales = plain.survey.scales(&plain.scan, peak_rabi(model));
-        let posterior = plain.fit.posterior.with_nuisances(&plain.scan, scales, mean_resonance(model, &plain.survey));
-        let fit = posterior.climb(&mut engine, EVERYTHING, Effort::LOOSE)?;
+        let scales = plain.initial.scales(&plain.scan, peak_rabi(model));
+        let posterior = plain.fit.posterior.with_nuisances(&plain.scan, scales, mean_resonance(model, &plain.initial));
+        let fit = posterior.optimise(&mut engine, EVERYTHING, Effort::LOOSE)?;
         let stepping = engine.stepping;
         let progress = Progress { spoiled: plain.spoiled.clone(), scan: plain.scan.clone(), stepping, fit };
-        self.finish(progress, &plain.survey, plain.intervals.clone(), path)
+        self.finish(progress, &plain.initial, plain.intervals.clone(), path)
     }
 
     /// Whether the residuals of a `plain` fit call for nuisances.
@@ -219,15 +220,15 @@ impl<'a> Problem<'a> {
             // A spread damps the oscillations too, and may be the true cause.
             return true;
         }
-        let scales = plain.survey.scales(&plain.scan, peak_rabi(model));
-        let reference = mean_resonance(model, &plain.survey);
+        let scales = plain.initial.scales(&plain.scan, peak_rabi(model));
+        let reference = mean_resonance(model, &plain.initial);
         plain.diagnosis.hints_at_a_nuisance(&plain.engine(), &plain.fit, scales, reference).unwrap_or(false)
     }
 
     fn finish(
         &self,
         mut progress: Progress<'a>,
-        survey: &Survey,
+        initial: &InitialEstimates,
         intervals: Vec<usize>,
         path: &mut Vec<String>,
     ) -> Option<Attempt<'a>> {
@@ -243,8 +244,8 @@ impl<'a> Problem<'a> {
             }
         }
         let mut engine = Engine::stepping(&progress.scan, progress.stepping);
-        let mut refiner = Refiner { engine: &mut engine, survey, path, intervals };
-        let (fit, mut rivals) = refiner.run(progress.fit, self.options.readout_error, self.options.y_term)?;
+        let mut refiner = Refiner { engine: &mut engine, initial, path, intervals };
+        let (fit, mut alternatives) = refiner.run(progress.fit, self.options.readout_error, self.options.y_term)?;
         let intervals = refiner.intervals;
         progress = Progress { stepping: engine.stepping, fit, ..progress };
 
@@ -257,8 +258,8 @@ impl<'a> Problem<'a> {
             }
             let mut engine = Engine::stepping(&progress.scan, progress.stepping);
             let before = progress.fit.model().values.clone();
-            let fit = progress.fit.posterior.climb(&mut engine, EVERYTHING, Effort::FAIR)?;
-            rivals.iter_mut().for_each(|rival| rival.difference -= &fit.model().values - &before);
+            let fit = progress.fit.posterior.optimise(&mut engine, EVERYTHING, Effort::FAIR)?;
+            alternatives.iter_mut().for_each(|alternative| alternative.difference -= &fit.model().values - &before);
             progress = Progress { stepping: engine.stepping, fit, ..progress };
         }
 
@@ -284,8 +285,8 @@ impl<'a> Problem<'a> {
             scan,
             stepping,
             fit,
-            survey: survey.clone(),
-            rivals,
+            initial: initial.clone(),
+            alternatives,
             expected,
             diagnosis,
             assessment,

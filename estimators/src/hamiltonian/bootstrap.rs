@@ -15,7 +15,7 @@ use rayon::prelude::*;
 const OUTLIER: f64 = 4.0;
 
 /// Independent 1σ deviations of the parameters, and the number of refits that were kept.
-pub(super) fn modes(
+pub(super) fn covariance_factor(
     engine: &Engine,
     fit: &Fit,
     expected: &[f64],
@@ -37,7 +37,7 @@ pub(super) fn modes(
             floor += datum.cost(value);
             datum
         });
-        let refit = fit.posterior.clone().climb(
+        let refit = fit.posterior.clone().optimise(
             &mut Engine::stepping(scan, engine.stepping.clone()),
             EVERYTHING,
             Effort::FAIR,
@@ -58,7 +58,7 @@ pub(super) fn modes(
     scatter.column_iter_mut().for_each(|mut column| column -= &centre);
 
     // Resampling cannot see the smoothing's bias, so the prior's share of the covariance is added.
-    let fisher = fit.modes()?;
+    let fisher = fit.covariance_factor()?;
     let whitened = fisher.clone().try_inverse()? * scatter;
     let relative = &whitened * whitened.transpose() / (kept.len() - 1) as f64
         + fisher.transpose() * fit.posterior.prior().information * &fisher;

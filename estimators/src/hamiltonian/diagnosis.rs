@@ -212,7 +212,7 @@ impl Diagnosis {
         // The score is linear in the data, so data that miss by just these moves give their overlap with each parameter.
         let probe = scan.refilled(|index, datum| Datum { value: self.expected[index] + moved(index), ..*datum });
         let overlap = Engine::stepping(&probe, engine.stepping.clone()).normal(fit.model(), EVERYTHING)?.score;
-        let taken_up = fit.modes()?.tr_mul(&overlap).norm_squared();
+        let taken_up = fit.covariance_factor()?.tr_mul(&overlap).norm_squared();
         Some(stands_out((information - taken_up).max(LEAST_LEFT * information)))
     }
 }

@@ -7,12 +7,12 @@
 //! and a light prior does the extrapolating. And the bound on χ² comes from the noise, not from the user.
 
 use super::engine::Engine;
+use super::initial::InitialEstimates;
 use super::misfit::{Leniency, Misfit, WORST_MISS};
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
-use super::posterior::{Effort, Fit, Posterior, beliefs_about};
+use super::posterior::{Effort, Fit, Posterior, priors_of};
 use super::prior::Smoothness;
 use super::spline::Spline;
-use super::survey::Survey;
 use crate::series::{largest, linspace};
 use std::f64::consts::{PI, TAU};
 
@@ -99,7 +99,7 @@ struct Stage {
 
 pub(super) struct Search<'a, 'b> {
     pub engine: &'a mut Engine<'b>,
-    pub survey: &'a Survey,
+    pub initial: &'a InitialEstimates,
     pub approach: Approach,
     pub terms: usize,
     pub readout: Option<[f64; 2]>,
@@ -111,7 +111,7 @@ pub(super) struct Search<'a, 'b> {
 impl Search<'_, '_> {
     /// Fits the whole scan. Returns the fit and the number of intervals that it ended with.
     pub fn run(mut self) -> Option<(Fit, usize)> {
-        self.approach.intervals = self.approach.intervals.min(self.survey.most_intervals(self.engine.scan));
+        self.approach.intervals = self.approach.intervals.min(self.initial.most_intervals(self.engine.scan));
         let mut stage = self.start()?;
         let (mut steps, mut rescues) = (0, 0);
         // The misfit for each row that no fall-back could remove.
@@ -120,7 +120,7 @@ impl Search<'_, '_> {
         while self.engine.scan.times.last().is_some_and(|&last| stage.horizon < last) {
             let target = self.next_horizon(&stage, self.approach.stride);
             let posterior = self.with_priors(stage.fit.model().clone(), stage.horizon)?;
-            let fit = posterior.clone().climb(self.engine, target, Effort::STRIDING)?.leap();
+            let fit = posterior.clone().optimise(self.engine, target, Effort::STRIDING)?.leap();
             let mut next = Stage { misfit: self.misfit(fit.model(), target)?, fit, horizon: target };
             if !accepts(&stage, &next, tolerated) {
                 next = self.settle(posterior, target)?;
@@ -166,11 +166,11 @@ impl Search<'_, '_> {
     }
 
     fn splines(&self, intervals: usize) -> Vec<Spline> {
-        vec![Spline::new(self.engine.scan.span, self.survey.window, intervals); self.terms]
+        vec![Spline::new(self.engine.scan.span, self.initial.window, intervals); self.terms]
     }
 
     fn spacing(&self) -> f64 {
-        (self.survey.window.1 - self.survey.window.0) / self.approach.intervals as f64
+        (self.initial.window.1 - self.initial.window.0) / self.approach.intervals as f64
     }
 
     /// The last switch-off time within `stride` intervals, but at least the next one.
@@ -184,22 +184,22 @@ impl Search<'_, '_> {
     /// Gives `model` light priors, scaled to what has been seen up to `horizon`.
     fn with_priors(&self, model: Model, horizon: f64) -> Option<Posterior> {
         let (scan, spacing) = (self.engine.scan, self.spacing());
-        let rabi = (RABI_ROOM[0] * self.survey.rabi())
+        let rabi = (RABI_ROOM[0] * self.initial.rabi())
             .max(RABI_ROOM[1] * largest(model.weights_until(RABI, horizon).iter().copied()));
         let resonance = self.approach.freedom
             * (0.5 * scan.half_width()).clamp(RESONANCE_PHASES.0 / spacing, RESONANCE_PHASES.1 / spacing);
         let light = |term: usize| {
-            let (mean, amplitude) = if term == RESONANCE { (self.survey.detuning, resonance) } else { (0.0, rabi) };
+            let (mean, amplitude) = if term == RESONANCE { (self.initial.detuning, resonance) } else { (0.0, rabi) };
             Smoothness::light(&model.splines[term], mean, amplitude, EXTRAPOLATED_INTERVALS * spacing)
         };
         let smoothness = model.terms().map(light).collect::<Option<_>>()?;
-        let beliefs = beliefs_about(scan, self.readout, READOUT_FLOOR);
-        let posterior = Posterior { model, smoothness, beliefs, nuisances: None };
+        let priors = priors_of(scan, self.readout, READOUT_FLOOR);
+        let posterior = Posterior { model, smoothness, priors, nuisances: None };
         if !self.nuisances {
             return Some(posterior);
         }
-        let scales = self.survey.scales(scan, PEAK_OVER_ONSET * self.survey.rabi());
-        let fresh = posterior.with_nuisances(scan, scales, self.survey.detuning);
+        let scales = self.initial.scales(scan, PEAK_OVER_ONSET * self.initial.rabi());
+        let fresh = posterior.with_nuisances(scan, scales, self.initial.detuning);
         Some(if posterior.model.nuisances.is_some() { Posterior { model: posterior.model, ..fresh } } else { fresh })
     }
 
@@ -213,7 +213,7 @@ impl Search<'_, '_> {
     }
 
     fn settle(&mut self, posterior: Posterior, horizon: f64) -> Option<Stage> {
-        let fit = posterior.climb(self.engine, horizon, Effort::LOOSE)?;
+        let fit = posterior.optimise(self.engine, horizon, Effort::LOOSE)?;
         Some(Stage { misfit: self.misfit(fit.model(), horizon)?, fit, horizon })
     }
 
@@ -224,7 +224,7 @@ impl Search<'_, '_> {
     /// Fits the first horizon from the most promising of many guesses.
     fn start(&mut self) -> Option<Stage> {
         let times = &self.engine.scan.times;
-        let wanted = self.survey.onset + self.approach.lead * self.survey.rise;
+        let wanted = self.initial.onset + self.approach.lead * self.initial.rise;
         let horizon = times[times.partition_point(|&time| time < wanted).clamp(2, times.len() - 1)];
         let mut guesses: Vec<(f64, Model)> = self
             .guesses()
@@ -248,9 +248,9 @@ impl Search<'_, '_> {
 
     /// Drives that rise at several rates to the pulse area seen, with the resonance on several slopes.
     fn guesses(&self) -> Vec<Model> {
-        let (survey, scan) = (self.survey, self.engine.scan);
-        let beliefs = beliefs_about(scan, self.readout, READOUT_FLOOR);
-        let extras = [beliefs[0].allow(survey.readout_error), beliefs[1].allow(survey.readout_error), 0.0];
+        let (initial, scan) = (self.initial, self.engine.scan);
+        let priors = priors_of(scan, self.readout, READOUT_FLOOR);
+        let extras = [priors[0].allow(initial.readout_error), priors[1].allow(initial.readout_error), 0.0];
         let blank = Model::new(
             self.splines(self.approach.intervals)
                 .into_iter()
@@ -259,11 +259,11 @@ impl Search<'_, '_> {
             extras,
             false,
         );
-        if survey.is_steady {
+        if initial.is_steady {
             return vec![self.guess(
                 blank,
-                Shape { rise: STEADY, area: survey.area, slope: 0.0 },
-                survey.detuning,
+                Shape { rise: STEADY, area: initial.area, slope: 0.0 },
+                initial.detuning,
                 0.0,
             )];
         }
@@ -274,11 +274,11 @@ impl Search<'_, '_> {
         };
         // A steady drive may already have made a whole turn.
         let mut shapes =
-            [TAU - survey.area, TAU + survey.area].map(|area| Shape { rise: STEADY, area, slope: 0.0 }).to_vec();
+            [TAU - initial.area, TAU + initial.area].map(|area| Shape { rise: STEADY, area, slope: 0.0 }).to_vec();
         for rise in GUESSED_RISES {
             shapes.extend(GUESSED_SLOPES.map(|slope| Shape {
                 rise,
-                area: survey.area * (1.0 + slope.abs() / HALVING_SLOPE),
+                area: initial.area * (1.0 + slope.abs() / HALVING_SLOPE),
                 slope,
             }));
         }
@@ -293,29 +293,30 @@ impl Search<'_, '_> {
 
     /// The onset's detuning, and others too if free precession shows the resonance wherever the populations put it.
     fn guessed_resonances(&self) -> Vec<f64> {
-        let (survey, scan) = (self.survey, self.engine.scan);
-        let mut centres = vec![survey.detuning];
+        let (initial, scan) = (self.initial, self.engine.scan);
+        let mut centres = vec![initial.detuning];
         if scan.sees_phase {
-            let count = ((2.0 * scan.half_width() * survey.driven()) as usize)
+            let count = ((2.0 * scan.half_width() * initial.driven()) as usize)
                 .clamp(GUESSED_RESONANCES.0, GUESSED_RESONANCES.1);
-            let reach = scan.half_width() + 1.0 / survey.driven();
+            let reach = scan.half_width() + 1.0 / initial.driven();
             // Beyond the Nyquist frequency lie aliases that fit as well until the drive comes on.
             let grid = linspace(-reach, reach, count).into_iter();
-            centres.extend(grid.filter(|centre| (centre - survey.detuning).abs() < BELOW_NYQUIST * scan.nyquist()));
+            centres.extend(grid.filter(|centre| (centre - initial.detuning).abs() < BELOW_NYQUIST * scan.nyquist()));
         }
         centres
     }
 
     /// Ω = Ω₀·exp((t − onset)/rise), with Ω₀ such that its area up to the onset is that of the `shape`.
     fn guess(&self, mut model: Model, shape: Shape, centre: f64, phase: f64) -> Model {
-        let survey = self.survey;
-        let rise = shape.rise * survey.rise;
-        let at_onset = shape.area / (rise * -(-survey.driven() / rise).exp_m1());
-        let rabi = |time: f64| at_onset * ((time - survey.onset) / rise).min(GROWS_FOR).exp();
-        let rises_since_resonant =
-            |time: f64| ((time - survey.onset) / survey.rise + RESONANT_BEFORE).clamp(SLOPES_WITHIN.0, SLOPES_WITHIN.1);
+        let initial = self.initial;
+        let rise = shape.rise * initial.rise;
+        let at_onset = shape.area / (rise * -(-initial.driven() / rise).exp_m1());
+        let rabi = |time: f64| at_onset * ((time - initial.onset) / rise).min(GROWS_FOR).exp();
+        let rises_since_resonant = |time: f64| {
+            ((time - initial.onset) / initial.rise + RESONANT_BEFORE).clamp(SLOPES_WITHIN.0, SLOPES_WITHIN.1)
+        };
         model.reshape(RABI, |time, _| rabi(time) * phase.cos());
-        model.reshape(RESONANCE, |time, _| centre + shape.slope / survey.rise * rises_since_resonant(time));
+        model.reshape(RESONANCE, |time, _| centre + shape.slope / initial.rise * rises_since_resonant(time));
         if self.terms > RABI_Y {
             model.reshape(RABI_Y, |time, _| rabi(time) * phase.sin());
         }
@@ -365,7 +366,7 @@ impl Search<'_, '_> {
 
     fn more_splines(&mut self, from: &Stage, best: &Stage) -> Option<Stage> {
         let intervals = self.approach.intervals * 8 / 5;
-        (intervals <= self.survey.most_intervals(self.engine.scan)).then_some(())?;
+        (intervals <= self.initial.most_intervals(self.engine.scan)).then_some(())?;
         self.approach.intervals = intervals;
         let finer = Model { dephases: best.fit.model().dephases, ..from.fit.model().on(self.splines(intervals)) };
         let refined = self.refit(finer, from.horizon)?;

@@ -9,6 +9,7 @@ mod diagnosis;
 mod engine;
 mod forward;
 mod horizon;
+mod initial;
 mod lanes;
 mod misfit;
 mod model;
@@ -25,7 +26,6 @@ mod schedule;
 mod simple;
 mod spline;
 mod summary;
-mod survey;
 mod tracker;
 mod windows;
 
@@ -35,9 +35,8 @@ pub use result::{Cost, Dephasing, HamiltonianFit, HamiltonianOptions, RabiY, Res
 pub use tracker::{Expectation, Forecast, Likely, PROBE_AREA, Tracker};
 
 use crate::nuisance::{Spoiled, Table, name_rows, warnings};
-use crate::series::{distinct, linspace, mean};
-use crate::slips::{self, Fitted, Slip};
-use crate::{Assessment, Curves, SetAside, Verdict};
+use crate::series::{linspace, mean};
+use crate::{Assessment, Curves};
 use attempt::{Attempt, Problem};
 use horizon::Approach;
 use iontwin_lab::Measurements;
@@ -57,54 +56,8 @@ const SAME_MISFIT: f64 = 0.03;
 /// Once this many approaches have given up, a poor fit stands.
 const MOST_GIVEN_UP: usize = 2;
 
-/// Estimates Ω(t) and the resonance r(t) in H/ħ = ½(−Ω σx + (δL − r) σz). It needs no starting guess.
-///
-/// Data that cannot be fitted give a verdict, not an error. The method is that of de Clercq et al.,
-/// Nat. Commun. 7, 11218 (2016), with a binomial likelihood and with smoothness chosen by evidence.
-pub fn fit_hamiltonian(measurements: &Measurements, options: &HamiltonianOptions) -> HamiltonianFit {
-    if let Some(reason) = slips::plainly_swapped(measurements) {
-        let mut fit = unfitted(&Scan::new(measurements), &reason);
-        fit.assessment.verdict = Verdict::PoorFit;
-        return HamiltonianFit { fitted: Vec::new(), ..fit };
-    }
-    let tables = std::slice::from_ref(measurements);
-    let mut fit = slips::with_sound_noise(tables, |tables| fit_from(&tables[0], options, None));
-    let usual_slips = [&[Slip::SwappedOutcomes][..], &Slip::FLIPPED_BASES, &Slip::DETUNING_FACTORS].concat();
-    let refit = |tables: &[Measurements]| first_look(&tables[0], options).unwrap_or_default();
-    let is_lost = !fit.curves.observable.contains(&true) && !fit.assessment.is_ok();
-    if is_lost {
-        let sample = [with_fewer_detunings(measurements)];
-        // The nuisances can bend far enough to hide a slip from χ², so it is the plain model's misfit that a cure must remove.
-        let mut plain = first_look(&sample[0], options).unwrap_or_else(|| fit.assessment.clone());
-        if slips::name_a_slip(&mut plain, &sample, &usual_slips, refit) {
-            fit.assessment = plain;
-            fit.curves.is_void = true;
-            fit.set_aside.clear();
-        }
-    }
-    slips::name_the_command(&mut fit.assessment, tables, slips::Command::Hamiltonian);
-    fit
-}
-
-impl Fitted for HamiltonianFit {
-    fn parts(&mut self) -> (&mut Assessment, &[f64], &[SetAside]) {
-        (&mut self.assessment, &self.fitted, &self.set_aside)
-    }
-}
-
-/// As few of a grid's detunings as show whether a slip is cured. Each slip costs a search of its own.
-fn with_fewer_detunings(measurements: &Measurements) -> Measurements {
-    const ENOUGH_ROWS: usize = 1500;
-    const ENOUGH_DETUNINGS: usize = 20;
-    let rows = measurements.rows();
-    let detunings = distinct(rows.iter().map(|row| row.setting.detuning));
-    let stride = (rows.len() / ENOUGH_ROWS).min(detunings.len() / ENOUGH_DETUNINGS).max(1);
-    let rank = |row: usize| detunings.partition_point(|&detuning| detuning < rows[row].setting.detuning);
-    measurements.select(&(0..rows.len()).filter(|&row| rank(row) % stride == 0).collect::<Vec<_>>())
-}
-
 /// The verdict of the plain model, with no fall-back but a steady drive.
-fn first_look(measurements: &Measurements, options: &HamiltonianOptions) -> Option<Assessment> {
+pub(crate) fn first_look(measurements: &Measurements, options: &HamiltonianOptions) -> Option<Assessment> {
     let scan = Scan::new(measurements);
     let table = scan.table();
     let problem = Problem::new(measurements, &scan, &table, options, None).ok()?;
@@ -112,7 +65,9 @@ fn first_look(measurements: &Measurements, options: &HamiltonianOptions) -> Opti
     Some(other_starts::improve(&problem, plain, &mut Vec::new())?.assessment)
 }
 
-/// The same, but it first tries from where a `tracker` of these rows ended. That is only a start, and no prior.
+/// Fits the rows as they are given. It first tries from where a `tracker` of these rows ended.
+///
+/// That is only a start, and no prior.
 pub(crate) fn fit_from(
     measurements: &Measurements,
     options: &HamiltonianOptions,
@@ -240,9 +195,9 @@ fn better<'a>(first: Option<Attempt<'a>>, second: Option<Attempt<'a>>) -> Option
 
 fn conclude(attempt: Attempt, options: &HamiltonianOptions, mut path: Vec<String>) -> Option<HamiltonianFit> {
     let (engine, fit, mut assessment) = (attempt.engine(), &attempt.fit, attempt.assessment.clone());
-    let (mut modes, mut error_method) = (fit.modes()?, "fisher");
+    let (mut modes, mut error_method) = (fit.covariance_factor()?, "fisher");
     if options.bootstrap > 0 {
-        match bootstrap::modes(&engine, fit, &attempt.diagnosis.expected, options) {
+        match bootstrap::covariance_factor(&engine, fit, &attempt.diagnosis.expected, options) {
             Some((resampled, kept)) => {
                 path.push(format!("bootstrap: kept {kept} of {} refits", options.bootstrap));
                 modes = resampled;
@@ -257,18 +212,23 @@ fn conclude(attempt: Attempt, options: &HamiltonianOptions, mut path: Vec<String
             }
         }
     }
-    for rival in &attempt.rivals {
-        modes.extend([&rival.difference * rival.probability.sqrt()]);
+    for alternative in &attempt.alternatives {
+        modes.extend([&alternative.difference * alternative.probability.sqrt()]);
     }
     let widening = attempt.scatter.variance_ratio().sqrt().max(assessment.error_scale());
     let simplified = (!attempt.is_gross).then(|| simple::simplest(&attempt, &modes, widening, &mut path)).flatten();
     let (fit, shapes) = simplified.as_ref().map_or((fit, None), |simple| (&simple.fit, Some(simple.shapes)));
-    let (survey, is_gross, is_simple) = (&attempt.survey, attempt.is_gross, shapes.is_some());
-    let summary = Summary { engine: &engine, survey, fit, modes, widening, is_gross, is_simple }.finish(assessment)?;
+    let (initial, is_gross, is_simple) = (&attempt.initial, attempt.is_gross, shapes.is_some());
+    let summary = Summary { engine: &engine, initial, fit, modes, widening, is_gross, is_simple }.finish(assessment)?;
     let (rabi_shape, resonance_shape) = shapes.map(Into::into).unzip();
     let (error_method, fitted) = (error_method.into(), attempt.expected.clone());
     Some(HamiltonianFit { path, error_method, fitted, rabi_shape, resonance_shape, ..summary })
         .filter(|result| result.curves.fault().is_none())
+}
+
+/// The result for rows that are not worth fitting. Its reason is left to the caller.
+pub(crate) fn without_curves(measurements: &Measurements) -> HamiltonianFit {
+    HamiltonianFit { fitted: Vec::new(), ..unfitted(&Scan::new(measurements), "") }
 }
 
 /// A result with no curves to speak of. Zero drive, and bands as wide as the scan, stand in for them.

@@ -7,7 +7,7 @@
 use super::APPROACHES;
 use super::attempt::{Attempt, Problem};
 use super::model::{Model, RABI, RESONANCE};
-use super::refine::{DECISIVE, Rival};
+use super::refine::{Alternative, DECISIVE};
 use super::scan::Scan;
 use crate::IN_THE_BEAM;
 use crate::rabi::steady_guesses;
@@ -147,7 +147,7 @@ fn odds(attempt: &Attempt, other: &Attempt) -> Option<f64> {
     (attempt.spoiled == other.spoiled).then_some(attempt.fit.ln_evidence()? - other.fit.ln_evidence()?)
 }
 
-/// The better of the two. If both explain the data and the odds are not decisive, the other stays as its rival.
+/// The better of the two. If both explain the data and the odds are not decisive, the other stays as its alternative.
 fn likelier<'a>(first: Attempt<'a>, second: Attempt<'a>) -> Attempt<'a> {
     let are_alike = first.assessment.is_ok() == second.assessment.is_ok();
     let odds = odds(&second, &first).filter(|_| are_alike);
@@ -155,7 +155,7 @@ fn likelier<'a>(first: Attempt<'a>, second: Attempt<'a>) -> Attempt<'a> {
     let (mut winner, loser) = if second_wins { (second, first) } else { (first, second) };
     if let Some(odds) = odds.map(f64::abs).filter(|&odds| odds < DECISIVE) {
         let model = loser.fit.model().on(winner.fit.model().splines.clone());
-        winner.rivals.push(Rival::new(&model, winner.fit.model(), &winner.scan, -odds));
+        winner.alternatives.push(Alternative::new(&model, winner.fit.model(), &winner.scan, -odds));
     }
     winner
 }
@@ -185,7 +185,7 @@ pub(super) fn improve<'a>(
             };
         }
         has_a_gap = has_a_gap.or_else(|| best.as_ref().map(|best| !driven_gaps(best).is_empty()));
-        if best.as_ref().is_some_and(|best| best.assessment.is_ok() && best.survey.is_steady) {
+        if best.as_ref().is_some_and(|best| best.assessment.is_ok() && best.initial.is_steady) {
             break;
         }
     }

@@ -8,8 +8,8 @@ use super::model::{EXTRAS, Model};
 use super::normal::Normal;
 use super::prior::Smoothness;
 use super::scan::Scan;
-use crate::belief::{Belief, Room, bounded_step, marginal};
 use crate::nuisance::{Layout, NuisancePrior, RABI_VARIANCE, Scales};
+use crate::prior::{Prior, Room, bounded_step, marginal};
 use nalgebra::{Cholesky, DMatrix, DVector, Dyn};
 use std::ops::Range;
 
@@ -17,31 +17,31 @@ use std::ops::Range;
 const USUAL_READOUT_ERROR: f64 = 0.2;
 const LARGEST_READOUT_ERROR: f64 = 0.4;
 /// An analogue signal's levels were only guessed from its range, which may show a small part of a flop.
-const ANALOGUE_LEVEL: Belief = Belief { mean: 0.0, spread: 1.0, bounds: (-20.0, 0.45) };
+const ANALOGUE_LEVEL: Prior = Prior { mean: 0.0, spread: 1.0, bounds: (-20.0, 0.45) };
 /// The most dephasing times in a scan. More would make M⁻¹ overflow the sums' precision.
 const MOST_DEPHASING: f64 = 12.0;
 /// The least damping after a matrix that is not positive, and after a step that went uphill.
 const FIRST_DAMPINGS: [f64; 2] = [1e-6, 1e-5];
 
-/// The beliefs about a scan's extras. Fitted readout errors stay above `floor`.
-pub(super) fn beliefs_about(scan: &Scan, readout: Option<[f64; 2]>, floor: f64) -> [Belief; EXTRAS] {
-    beliefs_for(scan.span, scan.signal.is_some(), readout, floor)
+/// The priors of a scan's extras. Fitted readout errors stay above `floor`.
+pub(super) fn priors_of(scan: &Scan, readout: Option<[f64; 2]>, floor: f64) -> [Prior; EXTRAS] {
+    priors_for(scan.span, scan.signal.is_some(), readout, floor)
 }
 
 /// The same for any scan over `span`.
-pub(super) fn beliefs_for(
+pub(super) fn priors_for(
     span: (f64, f64),
     is_analogue: bool,
     readout: Option<[f64; 2]>,
     floor: f64,
-) -> [Belief; EXTRAS] {
+) -> [Prior; EXTRAS] {
     let level = |index: usize| match readout {
         _ if is_analogue => ANALOGUE_LEVEL,
-        Some(errors) => Belief::given(errors[index]),
-        None => Belief { mean: 0.0, spread: USUAL_READOUT_ERROR, bounds: (floor, LARGEST_READOUT_ERROR) },
+        Some(errors) => Prior::given(errors[index]),
+        None => Prior { mean: 0.0, spread: USUAL_READOUT_ERROR, bounds: (floor, LARGEST_READOUT_ERROR) },
     };
     let fastest = MOST_DEPHASING / (span.1 - span.0);
-    [level(0), level(1), Belief { mean: 0.0, spread: fastest, bounds: (0.0, fastest) }]
+    [level(0), level(1), Prior { mean: 0.0, spread: fastest, bounds: (0.0, fastest) }]
 }
 
 /// How hard to try.
@@ -64,7 +64,7 @@ impl Effort {
 pub(super) struct Posterior {
     pub model: Model,
     pub smoothness: Vec<Smoothness>,
-    pub beliefs: [Belief; EXTRAS],
+    pub priors: [Prior; EXTRAS],
     /// The prior of the model's nuisances, if it has them.
     pub nuisances: Option<NuisancePrior>,
 }
@@ -92,13 +92,13 @@ impl Posterior {
     }
 
     /// Each parameter that has a prior of its own, and that prior.
-    fn scalars(&self) -> impl Iterator<Item = (usize, Belief)> {
-        let mut extras = self.beliefs;
+    fn scalars(&self) -> impl Iterator<Item = (usize, Prior)> {
+        let mut extras = self.priors;
         if !self.model.dephases {
-            extras[2] = Belief::given(0.0);
+            extras[2] = Prior::given(0.0);
         }
         let nuisances =
-            (self.model.weight_count()..).zip(self.nuisances.iter().flat_map(|prior| &prior.beliefs).copied());
+            (self.model.weight_count()..).zip(self.nuisances.iter().flat_map(|prior| &prior.priors).copied());
         nuisances.chain((self.model.first_extra()..).zip(extras))
     }
 
@@ -116,9 +116,9 @@ impl Posterior {
             let range = self.model.nuisance_range();
             prior.information.view_range_mut(range.clone(), range).copy_from(&nuisances.precision(&layout));
         }
-        for (index, belief) in self.scalars() {
-            prior.information[(index, index)] = belief.precision();
-            offsets[index] = if belief.is_free() { offsets[index] - belief.mean } else { 0.0 };
+        for (index, own) in self.scalars() {
+            prior.information[(index, index)] = own.precision();
+            offsets[index] = if own.is_free() { offsets[index] - own.mean } else { 0.0 };
         }
         prior.score = -(&prior.information * &offsets);
         prior.cost = -0.5 * prior.score.dot(&offsets);
@@ -130,9 +130,8 @@ impl Posterior {
         let (score, curvature) = (&data.score + &prior.score, &data.information + &prior.information);
         let mut damped = &curvature + &prior.information * damping;
         damped.set_diagonal(&(damped.diagonal() + data.information.diagonal() * damping));
-        let free = self.scalars().filter(|(_, belief)| belief.is_free());
-        let rooms: Vec<Room> =
-            free.map(|(index, belief)| Room::new(index, self.model.values[index], &belief)).collect();
+        let free = self.scalars().filter(|(_, prior)| prior.is_free());
+        let rooms: Vec<Room> = free.map(|(index, prior)| Room::new(index, self.model.values[index], &prior)).collect();
         let step = bounded_step(&damped.cholesky()?, &score, &rooms);
         let gain = step.dot(&(score - curvature * &step * 0.5));
         gain.is_finite().then_some((step, gain))
@@ -141,21 +140,21 @@ impl Posterior {
     /// Moves by `step`, as far as the bounds allow.
     pub fn take(&mut self, step: &DVector<f64>) {
         let mut values = &self.model.values + step;
-        self.scalars().for_each(|(index, belief)| values[index] = belief.allow(values[index]));
+        self.scalars().for_each(|(index, prior)| values[index] = prior.allow(values[index]));
         self.model.values = values;
     }
 
     /// Climbs to the nearest peak of the rows up to `horizon`. `None` if the model cannot even be evaluated.
-    pub fn climb(self, engine: &mut Engine, horizon: f64, effort: Effort) -> Option<Fit> {
+    pub fn optimise(self, engine: &mut Engine, horizon: f64, effort: Effort) -> Option<Fit> {
         engine.prepare(&self.model, horizon)?;
         let normal = engine.normal(&self.model, horizon)?;
-        Some(Fit { posterior: self, normal }.climb(engine, horizon, effort))
+        Some(Fit { posterior: self, normal }.optimise(engine, horizon, effort))
     }
 }
 
 impl Fit {
     /// Climbs on. The normal equations must be current, but the priors may have changed.
-    pub fn climb(mut self, engine: &Engine, horizon: f64, effort: Effort) -> Self {
+    pub fn optimise(mut self, engine: &Engine, horizon: f64, effort: Effort) -> Self {
         let mut prior = self.posterior.prior();
         let mut damping = 0.0;
         // The share of a step that is taken.
@@ -216,8 +215,8 @@ impl Fit {
         (&self.normal.information + self.posterior.prior().information).cholesky()
     }
 
-    /// A matrix whose columns are independent 1σ deviations of the parameters.
-    pub fn modes(&self) -> Option<DMatrix<f64>> {
+    /// L, where L·Lᵀ is the parameters' covariance. Its columns are independent 1σ deviations.
+    pub fn covariance_factor(&self) -> Option<DMatrix<f64>> {
         let size = self.normal.score.len();
         self.factor()?.l().tr_solve_lower_triangular(&DMatrix::identity(size, size))
     }
@@ -225,7 +224,7 @@ impl Fit {
     /// The logarithm of the evidence in Laplace's approximation, less a constant.
     pub fn ln_evidence(&self) -> Option<f64> {
         let extras = self.posterior.scalars().filter(|(index, _)| *index >= self.model().first_extra());
-        let of_extras: f64 = extras.map(|(_, belief)| belief.precision().ln()).sum();
+        let of_extras: f64 = extras.map(|(_, prior)| prior.precision().ln()).sum();
         let of_nuisances = self.posterior.nuisances.as_ref().map_or(0.0, NuisancePrior::ln_determinant);
         let of_terms: f64 = self.posterior.smoothness.iter().map(|smoothness| smoothness.ln_determinant).sum();
         Some(0.5 * (of_terms + of_nuisances + of_extras - self.factor()?.ln_determinant()) - self.cost())

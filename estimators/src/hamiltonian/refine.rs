@@ -2,12 +2,12 @@
 //! checks on the spline count and on perturbed restarts.
 
 use super::engine::Engine;
+use super::initial::InitialEstimates;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
-use super::posterior::{Effort, Fit, Posterior, beliefs_about};
+use super::posterior::{Effort, Fit, Posterior, priors_of};
 use super::prior::Smoothness;
 use super::scan::Scan;
 use super::spline::Spline;
-use super::survey::Survey;
 use crate::IN_THE_BEAM;
 use crate::goodness::Pearson;
 use crate::nuisance::{NuisancePrior, RESONANCE_VARIANCE, SLOPE};
@@ -19,7 +19,7 @@ use rayon::prelude::*;
 use std::f64::consts::{PI, TAU};
 
 pub(super) const EVERYTHING: f64 = f64::INFINITY;
-/// Odds of 400 to 1: what it takes to add a term, to flip the drive's sign, or to dismiss a rival.
+/// Odds of 400 to 1: what it takes to add a term, to flip the drive's sign, or to dismiss an alternative.
 pub(super) const DECISIVE: f64 = 6.0;
 /// Refits from this many points, each this many error bars from the optimum in every direction.
 const RESTARTS: u64 = 2;
@@ -55,20 +55,20 @@ const GAP_POINTS: usize = 400;
 
 pub(super) struct Refiner<'a, 'b> {
     pub engine: &'a mut Engine<'b>,
-    pub survey: &'a Survey,
+    pub initial: &'a InitialEstimates,
     pub path: &'a mut Vec<String>,
     /// Each term's intervals over the window.
     pub intervals: Vec<usize>,
 }
 
 /// Another peak of the posterior that the data cannot dismiss.
-pub(super) struct Rival {
+pub(super) struct Alternative {
     /// Its parameters, less the best fit's.
     pub difference: DVector<f64>,
     pub probability: f64,
 }
 
-impl Rival {
+impl Alternative {
     /// A `model` on the splines of the `best`, with these `odds` against it as a logarithm.
     ///
     /// Its Ω is turned over if that brings it nearer, and if no row of the `scan` can tell.
@@ -93,8 +93,8 @@ pub(super) fn peak_rabi(model: &Model) -> f64 {
 }
 
 /// The mean resonance, weighted by the drive's intensity.
-pub(super) fn mean_resonance(model: &Model, survey: &Survey) -> f64 {
-    let times = linspace(survey.window.0, survey.window.1, MEAN_POINTS);
+pub(super) fn mean_resonance(model: &Model, initial: &InitialEstimates) -> f64 {
+    let times = linspace(initial.window.0, initial.window.1, MEAN_POINTS);
     let intensity = |time: f64| {
         model.terms().filter(|&term| term != RESONANCE).map(|term| model.curve(term, time).powi(2)).sum::<f64>()
     };
@@ -103,14 +103,14 @@ pub(super) fn mean_resonance(model: &Model, survey: &Survey) -> f64 {
 }
 
 impl Refiner<'_, '_> {
-    pub fn run(&mut self, found: Fit, readout: Option<[f64; 2]>, keep_y: bool) -> Option<(Fit, Vec<Rival>)> {
+    pub fn run(&mut self, found: Fit, readout: Option<[f64; 2]>, keep_y: bool) -> Option<(Fit, Vec<Alternative>)> {
         let mut posterior = found.posterior;
-        posterior.beliefs = beliefs_about(self.engine.scan, readout, READOUT_FLOOR);
+        posterior.priors = priors_of(self.engine.scan, readout, READOUT_FLOOR);
         let noise =
             self.engine.scan.points.iter().map(|point| point.datum.variance(0.5)).fold(f64::INFINITY, f64::min).sqrt();
         self.engine
             .reach(&posterior.model, (INTEGRATION_SHARE * noise).clamp(INTEGRATION_ERRORS.0, INTEGRATION_ERRORS.1))?;
-        let mut fit = self.rescale_nuisances(posterior).climb(self.engine, EVERYTHING, Effort::LOOSE)?;
+        let mut fit = self.rescale_nuisances(posterior).optimise(self.engine, EVERYTHING, Effort::LOOSE)?;
         fit = self.smooth(fit)?;
         if fit.model().nuisances.is_some() {
             fit = self.choose_nuisances(fit)?;
@@ -125,19 +125,19 @@ impl Refiner<'_, '_> {
             return Some((fit, Vec::new()));
         }
         fit = self.restart(fit)?;
-        let (fit, rivals) = self.cross_gaps(fit)?;
+        let (fit, alternatives) = self.cross_gaps(fit)?;
         let fit = if fit.normal.cost == smoothed { fit } else { self.smooth(fit)? };
-        // The number of kinds of shot follows the spreads, which makes the cost too rough for a tight climb.
+        // The number of kinds of shot follows the spreads, which makes the cost too rough to be optimised tightly.
         let effort = if fit.model().nuisances.is_some() { Effort::FAIR } else { Effort::TIGHT };
-        Some((fit.posterior.climb(self.engine, EVERYTHING, effort)?, rivals))
+        Some((fit.posterior.optimise(self.engine, EVERYTHING, effort)?, alternatives))
     }
 
     /// Gives any nuisances the scales of the whole curves, with Ω as it is at the mean resonance, and frees both spreads.
     fn rescale_nuisances(&self, posterior: Posterior) -> Posterior {
         let Some(layout) = posterior.model.nuisances else { return posterior };
         let (scan, mut values) = (self.engine.scan, posterior.model.nuisance_values().to_vec());
-        let reference = mean_resonance(&posterior.model, self.survey);
-        let scales = self.survey.scales(scan, peak_rabi(&posterior.model));
+        let reference = mean_resonance(&posterior.model, self.initial);
+        let scales = self.initial.scales(scan, peak_rabi(&posterior.model));
         let mut fresh = posterior.with_nuisances(scan, scales, reference);
         if let Some(prior) = &mut fresh.nuisances {
             prior.is_wary = posterior.nuisances.as_ref().is_some_and(|before| before.is_wary);
@@ -161,13 +161,13 @@ impl Refiner<'_, '_> {
             self.path.push("dropped the nuisances, which the data do not call for".into());
             posterior.model = posterior.model.with_nuisances(None, &[]);
             posterior.nuisances = None;
-            return posterior.climb(self.engine, EVERYTHING, Effort::FAIR);
+            return posterior.optimise(self.engine, EVERYTHING, Effort::FAIR);
         }
         let information = fit.normal.information.view_range(range.clone(), range).into_owned();
         let (finer, prior) = prior.refined(&layout, &information, &self.engine.scan.moments());
         posterior.model = posterior.model.with_nuisances(Some(finer), &layout.carry(&values, &finer));
         posterior.nuisances = Some(prior);
-        let mut fit = posterior.climb(self.engine, EVERYTHING, Effort::FAIR)?;
+        let mut fit = posterior.optimise(self.engine, EVERYTHING, Effort::FAIR)?;
 
         let (prior, values) = self.revised_nuisances(&fit)?;
         let has_dropped_a_spread = values != fit.model().nuisance_values();
@@ -178,7 +178,7 @@ impl Refiner<'_, '_> {
         if has_dropped_a_spread {
             fit.normal = self.engine.normal(fit.model(), EVERYTHING)?;
         }
-        Some(fit.climb(self.engine, EVERYTHING, Effort::FAIR))
+        Some(fit.optimise(self.engine, EVERYTHING, Effort::FAIR))
     }
 
     fn revised_nuisances(&mut self, fit: &Fit) -> Option<(NuisancePrior, Vec<f64>)> {
@@ -192,7 +192,7 @@ impl Refiner<'_, '_> {
     }
 
     fn width(&self) -> f64 {
-        self.survey.window.1 - self.survey.window.0
+        self.initial.window.1 - self.initial.window.0
     }
 
     /// Chooses each term's smoothness by evidence, and refits.
@@ -208,14 +208,15 @@ impl Refiner<'_, '_> {
         if self.engine.prepare(fit.model(), EVERYTHING)? {
             fit.normal = self.engine.normal(fit.model(), EVERYTHING)?;
         }
-        Some(fit.climb(self.engine, EVERYTHING, Effort::FAIR))
+        Some(fit.optimise(self.engine, EVERYTHING, Effort::FAIR))
     }
 
     /// The same curves on other numbers of intervals, smoothed and refitted.
     fn respace(&mut self, fit: &Fit, intervals: Vec<usize>) -> Option<Fit> {
-        let model = fit
-            .model()
-            .on(intervals.iter().map(|&count| Spline::new(self.engine.scan.span, self.survey.window, count)).collect());
+        let model = fit.model().on(intervals
+            .iter()
+            .map(|&count| Spline::new(self.engine.scan.span, self.initial.window, count))
+            .collect());
         let scale = peak_rabi(&model).max(self.engine.scan.half_width());
         let keep = |term: usize| match &fit.posterior.smoothness[term] {
             old if model.splines[term] == fit.model().splines[term] => Some(old.clone()),
@@ -230,7 +231,7 @@ impl Refiner<'_, '_> {
 
     /// Adds knots to each term until they no longer move it. The prior, not the knots, then limits the detail.
     fn choose_knots(&mut self, mut fit: Fit) -> Option<Fit> {
-        let most = self.survey.most_intervals(self.engine.scan);
+        let most = self.initial.most_intervals(self.engine.scan);
         let mut unsettled = vec![true; self.intervals.len()];
         loop {
             let coarse = self.intervals.clone();
@@ -285,12 +286,14 @@ impl Refiner<'_, '_> {
 
     /// For each term, the RMS distance of `other` from `fit` where the drive is strong, in error bars.
     fn shifts(&self, fit: &Fit, other: &Model) -> Option<Vec<f64>> {
-        let (model, modes) = (fit.model(), fit.modes()?);
+        let (model, modes) = (fit.model(), fit.covariance_factor()?);
         let level = IN_THE_BEAM * peak_rabi(model);
         let is_bright =
             |time: &f64| model.terms().any(|term| term != RESONANCE && model.curve(term, *time).abs() >= level);
-        let times: Vec<f64> =
-            linspace(self.survey.window.0, self.survey.window.1, SHIFT_POINTS).into_iter().filter(is_bright).collect();
+        let times: Vec<f64> = linspace(self.initial.window.0, self.initial.window.1, SHIFT_POINTS)
+            .into_iter()
+            .filter(is_bright)
+            .collect();
         let shift = |term: usize| {
             let (spline, range) = (&model.splines[term], model.range(term));
             rms(times.iter().map(|&time| {
@@ -323,7 +326,7 @@ impl Refiner<'_, '_> {
         let mut other = fit.posterior.clone();
         let last = other.model.values.len() - 1;
         (other.model.dephases, other.model.values[last]) = (!other.model.dephases, 0.0);
-        let other = other.climb(self.engine, EVERYTHING, Effort::FAIR)?;
+        let other = other.optimise(self.engine, EVERYTHING, Effort::FAIR)?;
         let (with, without) = if other.model().dephases { (other, fit) } else { (fit, other) };
         if without.cost() - with.cost() < DECISIVE {
             return Some(without);
@@ -334,7 +337,7 @@ impl Refiner<'_, '_> {
 
     /// Refits from random points several error bars away, and takes any that ends higher.
     fn restart(&mut self, mut fit: Fit) -> Option<Fit> {
-        let (modes, mut returned) = (fit.modes()?, 0);
+        let (modes, mut returned) = (fit.covariance_factor()?, 0);
         // With nuisances each one takes as long as a whole fit without them.
         let restarts = if fit.model().nuisances.is_some() { 1 } else { RESTARTS };
         for restart in 0..restarts {
@@ -348,7 +351,7 @@ impl Refiner<'_, '_> {
                 if index < fit.model().first_extra() { kick[index] } else { 0.0 }
             }));
             let Some(trial) =
-                start.climb(self.engine, EVERYTHING, Effort { tolerance: RESTART_TOLERANCE, ..Effort::LOOSE })
+                start.optimise(self.engine, EVERYTHING, Effort { tolerance: RESTART_TOLERANCE, ..Effort::LOOSE })
             else {
                 continue;
             };
@@ -363,14 +366,14 @@ impl Refiner<'_, '_> {
 
     /// Where the drive nearly vanishes between two humps, the phase gathered there is known only up to whole turns,
     /// or half turns with a change of sign. Tries those, and prefers a drive that keeps its sign.
-    fn cross_gaps(&mut self, mut fit: Fit) -> Option<(Fit, Vec<Rival>)> {
+    fn cross_gaps(&mut self, mut fit: Fit) -> Option<(Fit, Vec<Alternative>)> {
         let mut others = Vec::new();
         for (time, width) in self.gaps(fit.model()) {
             let flips = |model: &Model| {
                 let side = |from: f64, to: f64| {
                     mean(linspace(from, to, MEAN_POINTS / 5).into_iter().map(|time| model.curve(RABI, time).powi(3)))
                 };
-                side(self.survey.window.0, time) * side(time, self.survey.window.1) < 0.0
+                side(self.initial.window.0, time) * side(time, self.initial.window.1) < 0.0
             };
             let handicapped = |fit: &Fit| fit.cost() + if flips(fit.model()) { DECISIVE } else { 0.0 };
             let base = fit.posterior.clone();
@@ -380,7 +383,7 @@ impl Refiner<'_, '_> {
                     value + slip / (width * PI.sqrt()) * (-((t - time) / width).powi(2)).exp()
                 });
                 start.model.reshape(RABI, |t, value| if t > time { sign * value } else { value });
-                let Some(mut trial) = start.climb(self.engine, EVERYTHING, Effort::FAIR) else { continue };
+                let Some(mut trial) = start.optimise(self.engine, EVERYTHING, Effort::FAIR) else { continue };
                 // The smoothness was chosen for the present solution, which tilts the odds towards it.
                 if trial.normal.cost < fit.normal.cost + 4.0 * DECISIVE {
                     trial = self.smooth(trial)?;
@@ -396,14 +399,15 @@ impl Refiner<'_, '_> {
                 }
             }
         }
-        let rival = |(other, odds): (Fit, f64)| Rival::new(other.model(), fit.model(), self.engine.scan, odds);
-        let rivals = others.into_iter().map(rival).collect();
-        Some((fit, rivals))
+        let alternative =
+            |(other, odds): (Fit, f64)| Alternative::new(other.model(), fit.model(), self.engine.scan, odds);
+        let alternatives = others.into_iter().map(alternative).collect();
+        Some((fit, alternatives))
     }
 
     /// The middle and the half-width of each stretch in which |Ω| is small between two larger parts.
     fn gaps(&self, model: &Model) -> Vec<(f64, f64)> {
-        let times = linspace(self.survey.window.0, self.survey.window.1, GAP_POINTS);
+        let times = linspace(self.initial.window.0, self.initial.window.1, GAP_POINTS);
         let spacing = model.splines[RESONANCE].spacing_at(times[GAP_POINTS / 2]);
         let level = GAP * peak_rabi(model);
         let is_dark = |time: &f64| model.curve(RABI, *time).abs() < level;

@@ -2,9 +2,9 @@
 
 use super::block::{Block, LANES};
 use crate::goodness::Datum;
+pub(super) use crate::layout::is_transverse;
 use crate::nuisance::{Spoiled, Table, moments};
 use crate::series::{distinct, extent, mean, quantile};
-pub(super) use crate::slips::is_transverse;
 use iontwin_lab::{Measurements, Row, Setting};
 use rayon::prelude::*;
 use std::borrow::Cow;

@@ -51,15 +51,16 @@ pub(super) fn simplest(
 ) -> Option<Simple> {
     let (splines, model) = (&attempt.fit, attempt.fit.model());
     (model.splines.len() == 2 && is_nearly_straight(attempt, &(modes * widening))).then_some(())?;
-    let scales = [peak_rabi(model), attempt.survey.linewidth(peak_rabi(model))];
-    let means = [0.0, mean_resonance(model, &attempt.survey)];
+    let scales = [peak_rabi(model), attempt.initial.linewidth(peak_rabi(model))];
+    let means = [0.0, mean_resonance(model, &attempt.initial)];
     let fit_with = |shapes: [Shape; 2]| {
         let mut posterior = splines.posterior.clone();
         for term in [RABI, RESONANCE] {
             let change = if shapes[term] == Shape::Linear { USUAL_CHANGE * scales[term] } else { 0.0 };
             posterior.smoothness[term] = Smoothness::straight(&model.splines[term], means[term], scales[term], change)?;
         }
-        let fit = Fit { posterior, normal: splines.normal.clone() }.climb(&attempt.engine(), EVERYTHING, Effort::FAIR);
+        let fit =
+            Fit { posterior, normal: splines.normal.clone() }.optimise(&attempt.engine(), EVERYTHING, Effort::FAIR);
         Some((fit.ln_evidence()?, fit, shapes))
     };
     let both = [Shape::Constant, Shape::Linear];

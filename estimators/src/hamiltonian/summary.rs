@@ -3,13 +3,13 @@
 use super::coverage::{Jumps, are_hidden};
 use super::diagnosis::edge_advice;
 use super::engine::Engine;
+use super::initial::InitialEstimates;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
 use super::posterior::Fit;
 use super::prior::Smoothness;
 use super::refine::peak_rabi;
 use super::scan::is_transverse;
 use super::spline::combine;
-use super::survey::Survey;
 use super::{Dephasing, HamiltonianFit, RabiY};
 use crate::curves::Slope;
 use crate::nuisance::SLOPE;
@@ -110,7 +110,7 @@ pub(super) fn with_bands(model: &Model, modes: &DMatrix<f64>, times: Vec<f64>, c
 
 pub(super) struct Summary<'a, 'b> {
     pub engine: &'a Engine<'b>,
-    pub survey: &'a Survey,
+    pub initial: &'a InitialEstimates,
     pub fit: &'a Fit,
     /// Independent 1σ deviations of the parameters.
     pub modes: DMatrix<f64>,
@@ -172,7 +172,7 @@ impl Summary<'_, '_> {
     /// Widens the bands where the curves are hidden or jump. Neither is observable.
     fn doubt_the_unresolved(&self, sampled: &Sampled, bands: &mut Bands, observable: &mut [bool]) {
         let (scan, model) = (self.engine.scan, self.fit.model());
-        let (first, last) = self.survey.window;
+        let (first, last) = self.initial.window;
         let step =
             quantile(scan.times.array_windows().filter(|[a, b]| *b > first && *a < last).map(|[a, b]| b - a), 0.5);
         let seen = || (0..sampled.times.len()).filter(|&i| !sampled.is_hidden[i]).map(|i| sampled.strength[i]);
@@ -262,7 +262,7 @@ impl Summary<'_, '_> {
         let mut scalars: Vec<(f64, f64)> = model.nuisance_range().take(count).map(with_error).collect();
         // The slope's prior shrinks with the evidence, so scans that were pooled with it would agree on zero.
         if let Some(((slope, err), prior)) = scalars.get_mut(SLOPE).zip(self.fit.posterior.nuisances.as_ref()) {
-            let from_the_data = 1.0 - (*err / self.widening / prior.beliefs[SLOPE].spread).powi(2);
+            let from_the_data = 1.0 - (*err / self.widening / prior.priors[SLOPE].spread).powi(2);
             let from_the_data = from_the_data.max(f64::EPSILON);
             (*slope, *err) = (*slope / from_the_data, *err / from_the_data.sqrt());
         }
@@ -331,16 +331,16 @@ impl Summary<'_, '_> {
 
     /// The width of the line, in rad/µs.
     fn linewidth(&self) -> f64 {
-        self.survey.linewidth(peak_rabi(self.fit.model()))
+        self.initial.linewidth(peak_rabi(self.fit.model()))
     }
 
     /// The resonance's 1σ deviations at `times` with no help from the chosen smoothness.
     fn unassuming_modes(&self, times: &[f64]) -> Option<Vec<Vec<f64>>> {
-        let (model, length) = (self.fit.model(), (self.survey.window.1 - self.survey.window.0) / 4.0);
+        let (model, length) = (self.fit.model(), (self.initial.window.1 - self.initial.window.0) / 4.0);
         let mut unassuming = self.fit.clone();
         unassuming.posterior.smoothness[RESONANCE] =
             Smoothness::light(&model.splines[RESONANCE], 0.0, 2.0 * self.linewidth(), length)?;
-        Some(curves_of(model, RESONANCE, &(unassuming.modes()? * self.widening), times))
+        Some(curves_of(model, RESONANCE, &(unassuming.covariance_factor()? * self.widening), times))
     }
 
     /// Where the data alone fix the resonance to a small part of the linewidth.

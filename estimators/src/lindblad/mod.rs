@@ -10,13 +10,14 @@ mod propagator;
 mod result;
 mod search;
 
+pub(crate) use partial::keep_nothing;
 pub use result::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions};
 
 use crate::goodness::{Datum, FALSE_ALARMS, Goodness};
+use crate::layout::Layout;
 use crate::nuisance::{Table, moments, name_rows, warnings};
 use crate::series::{largest, mean, rms};
-use crate::slips::{self, Fitted, Slip};
-use crate::{Assessment, SetAside, Verdict};
+use crate::{Assessment, Verdict};
 use cone::Cone;
 use derived::Estimate;
 use iontwin_hardware_models::BlochGenerator;
@@ -43,38 +44,15 @@ const NEAR_AN_AXIS: f64 = 0.1;
 /// An entry says nothing once its error would change the state by this much before the first time.
 const UNRESOLVED: f64 = 0.5;
 
-/// Fits all twelve parameters of a completely positive generator. It needs no starting guess.
-///
-/// Data that cannot be fitted give a verdict, not an error. A row's detuning adds δL·σz/2 to the Hamiltonian.
-pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> LindbladFit {
-    let tables = std::slice::from_ref(measurements);
-    let mut fit = slips::with_sound_noise(tables, |tables| fit_as_given(&tables[0], options));
-    let usual_slips = [&[Slip::SwappedOutcomes, Slip::Carrier][..], &Slip::FLIPPED_BASES].concat();
-    let refit = |tables: &[Measurements]| fit_as_given(&tables[0], options).assessment;
-    if !is_a_stray_scan(measurements) && slips::name_a_slip(&mut fit.assessment, tables, &usual_slips, refit) {
-        partial::keep_nothing(&mut fit);
-    } else if fit.assessment.verdict == Verdict::PoorFit {
-        fit = without_spoiled_rows(measurements, options, &fit).unwrap_or(fit);
-    }
-    slips::name_the_command(&mut fit.assessment, tables, slips::Command::Lindblad);
-    fit
-}
-
 /// Whether the rows are a scan for another fit. Each detuning costs as much as a whole tomography, so no fall-back is tried.
-fn is_a_stray_scan(measurements: &Measurements) -> bool {
+pub(crate) fn is_a_stray_scan(measurements: &Measurements) -> bool {
     let rows = measurements.rows();
     rows.iter().all(|row| row.setting.prep == rows[0].setting.prep)
-        && slips::is_a_scan(std::slice::from_ref(measurements))
-}
-
-impl Fitted for LindbladFit {
-    fn parts(&mut self) -> (&mut Assessment, &[f64], &[SetAside]) {
-        (&mut self.assessment, &self.fitted, &self.set_aside)
-    }
+        && Layout::of(std::slice::from_ref(measurements)).is_some_and(Layout::is_a_scan)
 }
 
 /// The fit without dark rows and strays, if those are all that is wrong with the `first`.
-fn without_spoiled_rows(
+pub(crate) fn without_spoiled_rows(
     measurements: &Measurements,
     options: &LindbladOptions,
     first: &LindbladFit,
@@ -105,7 +83,7 @@ fn without_spoiled_rows(
     None
 }
 
-fn fit_as_given(measurements: &Measurements, options: &LindbladOptions) -> LindbladFit {
+pub(crate) fn fit_as_given(measurements: &Measurements, options: &LindbladOptions) -> LindbladFit {
     let mut problem = Problem::new(measurements, options.readout_error);
     let unfitted = |reason: &str| {
         let fitted = measurements.rows().iter().map(iontwin_lab::Row::value).collect();

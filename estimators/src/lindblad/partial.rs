@@ -41,7 +41,7 @@ fn forget_the_channels(fit: &mut LindbladFit) {
 }
 
 /// Keeps no number of the generator's.
-pub(super) fn keep_nothing(fit: &mut LindbladFit) {
+pub(crate) fn keep_nothing(fit: &mut LindbladFit) {
     fit.unfixed = Unfixed::ALL;
     let derived = &mut fit.derived;
     (derived.t1_us, derived.t1_err_us, derived.t2_us, derived.t2_err_us) = (None, None, None, None);

@@ -8,7 +8,7 @@ use super::drift::{Evidence, Walk, hat};
 use super::{
     LASER_DRIFT, LONGEST_RISE, Layout, RABI_DRIFT, RABI_SKEW, RABI_VARIANCE, RESONANCE_VARIANCE, SCALARS, SLOPE,
 };
-use crate::belief::Belief;
+use crate::prior::Prior;
 use nalgebra::{DMatrix, DVector};
 use std::ops::Range;
 
@@ -25,9 +25,9 @@ const LARGEST_SPREAD: f64 = 0.3;
 /// A spread that is being fitted stays above this share, where its derivative is still exact.
 const SMALLEST_SPREAD: f64 = 1e-5;
 /// From a Gaussian's 0 to a little past one thermal mode's 2.
-const SKEW: Belief = Belief { mean: 1.5, spread: 0.6, bounds: (0.0, 2.4) };
+const SKEW: Prior = Prior { mean: 1.5, spread: 0.6, bounds: (0.0, 2.4) };
 /// A modulator may also fall more slowly than it rises, which adds to every pulse.
-const RISE_TIME: Belief = Belief { mean: 0.0, spread: LONGEST_RISE, bounds: (-0.3 * LONGEST_RISE, 2.0 * LONGEST_RISE) };
+const RISE_TIME: Prior = Prior { mean: 0.0, spread: LONGEST_RISE, bounds: (-0.3 * LONGEST_RISE, 2.0 * LONGEST_RISE) };
 /// The range of the slope's change of Ω at the scan's edge.
 const SLOPES: (f64, f64) = (3e-3, 0.3);
 /// The range of each drift's size over the scan, as a share of Ω or of the linewidth. More than this is not slow.
@@ -104,7 +104,7 @@ pub(crate) fn shows_drift(rows: impl Iterator<Item = Sensitivities>, scales: Sca
 #[derive(Clone, Debug)]
 pub(crate) struct NuisancePrior {
     /// One for each of the layout's scalars.
-    pub beliefs: Vec<Belief>,
+    pub priors: Vec<Prior>,
     pub(super) walks: [Walk; 2],
     scales: Scales,
     /// Whether the faults stay in the model even if the data do not show them. Rows that were chosen to be few cannot
@@ -122,11 +122,11 @@ impl NuisancePrior {
     pub fn new(layout: &Layout, scales: Scales, moments: &[f64]) -> Self {
         // A fifth of the largest size is loose enough to follow a bad lab, and too stiff to follow a wrong curve.
         let walk = |drift: usize| Walk::new(scales.drift_sizes(drift).1 / 5.0, layout.knots[drift], moments);
-        let slope = Belief { mean: 0.0, spread: scales.slopes().1 / 5.0, bounds: (f64::NEG_INFINITY, f64::INFINITY) };
-        let mut beliefs = vec![Belief::given(0.0), Belief::given(SKEW.mean), Belief::given(0.0), slope];
-        beliefs.extend(layout.planned.iter().flat_map(|ripple| std::iter::once(RISE_TIME).chain(ripple.beliefs())));
+        let slope = Prior { mean: 0.0, spread: scales.slopes().1 / 5.0, bounds: (f64::NEG_INFINITY, f64::INFINITY) };
+        let mut priors = vec![Prior::given(0.0), Prior::given(SKEW.mean), Prior::given(0.0), slope];
+        priors.extend(layout.planned.iter().flat_map(|ripple| std::iter::once(RISE_TIME).chain(ripple.priors())));
         Self {
-            beliefs,
+            priors,
             walks: [walk(RABI_DRIFT), walk(LASER_DRIFT)],
             scales,
             is_wary: false,
@@ -139,7 +139,7 @@ impl NuisancePrior {
     /// The values that go with a new prior.
     pub fn first_values(&self, layout: &Layout) -> Vec<f64> {
         let mut values = vec![0.0; layout.size()];
-        values.iter_mut().zip(&self.beliefs).for_each(|(value, belief)| *value = belief.allow(belief.mean));
+        values.iter_mut().zip(&self.priors).for_each(|(value, prior)| *value = prior.allow(prior.mean));
         values
     }
 
@@ -147,18 +147,18 @@ impl NuisancePrior {
     pub fn set_spread(&mut self, variance: usize, is_free: bool, values: &mut [f64]) {
         let unit = if variance == RESONANCE_VARIANCE { self.scales.linewidth } else { 1.0 };
         let [smallest, usual, largest] = [SMALLEST_SPREAD, USUAL_SPREAD, LARGEST_SPREAD].map(|s| (s * unit).powi(2));
-        let free = Belief { mean: 0.0, spread: usual, bounds: (smallest, largest) };
-        self.beliefs[variance] = if is_free { free } else { Belief::given(0.0) };
+        let free = Prior { mean: 0.0, spread: usual, bounds: (smallest, largest) };
+        self.priors[variance] = if is_free { free } else { Prior::given(0.0) };
         self.seen[variance] &= is_free;
         if variance == RABI_VARIANCE {
-            self.beliefs[RABI_SKEW] = if is_free { SKEW } else { Belief::given(SKEW.mean) };
+            self.priors[RABI_SKEW] = if is_free { SKEW } else { Prior::given(SKEW.mean) };
         }
-        values.iter_mut().zip(&self.beliefs).for_each(|(value, belief)| *value = belief.allow(*value));
+        values.iter_mut().zip(&self.priors).for_each(|(value, prior)| *value = prior.allow(*value));
     }
 
     pub fn precision(&self, layout: &Layout) -> DMatrix<f64> {
         let mut precision = DMatrix::zeros(layout.size(), layout.size());
-        (0..layout.scalars()).for_each(|index| precision[(index, index)] = self.beliefs[index].precision());
+        (0..layout.scalars()).for_each(|index| precision[(index, index)] = self.priors[index].precision());
         for (drift, walk) in self.walks.iter().enumerate() {
             precision.view_range_mut(layout.range(drift), layout.range(drift)).copy_from(&walk.precision());
         }
@@ -166,7 +166,7 @@ impl NuisancePrior {
     }
 
     pub fn ln_determinant(&self) -> f64 {
-        let of_scalars: f64 = self.beliefs.iter().map(|belief| belief.precision().ln()).sum();
+        let of_scalars: f64 = self.priors.iter().map(|prior| prior.precision().ln()).sum();
         of_scalars + self.walks.iter().map(Walk::ln_determinant).sum::<f64>()
     }
 
@@ -210,7 +210,7 @@ impl NuisancePrior {
             Some((information / scatter, pull / scatter))
         };
         for variance in [RABI_VARIANCE, RESONANCE_VARIANCE] {
-            if self.beliefs[variance].is_free() {
+            if self.priors[variance].is_free() {
                 let (information, pull) = likelihood(variance..variance + 1)?;
                 let error_bars = pull[0] / information[0].max(1e-300).sqrt();
                 self.seen[variance] = error_bars > SPREAD_SEEN;
@@ -220,7 +220,7 @@ impl NuisancePrior {
         }
         let (information, pull) = likelihood(SLOPE..SLOPE + 1)?;
         let slope = Evidence::of(&DMatrix::identity(1, 1), &information, &pull, self.scales.slopes())?;
-        self.beliefs[SLOPE].spread = slope.size;
+        self.priors[SLOPE].spread = slope.size;
         self.seen[SLOPE] = slope.ln_odds > SEEN;
         self.is_any_likely |= slope.ln_odds > LIKELY;
         for drift in [RABI_DRIFT, LASER_DRIFT] {

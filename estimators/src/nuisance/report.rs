@@ -164,7 +164,7 @@ impl NuisancePrior {
         let (rabi_spread, rabi_spread_err) = spread(RABI_VARIANCE, 1.0);
         let (resonance_spread_mhz, resonance_spread_err_mhz) = spread(RESONANCE_VARIANCE, TAU);
         // A slight spread shows no shape, and the skewness is then only its prior.
-        let is_fixed = |(_, error): &(f64, f64)| *error < 0.7 * self.beliefs[RABI_SKEW].spread;
+        let is_fixed = |(_, error): &(f64, f64)| *error < 0.7 * self.priors[RABI_SKEW].spread;
         let (rabi_spread_skew, rabi_spread_skew_err) = rabi_spread.map(|_| scalar(RABI_SKEW)).filter(is_fixed).unzip();
         let (rabi_slope_per_mhz, rabi_slope_err_per_mhz) =
             self.seen[SLOPE].then(|| scalar(SLOPE)).map(|(slope, error)| (TAU * slope, TAU * error)).unzip();

@@ -8,7 +8,7 @@
 //! fitted is the carrier's, and dφ/dt adds to it. The nominal lab gives each line's size. Its phase is in doubt, since
 //! the light's clock is not the DAC's, so A and B are fitted.
 
-use crate::belief::Belief;
+use crate::prior::Prior;
 use nalgebra::Complex;
 
 /// The most lines in a model. Behind any filter their sizes fall at least as 1/n².
@@ -74,11 +74,11 @@ impl Ripple {
     }
 
     /// The prior of each A and B. A doubt of the clock leaves exp(−(ν·doubt)²/2) of their mean.
-    pub(crate) fn beliefs(&self) -> impl Iterator<Item = Belief> {
+    pub(crate) fn priors(&self) -> impl Iterator<Item = Prior> {
         self.lines().iter().flat_map(|line| {
             let mean = line.amplitude * (-(line.frequency * LATENCY_DOUBT).powi(2) / 2.0).exp();
             let bounds = (f64::NEG_INFINITY, f64::INFINITY);
-            [mean.im, mean.re].map(|mean| Belief { mean, spread: ANY_PHASE * line.size, bounds })
+            [mean.im, mean.re].map(|mean| Prior { mean, spread: ANY_PHASE * line.size, bounds })
         })
     }
 

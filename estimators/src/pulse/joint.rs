@@ -4,8 +4,8 @@
 //! leaves a small system for the shared ones: the nuisances, and then the two readout levels.
 
 use super::lineshape::{Levels, Line, PROBE_PHASE, Pulse, PulseRow, population};
-use crate::belief::{Belief, Room, bounded_step};
 use crate::nuisance::{Layout, Node, NuisancePrior, RABI_VARIANCE, RESONANCE_VARIANCE, Response, Scales, Spreads};
+use crate::prior::{Prior, Room, bounded_step};
 use crate::series::{extent, largest, mean};
 use crate::{Nuisances, goodness::Pearson};
 use iontwin_lab::Setting;
@@ -31,7 +31,7 @@ pub(super) struct Joint<'a> {
     /// The nuisance parameters, and then the levels.
     shared: DVector<f64>,
     prior: NuisancePrior,
-    level_beliefs: [Belief; 2],
+    level_priors: [Prior; 2],
 }
 
 /// One line's part of the normal equations, already solved for that line.
@@ -58,7 +58,7 @@ impl<'a> Joint<'a> {
         moments: &'a [f64],
         lines: Vec<Line>,
         levels: Levels,
-        level_beliefs: [Belief; 2],
+        level_priors: [Prior; 2],
     ) -> Option<Self> {
         let intensity: f64 = lines.iter().map(|line| line.x * line.x).sum();
         let layout =
@@ -71,12 +71,12 @@ impl<'a> Joint<'a> {
         prior.set_spread(RABI_VARIANCE, true, &mut values);
         prior.set_spread(RESONANCE_VARIANCE, true, &mut values);
         values.extend(levels.iter());
-        let mut joint = Self { pulses, moments, lines, layout, shared: values.into(), prior, level_beliefs };
+        let mut joint = Self { pulses, moments, lines, layout, shared: values.into(), prior, level_priors };
         for _ in 0..2 {
-            joint = joint.climb()?.revised()?;
+            joint = joint.optimise()?.revised()?;
             joint.prior.has_seen_any().then_some(())?;
         }
-        joint.climb()
+        joint.optimise()
     }
 
     pub fn levels(&self) -> Levels {
@@ -126,8 +126,8 @@ impl<'a> Joint<'a> {
         pulses.iter().zip(&self.lines).map(of_pulse).collect()
     }
 
-    fn beliefs(&self) -> impl Iterator<Item = (usize, Belief)> {
-        self.prior.beliefs.clone().into_iter().enumerate().chain((self.layout.size()..).zip(self.level_beliefs))
+    fn priors(&self) -> impl Iterator<Item = (usize, Prior)> {
+        self.prior.priors.clone().into_iter().enumerate().chain((self.layout.size()..).zip(self.level_priors))
     }
 
     /// The prior's precision, and the shared parameters' distance from its mean.
@@ -135,9 +135,9 @@ impl<'a> Joint<'a> {
         let size = self.shared.len();
         let (mut precision, mut offsets) =
             (self.prior.precision(&self.layout).resize(size, size, 0.0), self.shared.clone());
-        for (index, belief) in self.beliefs() {
-            precision[(index, index)] = belief.precision();
-            offsets[index] = if belief.is_free() { offsets[index] - belief.mean } else { 0.0 };
+        for (index, prior) in self.priors() {
+            precision[(index, index)] = prior.precision();
+            offsets[index] = if prior.is_free() { offsets[index] - prior.mean } else { 0.0 };
         }
         (precision, offsets)
     }
@@ -150,6 +150,7 @@ impl<'a> Joint<'a> {
     }
 
     fn reduced(&self) -> Reduced {
+        iontwin_lab::checkpoint();
         let (size, levels) = (self.shared.len(), self.levels());
         let (spreads, contrast) = (Spreads::new(self.nuisance_values(), SPREAD_TOLERANCE), levels.x - levels.y);
         let mut reduced =
@@ -187,18 +188,18 @@ impl<'a> Joint<'a> {
     }
 
     /// Fisher scoring, with each step halved until it gains.
-    fn climb(mut self) -> Option<Self> {
+    fn optimise(mut self) -> Option<Self> {
         let mut cost = self.cost();
         for _ in 0..MOST_STEPS {
             let (reduced, (precision, offsets)) = (self.reduced(), self.prior_terms());
-            let free = self.beliefs().filter(|(_, belief)| belief.is_free());
-            let rooms: Vec<Room> = free.map(|(index, belief)| Room::new(index, self.shared[index], &belief)).collect();
+            let free = self.priors().filter(|(_, prior)| prior.is_free());
+            let rooms: Vec<Room> = free.map(|(index, prior)| Room::new(index, self.shared[index], &prior)).collect();
             let score = &reduced.score - &precision * offsets;
             let step = bounded_step(&(reduced.information + precision).cholesky()?, &score, &rooms);
             let trial = |halvings: i32| {
                 let (mut trial, share) = (self.clone(), 0.5f64.powi(halvings));
                 trial.shared += &step * share;
-                self.beliefs().for_each(|(index, belief)| trial.shared[index] = belief.allow(trial.shared[index]));
+                self.priors().for_each(|(index, prior)| trial.shared[index] = prior.allow(trial.shared[index]));
                 for (line, eliminated) in trial.lines.iter_mut().zip(&reduced.lines) {
                     // A pulse that shows no line must not be flung to an alias.
                     let (full, reach) =
@@ -222,7 +223,7 @@ impl<'a> Joint<'a> {
         let scatter = pearson.after_fitting(2.0 * self.pulses.len() as f64 + 2.0).reduced().max(1.0);
         let prior_score = -(&precision * offsets);
         let about = |range: Range<usize>| {
-            crate::belief::marginal(range, (&reduced.information, &reduced.score), (&precision, &prior_score))
+            crate::prior::marginal(range, (&reduced.information, &reduced.score), (&precision, &prior_score))
         };
         let count = self.layout.size();
         self.prior.revise(&self.layout, &mut self.shared.as_mut_slice()[..count], scatter, about)?;

@@ -11,7 +11,6 @@ pub use bound::pulse_bound;
 use crate::goodness::Datum;
 use crate::nuisance::{Spoiled, Table, moments, name_rows, warnings};
 use crate::series::quantile;
-use crate::slips::{self, Fitted, Slip};
 use crate::{Assessment, Curves, Nuisances, SetAside, Spoilage};
 use iontwin_lab::{Measurements, Row};
 use joint::Joint;
@@ -28,7 +27,7 @@ const TRIMMED: f64 = 6.0;
 const MOST_TRIMS: usize = 6;
 const FEWEST_TO_TRIM: usize = 8;
 
-/// Options of [`fit_pulse`].
+/// Options of [`crate::fit_pulse`].
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct PulseOptions {
@@ -36,7 +35,7 @@ pub struct PulseOptions {
     pub readout_error: Option<[f64; 2]>,
 }
 
-/// The result of [`fit_pulse`].
+/// The result of [`crate::fit_pulse`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct PulseFit {
@@ -62,35 +61,14 @@ pub struct PulseFit {
     pub fitted: Vec<f64>,
 }
 
-/// Fits one lineshape to each group of rows that share their switch-on and switch-off times.
-///
-/// The pulses share the readout, and any faults of the lab that they show.
-pub fn fit_pulse(measurements: &Measurements, options: &PulseOptions) -> PulseFit {
-    let tables = std::slice::from_ref(measurements);
-    let mut result = slips::with_sound_noise(tables, |tables| fit(&tables[0], options, true));
-    let refit = |tables: &[Measurements]| fit(&tables[0], options, false).assessment;
-    if slips::name_a_slip(&mut result.assessment, tables, &[Slip::SwappedOutcomes], refit) {
-        result.curves.observable.fill(false);
-    }
-    slips::name_the_command(&mut result.assessment, tables, slips::Command::Pulse);
-    result.curves.void_if_undetermined(&result.assessment);
-    result
-}
-
-impl Fitted for PulseFit {
-    fn parts(&mut self) -> (&mut Assessment, &[f64], &[SetAside]) {
-        (&mut self.assessment, &self.fitted, &self.set_aside)
-    }
-}
-
-/// The same with no nuisance, and with every line that stands out taken as observable however poorly it fits.
+/// A pulse fit with no nuisance, and with every line that stands out taken as observable however poorly it fits.
 ///
 /// That is quicker, and suits a look for the ion or a probe of a step, where the Hamiltonian is known not to be constant.
 pub fn locate_lines(measurements: &Measurements) -> PulseFit {
     fit(measurements, &PulseOptions::default(), false)
 }
 
-fn fit(measurements: &Measurements, options: &PulseOptions, is_thorough: bool) -> PulseFit {
+pub(crate) fn fit(measurements: &Measurements, options: &PulseOptions, is_thorough: bool) -> PulseFit {
     let all = group(measurements);
     let mut fitted: Vec<f64> = measurements.rows().iter().map(Row::value).collect();
     if all.is_empty() {
@@ -217,15 +195,15 @@ impl Problem<'_> {
 
     /// Adds the nuisances, if the data show any, to a `plain` fit of the rows that are not `spoiled`.
     fn solve(&self, spoiled: &Spoiled, plain: Plain) -> Solution {
-        let (pulses, beliefs) = (&self.without(spoiled), self.readout.beliefs(&plain.levels));
-        let rivals = plain.found.iter().map(|found| found.rival).collect();
-        let joint = self.is_thorough.then(|| Joint::fit(pulses, self.moments, plain.lines(), plain.levels, beliefs));
+        let (pulses, priors) = (&self.without(spoiled), self.readout.priors(&plain.levels));
+        let alternatives = plain.found.iter().map(|found| found.alternative).collect();
+        let joint = self.is_thorough.then(|| Joint::fit(pulses, self.moments, plain.lines(), plain.levels, priors));
         let Some((errors, joint)) = joint.flatten().and_then(|joint| Some((joint.errors()?, joint))) else {
             let lines = Lines {
                 pulses,
                 lines: plain.lines(),
                 covariances: plain.covariances(pulses, self.readout),
-                rivals,
+                alternatives,
                 levels: plain.levels,
                 expected: plain.expected(pulses),
                 shared_parameters: if self.readout.given.is_some() { 0.0 } else { 2.0 },
@@ -237,7 +215,7 @@ impl Problem<'_> {
             pulses,
             lines: joint.lines.clone(),
             covariances: errors.covariances.clone(),
-            rivals,
+            alternatives,
             levels: joint.levels(),
             expected: joint.expected(pulses),
             shared_parameters: errors.shared_parameters,

@@ -2,13 +2,13 @@
 
 use super::joint::MOST_HALVINGS;
 use super::lineshape::{Levels, Line, Pulse, PulseRow, expected};
-use crate::belief::Belief;
+use crate::prior::Prior;
 use crate::series::extent;
 use nalgebra::{Matrix2, Vector2};
 use rayon::prelude::*;
 use std::f64::consts::TAU;
 
-/// A rival line must fit this much worse to be dismissed.
+/// An alternative line must fit this much worse to be dismissed.
 const DECISIVE: f64 = 4.5;
 /// The price of each whole turn in a pulse. In a narrow scan, an area near 2π looks like a weak pulse.
 const EXTRA_TURN: f64 = 10.0;
@@ -72,11 +72,12 @@ impl Plain {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Found {
     pub line: Line,
-    /// What a rival line that fits about as well adds to its errors.
-    pub rival: Vector2<f64>,
+    /// What an alternative line that fits about as well adds to its errors.
+    pub alternative: Vector2<f64>,
 }
 
 fn search(pulse: &Pulse, levels: &Levels) -> Found {
+    iontwin_lab::checkpoint();
     let misfit = |line: &Line| {
         pulse
             .rows
@@ -93,9 +94,11 @@ fn search(pulse: &Pulse, levels: &Levels) -> Found {
     let minima: Vec<(Line, f64)> =
         pulse.grid_search(misfit).into_iter().map(|line| judged(pulse.polish(line, levels))).collect();
     let Some(&(line, cost)) = minima.iter().min_by(|a, b| a.1.total_cmp(&b.1)) else { return Default::default() };
-    let rivals = minima.iter().filter(|rival| rival.1 < cost + DECISIVE);
-    let doubts = rivals.map(|(rival, rival_cost)| (rival - line).abs() / (1.0 + (rival_cost - cost).exp()).sqrt());
-    Found { line, rival: doubts.fold(Vector2::zeros(), |most, doubt| most.sup(&doubt)) }
+    let alternatives = minima.iter().filter(|alternative| alternative.1 < cost + DECISIVE);
+    let doubts = alternatives.map(|(alternative, alternative_cost)| {
+        (alternative - line).abs() / (1.0 + (alternative_cost - cost).exp()).sqrt()
+    });
+    Found { line, alternative: doubts.fold(Vector2::zeros(), |most, doubt| most.sup(&doubt)) }
 }
 
 /// The levels that all pulses share.
@@ -111,15 +114,15 @@ impl Readout {
     const BRIGHT: (f64, f64) = (0.55, 1.0 - 1e-7);
     const DARK: (f64, f64) = (1e-7, 0.45);
 
-    /// What is believed of the two levels, of which a fit has given these.
-    pub fn beliefs(&self, levels: &Levels) -> [Belief; 2] {
+    /// The priors of the two levels, of which a fit has given these.
+    pub fn priors(&self, levels: &Levels) -> [Prior; 2] {
         if self.is_analogue {
             let (spread, bounds) = (LEVEL_ROOM * (levels.x - levels.y).abs(), (f64::NEG_INFINITY, f64::INFINITY));
-            return [levels.x, levels.y].map(|mean| Belief { mean, spread, bounds });
+            return [levels.x, levels.y].map(|mean| Prior { mean, spread, bounds });
         } else if self.given.is_some() {
-            return [levels.x, levels.y].map(Belief::given);
+            return [levels.x, levels.y].map(Prior::given);
         }
-        [(1.0, Self::BRIGHT), (0.0, Self::DARK)].map(|(mean, bounds)| Belief {
+        [(1.0, Self::BRIGHT), (0.0, Self::DARK)].map(|(mean, bounds)| Prior {
             mean,
             spread: Self::PLAUSIBLE_ERROR,
             bounds,

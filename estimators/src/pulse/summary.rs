@@ -30,8 +30,8 @@ pub(super) struct Lines<'a> {
     pub pulses: &'a [Pulse],
     pub lines: Vec<Line>,
     pub covariances: Vec<Matrix2<f64>>,
-    /// What a rival that fits about as well adds to each line's errors.
-    pub rivals: Vec<Vector2<f64>>,
+    /// What an alternative that fits about as well adds to each line's errors.
+    pub alternatives: Vec<Vector2<f64>>,
     pub levels: Levels,
     /// For each pulse, its rows' expected values.
     pub expected: Vec<Vec<f64>>,
@@ -94,7 +94,7 @@ impl Lines<'_> {
     fn add_pulse(&self, curves: &mut Curves, number: usize, chi2: f64, widening: f64, is_gross: bool) {
         let (pulse, line) = (&self.pulses[number], &self.lines[number]);
         let (low, high) = pulse.detunings();
-        let errors = self.covariances[number].diagonal().abs().map(f64::sqrt).sup(&self.rivals[number]);
+        let errors = self.covariances[number].diagonal().abs().map(f64::sqrt).sup(&self.alternatives[number]);
         let with_line: f64 =
             pulse.rows.iter().zip(&self.expected[number]).map(|(row, &expected)| row.datum.cost(expected)).sum();
         let stands_out = pulse.cost(&Line::new(0.0, line.y), &self.levels) - with_line > DETECTED * chi2;

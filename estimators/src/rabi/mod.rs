@@ -10,10 +10,10 @@ mod summary;
 pub use result::{Damping, RabiFit, RabiOptions};
 pub(crate) use search::Guess;
 
+use crate::Assessment;
+use crate::layout::is_transverse;
 use crate::series::extent;
-use crate::slips::{self, Fitted, Slip};
-use crate::traces::{Bench, Outcome, Predictor, Traces, settle};
-use crate::{Assessment, SetAside};
+use crate::traces::{Fitter, Outcome, Predictor, Traces, settle};
 use iontwin_lab::Measurements;
 use model::{Drive, RABI, RESONANCE};
 use models::Models;
@@ -25,27 +25,8 @@ const FEWEST_ROWS: usize = 5;
 const BEYOND_NYQUIST: f64 = 4.0;
 /// What it finds there must leave less than this share of the misfit.
 const CURED: f64 = 0.3;
-/// A short flop must beat a plain decay by this much χ².
-const CLEARLY_A_FLOP: f64 = 12.0;
 /// The gain in log-likelihood over a constant that noise does not give, among all the drives that are tried.
 const STANDS_OUT: f64 = 25.0;
-
-/// Fits Ω, the resonance and the damping of a constant drive to one table or several. It needs no starting guess.
-///
-/// Rows must be prepared and measured along z. Each table has its own readout, so counts and signals may be mixed. Data
-/// that cannot be fitted give a verdict, not an error.
-pub fn fit_rabi(tables: &[Measurements], options: &RabiOptions) -> RabiFit {
-    // On a pool thread, handing out each step's parts costs almost nothing.
-    rayon::scope(|_| {
-        let mut fit = slips::with_sound_noise(tables, |tables| fit_as_given(tables, options));
-        let refit = |tables: &[Measurements]| plain_verdict(tables, options).unwrap_or_default();
-        if slips::name_a_slip(&mut fit.assessment, tables, &Slip::DETUNING_FACTORS, refit) {
-            fit = RabiFit { assessment: fit.assessment, fitted: fit.fitted, ..RabiFit::default() };
-        }
-        slips::name_the_command(&mut fit.assessment, tables, slips::Command::Rabi);
-        fit
-    })
-}
 
 /// The rows with their detunings measured from the middle, and that middle.
 struct Centred {
@@ -81,31 +62,27 @@ impl Centred {
 }
 
 /// The verdict on an exponential envelope with no fault.
-fn plain_verdict(tables: &[Measurements], options: &RabiOptions) -> Option<Assessment> {
+pub(crate) fn plain_verdict(tables: &[Measurements], options: &RabiOptions) -> Option<Assessment> {
     let Centred { traces, half_width, .. } = Centred::new(tables, options.readout_error);
     let models = Models { half_width, lamb_dicke: None, reach: 1.0 };
-    Some(settle(&traces, |bench| models.search(bench), |_, plain| plain, "")?.assessment)
+    Some(settle(&traces, |fitter| models.search(fitter), |_, plain| plain, "")?.assessment)
 }
 
-/// Whether a flop of under one clear cycle is explained as well by a qubit that only decays.
-fn only_decays(fit: &RabiFit, tables: &[Measurements], traces: &Traces) -> bool {
+/// Whether the `fit` is of one trace in time, and of under one clear cycle.
+pub(crate) fn is_a_short_flop(fit: &RabiFit, tables: &[Measurements]) -> bool {
+    let Centred { traces, half_width, .. } = Centred::new(tables, None);
     let lasts = fit.decay_per_us.map_or(traces.longest(), |decay| traces.longest().min(decay.recip()));
-    fit.rabi_mhz.is_some_and(|rabi| rabi * lasts < 1.0) && {
-        let decay = crate::decay::fit_as_given(tables, &Default::default());
-        let (own, its) = (fit.assessment.chi2_reduced, decay.assessment.chi2_reduced);
-        !decay.fitted.is_empty()
-            && decay.set_aside.is_empty()
-            && (its - own) * (traces.points.len() as f64) < CLEARLY_A_FLOP * own.max(1.0)
-    }
+    half_width == 0.0 && fit.rabi_mhz.is_some_and(|rabi| rabi * lasts < 1.0)
 }
 
 /// Where a constant drive might lie, best first, for rows along z. There is none if nothing stands out of the noise.
 pub(crate) fn steady_guesses(measurements: &Measurements) -> Vec<Guess> {
     let Centred { traces, centre, half_width, .. } = Centred::new(std::slice::from_ref(measurements), None);
-    let (models, bench) = (Models { half_width, lamb_dicke: None, reach: 1.0 }, Bench::new(&traces));
-    let level = crate::series::mean(bench.data().iter().map(|datum| datum.value));
-    let flat: f64 = bench.data().iter().map(|datum| datum.cost(level)).sum();
-    let refitted = models.search(&bench).into_iter().filter_map(|found| bench.fit(found.shape.clone(), found.values()));
+    let (models, fitter) = (Models { half_width, lamb_dicke: None, reach: 1.0 }, Fitter::new(&traces));
+    let level = crate::series::mean(fitter.data().iter().map(|datum| datum.value));
+    let flat: f64 = fitter.data().iter().map(|datum| datum.cost(level)).sum();
+    let refitted =
+        models.search(&fitter).into_iter().filter_map(|found| fitter.fit(found.shape.clone(), found.values()));
     let found: Vec<_> = refitted.filter(|found| flat - found.cost > STANDS_OUT).collect();
     found
         .iter()
@@ -117,7 +94,7 @@ pub(crate) fn fit_as_given(tables: &[Measurements], options: &RabiOptions) -> Ra
     let rows = || tables.iter().flat_map(Measurements::rows);
     let unfitted =
         |reason: &str| RabiFit { assessment: Assessment::default().undetermined(reason), ..RabiFit::default() };
-    if rows().any(|row| slips::is_transverse(row.setting.prep) || slips::is_transverse(row.setting.basis)) {
+    if rows().any(|row| is_transverse(row.setting.prep) || is_transverse(row.setting.basis)) {
         return unfitted("Some rows are prepared or measured across z, which this fit does not model.");
     } else if rows().count() < FEWEST_ROWS || rows().all(|row| row.setting.time <= row.setting.start) {
         return unfitted(
@@ -130,7 +107,7 @@ pub(crate) fn fit_as_given(tables: &[Measurements], options: &RabiOptions) -> Ra
     let up_to = |reach: f64| {
         let models = Models { half_width, lamb_dicke: options.lamb_dicke, reach };
         let advice = "Ω or the resonance may have changed during the scan, or more than one transition may be driven. Look at the residuals.";
-        settle(&traces, |bench| models.search(bench), |bench, plain| models.elaborate(bench, plain), advice)
+        settle(&traces, |fitter| models.search(fitter), |fitter, plain| models.elaborate(fitter, plain), advice)
     };
     let mut outcome = up_to(1.0);
     if let Some(slow) =
@@ -146,11 +123,6 @@ pub(crate) fn fit_as_given(tables: &[Measurements], options: &RabiOptions) -> Ra
         );
     };
     let mut fit = Summary { outcome: &outcome, traces: &traces, centre, lamb_dicke: options.lamb_dicke }.finish();
-    if half_width == 0.0 && only_decays(&fit, tables, &traces) {
-        let reason = "The trace shows no oscillation, and a plain decay fits it as well: use `iontwin fit decay`. If it is a flop, scan for longer or drive harder.";
-        let assessment = fit.assessment.undetermined(reason).with_warnings(Vec::new());
-        return RabiFit { assessment, fitted: fit.fitted, ..RabiFit::default() };
-    }
     fit.assessment.warnings.extend(warnings);
     if !outcome.candidates.best().shape.drifts() {
         fit.predictor = Predictor::new(&outcome, &traces, centre);
@@ -161,10 +133,4 @@ pub(crate) fn fit_as_given(tables: &[Measurements], options: &RabiOptions) -> Ra
         fit.assessment.warnings.extend(warnings);
     }
     fit
-}
-
-impl Fitted for RabiFit {
-    fn parts(&mut self) -> (&mut Assessment, &[f64], &[SetAside]) {
-        (&mut self.assessment, &self.fitted, &self.set_aside)
-    }
 }

@@ -155,7 +155,7 @@ impl Shape for Drive {
         let spread = size(LARGEST_SPREAD.powi(2), angle.powi(-2));
         let thermal = match self.cause {
             Cause::Thermal if least_thermal > 0.0 => {
-                spread.within(least_thermal.min(spread.belief.spread), spread.belief.spread)
+                spread.within(least_thermal.min(spread.prior.spread), spread.prior.spread)
             }
             Cause::Thermal | Cause::Mixed => spread,
             Cause::FewQuanta(lamb_dicke) => {

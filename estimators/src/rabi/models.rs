@@ -1,11 +1,11 @@
-//! From the search's guesses to a fit of every rival model.
+//! From the search's guesses to a fit of every alternative model.
 
 use super::bloch::Decay;
 use super::model::{
     Cause, Drive, FEW_QUANTA, Fault, GAMMA, RABI, RABI_VARIANCE, RESONANCE, Scales, THERMAL, thermal_variance,
 };
 use super::search::{BUDGET, Grid, Guess};
-use crate::traces::{Bench, Candidate, Traces};
+use crate::traces::{Candidate, Fitter, Traces};
 use rayon::prelude::*;
 
 /// A fit that is followed out to longer rows takes in this many times the length at each step.
@@ -34,8 +34,8 @@ pub(super) struct Models {
 }
 
 /// The variance of the residuals over that of the noise, by which evidence is discounted.
-fn scatter(bench: &Bench, found: &[Found]) -> f64 {
-    found.iter().map(|found| found.solution.pearson(bench.data()).reduced()).fold(f64::INFINITY, f64::min).max(1.0)
+fn scatter(fitter: &Fitter, found: &[Found]) -> f64 {
+    found.iter().map(|found| found.solution.pearson(fitter.data()).reduced()).fold(f64::INFINITY, f64::min).max(1.0)
 }
 
 fn likeliest(found: &[Found], scatter: f64) -> Option<&Found> {
@@ -56,8 +56,8 @@ impl Models {
     }
 
     /// Each fringe that might be the right one, fitted with an exponential envelope.
-    pub fn search(&self, bench: &Bench) -> Vec<Found> {
-        let (traces, longest) = (bench.traces, bench.traces.longest());
+    pub fn search(&self, fitter: &Fitter) -> Vec<Found> {
+        let (traces, longest) = (fitter.traces, fitter.traces.longest());
         let up_to = |horizon: f64| traces.keeping(|_, point| point.length <= horizon);
         let thinned = |rows: Traces| {
             // An irrational stride keeps to no pattern of a grid's.
@@ -87,12 +87,12 @@ impl Models {
                 if is_detuned { plain.with(Fault::Detuned) } else { plain }
             };
             let first = thinned(up_to(horizon));
-            let Guess { rabi, resonance } = if is_detuned { off_resonance(bench, guess.rabi) } else { guess };
-            let mut found = Bench::new(&first).start(shape(&first), vec![rabi, resonance, FIRST_FADING / horizon])?;
+            let Guess { rabi, resonance } = if is_detuned { off_resonance(fitter, guess.rabi) } else { guess };
+            let mut found = Fitter::new(&first).start(shape(&first), vec![rabi, resonance, FIRST_FADING / horizon])?;
             while horizon < longest {
                 horizon *= LENGTHENING;
                 let more = thinned(up_to(horizon));
-                found = Bench::new(&more).fit(shape(&more), found.values())?;
+                found = Fitter::new(&more).fit(shape(&more), found.values())?;
             }
             Some(found)
         };
@@ -100,17 +100,17 @@ impl Models {
         let ways = [false, true].into_iter().take(1 + usize::from(may_be_detuned));
         let starts: Vec<_> =
             guesses.flat_map(|(horizon, guess)| ways.clone().map(move |way| (horizon, guess, way))).collect();
-        self.distinct(&Bench::new(&thinned(up_to(longest))), starts.into_par_iter().filter_map(follow).collect())
+        self.distinct(&Fitter::new(&thinned(up_to(longest))), starts.into_par_iter().filter_map(follow).collect())
     }
 
-    fn distinct(&self, bench: &Bench, mut found: Vec<Found>) -> Vec<Found> {
-        let scatter = scatter(bench, &found);
+    fn distinct(&self, fitter: &Fitter, mut found: Vec<Found>) -> Vec<Found> {
+        let scatter = scatter(fitter, &found);
         found.sort_by(|a, b| b.ln_weight(scatter).total_cmp(&a.ln_weight(scatter)));
         let mut kept: Vec<Found> = Vec::new();
         for next in found {
             let is_same = |known: &Found| {
                 let is_near = |index: usize| {
-                    let close = (SAME_FRINGE / bench.traces.longest()).max(known.solution.error(index));
+                    let close = (SAME_FRINGE / fitter.traces.longest()).max(known.solution.error(index));
                     (known.values()[index] - next.values()[index]).abs() < close
                 };
                 is_near(RABI) && is_near(RESONANCE) && known.shape.faults == next.shape.faults
@@ -146,15 +146,15 @@ impl Models {
     }
 
     /// Every cause of damping on each `plain` fringe; then each fault alone, and those that help together.
-    pub fn elaborate(&self, bench: &Bench, plain: Vec<Found>) -> Vec<Found> {
+    pub fn elaborate(&self, fitter: &Fitter, plain: Vec<Found>) -> Vec<Found> {
         let on_a_fringe = |mut plain: Found| {
             plain.shape.scales.rabi = plain.values()[RABI].max(1.0 / plain.shape.scales.longest);
-            let mut all = self.with_each_cause(bench, &plain);
-            let faultless = likeliest(&all, scatter(bench, &all))?.clone();
-            let add = |to: &Found, fault: Fault| bench.fit(to.shape.with(fault), to.values());
+            let mut all = self.with_each_cause(fitter, &plain);
+            let faultless = likeliest(&all, scatter(fitter, &all))?.clone();
+            let add = |to: &Found, fault: Fault| fitter.fit(to.shape.with(fault), to.values());
             let mut singles: Vec<Found> =
-                self.faults(bench.traces).into_par_iter().filter_map(|fault| add(&faultless, fault)).collect();
-            let scatter = scatter(bench, &singles).min(scatter(bench, &all));
+                self.faults(fitter.traces).into_par_iter().filter_map(|fault| add(&faultless, fault)).collect();
+            let scatter = scatter(fitter, &singles).min(scatter(fitter, &all));
             singles.sort_by(|a, b| b.ln_weight(scatter).total_cmp(&a.ln_weight(scatter)));
             let mut helpful = singles.iter().filter(|found| found.ln_weight(scatter) > faultless.ln_weight(scatter));
             let mut best = helpful.next().unwrap_or(&faultless).clone();
@@ -170,9 +170,9 @@ impl Models {
                 // With its faults allowed for, the trace may favour another cause. A drifting flop names none.
                 let mut start = best.values().to_vec();
                 (start[GAMMA], start[THERMAL], start[RABI_VARIANCE]) = (plain.values()[GAMMA], 0.0, 0.0);
-                let again = match bench.fit(Drive { cause: plain.shape.cause, ..best.shape.clone() }, &start) {
+                let again = match fitter.fit(Drive { cause: plain.shape.cause, ..best.shape.clone() }, &start) {
                     Some(envelope) if self.half_width > 0.0 || !best.shape.drifts() => {
-                        self.with_each_cause(bench, &envelope)
+                        self.with_each_cause(fitter, &envelope)
                     }
                     envelope => Vec::from_iter(envelope),
                 };
@@ -184,7 +184,7 @@ impl Models {
     }
 
     /// Each cause starts with the size that fades the flop as much as `envelope` does, over the time that it lasts.
-    fn with_each_cause(&self, bench: &Bench, envelope: &Found) -> Vec<Found> {
+    fn with_each_cause(&self, fitter: &Fitter, envelope: &Found) -> Vec<Found> {
         let (rabi, gamma) = (envelope.values()[RABI], envelope.values()[GAMMA]);
         let time = envelope.shape.scales.longest.min(gamma.recip());
         let (angle, fading) = ((rabi * time).max(1.0), (gamma * time).max(0.02));
@@ -201,15 +201,15 @@ impl Models {
                 Cause::Mixed => (start[GAMMA], start[THERMAL]) = (0.7 * gamma, 0.1 * (lambda / angle).powi(2)),
                 _ => {}
             }
-            bench.fit(Drive { cause, ..envelope.shape.clone() }, &start)
+            fitter.fit(Drive { cause, ..envelope.shape.clone() }, &start)
         };
         self.causes().into_par_iter().filter_map(fit).collect()
     }
 }
 
 /// Ω and the distance from the resonance, of a flop at this `rate` whose depth (Ω/W)² is twice its mean loss.
-fn off_resonance(bench: &Bench, rate: f64) -> Guess {
-    let level = crate::series::mean(bench.data().iter().map(|datum| datum.value));
+fn off_resonance(fitter: &Fitter, rate: f64) -> Guess {
+    let level = crate::series::mean(fitter.data().iter().map(|datum| datum.value));
     let depth = (2.0 * level.min(1.0 - level)).clamp(0.05, 0.95);
     Guess { rabi: rate * depth.sqrt(), resonance: rate * (1.0 - depth).sqrt() }
 }

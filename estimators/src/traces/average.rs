@@ -5,7 +5,7 @@ use super::Candidate;
 /// A candidate whose value is this many error bars from the best one's has found another fringe, not another model.
 const APART: f64 = 6.0;
 /// A mixture has longer tails than a Gaussian, so the error bar is widened until every candidate is within this many.
-const RIVAL_SIGMAS: f64 = 3.5;
+const ALTERNATIVE_SIGMAS: f64 = 3.5;
 /// A candidate that is this much less likely than the best is ruled out.
 const NEGLIGIBLE: f64 = 3e-3;
 
@@ -88,7 +88,7 @@ impl<S> Candidates<S> {
         let mut all: Vec<(f64, Estimate)> =
             having.map(|(ln_weight, found)| ((ln_weight - most).exp(), found)).collect();
         all.retain(|(weight, _)| *weight > NEGLIGIBLE);
-        let (near, rivals): (Vec<_>, Vec<_>) = all
+        let (near, alternatives): (Vec<_>, Vec<_>) = all
             .into_iter()
             .partition(|(_, found)| (found.value - best.value).abs() <= APART * found.err.hypot(best.err));
         let total: f64 = near.iter().map(|(weight, _)| weight).sum();
@@ -97,8 +97,8 @@ impl<S> Candidates<S> {
         let value = mean(&|found| found.value);
         let err = mean(&|found| found.err.powi(2) + (found.value - value).powi(2)).sqrt();
         let reach = |(weight, other): &(f64, Estimate)| {
-            (other.value - value).abs() * (weight / (weight + total)).sqrt().max(RIVAL_SIGMAS.recip())
+            (other.value - value).abs() * (weight / (weight + total)).sqrt().max(ALTERNATIVE_SIGMAS.recip())
         };
-        Some(Estimate { value, err: rivals.iter().chain(&near).map(reach).fold(err, f64::max) })
+        Some(Estimate { value, err: alternatives.iter().chain(&near).map(reach).fold(err, f64::max) })
     }
 }

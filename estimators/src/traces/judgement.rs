@@ -1,7 +1,7 @@
 //! Sets spoiled rows aside, and judges what is left of the residuals.
 
-use super::bench::readings;
-use super::{Bench, Candidate, Candidates, Shape, Traces};
+use super::fitter::readings;
+use super::{Candidate, Candidates, Fitter, Shape, Traces};
 use crate::goodness::{FALSE_ALARMS_OF_SMALL_FITS, Goodness};
 use crate::nuisance::{Residual, Scatter, Spoiled, Table, name_rows, warnings};
 use crate::series::mean;
@@ -40,25 +40,26 @@ pub(crate) struct Outcome<S> {
 }
 
 /// Fits all `traces` but their spoiled rows. `search` finds each fringe that might be right under a plain model, and
-/// `elaborate` fits every rival model from those. `advice` says what a poor fit may mean.
+/// `elaborate` fits every alternative model from those. `advice` says what a poor fit may mean.
 pub(crate) fn settle<S: Shape>(
     traces: &Traces,
-    search: impl Fn(&Bench) -> Vec<Candidate<S>>,
-    elaborate: impl Fn(&Bench, Vec<Candidate<S>>) -> Vec<Candidate<S>>,
+    search: impl Fn(&Fitter) -> Vec<Candidate<S>>,
+    elaborate: impl Fn(&Fitter, Vec<Candidate<S>>) -> Vec<Candidate<S>>,
     advice: &str,
 ) -> Option<Outcome<S>> {
     let from = |suspects: Spoiled| {
         let kept = |spoiled: &Spoiled| traces.keeping(|index, _| spoiled[index].is_none());
-        let mut plain = search(&Bench::new(&kept(&suspects)));
+        let mut plain = search(&Fitter::new(&kept(&suspects)));
         let (mut spoiled, mut is_hopeless) = (suspects, false);
         // The plain model is quick, and good enough to find most spoiled rows.
         for is_plain in [true, false] {
             for round in 1..=MOST_JUDGEMENTS {
                 let rest = kept(&spoiled);
-                let bench = Bench::new(&rest);
-                plain = plain.into_iter().filter_map(|found| bench.fit(found.shape.clone(), found.values())).collect();
-                let candidates = if is_plain || is_hopeless { plain.clone() } else { elaborate(&bench, plain.clone()) };
-                let outcome = Outcome::new(traces, &bench, candidates, spoiled.clone(), advice)?;
+                let fitter = Fitter::new(&rest);
+                plain = plain.into_iter().filter_map(|found| fitter.fit(found.shape.clone(), found.values())).collect();
+                let candidates =
+                    if is_plain || is_hopeless { plain.clone() } else { elaborate(&fitter, plain.clone()) };
+                let outcome = Outcome::new(traces, &fitter, candidates, spoiled.clone(), advice)?;
                 let judged = outcome.judge_rows(traces);
                 is_hopeless = outcome.is_gross && outcome.unexplained > HOPELESS;
                 let is_settled = judged.iter().zip(&spoiled).all(|(new, old)| new.is_some() == old.is_some());
@@ -108,10 +109,16 @@ fn within_reason(spoiled: Spoiled) -> Spoiled {
 }
 
 impl<S: Shape> Outcome<S> {
-    fn new(all: &Traces, bench: &Bench, candidates: Vec<Candidate<S>>, spoiled: Spoiled, advice: &str) -> Option<Self> {
+    fn new(
+        all: &Traces,
+        fitter: &Fitter,
+        candidates: Vec<Candidate<S>>,
+        spoiled: Spoiled,
+        advice: &str,
+    ) -> Option<Self> {
         let best = candidates.iter().max_by(|a, b| a.ln_weight(1.0).total_cmp(&b.ln_weight(1.0)))?;
-        let (points, expected) = (&bench.traces.points, &best.solution.expected);
-        let (longest, tables) = (bench.traces.longest().max(f64::MIN_POSITIVE), all.scales.len());
+        let (points, expected) = (&fitter.traces.points, &best.solution.expected);
+        let (longest, tables) = (fitter.traces.longest().max(f64::MIN_POSITIVE), all.scales.len());
         let (mut goodness, mut scatter) = (Goodness::new(BANDS + tables), Scatter::new(0));
         for (index, (point, &expected)) in points.iter().zip(expected).enumerate() {
             let band = ((point.length / longest * BANDS as f64) as usize).min(BANDS - 1);
@@ -123,7 +130,7 @@ impl<S: Shape> Outcome<S> {
             scatter.add(Residual { datum: point.datum, expected, information: [1.0; 2], parts: &[], continues });
         }
         let assessment = goodness.assess(best.solution.fitted, FALSE_ALARMS_OF_SMALL_FITS, advice);
-        let pearson = best.solution.pearson(bench.data());
+        let pearson = best.solution.pearson(fitter.data());
         // A short trace cannot prove an excess of scatter, but one that is likely should not be ignored either.
         let likely = if pearson.excess(1.0) > 0.0 { pearson.reduced() } else { 1.0 };
         let widening = scatter.variance_ratio().max(likely).sqrt().max(assessment.error_scale());

@@ -1,18 +1,18 @@
-//! What the Rabi and the decay fits share: a few parameters, fitted under each of several rival models.
+//! What the Rabi and the decay fits share: a few parameters, fitted under each of several alternative models.
 //!
 //! Every model that was tried counts by its evidence. So an error bar covers the doubt about the kind of damping, about
 //! a fault too slight to be sure of, and about which fringe is which.
 
 mod average;
-mod bench;
 mod drift;
+mod fitter;
 mod judgement;
 mod points;
 mod predictor;
 
 pub(crate) use average::{Candidates, Estimate};
-pub(crate) use bench::{Bench, Candidate, Shape, held, size};
 pub(crate) use drift::{DRIFT_MODES, drift_at, drift_modes, drift_size};
+pub(crate) use fitter::{Candidate, Fitter, Shape, held, size};
 pub(crate) use judgement::{Outcome, settle};
 pub(crate) use points::{Point, Regression, Traces};
 pub(crate) use predictor::Predictor;

@@ -1,6 +1,6 @@
 //! The likeliest model, kept so that it can be drawn between the rows.
 
-use super::bench::readings;
+use super::fitter::readings;
 use super::{Outcome, Point, Shape, Traces};
 use crate::goodness::Datum;
 use iontwin_lab::Setting;

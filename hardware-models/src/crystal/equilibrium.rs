@@ -79,6 +79,7 @@ impl Crystal<'_> {
         self.is_inside(&positions)?;
         let mut here = self.landscape(&positions, projection);
         for _ in 0..MOST_STEPS {
+            iontwin_interrupt::checkpoint();
             let (step, is_convex) = downhill(&here, self.longest_step(&positions));
             let (moves, length) = (self.by_ion(&step), step.amax());
             let moved =

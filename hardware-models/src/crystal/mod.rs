@@ -3,11 +3,11 @@
 //! Their energy in eV is Σᵢ qᵢ·Vᵢ(rᵢ) + Σᵢ<ⱼ qᵢqⱼ·κ/|rᵢ − rⱼ|, with κ = e/4πε₀ and Vᵢ the trap's potential for ion i,
 //! which holds its own pseudopotential.
 
-mod cargo;
+mod configuration;
 mod equilibrium;
 mod modes;
 
-pub use cargo::{Cargo, Parting};
+pub use configuration::{IonConfiguration, Parting};
 pub use equilibrium::{Equilibrium, Unbound};
 pub use modes::Mode;
 

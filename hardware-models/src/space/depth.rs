@@ -119,6 +119,7 @@ impl Basin<'_> {
         let mut seen = HashSet::from([[0; 3]]);
         let mut level: f64 = 0.0;
         while let Some(Shore { height, cell }) = shore.pop() {
+            iontwin_interrupt::checkpoint();
             level = level.max(height);
             if self.lowest_saddle().is_some_and(|(_, lowest)| level > OVERFILL * lowest) {
                 break;

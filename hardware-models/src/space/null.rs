@@ -74,6 +74,7 @@ fn settle(volume: &dyn Volume, axis: usize, mut place: Point) -> Option<Null> {
     const SETTLED_UM: f64 = 1e-7;
     let across = across(axis);
     for _ in 0..MOST_STEPS {
+        iontwin_interrupt::checkpoint();
         volume.contains(&place).then_some(())?;
         let field = volume.rf(&place, Parts::All);
         let in_plane = |matrix: nalgebra::Matrix3<f64>| Matrix2::from_fn(|i, j| matrix[(across[i], across[j])]);

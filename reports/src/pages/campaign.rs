@@ -3,7 +3,7 @@
 use crate::draw::{GREY, INK, Plot, colour};
 use crate::html::{Report, number, with_error};
 use iontwin_estimators::series::linspace;
-use iontwin_scenarios::{CampaignResult, Check, Quantity, Summary, Sweep};
+use iontwin_scenarios::{CampaignResult, Check, Quantity, ShotLaw, Sweep};
 use std::f64::consts::TAU;
 
 fn coverage(share: Option<f64>, interval: Option<[f64; 2]>) -> String {
@@ -70,7 +70,7 @@ pub fn campaign_report(result: &CampaignResult) -> Report {
         page.figure(&format!("The pulls of {}.", quantity.name), plot);
     }
     if let Some(sweep) = &result.sweep {
-        swept(&mut page, sweep, &result.points);
+        swept(&mut page, sweep, result);
     }
     page.heading("Metrics");
     page.table(
@@ -90,7 +90,8 @@ pub fn campaign_report(result: &CampaignResult) -> Report {
     page
 }
 
-fn swept(page: &mut Report, sweep: &Sweep, points: &[Summary]) {
+fn swept(page: &mut Report, sweep: &Sweep, result: &CampaignResult) {
+    let points = &result.points;
     page.heading(&format!("Against {}", sweep.key));
     quantities(
         page,
@@ -106,17 +107,16 @@ fn swept(page: &mut Report, sweep: &Sweep, points: &[Summary]) {
             || values.iter().zip(points).filter_map(|(&value, point)| Some((value, point.metrics.get(name)?)));
         let (xs, (means, spreads)): (Vec<f64>, (Vec<f64>, Vec<f64>)) =
             present().map(|(value, moments)| (value, (moments.mean, moments.sd))).unzip();
-        let falls = is_shots && (name.contains("error_") && !name.contains("limit") || name == "infidelity");
+        let law = result.shot_law_of(name).filter(|_| is_shots);
         let mut plot = Plot::new(&sweep.key, name)
-            .log(is_shots, falls)
+            .log(is_shots, law.is_some())
             .small()
             .band("mean", colour(0), &xs, &means, &spreads)
             .points("", colour(0), &xs, &means, &[]);
-        if falls && !xs.is_empty() {
-            let (label, scale) = if name == "infidelity" {
-                ("0.5/√M", 0.5)
-            } else {
-                ("∝ 1/√M", means[xs.len() - 1] * xs[xs.len() - 1].sqrt())
+        if let Some((law, (shots, mean))) = law.zip(xs.last().zip(means.last())) {
+            let (label, scale) = match law {
+                ShotLaw::ProjectionNoise => ("0.5/√M", 0.5),
+                ShotLaw::InverseRoot => ("∝ 1/√M", mean * shots.sqrt()),
             };
             plot = plot.dashes(label, GREY, &xs, &xs.iter().map(|shots| scale / shots.sqrt()).collect::<Vec<_>>());
         }

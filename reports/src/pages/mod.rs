@@ -8,6 +8,7 @@ mod design;
 mod ilc;
 mod lindblad;
 mod modes;
+mod run;
 mod studies;
 mod traces;
 mod windows;
@@ -21,7 +22,8 @@ use crate::html::{Report, number};
 use iontwin_control::Fit;
 use iontwin_estimators::{Assessment, DecayFit, LindbladFit, RabiFit, Velocity, WavefrontFit};
 use iontwin_lab::Measurements;
-use iontwin_scenarios::{Details, RunResult, RunVerdict};
+use iontwin_scenarios::{RunResult, RunVerdict};
+use run::RunPage;
 use std::collections::BTreeMap;
 use traces::Shown;
 
@@ -110,30 +112,7 @@ pub fn run_report(result: &RunResult) -> Report {
             "The waveform is a round trip from the lab's standing voltages. Its transport begins at {lead:.2} µs, and the times of every scan and estimate count from there."
         ));
     }
-    match &result.details {
-        Details::Design(study) => design::describe(&mut page, result, study),
-        Details::Scan(study) => studies::scan(&mut page, study),
-        Details::Ilc(study) => ilc::describe(&mut page, result, study),
-        Details::Methods(study) => ilc::compare(&mut page, study),
-        Details::Wavefront(study) => {
-            studies::wavefront(&mut page, &study.fit);
-            studies::maps(&mut page, &study.scans);
-        }
-        Details::Profiles(study) => studies::profiles(&mut page, study),
-        Details::Response(study) => studies::response(&mut page, study),
-        Details::Filters(study) => studies::filters(&mut page, study),
-        Details::Tomography(study) => lindblad::describe(
-            &mut page,
-            &study.measurements,
-            &study.fit,
-            study.true_bloch_matrix_per_us.zip(study.true_bloch_offset_per_us),
-        ),
-        Details::Rabi(study) => Shown { tables: &[("The scan".into(), &study.measurements)], truth: &study.truth }
-            .rabi(&mut page, &study.fit),
-        Details::Decay(study) => Shown { tables: &[("The traces".into(), &study.measurements)], truth: &study.truth }
-            .decay(&mut page, &study.fit),
-        _ => {}
-    }
+    result.details.show_on(&mut RunPage { page: &mut page, result });
     if !result.metrics.is_empty() {
         page.heading("Gates and metrics");
         page.gates(&result.gates);

@@ -130,6 +130,6 @@ impl Scenario {
     }
 }
 
-pub(super) fn one_beam_only() -> Fault {
+pub(crate) fn one_beam_only() -> Fault {
     Fault::new("nominal.beam.second", "the wavefronts of a pair cannot be told apart", "Measure one beam at a time")
 }

@@ -3,6 +3,7 @@
 mod apparatus;
 mod faults;
 mod filters;
+mod gates;
 mod light;
 mod plan;
 mod sequence;
@@ -13,12 +14,13 @@ mod voltages;
 pub(crate) use apparatus::{apparatus, ions_called, limits};
 use faults::timing;
 pub(crate) use filters::board;
-pub(crate) use light::light;
+pub(crate) use light::{light, one_beam_only};
 pub(crate) use sequence::noise;
 pub(crate) use voltages::{belongs_to, by_channel, waveform_of};
 
 use crate::Scenario;
-use crate::config::{IlcMethod, IlcTarget, Kind, ScanMethod};
+use crate::config::{IlcMethod, IlcTarget, ScanMethod};
+use crate::experiments::Whereabouts;
 use crate::validation::{Fault, schema_of};
 use iontwin_control::{Budget, IlcOptions, Method, ScanPlan, Target, Velocimetry};
 use iontwin_hardware_models::Apparatus;
@@ -26,14 +28,15 @@ use iontwin_lab::{InputError, Limits, MAX_ROWS, Setting, Timing};
 
 /// Refuses keys that are each in range but do not go together. Those that need a file read are checked later.
 pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
-    let file = &scenario.file;
+    let (file, needs) = (&scenario.file, scenario.kind.needs());
+    gates::check_gates(file, scenario.kind)?;
     let refuse = |is_bad: bool, key: &str, cause: &str, mend: &str| {
         if is_bad { Err(Fault::new(key, cause, mend)) } else { Ok(()) }
     };
     for (lab, side) in [(&file.nominal, "nominal"), (&scenario.real_lab, "truth")] {
         apparatus::check(lab, side)?;
     }
-    let needs_waveform = !scenario.kind.is_at_rest() && file.passage.is_none();
+    let needs_waveform = needs.ion == Whereabouts::Transported && file.passage.is_none();
     refuse(
         needs_waveform && file.design.tables().is_empty() && !scenario.is_only_a_lab,
         "design",
@@ -41,7 +44,7 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
         "Add a `[[design.wells]]` table",
     )?;
     refuse(
-        file.passage.is_some() && scenario.kind != Kind::Scan,
+        file.passage.is_some() && !needs.takes_a_passage,
         "passage",
         "only a scan can use a given passage",
         "Remove it, or set `kind = \"scan\"`",
@@ -58,16 +61,13 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
         "the ion would turn back",
         "Keep it below the speed",
     )?;
-    let measures_speed = !matches!(scenario.kind, Kind::Design | Kind::FilterComparison) && !scenario.kind.is_at_rest();
     refuse(
-        measures_speed && !light(&file.nominal).sees_the_axis(),
+        needs.doppler_shift && !light(&file.nominal).sees_the_axis(),
         "nominal.beam.angle_deg",
         "a beam across the axis sees no Doppler shift, nor does a pair whose Δk is across it",
         "Tilt it",
     )?;
-    if scenario.kind == Kind::Wavefront && file.nominal.beam.second.is_some() {
-        return Err(light::one_beam_only());
-    }
+    scenario.kind.check(scenario)?;
     for (key, range) in [
         ("scan.time_range_us", file.scan.time_range_us),
         ("scan.detuning_range_mhz", file.scan.detuning_range_mhz),
@@ -80,34 +80,23 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
             "Put the lower value first",
         )?;
     }
-    let can_plan =
-        matches!(scenario.kind, Kind::Scan | Kind::Ilc | Kind::IlcMethods | Kind::Wavefront | Kind::VelocityProfiles);
-    refuse(scenario.is_adaptive() && !can_plan, "scan", "this experiment takes no precision or budget", "Remove them")?;
+    refuse(
+        scenario.is_adaptive() && !needs.planner,
+        "scan",
+        "this experiment takes no precision or budget",
+        "Remove them",
+    )?;
     refuse(
         scenario.is_adaptive() && file.scan.method == ScanMethod::Pulse,
         "scan.method",
         "with a precision or a budget, the planner chooses the length of each pulse",
         "Remove one or the other",
     )?;
-    let redesigns = matches!(scenario.kind, Kind::IlcMethods | Kind::VelocityProfiles)
-        || (scenario.kind == Kind::Ilc && file.ilc.method == IlcMethod::Reference);
-    refuse(
-        redesigns && scenario.is_given_a_waveform(),
-        "design.waveform",
-        "this experiment designs its own waveforms",
-        "Remove it",
-    )?;
     refuse(
         !needs_waveform && scenario.is_given_a_waveform(),
         "design.waveform",
         "this experiment plays no waveform",
         "Remove it",
-    )?;
-    refuse(
-        scenario.kind == Kind::Wavefront && file.consistency.beam_shifts_um.len() < 2,
-        "consistency.beam_shifts_um",
-        "one beam position shows nothing",
-        "Give two or more",
     )?;
     if let Some(scope) = &file.calibration {
         refuse(
@@ -169,15 +158,6 @@ impl Scenario {
         ScanPlan { method, times: scan.times, detunings: scan.detunings, shots: scan.shots }
     }
 
-    /// The scans that share the budget of an experiment that does not learn.
-    pub(crate) fn scans(&self) -> usize {
-        match self.kind {
-            Kind::Wavefront => self.file.consistency.beam_shifts_um.len(),
-            Kind::VelocityProfiles => 2,
-            _ => 1,
-        }
-    }
-
     /// The nominal timing, with the shot time that a lab has `reported`.
     pub(crate) fn timing_with(&self, reported: Option<&Limits>) -> Timing {
         let nominal = timing(&self.file.nominal.timing);
@@ -224,7 +204,7 @@ impl Scenario {
 
     /// Whether its experiment learns its design flat.
     pub(crate) fn learns(&self) -> bool {
-        matches!(self.kind, Kind::Ilc | Kind::IlcMethods)
+        self.kind.needs().learns
     }
 
     /// Each pair of a preparation and a basis.

@@ -2,7 +2,7 @@
 
 use super::ions_called;
 use crate::Scenario;
-use crate::config::{self, Action, Kind, Lab};
+use crate::config::{self, Action, Lab};
 use crate::validation::Fault;
 use iontwin_control::{Sequence, Step, Trajectory};
 use iontwin_hardware_models::{Ion, RadialModes, WellPlan};
@@ -131,7 +131,7 @@ impl Scenario {
                 format!("`{first}` also says what the waveform does"),
                 "Give one. `[design.sequence]` chains several steps",
             ));
-        } else if let Some((key, _)) = named.filter(|_| self.kind != Kind::Design) {
+        } else if let Some((key, _)) = named.filter(|_| !self.kind.needs().takes_crystals) {
             let key = if is_a_sequence { tables[0] } else { &key };
             return Err(Fault::new(
                 key,

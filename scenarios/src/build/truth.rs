@@ -1,7 +1,8 @@
 //! The simulated lab, which only the twin and the scoring get.
 
 use super::{apparatus, faults, light, limits};
-use crate::config::{self, Dynamics, Kind, Lab, Passage};
+use crate::config::{self, Dynamics, Lab, Passage};
+use crate::experiments::Whereabouts;
 use crate::{RunError, Scenario};
 use iontwin_control::design;
 use iontwin_estimators::IN_THE_BEAM;
@@ -34,14 +35,14 @@ impl Scenario {
     /// The simulated lab.
     pub(crate) fn truth(&self) -> Result<Truth, RunError> {
         let lab = &self.real_lab;
-        let source = match &self.file.passage {
-            _ if self.kind == Kind::Rabi => Source::Fixed(Box::new(self.resting_scene())),
-            _ if self.kind.is_at_rest() => Source::Fixed(Box::new(Scene::given(Drive::dark()))),
-            Some(passage) => {
+        let source = match (self.kind.needs().ion, &self.file.passage) {
+            (Whereabouts::AtRestInTheBeam, _) => Source::Fixed(Box::new(self.resting_scene())),
+            (Whereabouts::AtRestInTheDark, _) => Source::Fixed(Box::new(Scene::given(Drive::dark()))),
+            (Whereabouts::Transported, Some(passage)) => {
                 let scene = Scene::moving(light(lab), self.passage_motion(passage));
                 Source::Fixed(Box::new(scene.in_a_gradient(faults::field_gradient(&lab.faults))))
             }
-            None => Source::Transport(Box::new(self.real_transport()?)),
+            (Whereabouts::Transported, None) => Source::Transport(Box::new(self.real_transport()?)),
         };
         let channels = if let Source::Transport(real) = &source { real.apparatus.trap.channels() } else { 0 };
         Ok(Truth {
@@ -80,7 +81,7 @@ impl Scenario {
                 first_day: truth.drift.day,
                 iterations_per_day: truth.drift.iterations_per_day,
             },
-            beam_shifts: if self.kind == Kind::Wavefront {
+            beam_shifts: if self.kind.needs().moves_the_beam {
                 self.file.consistency.beam_shifts_um.clone()
             } else {
                 Vec::new()

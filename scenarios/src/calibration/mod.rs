@@ -5,7 +5,6 @@ mod text;
 
 pub use keys::CalibratedKey;
 
-use crate::config::Kind;
 use crate::{RunError, Scenario};
 use iontwin_control::{Request, design, nominal_electrodes};
 use iontwin_estimators::Assessment;
@@ -73,7 +72,7 @@ impl Stored {
             |cause: &str| Err(InputError::new(&name, cause, "Give a learning run, or a scan of a designed waveform"));
         if recording.waveforms().next().is_none() || scenario.file.design.wells.is_empty() {
             return refuse("this run played no waveform, so it says nothing of the trap");
-        } else if scenario.kind == Kind::Wavefront {
+        } else if scenario.kind.needs().moves_the_beam {
             return refuse("this run moved the beam between its scans");
         }
         Ok(Self { name, scenario, recording })

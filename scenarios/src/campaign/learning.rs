@@ -1,14 +1,18 @@
 //! What became of the labs of a learning campaign.
 
 use super::statistics::RunRecord;
+use crate::experiments::Kind;
+use crate::experiments::ilc::{ERROR_OVER_GOAL, SHOTS_OVER_FORECAST};
 use iontwin_estimators::series::quantile;
 use serde::Serialize;
 
-/// The metrics of a run that say so.
-pub(crate) const ERROR_OVER_GOAL: &str = "true_error_over_goal";
-pub(crate) const SHOTS_OVER_FORECAST: &str = "shots_over_forecast";
 /// A forecast has held if the run took at most this many times its shots.
 const FORECAST_FACTOR: f64 = 3.0;
+
+/// Whether a run of this `kind` can be set beside a goal.
+pub(super) fn has_a_fate(kind: Kind) -> bool {
+    kind.metric(ERROR_OVER_GOAL).is_some()
+}
 
 /// The labs of a learning campaign, by their fate. The first four counts add up to the runs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]

@@ -1,7 +1,7 @@
 //! Monte Carlo campaigns: one scenario over many seeds, with keys drawn from ranges or swept.
 
 mod ended;
-pub(crate) mod learning;
+mod learning;
 mod shards;
 mod statistics;
 
@@ -10,7 +10,8 @@ pub use shards::merge;
 pub(crate) use statistics::CAMPAIGN_METRICS;
 pub use statistics::{Moments, Quantity, Summary};
 
-use crate::config::{Gate, Kind};
+use crate::config::Gate;
+use crate::experiments::Kind;
 use crate::validation::schema_of;
 use crate::{GateResult, RunError, RunVerdict, Runner, Scenario, scenario_schema};
 use ended::Ended;
@@ -135,7 +136,13 @@ pub struct CampaignResult {
 impl CampaignResult {
     /// What one of its metrics is.
     pub fn meaning_of(&self, metric: &str) -> &'static str {
-        self.kind.map_or("", |kind| crate::metrics::meaning(kind, metric))
+        self.kind.and_then(|kind| kind.metric(metric)).map_or("", |about| about.meaning)
+    }
+
+    /// How one of its metrics should fall with the shots, if it should.
+    #[doc(hidden)]
+    pub fn shot_law_of(&self, metric: &str) -> Option<crate::ShotLaw> {
+        self.kind?.metric(metric)?.shot_law
     }
 
     /// Whether every gate holds.
@@ -252,7 +259,7 @@ impl<'a> Campaign<'a> {
             .with_seed(seed);
         let mut record = RunRecord { index, seed, ..RunRecord::default() };
         let run = Runner { estimator: self.estimator, surveys: false, ..Runner::default() }.run(&instance);
-        record.is_refused = (instance.kind == Kind::Ilc).then_some(matches!(run, Err(RunError::Design(_))));
+        record.is_refused = learning::has_a_fate(instance.kind).then_some(matches!(run, Err(RunError::Design(_))));
         let complaint = match run {
             Err(error @ RunError::Input(_)) => return Err(error),
             Err(error) => Some(error.to_string()),

@@ -2,8 +2,7 @@
 
 use super::learning::{FateTally, Fates};
 use crate::experiments::design::PARTED;
-use crate::gates::Metrics;
-use crate::metrics::{Metric, evaluate};
+use crate::metrics::{Metric, Metrics, evaluate};
 use crate::score::{PULL_BINS, Score, WRONG_PULL};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;

@@ -43,28 +43,8 @@ mod sequence;
 mod testing;
 mod truth;
 
+use crate::experiments::Kind;
 pub(crate) use {design::*, experiment::*, lab::*, per_channel::PerChannel, sequence::*, testing::*, truth::*};
-
-choice!(Kind {
-    Design,
-    Scan,
-    Ilc,
-    IlcMethods,
-    Wavefront,
-    VelocityProfiles,
-    ElectrodeResponse,
-    FilterComparison,
-    Tomography,
-    Rabi,
-    Decay
-});
-
-impl Kind {
-    /// Whether the ion stays where it is, so that there is no waveform.
-    pub fn is_at_rest(self) -> bool {
-        matches!(self, Self::Tomography | Self::Rabi | Self::Decay)
-    }
-}
 
 section! {
     /// A scenario: a lab, an experiment in it, and what the experiment must achieve.

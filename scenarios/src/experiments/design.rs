@@ -1,16 +1,16 @@
 //! A design, and what the twin says it will do.
 
 use super::durations::{Durations, Survey};
-use super::{Bench, Findings, crystal};
+use super::{Experiment, Findings, Needs, Reality, RunContext, crystal};
 use crate::build::noise;
 use crate::config::{Lab, Scope};
-use crate::metrics::{Metric, evaluate};
+use crate::metrics::{About, Metric, about, evaluate};
 use crate::{Details, RunError, RunVerdict, significant};
 use iontwin_control::{Design, DesignError, FastMotion, Forecast, design};
 use iontwin_estimators::series::{interpolate, largest};
 use iontwin_hardware_models::{Apparatus, WellPlan};
 use iontwin_lab::{BackendError, Waveform};
-use iontwin_twin::{CrystalTrack, ModeTrack, Noise, Performance, RadialTrack, Source, Trial, WellTrack, Wiring};
+use iontwin_twin::{CrystalTrack, ModeTrack, Noise, Performance, RadialTrack, Trial, WellTrack, Wiring};
 use serde::Serialize;
 
 /// The potential is drawn this many windows beyond the wells, which takes in their barriers.
@@ -52,7 +52,7 @@ pub struct DesignStudy {
 /// The metric from which a campaign has its share of splits that succeed.
 pub(crate) const PARTED: &str = "parted";
 
-pub(crate) const METRICS: &[Metric<DesignStudy>] = &[
+const METRICS: &[Metric<DesignStudy>] = &[
     Metric::new(
         "position_error_um",
         "The well's largest distance from its plan, net of the best pure delay",
@@ -228,12 +228,12 @@ pub(super) fn confirm_in_the_twin(design: &Design) -> Result<(), RunError> {
     }
 }
 
-/// The true lab, if it is known and is not the `nominal` one.
-fn real_stage<'a>(bench: &Bench<'a>, nominal: Stage) -> Option<Stage<'a>> {
-    let (Source::Transport(real), file) = (&bench.truth?.source, &bench.scenario.file) else { return None };
+/// The true lab, unless it is the `nominal` one, which has these `keys`.
+fn real_stage<'a>(reality: Reality<'a>, keys: &Lab, nominal: Stage) -> Option<Stage<'a>> {
+    let real = reality.transport()?;
     // Of the faults, only the wiring's move a well.
-    let hardware = Lab { faults: file.nominal.faults.clone(), ..bench.scenario.real_lab.clone() };
-    let differs = hardware != file.nominal || file.truth.errors != Default::default();
+    let hardware = Lab { faults: keys.faults.clone(), ..reality.keys.clone() };
+    let differs = hardware != *keys || reality.has_errors;
     let (noise, finds_windows) = (noise(&hardware, "truth").ok()?, nominal.finds_windows);
     let stage = Stage { apparatus: &real.apparatus, wiring: &real.wiring, noise, finds_windows };
     (differs || real.wiring != Wiring::default()).then_some(stage)
@@ -261,77 +261,105 @@ fn predicted_error(scope: &Scope, designed: &Design) -> Option<f64> {
         .then(|| interpolate(&logarithms(&scope.speeds_m_s), &logarithms(&scope.velocity_rms_m_s), speed.ln()).exp())
 }
 
-pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
-    let (designed, forecast) = match bench.scenario.learns() {
-        true => bench.design_to_learn().map(|(design, forecast)| (design, Some(forecast)))?,
-        false => (bench.design()?, None),
-    };
-    (bench.progress)("playing it in the twin");
-    let (scenario, is_given) = (bench.scenario, bench.scenario.is_given_a_waveform());
-    let nominal_stage = Stage {
-        apparatus: &designed.apparatus,
-        wiring: &Wiring::default(),
-        noise: noise(&scenario.file.nominal, "nominal").map_err(|fault| scenario.locate(fault))?,
-        finds_windows: bench.surveys,
-    };
-    let real_stage = real_stage(bench, nominal_stage);
-    let is_worth_a_survey = designed.request.has_pairs() || nominal_stage.noise != Noise::default();
-    let surveys = bench.surveys && !is_given && (is_worth_a_survey || scenario.file.design.durations_us.is_some());
-    let survey = Survey { scenario, designed: &designed, stage: nominal_stage };
-    let ((predicted, real), durations) = rayon::join(
-        || rayon::join(|| nominal_stage.play(&designed), || real_stage.map(|stage| stage.play(&designed)).transpose()),
-        || surveys.then(|| survey.durations(&nominal_stage.fly(&designed).ok()?)).flatten(),
-    );
-    let predicted = predicted?;
-    confirm(&designed, &predicted)?;
-    let real = real?;
-    real.as_ref().map_or(Ok(()), |real| real.check_follows(&predicted, &designed.apparatus))?;
+/// A design, played in the nominal lab and in the simulated one.
+pub(super) struct Prediction;
 
-    let scope = bench.scenario.file.calibration.as_ref();
-    let is_precompensated = designed.request.precompensate && !is_given && !scenario.file.design.wells.is_empty();
-    let study = DesignStudy {
-        samples: designed.waveform().samples(),
-        solver: match (is_given, designed.used_clarabel) {
-            (true, _) => "file",
-            (false, true) => "clarabel",
-            (false, false) => "banded",
-        },
-        predicted,
-        real,
-        without_precompensation: is_precompensated
-            .then(|| without_precompensation(&designed, real_stage.unwrap_or(nominal_stage)))
-            .flatten(),
-        predicted_velocity_rms_m_s: scope.filter(|_| !is_given).and_then(|scope| predicted_error(scope, &designed)),
-        durations,
-        fast_motion: designed.checked.fast_motion().clone(),
-        forecast,
-        waveform: designed.waveform().clone(),
-        names_its_ions: designed.request.wells.iter().any(|well| !well.ions.is_empty()),
-    };
-    let (verdict, mut reason) = match study.crystal() {
-        Some(flown) => crystal::verdict(flown, study.judged_lab(), (!study.names_its_ions).then(|| study.in_words())),
-        None => (RunVerdict::Ok, study.in_words()),
-    };
-    let warnings =
-        study.crystal().map(|flown| crystal::warnings(flown, study.judged_lab(), designed.request.most_quanta));
-    bench.warnings.extend(warnings.into_iter().flatten());
-    if let Some(durations) = study.durations.as_ref().filter(|_| verdict == RunVerdict::Ok) {
-        reason += &format!(" {}", durations.in_words());
+impl Experiment for Prediction {
+    const ABOUT: &str = "Designs `[design]` and plays it in the twin under Newton's equation. Metrics are of the simulated lab, and of the worst well.";
+    const NEEDS: Needs = Needs { takes_crystals: true, ..Needs::PREDICTION };
+    type Found = (Design, Option<Forecast>);
+
+    fn metrics() -> Vec<About> {
+        about(METRICS)
     }
-    if let Some(Scope { holds_um: [from, to], .. }) = scope {
-        reason += &format!(" The lab is calibrated from {from} to {to} µm");
-        reason += &study
-            .predicted_velocity_rms_m_s
-            .map_or(", and no error is predicted for this transport.".into(), |error| {
-                format!(", where the velocity is expected to start {} m/s RMS off.", significant(error))
-            });
+
+    fn conduct(run: &mut RunContext) -> Result<Self::Found, RunError> {
+        match run.scenario.learns() {
+            true => run.design_to_learn().map(|(design, forecast)| (design, Some(forecast))),
+            // The twin confirms it as it plays it in full.
+            false => Ok((run.checked_design()?, None)),
+        }
     }
-    if bench.truth.is_none() {
-        reason += " It keeps to the limits that the backend reports. A design loads and measures nothing.";
+
+    fn score(
+        (designed, forecast): Self::Found,
+        run: &mut RunContext,
+        reality: Option<Reality>,
+    ) -> Result<Findings, RunError> {
+        (run.progress)("playing it in the twin");
+        let (scenario, is_given) = (run.scenario, run.scenario.is_given_a_waveform());
+        let nominal_stage = Stage {
+            apparatus: &designed.apparatus,
+            wiring: &Wiring::default(),
+            noise: noise(&scenario.file.nominal, "nominal").map_err(|fault| scenario.locate(fault))?,
+            finds_windows: run.surveys,
+        };
+        let real_stage = reality.and_then(|real| real_stage(real, &scenario.file.nominal, nominal_stage));
+        let is_worth_a_survey = designed.request.has_pairs() || nominal_stage.noise != Noise::default();
+        let surveys = run.surveys && !is_given && (is_worth_a_survey || scenario.file.design.durations_us.is_some());
+        let survey = Survey { scenario, designed: &designed, stage: nominal_stage };
+        let ((predicted, real), durations) = rayon::join(
+            || {
+                rayon::join(
+                    || nominal_stage.play(&designed),
+                    || real_stage.map(|stage| stage.play(&designed)).transpose(),
+                )
+            },
+            || surveys.then(|| survey.durations(&nominal_stage.fly(&designed).ok()?)).flatten(),
+        );
+        let predicted = predicted?;
+        confirm(&designed, &predicted)?;
+        let real = real?;
+        real.as_ref().map_or(Ok(()), |real| real.check_follows(&predicted, &designed.apparatus))?;
+
+        let scope = run.scenario.file.calibration.as_ref();
+        let is_precompensated = designed.request.precompensate && !is_given && !scenario.file.design.wells.is_empty();
+        let study = DesignStudy {
+            samples: designed.waveform().samples(),
+            solver: match (is_given, designed.used_clarabel) {
+                (true, _) => "file",
+                (false, true) => "clarabel",
+                (false, false) => "banded",
+            },
+            predicted,
+            real,
+            without_precompensation: is_precompensated
+                .then(|| without_precompensation(&designed, real_stage.unwrap_or(nominal_stage)))
+                .flatten(),
+            predicted_velocity_rms_m_s: scope.filter(|_| !is_given).and_then(|scope| predicted_error(scope, &designed)),
+            durations,
+            fast_motion: designed.checked.fast_motion().clone(),
+            forecast,
+            waveform: designed.waveform().clone(),
+            names_its_ions: designed.request.wells.iter().any(|well| !well.ions.is_empty()),
+        };
+        let (verdict, mut reason) = match study.crystal() {
+            Some(flown) => {
+                crystal::verdict(flown, study.judged_lab(), (!study.names_its_ions).then(|| study.in_words()))
+            }
+            None => (RunVerdict::Ok, study.in_words()),
+        };
+        let warnings =
+            study.crystal().map(|flown| crystal::warnings(flown, study.judged_lab(), designed.request.most_quanta));
+        run.warnings.extend(warnings.into_iter().flatten());
+        if let Some(durations) = study.durations.as_ref().filter(|_| verdict == RunVerdict::Ok) {
+            reason += &format!(" {}", durations.in_words());
+        }
+        if let Some(Scope { holds_um: [from, to], .. }) = scope {
+            reason += &format!(" The lab is calibrated from {from} to {to} µm");
+            reason += &study
+                .predicted_velocity_rms_m_s
+                .map_or(", and no error is predicted for this transport.".into(), |error| {
+                    format!(", where the velocity is expected to start {} m/s RMS off.", significant(error))
+                });
+        }
+        if reality.is_none() {
+            reason += " It keeps to the limits that the backend reports. A design loads and measures nothing.";
+        }
+        Ok(Findings {
+            metrics: evaluate(METRICS, &study),
+            waveform: Some(designed.checked.loaded().clone()),
+            ..Findings::new(verdict, reason, Details::Design(Box::new(study)))
+        })
     }
-    Ok(Findings {
-        metrics: evaluate(METRICS, &study),
-        waveform: Some(designed.checked.loaded().clone()),
-        ..Findings::new(verdict, reason, Details::Design(Box::new(study)))
-    })
 }

@@ -1,18 +1,17 @@
 //! The old filter board against the new one, and against their published figures.
 
-use super::{Bench, Findings, TrueCurves};
+use super::{Experiment, Findings, Needs, Reality, RunContext, TrueCurves};
 use crate::config::Board;
-use crate::gates::finite;
-use crate::metrics::Metric;
+use crate::metrics::{About, Metric, finite};
 use crate::{Details, RunError, RunVerdict};
 use iontwin_control::Design;
 use iontwin_estimators::series::{largest, linspace};
 use iontwin_hardware_models::{Apparatus, Electronics};
-use iontwin_twin::{Drive, Dynamics, Motion, Source, Voltages, step_response};
+use iontwin_twin::{Drive, Dynamics, Motion, Voltages, step_response};
 use serde::Serialize;
 use std::f64::consts::TAU;
 
-/// One board on the bench and in the lab.
+/// One board on the run and in the lab.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct BoardStudy {
@@ -65,14 +64,14 @@ pub struct FilterStudy {
     pub comparisons: Vec<Comparison>,
 }
 
-pub(crate) struct Boards {
+struct Boards {
     old: BoardStudy,
     new: BoardStudy,
 }
 
 /// A metric that has a published value.
-pub(crate) struct Figure {
-    pub metric: Metric<Boards>,
+struct Figure {
+    metric: Metric<Boards>,
     label: &'static str,
     published: f64,
     note: &'static str,
@@ -80,7 +79,7 @@ pub(crate) struct Figure {
 
 const CALIBRATED: &str = "No component values survive, so the current limit is calibrated to this figure.";
 
-pub(crate) const FIGURES: &[Figure] = &[
+const FIGURES: &[Figure] = &[
     Figure {
         metric: Metric::new("old_slew_v_per_us", "The old board's slew from 20% to 80% of an 18 V step", |boards| {
             boards.old.slew_v_per_us
@@ -199,34 +198,51 @@ fn study(board: &'static str, circuit: Electronics, design: &Design, real: &Appa
     })
 }
 
-pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
-    let design = bench.design()?;
-    let real = match bench.truth.map(|truth| &truth.source) {
-        Some(Source::Transport(real)) => &real.apparatus,
-        _ => &design.apparatus,
+/// One design, played through each board in turn.
+pub(super) struct TwoBoards;
+
+impl Experiment for TwoBoards {
+    const ABOUT: &str =
+        "Compares the old and the new filter board: steps, frequency responses, and `[design]` through each.";
+    const NEEDS: Needs = Needs {
+        only_the_twin: Some("a filter comparison swaps the boards, which only the twin can do"),
+        ..Needs::PREDICTION
     };
-    let (old, new) = (
-        study("old", crate::build::board(Board::Old), &design, real)?,
-        study("new", crate::build::board(Board::New), &design, real)?,
-    );
-    let boards = Boards { old, new };
-    let metrics = finite(FIGURES.iter().map(|figure| (figure.metric.about.name, figure.metric.of(&boards))));
-    let compare = |figure: &Figure| Comparison {
-        figure: figure.label,
-        published: figure.published,
-        simulated: figure.metric.of(&boards),
-        note: figure.note,
-    };
-    let comparisons = FIGURES.iter().map(compare).collect();
-    let Boards { old, new } = boards;
-    let reason = format!(
-        "With flawless electrodes, the old board bends the velocity by {:.3} m/s and the new one by {:.3} m/s.",
-        old.filter_velocity_max_m_s, new.filter_velocity_max_m_s
-    );
-    let details = Details::Filters(Box::new(FilterStudy { boards: [old, new], comparisons }));
-    Ok(Findings {
-        metrics,
-        waveform: Some(design.checked.loaded().clone()),
-        ..Findings::new(RunVerdict::Ok, reason, details)
-    })
+    type Found = Design;
+
+    fn metrics() -> Vec<About> {
+        FIGURES.iter().map(|figure| figure.metric.about).collect()
+    }
+
+    fn conduct(run: &mut RunContext) -> Result<Design, RunError> {
+        run.design()
+    }
+
+    fn score(design: Design, _: &mut RunContext, reality: Option<Reality>) -> Result<Findings, RunError> {
+        let real = reality.and_then(Reality::transport).map_or(&design.apparatus, |real| &real.apparatus);
+        let (old, new) = (
+            study("old", crate::build::board(Board::Old), &design, real)?,
+            study("new", crate::build::board(Board::New), &design, real)?,
+        );
+        let boards = Boards { old, new };
+        let metrics = finite(FIGURES.iter().map(|figure| (figure.metric.about.name, figure.metric.of(&boards))));
+        let compare = |figure: &Figure| Comparison {
+            figure: figure.label,
+            published: figure.published,
+            simulated: figure.metric.of(&boards),
+            note: figure.note,
+        };
+        let comparisons = FIGURES.iter().map(compare).collect();
+        let Boards { old, new } = boards;
+        let reason = format!(
+            "With flawless electrodes, the old board bends the velocity by {:.3} m/s and the new one by {:.3} m/s.",
+            old.filter_velocity_max_m_s, new.filter_velocity_max_m_s
+        );
+        let details = Details::Filters(Box::new(FilterStudy { boards: [old, new], comparisons }));
+        Ok(Findings {
+            metrics,
+            waveform: Some(design.checked.loaded().clone()),
+            ..Findings::new(RunVerdict::Ok, reason, details)
+        })
+    }
 }

@@ -1,17 +1,23 @@
 //! Learning a transport flat.
 
-use super::{Bench, Findings, RELOAD, TrueCurves};
-use crate::campaign::learning::{ERROR_OVER_GOAL, SHOTS_OVER_FORECAST};
-use crate::metrics::{Metric, evaluate};
+use super::findings::{LAB_TIME, PULLS, Promise};
+use super::{Experiment, Findings, Needs, RELOAD, Reality, RunContext, Totals, TrueCurves, must_design_its_own, scan};
+use crate::config::IlcMethod;
+use crate::metrics::{About, Metric, about, evaluate};
 use crate::score::{Miss, Score, WRONG_PULL};
-use crate::{Details, RunError, RunVerdict};
-use iontwin_control::{Design, IlcOptions, IlcOutcome, IlcStatus, Iteration, Learner, Method};
+use crate::validation::Fault;
+use crate::{Details, RunError, RunVerdict, Scenario};
+use iontwin_control::{Design, IlcOptions, IlcOutcome, IlcStatus, Iteration, Learner};
+use iontwin_estimators::Speed;
 use iontwin_estimators::series::{largest, mean, rms};
-use iontwin_estimators::{Speed, transport_gate};
 use iontwin_hardware_models::Light;
-use iontwin_lab::duration_in_words;
+use iontwin_lab::{Measurements, duration_in_words};
+use iontwin_twin::true_gate;
 use serde::Serialize;
 
+/// The metrics by which a campaign tells what became of each lab.
+pub(crate) const ERROR_OVER_GOAL: &str = "true_error_over_goal";
+pub(crate) const SHOTS_OVER_FORECAST: &str = "shots_over_forecast";
 /// An `ok` is wrong if the true error is above this many goals, whatever the error bar.
 const WRONG_GOALS: f64 = 1.5;
 
@@ -27,18 +33,7 @@ pub struct IlcStudy {
     pub truths: Vec<TrueCurves>,
 }
 
-/// Both methods, one after the other in the same lab.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct MethodStudy {
-    /// Correcting the voltages. Its keys stand at the top of the result, as in any learning run.
-    #[serde(flatten)]
-    pub voltages: IlcStudy,
-    /// Moving the reference.
-    pub reference_method: IlcStudy,
-}
-
-pub(crate) const METRICS: &[Metric<IlcStudy>] = &[
+const METRICS: &[Metric<IlcStudy>] = &[
     Metric::new("iterations", "The corrections tried", |study| {
         Some(study.outcome.iterations.len().saturating_sub(1) as f64)
     }),
@@ -91,15 +86,6 @@ pub(crate) const METRICS: &[Metric<IlcStudy>] = &[
     }),
 ];
 
-pub(crate) const METHOD_METRICS: &[Metric<MethodStudy>] = &[
-    Metric::of_truth("voltages_rms_m_s", "The true RMS deviation after correcting the voltages", |study| {
-        study.voltages.best()?.true_velocity_rms_m_s
-    }),
-    Metric::of_truth("reference_rms_m_s", "The same after moving the reference", |study| {
-        study.reference_method.best()?.true_velocity_rms_m_s
-    }),
-];
-
 impl IlcStudy {
     /// The iteration whose waveform would be kept after `corrections`.
     pub fn best_after(&self, corrections: usize) -> Option<&Iteration> {
@@ -107,7 +93,7 @@ impl IlcStudy {
         tried.rfind(|iteration| iteration.accepted || iteration.iteration == 0)
     }
 
-    fn best(&self) -> Option<&Iteration> {
+    pub(super) fn best(&self) -> Option<&Iteration> {
         self.best_after(usize::MAX)
     }
 
@@ -121,7 +107,7 @@ impl IlcStudy {
         if best.velocity.as_ref()?.scale_err > 0.0 { best.true_flatness_m_s } else { best.true_velocity_rms_m_s }
     }
 
-    fn verdict(&self) -> RunVerdict {
+    pub(super) fn verdict(&self) -> RunVerdict {
         match self.outcome.status {
             _ if self.outcome.succeeded => RunVerdict::Ok,
             IlcStatus::NoSignal => RunVerdict::Undetermined,
@@ -130,7 +116,7 @@ impl IlcStudy {
         }
     }
 
-    fn reason(&self) -> String {
+    pub(super) fn reason(&self) -> String {
         let reason = &self.outcome.reason;
         if self.outcome.status == IlcStatus::IonLost { format!("{reason} {RELOAD}") } else { reason.clone() }
     }
@@ -138,7 +124,7 @@ impl IlcStudy {
     /// How the best waveform's true error is beyond both the `goal` and what its error bar allows, if it is.
     ///
     /// Where the beam is uncertain, the goal is for the flatness, and the mean has its own error bar.
-    fn missed_goal(&self, goal: f64) -> Option<String> {
+    pub(super) fn missed_goal(&self, goal: f64) -> Option<String> {
         let best = self.best()?;
         let is_uncertain = best.velocity.as_ref()?.scale_err > 0.0;
         let error = self.true_error()?;
@@ -194,108 +180,119 @@ fn score(iteration: &mut Iteration, truth: &TrueCurves, learner: &Learner, light
     iteration.true_velocity_max_m_s = Some(largest(errors()));
     iteration.true_mean_velocity_m_s = Some(mean(velocity.iter().copied()));
     iteration.true_flatness_m_s = Some(Speed::scale_and_flatness(&velocity, &target).1);
-    iteration.true_gate = Some(transport_gate(&truth.time_us, &truth.rabi_mhz, &truth.resonance_mhz));
+    iteration.true_gate = Some(true_gate(&truth.time_us, &truth.rabi_mhz, &truth.resonance_mhz));
 }
 
-/// Runs the loop and scores it. `loads` is how many waveforms the run has loaded before.
-fn learn(
-    bench: &mut Bench,
-    design: &Design,
-    options: &IlcOptions,
+/// One loop that has been run.
+pub(super) struct Loop {
+    options: IlcOptions,
+    /// How many waveforms the run had loaded before it.
     loads: usize,
-    misses: &mut Vec<Miss>,
-) -> Result<IlcStudy, RunError> {
-    let mut learner = Learner::new(design, options);
-    learner.estimator = bench.estimator;
-    let progress = bench.progress;
-    learner.progress = progress;
-    progress("measuring the designed waveform");
-    let mut outcome = learner.learn(&mut bench.lab, &mut |iteration| {
-        let measured = iteration
-            .measured_velocity_rms_m_s
-            .map_or("the fit is bad".into(), |error| format!("measured {error:.4} m/s RMS"));
-        progress(&format!(
-            "iteration {}: {measured}, after {} of lab time{}",
-            iteration.iteration,
-            duration_in_words(iteration.lab_time_s),
-            if iteration.accepted { "" } else { "; not learned from" }
-        ));
-    })?;
+    pub outcome: IlcOutcome,
+}
 
-    let mut truths = Vec::new();
-    for iteration in &mut outcome.iterations {
-        let Some(truth) = bench.true_curves(design, &iteration.waveform, loads + iteration.load)? else { break };
-        score(iteration, &truth, &learner, &crate::build::light(&bench.scenario.real_lab));
-        if let Some(velocity) = &iteration.velocity {
-            misses.extend(truth.velocity_misses(
-                velocity,
-                bench.truth.and_then(|lab| truth.bound(&iteration.fit, &iteration.measurements, lab)).as_ref(),
-                &design.apparatus.beam,
-                &super::scan::scored_times(&iteration.fit, &iteration.measurements, &truth),
+impl Loop {
+    pub fn conduct(run: &mut RunContext, design: &Design, options: IlcOptions) -> Result<Self, RunError> {
+        let (mut learner, progress, loads) =
+            (Learner::new(design, &options), run.progress, run.lab.usage().loads as usize);
+        learner.estimator = run.estimator;
+        learner.progress = progress;
+        progress("measuring the designed waveform");
+        let outcome = learner.learn(&mut run.lab, &mut |iteration| {
+            let measured = iteration
+                .measured_velocity_rms_m_s
+                .map_or("the fit is bad".into(), |error| format!("measured {error:.4} m/s RMS"));
+            progress(&format!(
+                "iteration {}: {measured}, after {} of lab time{}",
+                iteration.iteration,
+                duration_in_words(iteration.lab_time_s),
+                if iteration.accepted { "" } else { "; not learned from" }
             ));
-        }
-        truths.push(truth);
+        })?;
+        Ok(Self { options, loads, outcome })
     }
-    let study = IlcStudy { outcome, truths };
-    bench.warnings.extend(study.warnings(&design.apparatus.beam));
-    Ok(study)
+
+    /// Fills in what really happened in each iteration, and adds the errors of its velocities to `misses`.
+    pub fn score(
+        self,
+        run: &mut RunContext,
+        design: &Design,
+        reality: Option<Reality>,
+        misses: &mut Vec<Miss>,
+    ) -> Result<IlcStudy, RunError> {
+        let Self { options, loads, mut outcome } = self;
+        let (learner, mut truths) = (Learner::new(design, &options), Vec::new());
+        for (iteration, real) in outcome.iterations.iter_mut().filter_map(|iteration| Some(iteration).zip(reality)) {
+            let truth = real.curves(&run.lab, design, &iteration.waveform, loads + iteration.load)?;
+            score(iteration, &truth, &learner, &crate::build::light(real.keys));
+            if let Some(velocity) = &iteration.velocity {
+                misses.extend(truth.velocity_misses(
+                    velocity,
+                    truth.bound(&iteration.fit, &iteration.measurements, real.truth).as_ref(),
+                    &design.apparatus.beam,
+                    &scan::scored_times(&iteration.fit, &iteration.measurements, &truth),
+                ));
+            }
+            truths.push(truth);
+        }
+        let study = IlcStudy { outcome, truths };
+        run.warnings.extend(study.warnings(&design.apparatus.beam));
+        Ok(study)
+    }
 }
 
 /// The design to learn from. Its forecast is the first that the user sees of the run.
-fn forecast_design(bench: &mut Bench) -> Result<Design, RunError> {
-    let (design, forecast) = bench.design_to_learn()?;
-    forecast.in_words().iter().for_each(|line| (bench.progress)(line));
+pub(super) fn forecast_design(run: &mut RunContext) -> Result<Design, RunError> {
+    let (design, forecast) = run.design_to_learn()?;
+    forecast.in_words().iter().for_each(|line| (run.progress)(line));
     Ok(design)
 }
 
-pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
-    let (design, mut misses) = (forecast_design(bench)?, Vec::new());
-    let study = learn(bench, &design, &bench.scenario.ilc_options(), 0, &mut misses)?;
-    let metrics = evaluate(METRICS, &study);
-    let waveform = Some(study.best().map_or(design.checked.loaded(), |best| &best.waveform).clone());
-    let scores = Vec::from_iter(Score::new("velocity_m_s", &misses));
-    Ok(Findings {
-        metrics,
-        scores,
-        waveform,
-        is_usable: !misses.is_empty(),
-        missed_goal: study.missed_goal(bench.scenario.file.ilc.goal_m_s),
-        ..Findings::new(study.verdict(), study.reason(), Details::Ilc(Box::new(study)))
-    })
-}
+/// The learning loop, by the scenario's method.
+pub(super) struct Learning;
 
-pub(super) fn compare_methods(bench: &mut Bench) -> Result<Findings, RunError> {
-    let (design, mut misses) = (forecast_design(bench)?, Vec::new());
-    let mut options = bench.scenario.ilc_options();
-    options.method = Method::Voltages;
-    // Each method gets half of any budget.
-    options.budget.seconds = options.budget.seconds.map(|seconds| seconds / 2.0);
-    options.budget.shots = options.budget.shots.map(|shots| shots / 2);
-    let voltages = learn(bench, &design, &options, 0, &mut misses)?;
-    if voltages.outcome.status == IlcStatus::IonLost {
-        return Ok(Findings::new(voltages.verdict(), voltages.reason(), Details::Ilc(Box::new(voltages))));
+impl Experiment for Learning {
+    const ABOUT: &str =
+        "Learns `[design]` flat by `[ilc]` and `[scan]`. Errors are taken while Ω is above 20% of its peak.";
+    const NEEDS: Needs = Needs { learns: true, ..Needs::VELOCIMETRY };
+    const TOTALS: &[Metric<Totals>] = &[LAB_TIME, PULLS];
+    type Found = (Design, Loop);
+
+    fn metrics() -> Vec<About> {
+        about(METRICS)
     }
-    let loads = bench.lab.usage().loads as usize;
-    options.method = Method::Reference;
-    let reference = learn(bench, &design, &options, loads, &mut misses)?;
-    let bests = [voltages.best(), reference.best()];
-    let measured = |iteration: &Iteration| iteration.measured_velocity_rms_m_s.unwrap_or(f64::INFINITY);
-    let winner = bests.into_iter().flatten().min_by(|a, b| measured(a).total_cmp(&measured(b)));
-    let waveform = Some(winner.map_or(design.checked.loaded(), |best| &best.waveform).clone());
-    let missed_goal = [&voltages, &reference].into_iter().find_map(|study| study.missed_goal(options.goal));
-    let verdict = if voltages.verdict() == RunVerdict::Ok || reference.verdict() == RunVerdict::IonLost {
-        reference.verdict()
-    } else {
-        voltages.verdict()
-    };
-    let reason = format!("Correcting the voltages: {} Moving the reference: {}", voltages.reason(), reference.reason());
-    let study = MethodStudy { voltages, reference_method: reference };
-    Ok(Findings {
-        metrics: evaluate(METHOD_METRICS, &study),
-        scores: Vec::from_iter(Score::new("velocity_m_s", &misses)),
-        waveform,
-        is_usable: !misses.is_empty(),
-        missed_goal,
-        ..Findings::new(verdict, reason, Details::Methods(Box::new(study)))
-    })
+
+    fn check(scenario: &Scenario) -> Result<(), Fault> {
+        if scenario.file.ilc.method == IlcMethod::Reference { must_design_its_own(scenario) } else { Ok(()) }
+    }
+
+    fn conduct(run: &mut RunContext) -> Result<Self::Found, RunError> {
+        let design = forecast_design(run)?;
+        let learned = Loop::conduct(run, &design, run.scenario.ilc_options())?;
+        Ok((design, learned))
+    }
+
+    fn score(
+        (design, learned): Self::Found,
+        run: &mut RunContext,
+        reality: Option<Reality>,
+    ) -> Result<Findings, RunError> {
+        let mut misses = Vec::new();
+        let study = learned.score(run, &design, reality, &mut misses)?;
+        Ok(Findings {
+            metrics: evaluate(METRICS, &study),
+            scores: Vec::from_iter(Score::new("velocity_m_s", &misses)),
+            waveform: Some(study.best().map_or(design.checked.loaded(), |best| &best.waveform).clone()),
+            is_usable: !misses.is_empty(),
+            promise: Promise::Goal { missed: study.missed_goal(run.scenario.file.ilc.goal_m_s) },
+            ..Findings::new(study.verdict(), study.reason(), Details::Ilc(Box::new(study)))
+        })
+    }
+
+    /// The first waveform on the grid, since a planner's precision would be that of a step never taken.
+    fn simulate(run: &mut RunContext) -> Result<Vec<Measurements>, RunError> {
+        let design = run.design()?;
+        design.checked.load(&mut run.lab)?;
+        Ok(vec![scan::grid(run, Some(&design))?])
+    }
 }

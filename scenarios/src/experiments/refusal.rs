@@ -1,6 +1,6 @@
 //! Before any shot: a design that learning can start from, and its forecast. Or else why not, and a change that works.
 
-use super::Bench;
+use super::RunContext;
 use super::design::confirm_in_the_twin;
 use crate::validation::plain;
 use crate::{RunError, Scenario};
@@ -14,7 +14,7 @@ type Change = (&'static str, String);
 /// A suggested goal is this many times the least error, so that it does not take every shot that a run may have.
 const GOAL_OVER_THE_LEAST: f64 = 2.0;
 
-impl Bench<'_> {
+impl RunContext<'_> {
     /// The design of a learning scenario and its forecast, if its goal can be met.
     pub(super) fn design_to_learn(&mut self) -> Result<(Design, Forecast), RunError> {
         let (refusal, forecast) = match self.design() {

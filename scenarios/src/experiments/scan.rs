@@ -1,8 +1,9 @@
 //! One scan and its fit.
 
-use super::{Bench, Findings, TrueCurves};
-use crate::config::{Kind, Passage};
-use crate::metrics::{Metric, evaluate};
+use super::findings::{LAB_TIME, PULLS};
+use super::{Experiment, Findings, Needs, Reality, RunContext, Totals, TrueCurves};
+use crate::config::Passage;
+use crate::metrics::{About, Metric, ShotLaw, about, evaluate};
 use crate::score::{Miss, Score};
 use crate::validation::Fault;
 use crate::{Details, RunError, RunVerdict};
@@ -13,7 +14,6 @@ use iontwin_control::{
 use iontwin_estimators::series::{distinct, extent, interpolate, mean, quantile, rms};
 use iontwin_estimators::{Curves, IN_THE_BEAM, Velocity};
 use iontwin_lab::{Backend, Measurements, Setting};
-use iontwin_twin::{Source, Truth};
 use serde::Serialize;
 use std::f64::consts::TAU;
 
@@ -43,37 +43,40 @@ pub struct ScanStudy {
 }
 
 /// Loads the design, if there is one, and measures it. Only the planner has fitted the rows by then.
-pub(super) fn measure(bench: &mut Bench, design: Option<&Design>) -> Result<(Measurements, Option<Fit>), RunError> {
-    design.map_or(Ok(()), |design| design.checked.load(&mut bench.lab))?;
-    // Simulating a learning run gives the grid, since its precision would be that of a step never taken.
-    if bench.scenario.is_adaptive() && !matches!(bench.kind, Kind::Ilc | Kind::IlcMethods) {
-        if let Some(surveyed) = survey(bench, design)? {
+///
+/// This scan and the later ones, `scans_left` in all, share what is left of any budget.
+pub(super) fn measure(
+    run: &mut RunContext,
+    design: Option<&Design>,
+    scans_left: usize,
+) -> Result<(Measurements, Option<Fit>), RunError> {
+    design.map_or(Ok(()), |design| design.checked.load(&mut run.lab))?;
+    if run.scenario.is_adaptive() {
+        if let Some(surveyed) = survey(run, design, scans_left)? {
             return Ok((surveyed.measurements, Some(surveyed.fit)));
         }
-        bench
-            .warnings
+        run.warnings
             .push("The lab gives an analogue signal, so the scan is a grid, whatever the precision or budget.".into());
     }
-    Ok((grid(bench, design)?, None))
+    Ok((grid(run, design)?, None))
 }
 
 /// The planner's measurement, or `None` if the lab's signal is analogue.
-fn survey(bench: &mut Bench, design: Option<&Design>) -> Result<Option<Surveyed>, RunError> {
-    let (scenario, beam) = (bench.scenario, bench.scenario.nominal_light());
-    let budget = scenario.budget().less(bench.lab.usage());
+fn survey(run: &mut RunContext, design: Option<&Design>, scans_left: usize) -> Result<Option<Surveyed>, RunError> {
+    let (scenario, beam) = (run.scenario, run.scenario.nominal_light());
+    let budget = scenario.budget().less(run.lab.usage());
     let mut surveyor = match (design, &scenario.file.passage) {
-        (Some(design), _) => Surveyor::of_design(design, bench.estimator, budget),
+        (Some(design), _) => Surveyor::of_design(design, run.estimator, budget),
         (None, passage) => {
             let Passage { speed_m_s, duration_us, .. } = passage.clone().unwrap_or_default();
             let position = |time: f64| beam.centre() + speed_m_s * (time - duration_us / 2.0);
-            Surveyor::of_motion(&beam, duration_us, position, bench.estimator, budget)
+            Surveyor::of_motion(&beam, duration_us, position, run.estimator, budget)
         }
     };
-    surveyor.progress = bench.progress;
+    surveyor.progress = run.progress;
     let precision = scenario.file.scan.precision_m_s;
-    let scans_left = scenario.scans().saturating_sub(bench.lab.usage().loads.saturating_sub(1) as usize).max(1);
     let surveyed = surveyor.measure(
-        &mut Watched::new(&mut Delayed::for_design(&mut bench.lab, design)),
+        &mut Watched::new(&mut Delayed::for_design(&mut run.lab, design)),
         None,
         &|_| precision.unwrap_or_default() * WAVEFRONT_MARGIN,
         1.0 / scans_left as f64,
@@ -90,14 +93,14 @@ fn survey(bench: &mut Bench, design: Option<&Design>) -> Result<Option<Surveyed>
         } else {
             "More shots did not help; see whether the laser drifts"
         };
-        bench.imprecision =
+        run.imprecision =
             Some(format!("The velocity's error bar is above the {precision} m/s that was asked for. {why}."));
     }
     Ok(surveyed)
 }
 
-fn grid(bench: &mut Bench, design: Option<&Design>) -> Result<Measurements, RunError> {
-    let (file, beam, plan) = (&bench.scenario.file, bench.scenario.nominal_light(), bench.scenario.scan_plan());
+pub(super) fn grid(run: &mut RunContext, design: Option<&Design>) -> Result<Measurements, RunError> {
+    let (file, beam, plan) = (&run.scenario.file, run.scenario.nominal_light(), run.scenario.scan_plan());
     let (speed, wobble, duration) = match (design, &file.passage) {
         (Some(design), _) => {
             let speed = design.request.speed_at(beam.centre(), design.apparatus.awg.sample_period);
@@ -113,7 +116,7 @@ fn grid(bench: &mut Bench, design: Option<&Design>) -> Result<Measurements, RunE
         file.scan.time_range_us.map(|[first, last]| (first, last)),
         file.scan.detuning_range_mhz.map(|[low, high]| (TAU * low, TAU * high)),
     );
-    let mut timed = Delayed::for_design(&mut bench.lab, design);
+    let mut timed = Delayed::for_design(&mut run.lab, design);
     let mut watched;
     let lab: &mut dyn Backend = if file.scan.watch {
         watched = Watched::new(&mut timed);
@@ -122,16 +125,16 @@ fn grid(bench: &mut Bench, design: Option<&Design>) -> Result<Measurements, RunE
         &mut timed
     };
     if design.is_some() && (times.is_none() || detunings.is_none()) {
-        (bench.progress)("looking for the ion");
+        (run.progress)("looking for the ion");
         region = find_ion(lab, &beam, speed, duration)?.unwrap_or(region);
     }
-    (bench.progress)("scanning");
+    (run.progress)("scanning");
     let settings = match (times, detunings) {
         (None, None) if design.is_some() => plan.settings(&region),
         _ => plan.grid(times.unwrap_or(region.times), detunings.unwrap_or_else(|| plan.detunings_for(&region))),
     };
     if plan.method == Velocimetry::ShutOff {
-        can_follow(&settings, beam.peak_rabi()).map_err(|fault| bench.scenario.locate(fault))?;
+        can_follow(&settings, beam.peak_rabi()).map_err(|fault| run.scenario.locate(fault))?;
     }
     Ok(measure_planned(lab, &mut Grid(settings))?)
 }
@@ -149,28 +152,50 @@ fn can_follow(settings: &[Setting], peak_rabi: f64) -> Result<(), Fault> {
     })
 }
 
-/// Measures and fits. `load` is how many waveforms the run has loaded before.
-pub(super) fn study(bench: &mut Bench, design: Option<&Design>, load: usize) -> Result<ScanStudy, RunError> {
-    let ((measurements, fit), scenario) = (measure(bench, design)?, bench.scenario);
+/// Measures and fits.
+fn study(run: &mut RunContext, design: Option<&Design>, scans_left: usize) -> Result<ScanStudy, RunError> {
+    let ((measurements, fit), scenario) = (measure(run, design, scans_left)?, run.scenario);
     let fit = fit.map_or_else(
         || {
-            (bench.progress)("fitting");
-            scenario.scan_plan().method.fit(bench.estimator, &measurements)
+            (run.progress)("fitting");
+            scenario.scan_plan().method.fit(run.estimator, &measurements)
         },
         Ok,
     )?;
-    bench.warnings.extend(fit.assessment().warnings.clone());
-    let truth = match (design, bench.truth) {
-        (Some(design), _) => bench.true_curves(design, design.checked.loaded(), load)?,
-        (None, Some(truth @ Truth { source: Source::Fixed(scene), .. })) => Some(bench.true_curves_in(truth, scene, 0)),
-        _ => None,
-    };
+    run.warnings.extend(fit.assessment().warnings.clone());
     let felt = design.map_or_else(|| fit.curves().clone(), |design| design.as_the_carrier_feels(fit.curves()));
     let velocity = scenario.velocity(&felt, scenario.doppler_model());
-    bench
-        .warnings
+    run.warnings
         .extend(design.and_then(|design| doppler_slip(design, &fit, &scenario.known_offsets())).map(|slip| slip + "."));
-    Ok(ScanStudy { fit, velocity, centre_crossing: None, measurements, truth })
+    Ok(ScanStudy { fit, velocity, centre_crossing: None, measurements, truth: None })
+}
+
+/// The first scans of a run, one of each design.
+pub(super) struct Series {
+    pub designs: Vec<Design>,
+    pub scans: Vec<ScanStudy>,
+}
+
+impl Series {
+    pub fn conduct(run: &mut RunContext, designs: Vec<Design>) -> Result<Self, RunError> {
+        let scans = designs.iter().enumerate().map(|(done, design)| study(run, Some(design), designs.len() - done));
+        Ok(Self { scans: scans.collect::<Result<_, _>>()?, designs })
+    }
+
+    /// Their tables, unfitted.
+    pub fn simulate(run: &mut RunContext, designs: &[Design]) -> Result<Vec<Measurements>, RunError> {
+        let table = |(done, design): (usize, &Design)| Ok(measure(run, Some(design), designs.len() - done)?.0);
+        designs.iter().enumerate().map(table).collect()
+    }
+
+    /// Gives each scan what really happened in it.
+    pub fn add_the_truth(&mut self, run: &RunContext, reality: Option<Reality>) -> Result<(), RunError> {
+        for (load, (scan, design)) in self.scans.iter_mut().zip(&self.designs).enumerate() {
+            scan.truth =
+                reality.map(|real| real.curves(&run.lab, design, design.checked.loaded(), load)).transpose()?;
+        }
+        Ok(())
+    }
 }
 
 /// The times at which `fit` is scored: its own if they are those of pulses, and otherwise an even grid.
@@ -191,14 +216,14 @@ pub(super) fn scored_times(fit: &Fit, measurements: &Measurements, truth: &TrueC
 
 impl ScanStudy {
     /// The true curves, with the information limit of its settings as their error bars.
-    pub(super) fn bound(&self, bench: &Bench) -> Option<Curves> {
-        self.truth.as_ref()?.bound(&self.fit, &self.measurements, bench.truth?)
+    pub(super) fn bound(&self, reality: Option<Reality>) -> Option<Curves> {
+        self.truth.as_ref()?.bound(&self.fit, &self.measurements, reality?.truth)
     }
 }
 
 /// A fit, and how it compares with the truth where that is known.
 #[derive(Default)]
-pub(crate) struct Scored {
+struct Scored {
     chi2_reduced: f64,
     velocity_err: Option<f64>,
     shots: u64,
@@ -209,7 +234,7 @@ pub(crate) struct Scored {
     crossing: Option<Score>,
 }
 
-pub(crate) const METRICS: &[Metric<Scored>] = &[
+const METRICS: &[Metric<Scored>] = &[
     Metric::new("chi2_reduced", "The fit's reduced χ²", |scan| Some(scan.chi2_reduced)),
     Metric::new("shots", "The shots spent", |scan| Some(scan.shots as f64)),
     Metric::new(
@@ -217,11 +242,16 @@ pub(crate) const METRICS: &[Metric<Scored>] = &[
         "The velocity's RMS error bar, while the fitted Ω is above 20% of its peak",
         |scan| scan.velocity_err,
     ),
-    Metric::of_truth("resonance_error_mhz", "The RMS error of the resonance", |scan| {
+    Metric::of_truth("resonance_error_mhz", "The RMS error of the resonance", |scan: &Scored| {
         Some(scan.resonance.as_ref()?.rms)
-    }),
-    Metric::of_truth("rabi_error_mhz", "The RMS error of Ω/2π", |scan| Some(scan.rabi.as_ref()?.rms)),
-    Metric::of_truth("velocity_error_m_s", "The RMS error of the velocity", |scan| Some(scan.velocity.as_ref()?.rms)),
+    })
+    .falling(ShotLaw::InverseRoot),
+    Metric::of_truth("rabi_error_mhz", "The RMS error of Ω/2π", |scan: &Scored| Some(scan.rabi.as_ref()?.rms))
+        .falling(ShotLaw::InverseRoot),
+    Metric::of_truth("velocity_error_m_s", "The RMS error of the velocity", |scan: &Scored| {
+        Some(scan.velocity.as_ref()?.rms)
+    })
+    .falling(ShotLaw::InverseRoot),
     Metric::of_truth("velocity_pull_rms", "The same in units of its error bars", |scan| {
         scan.velocity.as_ref()?.pull_rms()
     }),
@@ -231,28 +261,55 @@ pub(crate) const METRICS: &[Metric<Scored>] = &[
     Metric::of_truth(
         "crossing_error_us",
         "With `probe.centre_channel`: the size of the error in the time of passing it",
-        |scan| Some(scan.crossing.as_ref()?.rms),
-    ),
+        |scan: &Scored| Some(scan.crossing.as_ref()?.rms),
+    )
+    .falling(ShotLaw::InverseRoot),
 ];
 
-pub(super) fn conduct(bench: &mut Bench) -> Result<Findings, RunError> {
-    let design = bench.design_if_any()?;
-    let mut study = study(bench, design.as_ref(), 0)?;
-    let probe = &bench.scenario.file.probe;
-    if let Some((channel, design)) = probe.centre_channel.zip(design.as_ref()) {
-        (bench.progress)("stepping an electrode to find when the ion passes it");
-        let mut prober = bench.prober(design, "probe.centre_channel", &[channel])?;
-        study.centre_crossing = prober.centre_crossing(channel - 1, probe.step_v, probe.step_us)?;
+/// One scan of a transport, and its fit.
+pub(super) struct OneScan;
+
+impl Experiment for OneScan {
+    const ABOUT: &str = "Takes one `[scan]` of `[design]` or `[passage]`, and fits it. Errors are taken while the true Ω is above 20% of its peak.";
+    const NEEDS: Needs = Needs { takes_a_passage: true, ..Needs::VELOCIMETRY };
+    const TOTALS: &[Metric<Totals>] = &[LAB_TIME, PULLS];
+    type Found = (Option<Design>, ScanStudy);
+
+    fn metrics() -> Vec<About> {
+        about(METRICS)
     }
-    let scored = score(bench, &study);
-    let (verdict, reason) = judge(&study, probe.centre_channel);
-    Ok(Findings {
-        metrics: evaluate(METRICS, &scored),
-        scores: [scored.resonance, scored.rabi, scored.velocity, scored.crossing].into_iter().flatten().collect(),
-        is_usable: study.fit.is_usable(),
-        waveform: design.map(|design| design.checked.loaded().clone()),
-        ..Findings::new(verdict, reason, Details::Scan(Box::new(study)))
-    })
+
+    fn conduct(run: &mut RunContext) -> Result<Self::Found, RunError> {
+        let design = run.design_if_any()?;
+        let mut study = study(run, design.as_ref(), 1)?;
+        let probe = &run.scenario.file.probe;
+        if let Some((channel, design)) = probe.centre_channel.zip(design.as_ref()) {
+            (run.progress)("stepping an electrode to find when the ion passes it");
+            let mut prober = run.prober(design, "probe.centre_channel", &[channel])?;
+            study.centre_crossing = prober.centre_crossing(channel - 1, probe.step_v, probe.step_us)?;
+        }
+        Ok((design, study))
+    }
+
+    fn score(
+        (design, mut study): Self::Found,
+        run: &mut RunContext,
+        reality: Option<Reality>,
+    ) -> Result<Findings, RunError> {
+        study.truth = match (reality, &design) {
+            (Some(real), Some(design)) => Some(real.curves(&run.lab, design, design.checked.loaded(), 0)?),
+            _ => reality.and_then(|real| real.given_curves(&run.lab)),
+        };
+        let scored = score(run, &study, reality);
+        let (verdict, reason) = judge(&study, run.scenario.file.probe.centre_channel);
+        Ok(Findings {
+            metrics: evaluate(METRICS, &scored),
+            scores: [scored.resonance, scored.rabi, scored.velocity, scored.crossing].into_iter().flatten().collect(),
+            is_usable: study.fit.is_usable(),
+            waveform: design.map(|design| design.checked.loaded().clone()),
+            ..Findings::new(verdict, reason, Details::Scan(Box::new(study)))
+        })
+    }
 }
 
 /// The fit's verdict, unless the channel that was `probed` showed nothing.
@@ -277,30 +334,30 @@ fn judge(study: &ScanStudy, probed: Option<usize>) -> (RunVerdict, String) {
     }
 }
 
-fn score(bench: &Bench, study: &ScanStudy) -> Scored {
+fn score(run: &RunContext, study: &ScanStudy, reality: Option<Reality>) -> Scored {
     let error_bar = |velocity: &Velocity| {
         rms(velocity.bright(IN_THE_BEAM).into_iter().map(|index| velocity.velocity_err_m_s[index]))
     };
     let unscored = Scored {
         chi2_reduced: study.fit.assessment().chi2_reduced,
         velocity_err: study.velocity.as_ref().map(error_bar),
-        shots: bench.lab.usage().shots,
+        shots: run.lab.usage().shots,
         ..Scored::default()
     };
     let Some(truth) = &study.truth else { return unscored };
-    let bound = study.bound(bench);
+    let bound = study.bound(reality);
     let times = scored_times(&study.fit, &study.measurements, truth);
     let [rabi, resonance] = truth.misses(study.fit.curves(), bound.as_ref(), &times);
     let velocity = study
         .velocity
         .as_ref()
-        .map(|velocity| truth.velocity_misses(velocity, bound.as_ref(), &bench.scenario.nominal_light(), &times));
+        .map(|velocity| truth.velocity_misses(velocity, bound.as_ref(), &run.scenario.nominal_light(), &times));
     Scored {
         resonance: Score::new("resonance_mhz", &resonance),
         rabi: Score::new("rabi_mhz", &rabi),
         velocity: Score::new("velocity_m_s", &velocity.unwrap_or_default()),
         observable_fraction: Some(observable_fraction(study.fit.curves(), truth)),
-        crossing: study.centre_crossing.as_ref().and_then(|found| score_crossing(bench, found, truth)),
+        crossing: study.centre_crossing.as_ref().and_then(|found| score_crossing(reality?, found, truth)),
         ..unscored
     }
 }
@@ -311,8 +368,8 @@ fn observable_fraction(curves: &Curves, truth: &TrueCurves) -> f64 {
     mean(times.iter().map(|&time| interpolate(&curves.time_us, &flags, time)))
 }
 
-fn score_crossing(bench: &Bench, found: &CentreCrossing, truth: &TrueCurves) -> Option<Score> {
-    let Source::Transport(real) = &bench.truth?.source else { return None };
+fn score_crossing(reality: Reality, found: &CentreCrossing, truth: &TrueCurves) -> Option<Score> {
+    let real = reality.transport()?;
     let error = found.crossing_us - truth.time_at(real.apparatus.trap.middle_of(found.channel - 1))?;
     Score::new("crossing_us", &[Miss { error, error_bar: Some(found.crossing_err_us), limit: None }])
 }

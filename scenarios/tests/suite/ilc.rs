@@ -158,3 +158,13 @@ fn it_says_why_when_it_cannot_learn() {
     assert!(dark.verdict == RunVerdict::Undetermined && dark.reason.contains("did not see the ion"));
     assert!(powerless.verdict == RunVerdict::NotConverged && powerless.reason.contains("above the goal"));
 }
+
+#[test]
+fn the_measured_and_the_true_gate_agree_by_their_different_steps() {
+    let times = iontwin_estimators::series::linspace(-30.0, 30.0, 241);
+    let rabi: Vec<f64> = times.iter().map(|time| 0.3 * (-(time / 15.0).powi(2)).exp()).collect();
+    let resonance: Vec<f64> = times.iter().map(|time| 2.7 + 2e-3 * time + 0.02 * (time / 4.0).sin()).collect();
+    let [measured, real] = [iontwin_estimators::transport_gate, iontwin_twin::true_gate]
+        .map(|gate| gate(&times, &rabi, &resonance).infidelity);
+    assert!(real > 1e-3 && measured != real && (measured / real - 1.0).abs() < 1e-3, "{measured} and {real}");
+}

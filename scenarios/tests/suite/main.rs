@@ -21,6 +21,7 @@ mod rough_learning;
 mod scenario_files;
 mod space;
 mod velocimetry;
+mod wrappers;
 
 use iontwin_scenarios::{RunResult, Scenario};
 

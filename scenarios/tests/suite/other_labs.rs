@@ -145,3 +145,16 @@ fn slow_a_campaign_counts_each_lab_under_one_fate() {
     let fates = result.summary.learning.as_ref().unwrap();
     assert_eq!([fates.learned, fates.ok_above_goal, fates.refused, fates.failed_after_shots], [2, 0, 1, 0]);
 }
+
+#[test]
+#[ignore = "slow; .ci/run runs it"]
+fn slow_labs_at_both_ends_of_the_familys_speeds_are_learned() {
+    let lab = |number: u64| run("varied-labs", &[&format!("drawn_lab={number}"), &format!("seed={number}")]);
+    // At 0.12 m/s, this lab's gradient of −0.223 MHz/mm shifts the beam's flanks by an eighth of the Doppler shift.
+    let slow = lab(1016);
+    is_learned(&slow);
+    let zero = study(&slow).outcome.zero.as_ref().unwrap();
+    assert!((zero.field_gradient_mhz_per_mm + 0.223).abs() < 4.0 * zero.field_gradient_err_mhz_per_mm, "{zero:?}");
+    // At 7 m/s, this one's ion crosses the beam in less than one of its oscillations.
+    is_learned(&lab(1096));
+}

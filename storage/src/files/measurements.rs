@@ -152,13 +152,14 @@ pub(crate) fn add_measurements(contents: &mut Contents, group: &str, measurement
 }
 
 pub(crate) fn stored_measurements(store: &Store, group: &str) -> Result<Measurements, InputError> {
-    // A record must come back whole, so a row that would be skipped is damage.
-    match stored_with(store, group, &ReadOptions::default())? {
-        (_, warnings) if warnings.iter().any(|warning| warning.contains(": skipped")) => {
-            Err(store.error(format!("the group {group} is damaged ({})", warnings[0]), "Restore the file"))
-        }
-        (measurements, _) => Ok(measurements),
+    // A record must come back whole, so a row that was skipped is damage.
+    let (measurements, warnings) = stored_with(store, group, &ReadOptions::default())?;
+    let times = format!("{group}/time_us");
+    let stored_rows = store.datasets().iter().find(|(path, _)| *path == times).map(|(_, shape)| shape[0]);
+    if stored_rows.is_some_and(|rows| measurements.rows().len() < rows) {
+        return Err(store.error(format!("the group {group} is damaged ({})", warnings.join("; ")), "Restore the file"));
     }
+    Ok(measurements)
 }
 
 fn stored_with(store: &Store, group: &str, options: &ReadOptions) -> Result<(Measurements, Vec<String>), InputError> {

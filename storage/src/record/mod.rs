@@ -69,19 +69,31 @@ impl Recording {
     }
 }
 
-/// The rows of `scan`, each with its photon histogram if there are any.
-fn recorded_rows(scan: &Measurements) -> impl Iterator<Item = RecordedRow> {
-    scan.rows().iter().enumerate().map(|(index, row)| (*row, scan.photon_counts().get(index).cloned()))
+/// A row, with all that its lab gave beside it.
+#[derive(Debug)]
+struct RecordedRow {
+    row: iontwin_lab::Row,
+    photon_counts: Option<Vec<u32>>,
+    /// The lab's own timestamp, in seconds.
+    clock: Option<f64>,
 }
 
-type RecordedRow = (iontwin_lab::Row, Option<Vec<u32>>);
+fn recorded_rows(scan: &Measurements) -> impl Iterator<Item = RecordedRow> {
+    scan.rows().iter().enumerate().map(|(index, &row)| RecordedRow {
+        row,
+        photon_counts: scan.photon_counts().get(index).cloned(),
+        clock: scan.clock().get(index).copied(),
+    })
+}
 
 /// Answers `settings` with recorded rows, so that a file's rounding never reaches the settings.
 fn answer(
     settings: &[iontwin_lab::Setting],
     rows: Vec<RecordedRow>,
 ) -> Result<Measurements, iontwin_lab::BackendError> {
-    let outcomes = rows.iter().map(|row| row.0.outcome).collect();
+    let outcomes = rows.iter().map(|recorded| recorded.row.outcome).collect();
+    let clock = rows.iter().filter_map(|recorded| recorded.clock).collect();
     let measurements = Measurements::pair(settings, outcomes).map_err(iontwin_lab::BackendError::BadReply)?;
-    Ok(measurements.with_photon_counts(rows.into_iter().filter_map(|row| row.1).collect()))
+    let photon_counts = rows.into_iter().filter_map(|recorded| recorded.photon_counts).collect();
+    Ok(measurements.with_photon_counts(photon_counts).with_clock(clock))
 }

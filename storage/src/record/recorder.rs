@@ -112,11 +112,11 @@ impl<'a> Recorder<'a> {
     }
 
     /// Answers from the past as far as that goes, and has the lab measure the rest in batches.
-    fn take(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
+    fn take(&mut self, settings: &[Setting], mut is_new_scan: bool) -> Result<Measurements, BackendError> {
         let limits = self.limits()?;
         limits.check_settings(settings)?;
         let known = settings.iter().map_while(|setting| match self.past.pop_front()? {
-            Past::Row(row) if row.0.setting.key() == setting.key() => Some(Ok(row)),
+            Past::Row(row) if row.row.setting.key() == setting.key() => Some(Ok(row)),
             _ => Some(Err(diverged())),
         });
         let known = known.collect::<Result<Vec<_>, _>>()?;
@@ -127,7 +127,11 @@ impl<'a> Recorder<'a> {
         for batch in limits.batches(rest) {
             iontwin_lab::checkpoint();
             self.catch_up(true)?;
-            let reply = self.lab.measure(batch)?;
+            let reply = if std::mem::take(&mut is_new_scan) {
+                self.lab.measure(batch)?
+            } else {
+                self.lab.measure_more(batch)?
+            };
             if reply.rows().iter().zip(batch).any(|(row, setting)| row.setting.key() != setting.key()) {
                 return Err(BackendError::BadReply("the rows are not those of the settings asked for".into()));
             }
@@ -177,7 +181,7 @@ impl Backend for Recorder<'_> {
 
     fn measure(&mut self, settings: &[Setting]) -> Result<Measurements, BackendError> {
         let from = self.usage;
-        let scan = self.take(settings)?;
+        let scan = self.take(settings, true)?;
         if !settings.is_empty() {
             self.recording.add_scan(scan.clone());
             self.spans.push(ScanSpan { from, to: self.usage });
@@ -189,12 +193,20 @@ impl Backend for Recorder<'_> {
         if self.recording.open_scan().is_none() {
             return self.measure(settings);
         }
-        let more = self.take(settings)?;
+        let more = self.take(settings, false)?;
         if let Some((scan, span)) = self.recording.open_scan().zip(self.spans.last_mut()) {
             scan.append(more.clone()).map_err(BackendError::BadReply)?;
             span.to = self.usage;
         }
         Ok(more)
+    }
+
+    fn seek(&mut self, progress: Progress) -> Result<(), BackendError> {
+        self.lab.seek(progress)
+    }
+
+    fn seek_clock(&mut self, now: Usage, ion_loaded: Usage) -> Result<(), BackendError> {
+        self.lab.seek_clock(now, ion_loaded)
     }
 
     fn has_new_ion(&mut self) -> bool {

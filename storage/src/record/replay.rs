@@ -25,7 +25,7 @@ impl Loaded {
     fn new(segments: &[Segment], index: usize) -> Self {
         let mut waiting = HashMap::<_, VecDeque<_>>::new();
         for row in segments[index].scans.iter().flat_map(recorded_rows) {
-            waiting.entry(row.0.setting.key()).or_default().push_back(row);
+            waiting.entry(row.row.setting.key()).or_default().push_back(row);
         }
         Self { index, waiting }
     }

@@ -11,7 +11,7 @@ use crate::flight::Flight;
 use crate::{Trial, Voltages};
 use iontwin_hardware_models::series::{largest, linspace};
 use iontwin_hardware_models::space::Point;
-use iontwin_hardware_models::{Apparatus, Cargo, Crystal, Mode, Parting, Trap, Unbound};
+use iontwin_hardware_models::{Apparatus, Crystal, IonConfiguration, Mode, Parting, Trap, Unbound};
 use iontwin_lab::BackendError;
 use rayon::prelude::*;
 use serde::Serialize;
@@ -83,14 +83,19 @@ struct Rest {
 struct Voyage<'a> {
     apparatus: &'a Apparatus,
     voltages: &'a Voltages,
-    cargo: Cargo<'a>,
+    configuration: IonConfiguration<'a>,
     /// The time by which they are expected to lag their plans.
     delay: f64,
 }
 
 impl<'a> Voyage<'a> {
     fn new(trial: &Trial<'a>, apparatus: &'a Apparatus, voltages: &'a Voltages) -> Self {
-        Self { apparatus, voltages, cargo: Cargo::new(trial.plans, apparatus.ion), delay: trial.delay }
+        Self {
+            apparatus,
+            voltages,
+            configuration: IonConfiguration::new(trial.plans, apparatus.ion),
+            delay: trial.delay,
+        }
     }
 
     fn trap(&self) -> &'a Trap {
@@ -98,7 +103,7 @@ impl<'a> Voyage<'a> {
     }
 
     fn crystal(&self, node: usize) -> Crystal<'_> {
-        Crystal { trap: self.trap(), ions: &self.cargo.ions, volts: &self.voltages.volts[node] }
+        Crystal { trap: self.trap(), ions: &self.configuration.ions, volts: &self.voltages.volts[node] }
     }
 
     fn time(&self, node: usize) -> f64 {
@@ -114,7 +119,7 @@ impl<'a> Voyage<'a> {
     fn lost(&self, node: usize, unbound: Unbound) -> BackendError {
         let position_um = match unbound {
             Unbound::Escapes(_, place) => place[self.trap().axis()],
-            Unbound::Flat => self.cargo.plans[0].position[0],
+            Unbound::Flat => self.configuration.plans[0].position[0],
         };
         BackendError::IonLost { time_us: self.time(node), position_um }
     }
@@ -122,8 +127,8 @@ impl<'a> Voyage<'a> {
     /// The ions' places at every node, and the flight at its end.
     fn fly(&self) -> Result<(Vec<Vec<Point>>, Flight<'_>), BackendError> {
         let volts = &self.voltages.volts[0];
-        let start = self.cargo.at_rest(self.trap(), volts).map_err(|unbound| self.lost(0, unbound))?;
-        let mut flight = Flight::from_rest(self.trap(), &self.cargo.ions, start.clone(), volts);
+        let start = self.configuration.at_rest(self.trap(), volts).map_err(|unbound| self.lost(0, unbound))?;
+        let mut flight = Flight::from_rest(self.trap(), &self.configuration.ions, start.clone(), volts);
         let mut paths = vec![start];
         for node in 1..self.voltages.volts.len() {
             flight.advance_together(self.voltages, node - 1).map_err(|unbound| self.lost(node, unbound))?;
@@ -133,10 +138,10 @@ impl<'a> Voyage<'a> {
     }
 
     fn rests(&self, paths: &[Vec<Point>]) -> Result<Vec<Rest>, BackendError> {
-        let count = if self.cargo.ions.len() > MANY_IONS { RESTS / 4 } else { RESTS };
+        let count = if self.configuration.ions.len() > MANY_IONS { RESTS / 4 } else { RESTS };
         let of_a_parting =
             |parting: Parting| <[usize; 2]>::from(parting.samples().into_inner()).map(|sample| self.node_of(sample));
-        let spans = self.cargo.partings().into_iter().map(of_a_parting).chain([[0, paths.len() - 1]]);
+        let spans = self.configuration.partings().into_iter().map(of_a_parting).chain([[0, paths.len() - 1]]);
         let mut nodes: Vec<usize> = spans
             .flat_map(|[first, last]| linspace(first as f64, last as f64, count))
             .map(|node| node.round() as usize)
@@ -161,21 +166,22 @@ impl<'a> Voyage<'a> {
     fn position_error(&self, paths: &[Vec<Point>]) -> Option<f64> {
         let (period, spacing) = (self.apparatus.awg.sample_period, self.voltages.spacing);
         let of = |index: usize| {
-            let (plan, ion) = (&self.cargo.plans[index], self.cargo.of_plan[index].start);
+            let (plan, ion) = (&self.configuration.plans[index], self.configuration.of_plan[index].start);
             let path: Vec<f64> = paths.iter().map(|places| places[ion][self.trap().axis()]).collect();
             let delay =
                 plan.best_delay(&path, spacing, period, self.delay, 2.0 * self.delay.max(self.apparatus.delay()));
             largest(path.iter().enumerate().map(|(node, z)| z - plan.position_at((self.time(node) - delay) / period)))
         };
-        (0..self.cargo.plans.len()).filter(|&plan| self.cargo.is_paired(plan)).map(of).reduce(f64::max)
+        (0..self.configuration.plans.len()).filter(|&plan| self.configuration.is_paired(plan)).map(of).reduce(f64::max)
     }
 
     fn mode_tracks(&self, rests: &[Rest], flight: &Flight, noise: &Noise) -> Vec<ModeTrack> {
-        let (last, ions) = (&rests[rests.len() - 1], self.cargo.ions.len());
+        let (last, ions) = (&rests[rests.len() - 1], self.configuration.ions.len());
         let quanta =
             self.crystal(last.node).quanta(&last.modes, &last.positions, &flight.positions, &flight.velocities);
         let times: Vec<f64> = rests.iter().map(|rest| self.time(rest.node)).collect();
-        let rates: Vec<_> = rests.par_iter().map(|rest| noise.rates(self.apparatus, &self.cargo.ions, rest)).collect();
+        let rates: Vec<_> =
+            rests.par_iter().map(|rest| noise.rates(self.apparatus, &self.configuration.ions, rest)).collect();
         let track = |(index, mode): (usize, &Mode)| {
             let frequencies: Vec<f64> = rests.iter().map(|rest| rest.modes[index].frequency).collect();
             ModeTrack {
@@ -203,11 +209,11 @@ impl CrystalTrack {
         let rests = voyage.rests(&paths)?;
         let (first_order, final_order) = (voyage.order(&paths[0]), voyage.order(&rests[rests.len() - 1].positions));
         let places = rests.iter().flat_map(|rest| &rest.positions);
-        let path_um: Vec<Vec<[f64; 3]>> = (0..voyage.cargo.ions.len())
+        let path_um: Vec<Vec<[f64; 3]>> = (0..voyage.configuration.ions.len())
             .map(|ion| rests.iter().map(|rest| paths[rest.node][ion].into()).collect())
             .collect();
         Ok(Self {
-            ions: voyage.cargo.ions.iter().map(|ion| ion.name()).collect(),
+            ions: voyage.configuration.ions.iter().map(|ion| ion.name()).collect(),
             order_changed: final_order != first_order,
             final_order: final_order.iter().map(|ion| ion + 1).collect(),
             first_swap_us: paths
@@ -217,7 +223,7 @@ impl CrystalTrack {
             position_error_um: voyage.position_error(&paths),
             off_null_um: apparatus.trap.in_space().map(|trap| largest(places.map(|place| trap.space.off_null(place)))),
             partings: voyage
-                .cargo
+                .configuration
                 .partings()
                 .iter()
                 .map(|parting| voyage.parting_track(parting, &paths, &rests, trial.finds_windows))

@@ -43,11 +43,11 @@ pub struct PartingTrack {
 impl Voyage<'_> {
     /// The two ions of a `parting`.
     pub(super) fn pair(&self, parting: &Parting) -> [usize; 2] {
-        [parting.plan, parting.plan + 1].map(|plan| self.cargo.of_plan[plan].start)
+        [parting.plan, parting.plan + 1].map(|plan| self.configuration.of_plan[plan].start)
     }
 
     pub(super) fn centre(&self, parting: &Parting) -> f64 {
-        self.cargo.centre(&(parting.plan..parting.plan + 2), parting.joined)
+        self.configuration.centre(&(parting.plan..parting.plan + 2), parting.joined)
     }
 
     /// The side of its centre that both ions of a `parting` are on, or `Equal` if there is one on each.

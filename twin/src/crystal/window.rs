@@ -27,8 +27,8 @@ impl Voyage<'_> {
     fn outcome(&self, split: &Parting, field: f64) -> Option<Ordering> {
         let (mut trap, pair) = (self.trap().clone(), self.pair(split));
         trap.stray_gradient -= field;
-        let (first, plans) = (self.node_of(split.joined), &self.cargo.plans[split.plan..split.plan + 2]);
-        let (ions, volts) = (&self.cargo.ions[pair[0]..=pair[1]], &self.voltages.volts[first]);
+        let (first, plans) = (self.node_of(split.joined), &self.configuration.plans[split.plan..split.plan + 2]);
+        let (ions, volts) = (&self.configuration.ions[pair[0]..=pair[1]], &self.voltages.volts[first]);
         let start = Crystal { trap: &trap, ions, volts }.equilibrium(trap.null(self.centre(split))).ok()?.positions;
         let mut flight = Flight::from_rest(&trap, ions, start, volts);
         flight.is_rough = trap.in_space().is_some();
@@ -86,7 +86,7 @@ impl Voyage<'_> {
 
     /// In V/m, for a `split` with this `quartic` term whose ions end on this `side`. `None` if no field parts them.
     pub(super) fn window(&self, split: &Parting, side: Ordering, quartic: f64) -> Option<[f64; 2]> {
-        let strength = self.cargo.ions[self.pair(split)[0]].coulomb_strength();
+        let strength = self.configuration.ions[self.pair(split)[0]].coulomb_strength();
         let scale = CRITICAL_TILT * (strength.powi(3) * quartic * quartic).powf(0.2);
         let inside = self.inside(split, side, scale)?;
         let edges = rayon::join(|| self.edge(split, inside, -scale), || self.edge(split, inside, scale));

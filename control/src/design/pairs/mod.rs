@@ -25,7 +25,7 @@ pub use sequence::{Sequence, Step, StepError};
 use super::Request;
 use super::cost::{Spot, Term};
 use iontwin_hardware_models::space::Parts;
-use iontwin_hardware_models::{Apparatus, Cargo};
+use iontwin_hardware_models::{Apparatus, IonConfiguration};
 
 /// Near the critical point a push of a tenth of a µm leaves quanta, so an ion's place counts this much more than a well's.
 const ION_OVER_WELL: f64 = 100.0;
@@ -55,19 +55,20 @@ pub(super) struct Pair<'a> {
 }
 
 impl<'a> Held<'a> {
-    pub fn new(apparatus: &'a Apparatus, cargo: &Cargo, plan: usize, sample: usize) -> Self {
-        let (ion, path) = (cargo.ions[cargo.of_plan[plan].start], &cargo.plans[plan].position);
+    pub fn new(apparatus: &'a Apparatus, configuration: &IonConfiguration, plan: usize, sample: usize) -> Self {
+        let (ion, path) = (configuration.ions[configuration.of_plan[plan].start], &configuration.plans[plan].position);
         let [before, here, after] =
             [sample.saturating_sub(1), sample, (sample + 1).min(path.len() - 1)].map(|k| path[k]);
         let is_an_end = sample == 0 || sample + 1 == path.len();
         let acceleration =
             if is_an_end { 0.0 } else { (before - 2.0 * here + after) / apparatus.awg.sample_period.powi(2) };
         let repulsion = |other: usize| {
-            let separation = here - cargo.plans[other].position[sample];
-            let strength: f64 = cargo.ions[cargo.of_plan[other].clone()].iter().map(|ion| ion.coulomb_strength()).sum();
+            let separation = here - configuration.plans[other].position[sample];
+            let strength: f64 =
+                configuration.ions[configuration.of_plan[other].clone()].iter().map(|ion| ion.coulomb_strength()).sum();
             strength * separation / separation.abs().powi(3)
         };
-        let repulsion: f64 = (0..cargo.plans.len()).filter(|&other| other != plan).map(repulsion).sum();
+        let repulsion: f64 = (0..configuration.plans.len()).filter(|&other| other != plan).map(repulsion).sum();
         Self {
             spot: Spot::new(&apparatus.trap, ion, here, Parts::All),
             slope: repulsion - acceleration / ion.charge_to_mass(),
@@ -98,11 +99,11 @@ impl<'a> Held<'a> {
 
 impl<'a> Pair<'a> {
     /// The ions of a `plan` and the next.
-    pub fn new(apparatus: &'a Apparatus, cargo: &Cargo, plan: usize, sample: usize) -> Self {
+    pub fn new(apparatus: &'a Apparatus, configuration: &IonConfiguration, plan: usize, sample: usize) -> Self {
         Self {
-            ions: [plan, plan + 1].map(|plan| Held::new(apparatus, cargo, plan, sample)),
-            distance: cargo.plans[plan + 1].position[sample] - cargo.plans[plan].position[sample],
-            well: apparatus.ion.curvature(cargo.plans[plan].frequency[sample]),
+            ions: [plan, plan + 1].map(|plan| Held::new(apparatus, configuration, plan, sample)),
+            distance: configuration.plans[plan + 1].position[sample] - configuration.plans[plan].position[sample],
+            well: apparatus.ion.curvature(configuration.plans[plan].frequency[sample]),
         }
     }
 

@@ -12,7 +12,7 @@ use crate::design::DesignError;
 use crate::design::cost::{PERCENT_PER_CURVATURE, Term};
 use crate::design::statics::Statics;
 use iontwin_hardware_models::series::{interpolate, linspace};
-use iontwin_hardware_models::{Cargo, Parting};
+use iontwin_hardware_models::{IonConfiguration, Parting};
 
 /// The critical point is looked for at this many even times, and the price among as many.
 const TRIALS: usize = 20;
@@ -94,7 +94,7 @@ impl Pair<'_> {
 /// The search for the quartic term of one parting.
 struct Search<'a> {
     statics: &'a Statics<'a>,
-    cargo: &'a Cargo<'a>,
+    configuration: &'a IonConfiguration<'a>,
     parting: &'a Parting,
     /// What all other wells ask at a sample.
     others: &'a (dyn Fn(usize) -> Vec<Term> + Sync),
@@ -102,7 +102,7 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn pair(&self, sample: usize) -> Pair<'_> {
-        Pair::new(self.statics.apparatus, self.cargo, self.parting.plan, sample)
+        Pair::new(self.statics.apparatus, self.configuration, self.parting.plan, sample)
     }
 
     /// The excess at each of these `samples`, at the `price` for its place in the list.
@@ -143,11 +143,11 @@ impl Quartic {
     /// For a `parting`, while the other wells ask for `others` at each sample.
     pub fn new(
         statics: &Statics,
-        cargo: &Cargo,
+        configuration: &IonConfiguration,
         parting: &Parting,
         others: &(dyn Fn(usize) -> Vec<Term> + Sync),
     ) -> Result<Self, DesignError> {
-        let search = Search { statics, cargo, parting, others };
+        let search = Search { statics, configuration, parting, others };
         let price = search.price()?;
         let strong = search.excesses(&Vec::from_iter(parting.samples()), |_| price)?;
         let (joined, apart) = (search.pair(parting.joined), search.pair(parting.apart));

@@ -2,7 +2,7 @@
 
 use super::quartic::smooth_step;
 use crate::Trajectory;
-use iontwin_hardware_models::{Cargo, Ion, RadialModes, WellPlan};
+use iontwin_hardware_models::{Ion, IonConfiguration, RadialModes, WellPlan};
 use iontwin_lab::MAX_SAMPLES;
 
 /// A split or a merge needs this many samples, or its quartic term could not rise before the ions part.
@@ -241,9 +241,9 @@ impl Sequence {
         for (index, step) in self.steps.iter().enumerate() {
             draft.take(*step, step.samples(period)).map_err(|error| StepError { step: Some(index), ..error })?;
         }
-        let cargo = Cargo::new(&draft.plans, ion);
+        let configuration = IonConfiguration::new(&draft.plans, ion);
         let of = |(index, plan): (usize, &WellPlan)| {
-            if cargo.is_paired(index) { plan.clone() } else { leading(plan, draft.curvature, period) }
+            if configuration.is_paired(index) { plan.clone() } else { leading(plan, draft.curvature, period) }
         };
         Ok(draft.plans.iter().enumerate().map(of).collect())
     }

@@ -10,7 +10,7 @@ mod rests;
 use super::passage::Passage;
 use crate::{Budget, Design, DesignError, Fit, Watched};
 use iontwin_estimators::series::{extent, mean};
-use iontwin_estimators::{Curves, LoggedLine, Offsets, RestLine, ZeroLog};
+use iontwin_estimators::{Curves, IN_THE_BEAM, LoggedLine, Offsets, RestLine, ZeroLog};
 use iontwin_lab::BackendError;
 use line::{LineSearch, shots_per_width};
 use rests::Rests;
@@ -31,6 +31,10 @@ const BUDGET_SHARE: f64 = 0.1;
 const SHOTS_PER_ROW: u32 = 10;
 /// A flank's line is looked for where a gradient of up to 0.4 MHz/mm would put it. In rad/µs for each µm.
 const STEEPEST_FIELD: f64 = TAU * 0.4e-3;
+/// Each round of placing the rests leaves the share of its error that the offsets are of the Doppler shift.
+const PLACING_ROUNDS: usize = 4;
+/// A first scan fixes at least this many independent speeds across the beam.
+const INDEPENDENT_SPEEDS: f64 = 3.0;
 /// Four lines share the first measurement, so each may be this many times coarser than what is wanted of all.
 const EACH_OF_FOUR: f64 = 1.3;
 /// If they disagree by this χ², which noise gives once in a thousand runs, the ion gets the second of these times the
@@ -193,23 +197,38 @@ impl ZeroWatch {
         self.visits += 1;
         self.shots += lab.shots() - shots_before;
         // The dimmest rest allows the longest pulses, and depends least on the light shift.
-        if let Some(&(index, dimmest)) = lines.iter().min_by(|a, b| a.1.rabi.total_cmp(&b.1.rabi)) {
-            let seconds = budget.timing.seconds(lab.usage());
-            // The places follow from the Doppler shift, which the zero must first be taken from.
-            let mut roughly = self.log.known.clone();
-            roughly.zero = dimmest.resonance;
-            let logged = |index: usize, line: RestLine| LoggedLine {
-                seconds,
-                place: roughly.place_at(curves, rests.rests[index].passed_at),
-                line,
-            };
-            self.log.lines = lines.iter().map(|&(index, line)| logged(index, line)).collect();
-            self.checked_at = Some((index, logged(index, dimmest)));
+        if let Some(dimmest) = (0..lines.len()).min_by(|&a, &b| lines[a].1.rabi.total_cmp(&lines[b].1.rabi)) {
+            let passed: Vec<_> = lines.iter().map(|&(index, line)| (rests.rests[index].passed_at, line)).collect();
+            self.begin_the_log(&passed, curves, budget.timing.seconds(lab.usage()));
+            self.checked_at = Some((lines[dimmest].0, self.log.lines[dimmest]));
             self.rests = Some(rests);
         } else if self.log.lines.is_empty() {
             self.failure = Some("a resting ion showed no line in the shots that were left for it".into());
         }
         Ok(())
+    }
+
+    /// Logs `lines`, each with the time at which the moving ion of `curves` passes its rest.
+    ///
+    /// The places follow from the Doppler shift, which the offsets must first be taken from, and those follow from the
+    /// places. So both are found in turn, from the brightest line.
+    fn begin_the_log(&mut self, lines: &[(f64, RestLine)], curves: &Curves, seconds: f64) {
+        let mut offsets = self.log.known.clone();
+        offsets.zero = lines[0].1.resonance;
+        for _ in 0..PLACING_ROUNDS {
+            let logged = |&(passed_at, line): &(f64, RestLine)| LoggedLine {
+                seconds,
+                place: offsets.place_at(curves, passed_at),
+                line,
+            };
+            self.log.lines = lines.iter().map(logged).collect();
+            offsets = self.log.offsets((seconds, seconds), 0.0);
+        }
+        // A distance is a mean speed times a time.
+        let (doppler, lit) = (offsets.taken_from(curves), curves.in_the_beam(IN_THE_BEAM));
+        let mean_of = |values: &[f64]| mean(lit.iter().map(|&index| values[index]));
+        let error = mean_of(&doppler.resonance_err_mhz) / INDEPENDENT_SPEEDS.sqrt();
+        self.log.place_doubt = (error / mean_of(&doppler.resonance_mhz)).abs().min(1.0);
     }
 
     /// Measures one line again, if the zero was measured and there are shots for it. Returns whether it did.

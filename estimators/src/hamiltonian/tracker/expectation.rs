@@ -1,8 +1,8 @@
 //! What is expected of a passage through the beam before it is measured.
 
-use super::sighting;
-use crate::belief::Belief;
+use super::coarse_search;
 use crate::nuisance::{LONGEST_RISE, Ripple};
+use crate::prior::Prior;
 use crate::series::{above_fraction_of_peak, extent, interpolate, largest, mean, rms};
 use crate::{Curves, IN_THE_BEAM};
 use iontwin_lab::Row;
@@ -60,7 +60,7 @@ pub struct Expectation {
     /// No pulse is shorter than this.
     pub(super) time_step: f64,
     /// What an earlier measurement found of each nuisance but the drifts.
-    pub(super) faults: Option<Vec<Belief>>,
+    pub(super) faults: Option<Vec<Prior>>,
 }
 
 impl Expectation {
@@ -124,7 +124,7 @@ impl Expectation {
     /// The passage that the probe pulses among `rows` show, if they show one. They are up to `pulse` long, and may
     /// be longer by what a modulator's rise takes.
     pub fn sighted(&self, rows: &[Row], pulse: f64) -> Option<Self> {
-        sighting::sight(self, rows, pulse)
+        coarse_search::sight(self, rows, pulse)
     }
 
     /// What is left of the `fitted` curves under a new waveform, which should `change` the resonance at each time.

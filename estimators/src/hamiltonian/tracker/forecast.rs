@@ -73,7 +73,7 @@ impl Tracker {
 
     /// The curves so far, with about the error bars that the final fit would give them.
     pub fn curves(&self) -> Option<Curves> {
-        let (times, modes) = (self.times(), self.unassisted.as_ref()?.modes()? / TAU);
+        let (times, modes) = (self.times(), self.unassisted.as_ref()?.covariance_factor()? / TAU);
         let rabi: Vec<f64> = times.iter().map(|&time| self.rabi_at(time)).collect();
         let resonance: Vec<f64> = times.iter().map(|&time| self.resonance_at(time)).collect();
         let of_the_slope = self.model().weight_count() + SLOPE;
@@ -101,7 +101,7 @@ impl Tracker {
         for (smoothness, spline) in fit.posterior.smoothness.iter_mut().zip(&self.model().splines) {
             *smoothness = smoothness.with_wiggles(spline, WIGGLE_SIZE * precision, length)?;
         }
-        let modes = fit.modes()?;
+        let modes = fit.covariance_factor()?;
         let mut point_of = vec![0; settings.len()];
         scan.points.iter().enumerate().for_each(|(index, point)| point_of[point.row as usize] = index);
         Some(Forecast {
@@ -114,7 +114,7 @@ impl Tracker {
 
     fn nonlinearity(&self, engine: &mut Engine, expected: &[f64], jacobian: &DMatrix<f64>) -> Option<Vec<f64>> {
         // A model that misses its rows is less sure than it says.
-        let modes = self.fit.modes()? * if self.explains_the_rows() { 1.0 } else { 2.0 };
+        let modes = self.fit.covariance_factor()? * if self.explains_the_rows() { 1.0 } else { 2.0 };
         let mut stream = random_stream(0, "draws from the posterior", self.rows as u64);
         let mut departures = DMatrix::zeros(expected.len(), DRAWS);
         for mut departure in departures.column_iter_mut() {

@@ -3,10 +3,10 @@
 //! It holds the model of the whole fit, nuisances included, under the prior of an [`Expectation`]. No result comes from
 //! it: the final fit only starts there, and uses the rows alone.
 
+mod coarse_search;
 mod expectation;
 mod forecast;
 mod nominal;
-mod sighting;
 mod unaided;
 
 pub use expectation::{Expectation, Likely, PROBE_AREA};
@@ -16,14 +16,14 @@ use super::engine::Engine;
 use super::misfit::{Leniency, Misfit, WORST_MISS};
 use super::model::{Model, RABI, RESONANCE};
 use super::normal::Normal;
-use super::posterior::{Effort, Fit, Posterior, beliefs_for};
+use super::posterior::{Effort, Fit, Posterior, priors_for};
 use super::prior::Smoothness;
 use super::refine::EVERYTHING;
 use super::scan::Scan;
 use super::spline::Spline;
 use crate::Curves;
-use crate::belief::Belief;
 use crate::nuisance::{Layout, NuisancePrior, RABI_VARIANCE, RESONANCE_VARIANCE, RISE, Scales};
+use crate::prior::Prior;
 use crate::series::{extent, linspace};
 use iontwin_lab::{Measurements, Outcome, Row, Setting};
 
@@ -83,9 +83,9 @@ impl Tracker {
         let model =
             Model::new(vec![(spline.clone(), rabi), (spline, resonance)], [FIRST_READOUT, FIRST_READOUT, 0.0], false);
         let model = model.with_nuisances(Some(layout), &values);
-        let beliefs = beliefs_for(expectation.span(), false, None, READOUT_FLOOR);
+        let priors = priors_for(expectation.span(), false, None, READOUT_FLOOR);
         let normal = Normal::zeros(model.values.len());
-        let fit = Fit { posterior: Posterior { model, smoothness, beliefs, nuisances: Some(nuisances) }, normal };
+        let fit = Fit { posterior: Posterior { model, smoothness, priors, nuisances: Some(nuisances) }, normal };
         let tracker = Self { expectation, centre, fit, unassisted: None, rows: 0, misfit: 0.0 };
         Some(Self { unassisted: tracker.without_assistance(), ..tracker })
     }
@@ -121,15 +121,15 @@ impl Tracker {
 
     /// The expectation for another waveform, which should `change` the resonance of the `fitted` curves at each time.
     pub fn carry(&self, fitted: &Curves, change: impl Fn(f64) -> f64) -> Expectation {
-        let faults = self.fit.modes().zip(self.fit.posterior.nuisances.as_ref()).map(|(modes, prior)| {
-            let carried = |(scalar, before): (usize, &Belief)| {
+        let faults = self.fit.covariance_factor().zip(self.fit.posterior.nuisances.as_ref()).map(|(modes, prior)| {
+            let carried = |(scalar, before): (usize, &Prior)| {
                 let index = self.fit.model().weight_count() + scalar;
                 let mean = self.fit.model().values[index];
                 let changed = if scalar > RISE { RIPPLE_CHANGE * before.spread } else { 0.0 };
                 let spread = (FAULT_DOUBT * modes.row(index).norm()).hypot(changed).min(before.spread);
-                Belief { mean, spread, ..*before }
+                Prior { mean, spread, ..*before }
             };
-            prior.beliefs.iter().enumerate().map(carried).collect()
+            prior.priors.iter().enumerate().map(carried).collect()
         });
         Expectation { faults, rise: self.rise(), ..self.expectation.carried(fitted, change) }
     }
@@ -195,7 +195,7 @@ impl Tracker {
         let mut engine = Engine::new(scan);
         engine.stepping.is_forgiving = true;
         engine.reach(self.fit.model(), INTEGRATION_ERROR)?;
-        self.fit = self.fit.posterior.clone().climb(&mut engine, EVERYTHING, EFFORT)?;
+        self.fit = self.fit.posterior.clone().optimise(&mut engine, EVERYTHING, EFFORT)?;
         Some(engine)
     }
 }
@@ -208,8 +208,8 @@ fn nuisances(expectation: &Expectation, layout: &Layout) -> (NuisancePrior, Vec<
     let mut prior = NuisancePrior::new(layout, scales, &linspace(0.0, 1.0, INTERVALS));
     prior.set_spread(RABI_VARIANCE, true, &mut []);
     prior.set_spread(RESONANCE_VARIANCE, true, &mut []);
-    prior.beliefs[RISE] = Belief { mean: expectation.rise, spread: expectation.rise_doubt, ..prior.beliefs[RISE] };
-    prior.beliefs = expectation.faults.clone().unwrap_or(prior.beliefs);
+    prior.priors[RISE] = Prior { mean: expectation.rise, spread: expectation.rise_doubt, ..prior.priors[RISE] };
+    prior.priors = expectation.faults.clone().unwrap_or(prior.priors);
     let values = prior.first_values(layout);
     (prior, values)
 }

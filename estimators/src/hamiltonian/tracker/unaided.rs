@@ -11,7 +11,7 @@ use std::f64::consts::PI;
 /// The probes are taken to be this share of the rows, and rows up to this many times as long are used with them.
 const PROBE_SHARE: f64 = 0.03;
 const NEARLY_A_PROBE: f64 = 1.6;
-/// The areas that a probe is guessed to have at the beam's peak, in π. A sighting allows a factor of two about each.
+/// The areas that a probe is guessed to have at the beam's peak, in π. The coarse search allows a factor of two about each.
 const PROBE_AREAS: [f64; 2] = [0.8, 0.25];
 /// The beam's half-width, over the standard deviation of the times at which population is lost.
 const HALF_WIDTH_PER_SPREAD: f64 = 1.3;

@@ -91,6 +91,7 @@ fn least_squares(design: &DMatrix<f64>, values: &DMatrix<f64>) -> Option<(DMatri
 impl Patch {
     /// `None` if too few of the window's points have values, as happens within metal.
     pub fn fit(grid: &FieldGrid, basis: &Basis, centre: Point, half_width: f64) -> Option<Self> {
+        iontwin_interrupt::checkpoint();
         let [xs, ys, zs] = [0, 1, 2].map(|axis| window(&grid.coordinates[axis], centre[axis], half_width));
         let cells =
             zs.flat_map(|z| ys.clone().map(move |y| [y, z])).flat_map(|[y, z]| xs.clone().map(move |x| [x, y, z]));

@@ -6,16 +6,16 @@ use std::ops::Range;
 /// A large precision that holds a parameter still, without overflowing a product.
 const HELD: f64 = 1e60;
 
-/// What is believed of one parameter.
+/// A Gaussian prior of one parameter, with hard bounds.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Belief {
+pub(crate) struct Prior {
     pub mean: f64,
     /// Zero if the value is given.
     pub spread: f64,
     pub bounds: (f64, f64),
 }
 
-impl Belief {
+impl Prior {
     pub fn given(value: f64) -> Self {
         Self { mean: value, spread: 0.0, bounds: (value, value) }
     }
@@ -43,10 +43,10 @@ pub(crate) struct Room {
 
 impl Room {
     /// The room of the parameter at `index`, which now has `value`.
-    pub fn new(index: usize, value: f64, belief: &Belief) -> Self {
+    pub fn new(index: usize, value: f64, prior: &Prior) -> Self {
         // The likelihood is steep near a readout error of zero, so a positive bound is approached by stages.
-        let lowest = if belief.bounds.0 > 0.0 { belief.allow(value / 10.0) } else { belief.bounds.0 };
-        Self { index, down: lowest - value, up: belief.bounds.1 - value }
+        let lowest = if prior.bounds.0 > 0.0 { prior.allow(value / 10.0) } else { prior.bounds.0 };
+        Self { index, down: lowest - value, up: prior.bounds.1 - value }
     }
 }
 

@@ -2,8 +2,10 @@
 //!
 //! It is taken as a function of the fitted value, since projection noise and photon noise both depend on that.
 
+use super::Diagnosis;
+use crate::layout::rows;
 use crate::series::{interpolate, mean, quantile, rms};
-use crate::{Assessment, SetAside, Verdict};
+use crate::{Assessment, DecayFit, HamiltonianFit, LindbladFit, PulseFit, RabiFit, SetAside};
 use iontwin_lab::{Measurements, Outcome, Row, Setting};
 
 /// An error bar below this share of the usual ones comes from √(p(1 − p)/N) at a measured p of 0 or 1.
@@ -24,10 +26,22 @@ const TOO_SMALL: f64 = 2.0;
 const NOT_NOISE: f64 = 1.6;
 
 /// A fit's result.
-pub(crate) trait Fitted {
+pub(super) trait Fitted {
     /// Its verdict, its value for each row, and the rows that it set aside.
     fn parts(&mut self) -> (&mut Assessment, &[f64], &[SetAside]);
 }
+
+macro_rules! fitted {
+    ($($result:ty),*) => {$(
+        impl Fitted for $result {
+            fn parts(&mut self) -> (&mut Assessment, &[f64], &[SetAside]) {
+                (&mut self.assessment, &self.fitted, &self.set_aside)
+            }
+        }
+    )*};
+}
+
+fitted!(HamiltonianFit, PulseFit, LindbladFit, RabiFit, DecayFit);
 
 fn error_bar(row: &Row) -> Option<f64> {
     if let Outcome::Signal { err, .. } = row.outcome { Some(err) } else { None }
@@ -161,10 +175,10 @@ fn settled<F: Fitted>(
 }
 
 /// What `fit` gives with error bars that can be believed. It says so wherever those are not the tables' own.
-pub(crate) fn with_sound_noise<F: Fitted>(tables: &[Measurements], fit: impl Fn(&[Measurements]) -> F) -> F {
+pub(super) fn with_sound_noise<F: Fitted>(tables: &[Measurements], fit: impl Fn(&[Measurements]) -> F) -> F {
     let doubts: Vec<_> = tables.iter().map(doubt).collect();
     let has = |kind: Doubt| doubts.iter().flatten().any(|(doubt, _)| *doubt == kind);
-    let noise_of = |tables: &[Measurements]| rms(super::rows(tables).filter_map(error_bar));
+    let noise_of = |tables: &[Measurements]| rms(rows(tables).filter_map(error_bar));
     let (mut result, used) = if doubts.iter().all(Option::is_none) {
         let mut first = fit(tables);
         let assessment = first.parts().0.clone();
@@ -211,10 +225,7 @@ pub(crate) fn with_sound_noise<F: Fitted>(tables: &[Measurements], fit: impl Fn(
         // The signal was only changing fast from row to row.
         return fit(tables);
     } else if assessment.is_ok() {
-        assessment.verdict = Verdict::PoorFit;
-        assessment.reason = format!(
-            "The error bars look too small: the rows scatter {factor:.1} times as much, with no pattern. The numbers are given, with the noise taken from the residuals. Correct `signal_err`, or pass `--estimate-noise`."
-        );
+        assessment.diagnose(Diagnosis::ErrorBarsTooSmall { factor });
         if has(Doubt::AllTooSmall) {
             (assessment.chi2_reduced, assessment.p_value) = (factor * factor, 0.0);
         }

@@ -4,9 +4,9 @@
 //! follow the model's parameters.
 
 use super::{Estimate, Point, Regression, Traces};
-use crate::belief::Belief;
 use crate::goodness::Datum;
 use crate::least_squares::{Parameter, Problem, Solution};
+use crate::prior::Prior;
 use statrs::distribution::{ContinuousCDF, Normal};
 use std::f64::consts::TAU;
 
@@ -25,7 +25,7 @@ const SIZE_RANGE: f64 = 7.0;
 const TOLERANCE: f64 = 5e-3;
 const MOST_STEPS: usize = 25;
 
-/// One of a fit's rival models.
+/// One of a fit's alternative models.
 pub(crate) trait Shape: Clone + Send + Sync {
     /// The same number for each shape of a kind. Those that it lacks are held.
     fn parameters(&self) -> Vec<Parameter>;
@@ -38,7 +38,7 @@ pub(crate) trait Shape: Clone + Send + Sync {
 }
 
 pub(crate) fn held(value: f64) -> Parameter {
-    Parameter { belief: Belief::given(value), scale: 1.0 }
+    Parameter { prior: Prior::given(value), scale: 1.0 }
 }
 
 /// A rate or a variance: up to `most`, equally likely in each decade, and felt by the data on this `scale`.
@@ -87,12 +87,12 @@ pub(super) fn readings(shape: &impl Shape, traces: &Traces, values: &[f64]) -> V
     chances
 }
 
-pub(crate) struct Bench<'a> {
+pub(crate) struct Fitter<'a> {
     pub traces: &'a Traces,
     data: Vec<Datum>,
 }
 
-impl<'a> Bench<'a> {
+impl<'a> Fitter<'a> {
     pub fn new(traces: &'a Traces) -> Self {
         Self { traces, data: traces.points.iter().map(|point| point.datum).collect() }
     }
@@ -143,7 +143,7 @@ impl<'a> Bench<'a> {
         let cost: f64 = self.data.iter().zip(&solution.expected).map(|(datum, &value)| datum.cost(value)).sum();
         ln_room += solution.ln_evidence + cost;
         for (index, parameter) in parameters[..own].iter().enumerate() {
-            ln_room += as_a_size(&parameter.belief, solution.values[index], solution.error(index));
+            ln_room += as_a_size(&parameter.prior, solution.values[index], solution.error(index));
         }
         ln_room.is_finite().then_some(Candidate { shape, solution, cost, ln_room })
     }
@@ -152,10 +152,10 @@ impl<'a> Bench<'a> {
 /// What it adds to the log-evidence to swap the Gaussian prior of a [`size`] for 1/(`SIZE_RANGE`·(value + err)) above zero.
 ///
 /// Kinds of damping are measured in different units, and only such a prior treats them alike.
-fn as_a_size(belief: &Belief, value: f64, err: f64) -> f64 {
-    if !belief.is_free() || belief.bounds.0 != 0.0 || belief.mean != 0.0 {
+fn as_a_size(prior: &Prior, value: f64, err: f64) -> f64 {
+    if !prior.is_free() || prior.bounds.0 != 0.0 || prior.mean != 0.0 {
         return 0.0;
     }
-    let gaussian = -0.5 * (value / belief.spread).powi(2) - (belief.spread * TAU.sqrt()).ln();
+    let gaussian = -0.5 * (value / prior.spread).powi(2) - (prior.spread * TAU.sqrt()).ln();
     Normal::standard().cdf(value / err).ln() - (SIZE_RANGE * (value + err)).ln() - gaussian
 }

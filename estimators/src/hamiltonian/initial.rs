@@ -56,7 +56,7 @@ const SHORTEST_DRIVE: f64 = 0.1;
 
 /// Where the qubit first does something, and for how long.
 #[derive(Clone, Debug)]
-pub(super) struct Survey {
+pub(super) struct InitialEstimates {
     /// When some detuning has first lost about half of what it will.
     pub onset: f64,
     /// When that row's drive was switched on.
@@ -179,7 +179,7 @@ fn window_around(scan: &Scan, onset: f64, rise: f64) -> (f64, f64) {
     (widen(first, scan.span.0, -1.0), widen(last, scan.span.1, 1.0))
 }
 
-impl Survey {
+impl InitialEstimates {
     /// `None` if no row departs from an undriven qubit by more than noise.
     pub fn new(scan: &Scan) -> Option<Self> {
         let telling = Telling::new(scan);
@@ -211,9 +211,9 @@ impl Survey {
     /// The same for a `sample` of a grid's detunings. `None` too if they are too far apart for the line.
     pub fn if_resolved(sample: &Scan) -> Option<Self> {
         let detunings = distinct(sample.points.iter().map(|point| point.setting.detuning));
-        Self::new(sample).filter(|survey| {
-            let half_width = survey.linewidth(survey.area / survey.rise) / 2.0;
-            let on_the_line = detunings.iter().filter(|&detuning| (detuning - survey.detuning).abs() < half_width);
+        Self::new(sample).filter(|initial| {
+            let half_width = initial.linewidth(initial.area / initial.rise) / 2.0;
+            let on_the_line = detunings.iter().filter(|&detuning| (detuning - initial.detuning).abs() < half_width);
             on_the_line.count() >= DETUNINGS_ON_THE_LINE
         })
     }

@@ -8,7 +8,7 @@ use std::ops::{Range, RangeInclusive};
 
 /// The ions of all plans, in the plans' order.
 #[derive(Clone, Debug)]
-pub struct Cargo<'a> {
+pub struct IonConfiguration<'a> {
     /// The plans.
     pub plans: &'a [WellPlan],
     /// The ions.
@@ -40,16 +40,16 @@ impl Parting {
     }
 }
 
-impl<'a> Cargo<'a> {
+impl<'a> IonConfiguration<'a> {
     /// That of these `plans`, in an apparatus for this `ion`.
     pub fn new(plans: &'a [WellPlan], ion: Ion) -> Self {
-        let mut cargo = Self { plans, ions: Vec::new(), of_plan: Vec::new() };
+        let mut configuration = Self { plans, ions: Vec::new(), of_plan: Vec::new() };
         for plan in plans {
-            let first = cargo.ions.len();
-            cargo.ions.extend(plan.ions_or(&ion));
-            cargo.of_plan.push(first..cargo.ions.len());
+            let first = configuration.ions.len();
+            configuration.ions.extend(plan.ions_or(&ion));
+            configuration.of_plan.push(first..configuration.ions.len());
         }
-        cargo
+        configuration
     }
 
     /// Whether any plan names its ions. If none does, each well has one ion, and they are taken not to feel each other.

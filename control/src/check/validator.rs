@@ -1,12 +1,12 @@
 //! Holds a playback against the limits and the plan.
 
-use super::crystal::CrystalJudge;
+use super::crystal::CrystalValidator;
 use super::fast_motion::FastMotion;
 use super::flaw::{Flaw, Rejection};
 use super::playback::Playback;
 use super::{Check, Origin, excitation};
 use iontwin_hardware_models::series::extent;
-use iontwin_hardware_models::{Apparatus, Cargo, Well, WellPlan};
+use iontwin_hardware_models::{Apparatus, IonConfiguration, Well, WellPlan};
 use iontwin_lab::Waveform;
 use rayon::prelude::*;
 
@@ -15,9 +15,9 @@ const DEPTH_CHECKS: usize = 100;
 /// The filters are worth a warning once they use up this share of the position's tolerance.
 const NOTABLE_DISTORTION: f64 = 0.2;
 
-pub(super) struct Judge<'a> {
+pub(super) struct Validator<'a> {
     pub check: &'a Check<'a>,
-    pub cargo: &'a Cargo<'a>,
+    pub configuration: &'a IonConfiguration<'a>,
     pub playback: &'a Playback,
     /// Of the waveform.
     pub duration: f64,
@@ -51,14 +51,16 @@ struct Peak {
     time: f64,
 }
 
-impl Judge<'_> {
+impl Validator<'_> {
     /// The first flaw, in the order in which one causes another, if there is one.
     pub fn figures(&self, waveform: &Waveform) -> Result<Figures, Rejection> {
         if let Some(loss) = self.playback.loss {
             return Err(self.reject(loss.time, loss.flaw));
         }
         let mut figures = Figures::default();
-        for (well, plan) in self.cargo.plans.iter().enumerate().filter(|(well, _)| !self.cargo.is_paired(*well)) {
+        for (well, plan) in
+            self.configuration.plans.iter().enumerate().filter(|(well, _)| !self.configuration.is_paired(*well))
+        {
             let (ion, track) = (self.check.apparatus.ion, &self.playback.tracks[well]);
             let ((followed, across), (depths, excursions)) = rayon::join(
                 || (self.follows_its_plan(well, plan), self.across_the_axis(well, plan)),
@@ -86,8 +88,8 @@ impl Judge<'_> {
     }
 
     /// The judge of the ions together, if the plans name any.
-    pub fn crystal(&self) -> Option<CrystalJudge<'_>> {
-        self.playback.flight.as_ref().map(|flight| CrystalJudge::new(self, self.cargo, &flight.samples))
+    pub fn crystal(&self) -> Option<CrystalValidator<'_>> {
+        self.playback.flight.as_ref().map(|flight| CrystalValidator::new(self, self.configuration, &flight.samples))
     }
 
     pub fn frequency_tolerance(&self) -> f64 {
