@@ -14,11 +14,13 @@
 //! beam sees, p is real. Each sample's codes minimise Σ|x′|² + Σλ·e², where λ allows for the doubt in each b.
 
 use super::Check;
-use iontwin_hardware_models::series::{largest, mean};
-use iontwin_hardware_models::space::{Parts, Site};
-use iontwin_hardware_models::{Apparatus, Electronics, WellPlan};
+use super::listeners::Listener;
+use iontwin_hardware_models::Crystal;
+use iontwin_hardware_models::series::largest;
+use iontwin_hardware_models::space::Point;
+use iontwin_hardware_models::{Apparatus, IonConfiguration};
 use iontwin_lab::{ChannelLimits, Limits};
-use nalgebra::{Complex, DMatrix, DVector, Vector3};
+use nalgebra::{Complex, DMatrix, DVector};
 
 /// A mode's frequency is known to about this share, so its notch is that wide.
 pub(crate) const FREQUENCY_DOUBT: f64 = 0.03;
@@ -29,8 +31,6 @@ pub(crate) const GAIN_DOUBT: f64 = 0.03;
 const WEAKEST_DOUBTED: f64 = 0.15;
 /// In codes: the furthest that a channel is taken from where it aims.
 const LARGEST_ERROR: f64 = 2.0;
-/// The velocity is a mean over one oscillation, so the beam sees noise up to about this share of the axial frequency.
-const BAND: f64 = 0.5;
 /// The pushes are found anew once a well has moved by this share of the trap's size, or its frequency by this share.
 const STALE: f64 = 0.005;
 
@@ -53,14 +53,6 @@ pub(crate) fn inner_limits(apparatus: &Apparatus, limits: &Limits) -> Vec<Channe
         ChannelLimits { min_v: limits.min_v + margin, max_v: limits.max_v - margin, max_slew_v_per_us }
     };
     limits.channels.iter().map(inner).collect()
-}
-
-/// A mode, or the beam's band along one mode's direction. Its amplitude is a velocity.
-struct Listener {
-    /// p: what one sample does to its amplitude.
-    pole: Complex<f64>,
-    /// b: what one volt on each channel, held for a sample, adds.
-    responses: Vec<Complex<f64>>,
 }
 
 /// The choice of one sample's codes, for wells that are near these places.
@@ -90,12 +82,22 @@ impl Check<'_> {
         let offsets = |volts: &Vec<f64>| [volts[0], volts[samples - 1]].map(|end| awg.output(end) - end);
         let (offsets, progress): (Vec<[f64; 2]>, _) = (ideal.iter().map(offsets).collect(), progress(ideal));
 
-        let mut rounding = self.rounding(ideal, 1, &reaches);
+        let configuration = IonConfiguration::new(&self.request.wells, self.apparatus.ion);
+        let row = |sample: usize| -> Vec<f64> { ideal.iter().map(|volts| volts[sample]).collect() };
+        // Ions that a plan names have modes of their own. If they are not even bound, the check will say so.
+        let mut positions =
+            configuration.is_named().then(|| configuration.at_rest(&self.apparatus.trap, &row(0)).ok()).flatten();
+        let mut rounding_at = |sample: usize| {
+            let crystal = Crystal { trap: &self.apparatus.trap, ions: &configuration.ions, volts: &row(sample) };
+            self.rounding(&self.listeners(&crystal, positions.as_mut(), sample), sample, &reaches)
+        };
+        let mut rounding = rounding_at(1);
         let mut amplitudes = DVector::zeros(rounding.responses.nrows());
         for sample in 1..samples - 1 {
-            if self.has_moved_from(&rounding.wells, sample) {
+            // As a well opens, its modes soften before the ions move.
+            if self.request.has_pairs() || self.has_moved_from(&rounding.wells, sample) {
                 iontwin_lab::checkpoint();
-                rounding = self.rounding(ideal, sample, &reaches);
+                rounding = rounding_at(sample);
             }
             for (parts, pole) in amplitudes.as_mut_slice().chunks_mut(2).zip(&rounding.poles) {
                 let turned = pole * Complex::new(parts[0], parts[1]);
@@ -115,7 +117,7 @@ impl Check<'_> {
     }
 
     /// The fractional sample of the plans that holds `later` than the command of this `sample`.
-    fn planned(&self, sample: usize, later: f64) -> f64 {
+    pub(super) fn planned(&self, sample: usize, later: f64) -> f64 {
         sample as f64 + 0.5 + (later - self.delay) / self.apparatus.awg.sample_period
     }
 
@@ -131,18 +133,27 @@ impl Check<'_> {
         })
     }
 
-    fn rounding(&self, ideal: &[Vec<f64>], sample: usize, reaches: &[f64]) -> Rounding {
-        let volts: Vec<f64> = ideal.iter().map(|channel| channel[sample]).collect();
-        let listeners: Vec<Listener> =
-            self.request.wells.iter().flat_map(|plan| self.listeners(plan, &volts, sample)).collect();
-        let responses = DMatrix::from_fn(2 * listeners.len(), ideal.len(), |row, channel| {
+    /// Those of each planned well, or of the `crystal` if its last `positions` are known. They are then moved on.
+    fn listeners(&self, crystal: &Crystal, positions: Option<&mut Vec<Point>>, sample: usize) -> Vec<Listener> {
+        let Some(positions) = positions else {
+            let of_a_well = |plan| self.listeners_in_a_well(plan, crystal.volts, sample);
+            return self.request.wells.iter().flat_map(of_a_well).collect();
+        };
+        if let Ok(settled) = crystal.settle(positions.clone()) {
+            *positions = settled;
+        }
+        self.listeners_in_a_crystal(crystal, positions)
+    }
+
+    fn rounding(&self, listeners: &[Listener], sample: usize, reaches: &[f64]) -> Rounding {
+        let responses = DMatrix::from_fn(2 * listeners.len(), reaches.len(), |row, channel| {
             let response = listeners[row / 2].responses[channel];
             [response.re, response.im][row % 2]
         });
         let sizes: Vec<f64> = responses.column_iter().map(|column| column.norm()).collect();
         let least_doubted = (WEAKEST_DOUBTED * largest(sizes.iter().copied())).max(1e-100);
         // A channel with no room is only rounded, so it goes first and the others make up for it.
-        let mut channels: Vec<usize> = (0..ideal.len()).collect();
+        let mut channels: Vec<usize> = (0..reaches.len()).collect();
         channels.sort_by(|&a, &b| reaches[a].total_cmp(&reaches[b]).then(sizes[b].total_cmp(&sizes[a])));
 
         // With M = 1 + Σ b·bᵀ/λ over this channel and the later ones, its best error is −bᵀM⁻¹x/λ.
@@ -160,59 +171,6 @@ impl Check<'_> {
         let poles = listeners.iter().map(|listener| listener.pole).collect();
         Rounding { wells: self.wells_at(sample).collect(), poles, responses, order }
     }
-
-    /// For each direction in which the ion of `plan` can move: its mode, and the beam's band.
-    fn listeners(&self, plan: &WellPlan, volts: &[f64], sample: usize) -> Vec<Listener> {
-        let Apparatus { trap, ion, electronics, awg, .. } = self.apparatus;
-        let (period, settled) = (awg.sample_period, self.planned(sample, electronics[0].delay()));
-        let axial = plan.frequency_at(settled);
-        let mut modes = vec![(Vector3::ith(trap.axis(), 1.0), axial)];
-        if trap.in_space().is_some() {
-            let position = trap.null(plan.position_at(settled));
-            let hessian = trap.local(*ion, volts, &position, Parts::All).hessian;
-            let axes = Site { position, potential: 0.0, hessian }.principal_axes(trap.axis());
-            modes.extend([1, 2].map(|mode| (axes.directions[mode], ion.frequency(axes.curvatures[mode]).max(axial))));
-        }
-        // The acceleration along a `direction` that one volt at this `frequency` gives, where the ion is when it arrives.
-        let accelerations = |direction: Vector3<f64>, frequency: f64| -> Vec<Complex<f64>> {
-            let delay = mean(electronics.iter().map(|circuit| circuit.group_delay(frequency)));
-            let place = trap.null(plan.position_at(self.planned(sample, delay)));
-            let held = (frequency * period / 2.0).sin() / (frequency * period / 2.0);
-            let of_channel = |channel: usize| {
-                let gradient = trap.unit_local(channel, &place, Parts::Gradient).gradient.dot(&direction);
-                electronics[channel].response(frequency) * (held * ion.charge_to_mass() * gradient)
-            };
-            (0..trap.channels()).map(of_channel).collect()
-        };
-        let scaled = |responses: Vec<Complex<f64>>, by: f64| responses.into_iter().map(|each| each * by).collect();
-        // Samples cannot make noise above their Nyquist frequency, only its images.
-        let band = loudest_band(&electronics[0], (BAND * axial).min(1.0 / period));
-        let of_mode = |(direction, frequency): (Vector3<f64>, f64)| {
-            // Kicks add up over the whole waveform, as a random walk does.
-            let mode = Listener {
-                pole: (Complex::new(-FREQUENCY_DOUBT, 1.0) * frequency * period).exp(),
-                responses: scaled(accelerations(direction, frequency), period * (plan.position.len() as f64).sqrt()),
-            };
-            // Noise in the band moves the well, and only the band's share of its power counts.
-            let beam = Listener {
-                pole: (-band * period).exp().into(),
-                responses: scaled(accelerations(direction, band), band * (band * period).sqrt() / frequency.powi(2)),
-            };
-            [mode, beam]
-        };
-        modes.into_iter().flat_map(of_mode).collect()
-    }
-}
-
-/// The frequency, up to `highest`, near which white noise of the voltage gives the most velocity.
-///
-/// An octave at ω holds the power ω³·|H|². Behind a steep filter that peaks at the corner.
-fn loudest_band(circuit: &Electronics, highest: f64) -> f64 {
-    /// Half an octave each, which reaches a corner a thousand times lower.
-    const STEPS: i32 = 20;
-    let power = |band: &f64| band.powi(3) * circuit.response(*band).norm_sqr();
-    let bands = (0..=STEPS).map(|step| highest / std::f64::consts::SQRT_2.powi(step));
-    bands.max_by(|a, b| power(a).total_cmp(&power(b))).unwrap_or(highest)
 }
 
 /// From 0 to 1 along the way that the voltages take. It stands still while they do.

@@ -11,6 +11,7 @@ mod excitation;
 mod fast_motion;
 mod flaw;
 mod flight;
+mod listeners;
 mod playback;
 mod radial;
 mod validator;
