@@ -67,6 +67,32 @@ fn hamiltonian(criterion: &mut Criterion) {
     criterion.bench_function("bootstrap-200", |bencher| bencher.iter(|| fit_hamiltonian(&scan, &options)));
 }
 
+/// Scans of 10 000 rows from a lab with faults, and fits of that size that fail.
+fn hard_fits(criterion: &mut Criterion) {
+    let rough = |change| simulate("rough-scan", &[("scan.times", "101"), ("scan.detunings", "99"), change]);
+    let scans = [
+        ("rough", rough(("scan.shots", "100"))),
+        ("rough-10-shots", rough(("scan.shots", "10"))),
+        ("rough-hot", rough(("truth.faults.thermal_quanta", "30"))),
+    ];
+    for (name, scan) in &scans {
+        criterion.bench_function(name, |bencher| bencher.iter(|| fit_hamiltonian(scan, &Default::default())));
+    }
+    // Each third row gets another's counts.
+    let rows = scans[0].1.rows();
+    let mixed = |(index, row): (usize, &Row)| {
+        let source = if index % 3 == 0 { index * 7919 % rows.len() } else { index };
+        Row { outcome: rows[source].outcome, ..*row }
+    };
+    let tables = [Measurements::new(rows.iter().enumerate().map(mixed).collect()).unwrap()];
+    let table = &tables[0];
+    criterion
+        .bench_function("failing-hamiltonian", |bencher| bencher.iter(|| fit_hamiltonian(table, &Default::default())))
+        .bench_function("failing-rabi", |bencher| bencher.iter(|| iontwin::fit_rabi(&tables, &Default::default())))
+        .bench_function("failing-pulse", |bencher| bencher.iter(|| iontwin::fit_pulse(table, &Default::default())))
+        .bench_function("failing-lindblad", |bencher| bencher.iter(|| fit_lindblad(table, &Default::default())));
+}
+
 /// Windows of 4 to 24 µs, none of which shares its start or its detuning with another.
 fn windows(criterion: &mut Criterion) {
     let setting = |i: u32| {
@@ -173,6 +199,6 @@ fn sequence(criterion: &mut Criterion) {
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10).warm_up_time(Duration::from_millis(300)).measurement_time(Duration::from_secs(2));
-    targets = forward, hamiltonian, windows, lindblad, designs, precompensation, in_space, sequence
+    targets = forward, hamiltonian, hard_fits, windows, lindblad, designs, precompensation, in_space, sequence
 }
 criterion_main!(benches);

@@ -39,7 +39,7 @@ pub enum IlcStatus {
 
 pub(crate) struct Stop {
     pub status: IlcStatus,
-    /// The same in words, with no full stop.
+    /// The status in words, with no full stop.
     pub why: String,
 }
 

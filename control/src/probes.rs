@@ -12,7 +12,7 @@ use std::f64::consts::{PI, TAU};
 const FILTER_TOLERANCE: f64 = 0.015;
 /// A probe looks for the line within this share of the expected resonance.
 const LINE_SEARCH: f64 = 0.4;
-/// And this phase over its length beyond that, which takes in most of the line's main lobe.
+/// A probe's scan is wider than that search by this phase over its length, which takes in most of the line's main lobe.
 const LINE_MARGIN: f64 = 1.5 * PI;
 /// The points of the mean of the nominal velocity over a probe.
 const POINTS_IN_A_PROBE: usize = 21;

@@ -6,8 +6,10 @@ use statrs::distribution::{ChiSquared, ContinuousCDF, Normal};
 
 /// The share of fits of a right model that are called `poor-fit`. A campaign of thousands should seldom see one.
 pub(crate) const FALSE_ALARMS: f64 = 1e-4;
-/// The same for fits to a handful of points, whose test has little power to spare.
+/// The share of false alarms in fits to a handful of points, whose test has little power to spare.
 pub(crate) const FALSE_ALARMS_OF_SMALL_FITS: f64 = 1e-3;
+/// A search is steered by a misfit only beyond this many standard deviations of what noise gives.
+pub(crate) const MISFIT_SIGMAS: f64 = 5.0;
 /// Predicted chances are kept this far from 0 and 1, so that the likelihood stays finite.
 pub(crate) const TINY_CHANCE: f64 = 1e-10;
 /// Added to each count's variance. Without it, one stray count where none is expected would swamp χ².
@@ -44,7 +46,7 @@ impl Datum {
         if self.is_binomial { p * (1.0 - p) / self.weight } else { 1.0 / self.weight }
     }
 
-    /// The same with the floor, so that it is safe to divide by.
+    /// The variance with its floor, so that it is safe to divide by.
     pub fn safe_variance(&self, expected: f64) -> f64 {
         self.variance(expected) + if self.is_binomial { VARIANCE_FLOOR / self.weight.powi(2) } else { 0.0 }
     }

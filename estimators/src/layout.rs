@@ -65,3 +65,9 @@ impl Layout {
         matches!(self, Self::Scan | Self::ScanInSeveralBases)
     }
 }
+
+/// About `wanted` of `count` indices. Their stride is irrational, so that they keep to no pattern of a grid's.
+pub(crate) fn scattered_sample(count: usize, wanted: usize) -> impl Iterator<Item = usize> {
+    let share = wanted as f64 / count as f64;
+    (0..count).filter(move |&index| (index as f64 * std::f64::consts::SQRT_2).fract() < share)
+}

@@ -95,7 +95,7 @@ impl<Model: Fn(&[f64]) -> Option<Vec<f64>>> Problem<'_, Model> {
         self.solve_within(start, TOLERANCE, MOST_STEPS)
     }
 
-    /// The same, but it ends once a step gains less log-probability than `tolerance`, or after `most_steps`.
+    /// The nearest optimum to `start`. It ends once a step gains less log-probability than `tolerance`, or after `most_steps`.
     pub fn solve_within(&self, start: &[f64], tolerance: f64, most_steps: usize) -> Option<Solution> {
         let mut values = self.allowed(start.iter().copied());
         let mut expected = (self.model)(&values)?;
@@ -123,7 +123,7 @@ impl<Model: Fn(&[f64]) -> Option<Vec<f64>>> Problem<'_, Model> {
         }
         let factor = information.cholesky()?;
         let of_priors: f64 = self.parameters.iter().map(|parameter| parameter.prior.precision().ln()).sum();
-        let ln_evidence = (of_priors - factor.ln_determinant()) / 2.0 - cost;
+        let ln_evidence = crate::evidence::ln_evidence(cost, of_priors, &factor);
         let covariance = factor.inverse();
         let left_to_the_prior = |index: usize| covariance[(index, index)] * self.parameters[index].prior.precision();
         let fitted = (0..values.len()).map(|index| 1.0 - left_to_the_prior(index)).sum();

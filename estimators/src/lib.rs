@@ -2,11 +2,13 @@
 //!
 //! The fits work in rad/µs. Their results are in MHz, because they are what gets printed and stored.
 
+mod budget;
 pub mod calibration;
 mod curves;
 mod decay;
 mod diagnosis;
 mod estimator;
+mod evidence;
 mod gate;
 mod goodness;
 mod hamiltonian;

@@ -3,14 +3,15 @@
 //! With Δ the distance from the resonance and W² = Ω² + Δ², a pulse of length T flips the qubit with the chance
 //!
 //! ```text
-//! (Ω/W)²·(1 − C)/2,    C = exp(−(σ_r·Δ·T/W)²/2)·Re[exp(i·(W·T + λ))/(1 + i·λ)],    λ = σ_Ω·Ω²·T/W
+//! (Ω/W)²·(1 − C)/2,    C = exp(−(σ_r·Δ·T/W)²/2)·Re[exp(i·W·T)·blur(σ_Ω)]
 //! ```
 //!
-//! σ_r is the laser's Gaussian jitter, and σ_Ω the spread of Ω that one thermal mode gives. Another kind of damping
-//! is the same on both sides of the line, so it does not move the resonance that mirrored pulses give.
+//! σ_r is the laser's Gaussian jitter, and σ_Ω the spread of Ω that one thermal mode gives (`nuisance/thermal.rs`).
+//! Another kind of damping is the same on both sides of the line, so it does not move the resonance that mirrored pulses give.
 
 use crate::goodness::Datum;
 use crate::least_squares::{Parameter, Problem, Solution};
+use crate::nuisance::thermal;
 use crate::series::{extent, largest, linspace, mean};
 use iontwin_lab::{Row, Setting};
 use std::f64::consts::PI;
@@ -28,15 +29,16 @@ const LENGTHENING: f64 = 1.8;
 /// It is tried at these areas of the longest of those, in π, each this factor above the last.
 const AREAS: (f64, f64) = (0.15, 1.7);
 const AREA_FACTOR: f64 = 1.2;
-/// And in steps of this phase over that pulse, up to this many.
+/// The resonance is searched in steps of this phase over the pulse, up to this many.
 const RESONANCE_STEP: f64 = 0.3;
 const MOST_RESONANCES: usize = 3000;
 /// The log-likelihood, over that of no line, at which it is seen. Noise alone gives about 5 among those tries.
 const SEEN: f64 = 12.0;
 /// The readout errors of a usual lab, and how far they may be off.
 const READOUT: (f64, f64) = (0.02, 0.05);
-/// The same for σ_Ω, and for σ_r over Ω.
+/// The usual σ_Ω, and how far it may be off.
 const RABI_SPREADS: (f64, f64) = (0.02, 0.04);
+/// The usual σ_r over Ω, and how far it may be off.
 const JITTERS: (f64, f64) = (0.005, 0.05);
 /// A fit whose misfit is this unlikely may be on the wrong fringe, so its neighbours are tried, in this many steps.
 const OFF_TRACK: f64 = 0.02;
@@ -63,10 +65,10 @@ fn chance_of_a_flip(setting: &Setting, values: &[f64]) -> f64 {
     let (length, rabi) = (setting.time - setting.start, values[RABI]);
     let distance = setting.detuning - values[RESONANCE];
     let rate = rabi.hypot(distance);
-    let thermal = values[RABI_SPREAD] * rabi * rabi * length / rate;
+    let blur = thermal::blur(values[RABI_SPREAD], rabi, distance, length);
     let jitter = values[JITTER] * distance * length / rate;
-    let (sin, cos) = (rate * length + thermal).sin_cos();
-    let coherence = (-jitter * jitter / 2.0).exp() * (cos + thermal * sin) / (1.0 + thermal * thermal);
+    let (sin, cos) = (rate * length).sin_cos();
+    let coherence = (-jitter * jitter / 2.0).exp() * (cos * blur.re - sin * blur.im);
     (rabi / rate).powi(2) * (1.0 - coherence) / 2.0
 }
 

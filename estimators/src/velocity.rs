@@ -35,7 +35,7 @@ impl DopplerModel {
         self.slope_in(&(*beam).into(), z)
     }
 
-    /// The same for one beam or a pair.
+    /// The Doppler shift for each unit of velocity at `z`, in one beam or a pair.
     pub fn slope_in(self, beam: &Light, z: f64) -> f64 {
         match self {
             Self::Gaussian => beam.doppler_slope(z),
@@ -164,7 +164,7 @@ pub fn velocity(curves: &Curves, beam: &Beam, model: DopplerModel) -> Option<Vel
     velocity_in(curves, &(*beam).into(), model)
 }
 
-/// The same for one beam or a pair, with the uncertainty that `light` states.
+/// The velocity in one beam or a pair, with the uncertainty that `light` states.
 pub fn velocity_in(curves: &Curves, light: &Light, model: DopplerModel) -> Option<Velocity> {
     let passage = Passage::new(curves)?;
     let path = passage.path_of(&passage.rabi, &passage.resonance, light, model);

@@ -243,7 +243,7 @@ impl Electronics {
         SampledFilter::exact(period, |command, state| self.rate_with_current(self.demand(command, &state), &state))
     }
 
-    /// The same while the op-amp is saturated. Its input is then the current, not the command.
+    /// The sampled filter while the op-amp is saturated. Its input is then the current, not the command.
     pub fn sampled_at_a_current(&self, period: f64) -> SampledFilter {
         SampledFilter::exact(period, |current, state| self.rate_with_current(current, &state))
     }

@@ -71,7 +71,7 @@ impl WellPlan {
         sample(&self.position, index)
     }
 
-    /// The same for the frequency.
+    /// The planned frequency at a fractional sample `index`.
     pub fn frequency_at(&self, index: f64) -> f64 {
         sample(&self.frequency, index)
     }

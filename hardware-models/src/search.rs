@@ -7,7 +7,7 @@ use argmin::solver::brent::{BrentOpt, BrentRoot};
 const MOST_STEPS: u64 = 200;
 /// The share of the interval to which a minimum is found. Rounding hides it below about the root of the last digit.
 const MINIMUM_TOLERANCE: f64 = 1e-6;
-/// The same for a root.
+/// The share of the interval to which a root is found.
 const ROOT_TOLERANCE: f64 = 1e-13;
 
 /// A function on an interval, whose argument is the share of the way across it.

@@ -16,3 +16,11 @@ pub fn random_stream(seed: u64, purpose: &str, index: u64) -> ChaCha8Rng {
     stream.set_stream(index);
     stream
 }
+
+/// The stream for a `purpose` that only chooses what to measure, or in which order.
+///
+/// It has no seed, since a real lab has none: the next settings follow from the counts so far and from nothing else.
+/// That is what lets a stored run resume and replay.
+pub fn planning_stream(purpose: &str, index: u64) -> ChaCha8Rng {
+    random_stream(0, purpose, index)
+}

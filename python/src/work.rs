@@ -54,7 +54,7 @@ pub fn with_a_caller<T: Send>(py: Python, work: impl FnOnce(Caller) -> T + Send)
     .map(|()| outcome.expect("the work has ended").unwrap_or_else(|panic| resume_unwind(panic)))
 }
 
-/// The same for work that calls no lab.
+/// Runs `work` that calls no lab, so that Ctrl-C can stop it.
 pub fn interruptibly<T: Send>(py: Python, work: impl FnOnce() -> T + Send) -> PyResult<T> {
     with_a_caller(py, |_| work())
 }

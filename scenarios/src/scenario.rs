@@ -45,12 +45,12 @@ impl Scenario {
         Self::read(name_or_path)?.checked()
     }
 
-    /// The same with `changes`, as in [`Scenario::with`]. They come before the checks, so they can mend the file.
+    /// Loads a scenario with `changes`, as in [`Scenario::with`]. They come before the checks, so they can mend the file.
     pub fn load_with(name_or_path: &str, changes: &[(impl AsRef<str>, impl AsRef<str>)]) -> Result<Self, InputError> {
         Self::read(name_or_path)?.with(changes)
     }
 
-    /// The same for [`Scenario::modes`], which needs only `[nominal]`: there may be no `kind`, and no well.
+    /// Loads a scenario for [`Scenario::modes`], which needs only `[nominal]`: there may be no `kind`, and no well.
     pub fn load_lab(name_or_path: &str, changes: &[(impl AsRef<str>, impl AsRef<str>)]) -> Result<Self, InputError> {
         Self { is_only_a_lab: true, ..Self::read(name_or_path)? }.with(changes)
     }
@@ -93,7 +93,7 @@ impl Scenario {
         Self::from_text(name, Path::new(""), text)?.checked()
     }
 
-    /// The same with `changes`, as in [`Scenario::load_with`].
+    /// Parses a scenario with `changes`, as in [`Scenario::load_with`].
     pub fn parse_with(
         name: &str,
         text: &str,
@@ -102,7 +102,7 @@ impl Scenario {
         Self::from_text(name, Path::new(""), text)?.with(changes)
     }
 
-    /// The same for [`Scenario::modes`], as in [`Scenario::load_lab`].
+    /// Parses a scenario for [`Scenario::modes`], as in [`Scenario::load_lab`].
     pub fn parse_lab(name: &str, text: &str) -> Result<Self, InputError> {
         Self { is_only_a_lab: true, ..Self::from_text(name, Path::new(""), text)? }.checked()
     }

@@ -87,7 +87,7 @@ pub fn protect(folder: &Path, force: bool) -> Result<(), InputError> {
     std::fs::create_dir_all(folder).map_err(|error| InputError::unwritable(folder, error))
 }
 
-/// The same for one file.
+/// Refuses to replace an existing file without `force`.
 pub fn protect_file(path: &Path, force: bool) -> Result<(), InputError> {
     if !force && RunFolder::owns(path) {
         let mend = "Choose another file, or replace it with `--force`";

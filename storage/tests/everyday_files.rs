@@ -80,7 +80,7 @@ fn signals_need_no_error_bars_and_may_be_pairs_or_corrected_probabilities() {
 }
 
 #[test]
-fn flags_supply_constants_and_undo_slips() {
+fn flags_supply_constants_and_undo_convention_errors() {
     let (table, _) = read_as("line.csv", "frequency_hz,basis,count0\n200.1e6,y,30\n199.9e6,x,10\n", |options| {
         options.constants = pairs(&[("time_ms", "0.009"), ("prep", "x+"), ("shots", "40")]);
         (options.carrier_mhz, options.detuning_factor) = (Some(200.0), Some(-2.0));

@@ -146,6 +146,29 @@ fn measured_lindbladians_agree_with_independent_fits() {
 
 #[test]
 #[ignore = "needs the reference data"]
+fn the_error_bar_of_a_large_poor_fit_covers_what_other_subsets_give() {
+    let (folder, packed) = (tempfile::tempdir().unwrap(), path("measured/transmon-decay-full.csv.gz"));
+    let file = folder.path().join("decay.csv");
+    std::fs::write(&file, std::process::Command::new("gzip").arg("-dc").arg(packed).output().unwrap().stdout).unwrap();
+    let fit = fit_lindblad(&read_measurements(&file, &ReadOptions::default()).unwrap().0, &Default::default());
+    assert_eq!(fit.assessment.verdict, Verdict::PoorFit);
+    let (t1, err) = (fit.derived.t1_us.unwrap(), fit.derived.t1_err_us.unwrap());
+    // Other runs and subsets give 20.8 to 22.4 µs, so half of that range is the scale of an honest error bar.
+    assert!((20.7..22.5).contains(&t1) && (0.4..1.6).contains(&err), "{t1} ± {err}");
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn a_chevron_of_stretched_pulses_gives_no_numbers() {
+    let tables = [table("measured/transmon-stretched-chevron")];
+    let (scan, flop) =
+        (fit_hamiltonian(&tables[0], &Default::default()), iontwin::fit_rabi(&tables, &Default::default()));
+    assert_eq!([scan.assessment.verdict, flop.assessment.verdict], [Verdict::PoorFit; 2]);
+    assert!(!scan.curves.observable.contains(&true) && flop.rabi_mhz.is_none());
+}
+
+#[test]
+#[ignore = "needs the reference data"]
 fn the_measured_chevron_and_line_agree_with_independent_fits() {
     let chevron = fit_hamiltonian(&table("measured/transmon-chevron"), &Default::default()).curves;
     check_near(

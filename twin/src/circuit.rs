@@ -62,7 +62,7 @@ impl Voltages {
         Self::between(apparatus, waveform, None)
     }
 
-    /// The same in a lab that holds `standing` voltages before and after it.
+    /// The circuit under a `waveform`, in a lab that holds `standing` voltages before and after it.
     pub fn between(apparatus: &Apparatus, waveform: &Waveform, standing: Option<&[f64]>) -> Result<Self, BackendError> {
         let period = waveform.sample_period();
         let nodes_each = ((period / NODE_SPACING - 1e-9).ceil() as usize).max(2);

@@ -1,7 +1,7 @@
 //! Random settings: to find the ion, to expose a wrong model, and for the planner to choose from.
 
 use iontwin_estimators::{Expectation, Tracker};
-use iontwin_lab::{Setting, random_stream};
+use iontwin_lab::{Setting, planning_stream};
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use std::f64::consts::TAU;
@@ -56,7 +56,7 @@ impl Drawer {
             Some(step) => (step, switching.lead),
             None => (10f64.powi(probe.log10().floor() as i32 - 3), 0.0),
         };
-        let stream = random_stream(0, "settings of a batch", batch);
+        let stream = planning_stream("settings of a batch", batch);
         let windows = (nominal.shortest_window(), LARGEST_AREA / nominal.peak_rabi());
         Self { stream, span: nominal.span(), probe, windows, tick, lead, rise: 0.0, shots }
     }

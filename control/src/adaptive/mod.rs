@@ -93,7 +93,7 @@ impl<'a> Surveyor<'a> {
         Self { lead: design.lead(), ..Self::new(&design.apparatus.beam, nominal, estimator, budget) }
     }
 
-    /// The same for a run that measures its zero on a resting ion. The modulator's slope then cancels from the velocity,
+    /// This surveyor, for a run that measures its zero on a resting ion. The modulator's slope then cancels from the velocity,
     /// so no shots are spent on it.
     pub(crate) fn with_a_measured_zero(self) -> Self {
         Self { nominal: self.nominal.net_of_the_slope(), ..self }

@@ -110,7 +110,7 @@ pub(super) struct Playback {
     pub electrodes: Vec<Vec<f64>>,
     /// For each planned well, the real one at each node.
     pub tracks: Vec<Vec<Well>>,
-    /// The same in three dimensions, if the trap is known in them.
+    /// The real wells in three dimensions, if the trap is known in them.
     pub sites: Vec<Vec<Site>>,
     /// All ions together, if the plans name any. Those of pairs have no track.
     pub flight: Option<Flight>,

@@ -191,7 +191,7 @@ impl Design {
         self.voltages_for(&if self.is_led { led(&self.apparatus, &request) } else { request })
     }
 
-    /// The same for another request.
+    /// The voltages that another `request` takes in this trap.
     pub(crate) fn voltages_for(&self, request: &Request) -> Result<Vec<Vec<f64>>, DesignError> {
         request.validate(&self.apparatus, &self.limits)?;
         Ok(solve(&self.apparatus, &self.limits, request)?.commands)

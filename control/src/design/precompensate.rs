@@ -38,7 +38,7 @@ struct Problem<'a> {
     electrode: Vec<Form>,
     /// For each channel and sample, the command.
     commands: Vec<Arc<[Form]>>,
-    /// And the first capacitor's voltage as it begins.
+    /// For each channel and sample, the first capacitor's voltage as the sample begins.
     capacitors: Vec<Arc<[Form]>>,
 }
 

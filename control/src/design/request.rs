@@ -147,7 +147,7 @@ impl Request {
         fault.map_or(Ok(()), |fault| Err(DesignError::Invalid(fault)))
     }
 
-    /// The same for what only a solver needs.
+    /// Checks what only a solver needs of the request.
     pub(super) fn validate_for_solving(&self, apparatus: &Apparatus, limits: &Limits) -> Result<(), DesignError> {
         let channels = apparatus.trap.channels();
         if self.entries(&apparatus.trap) > MOST_ENTRIES {

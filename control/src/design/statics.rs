@@ -39,7 +39,7 @@ impl<'a> Statics<'a> {
         self.minimum(samples, |_| 0.0, terms)
     }
 
-    /// The same for all samples, with the voltages around each smoothed over as many as `smoothing` gives for it.
+    /// The voltages of all samples, with the voltages around each smoothed over as many as `smoothing` gives for it.
     pub fn path(
         &self,
         smoothing: impl Fn(usize) -> f64,

@@ -239,7 +239,7 @@ impl IlcOutcome {
 pub struct IlcOutcome {
     /// Why it stopped.
     pub status: IlcStatus,
-    /// The same in words.
+    /// Why it stopped, in words.
     #[serde(skip)]
     pub reason: String,
     /// Whether the best waveform is known to be within the goal.

@@ -24,7 +24,7 @@ pub fn doppler_slip(design: &Design, fit: &Fit, offsets: &Offsets) -> Option<Str
     of_a_shift(design, shift, Some(seen.half_width))
 }
 
-/// The same for a mean Doppler `shift`, and the beam's `half_width` in time if that was measured.
+/// What is wrong with a mean Doppler `shift`, given the beam's `half_width` in time if that was measured.
 pub(super) fn of_a_shift(design: &Design, shift: f64, half_width: Option<f64>) -> Option<String> {
     let expected = Passage::expected(design)?;
     let ratio = shift / expected.resonance;

@@ -7,7 +7,7 @@
 mod witness;
 
 use iontwin_estimators::series::{mean, quantile};
-use iontwin_lab::random_stream;
+use iontwin_lab::planning_stream;
 use iontwin_lab::{
     Backend, BackendError, Limits, Measurements, Outcome, Progress, Row, Setting, Timing, Usage, Waveform,
 };
@@ -252,7 +252,7 @@ impl Backend for Watched<'_> {
         let limits = self.lab.limits()?;
         limits.check_settings(settings)?;
         let mut order: Vec<usize> = (0..settings.len()).collect();
-        order.shuffle(&mut random_stream(0, "order of a scan", self.scans));
+        order.shuffle(&mut planning_stream("order of a scan", self.scans));
         let mut waiting = VecDeque::from(order);
         self.scans += 1;
 

@@ -55,7 +55,7 @@ pub struct Geometry<T> {
     pub centre: T,
     /// The logarithm of the factor on the waist.
     pub waist: T,
-    /// The same for Ω, as a fit gives it: the mean over the shots, at the mean resonance.
+    /// The logarithm of the factor on Ω, as a fit gives it: the mean over the shots, at the mean resonance.
     pub rabi: T,
     /// The change of the pedestal's share.
     pub pedestal: T,

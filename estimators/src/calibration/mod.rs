@@ -80,7 +80,7 @@ pub struct ScanComparison {
     pub nominal_m_s: Vec<f64>,
     /// The RMS by which the calibrated model misses.
     pub calibrated_miss_m_s: f64,
-    /// The same for the nominal one.
+    /// The RMS by which the nominal model misses.
     pub nominal_miss_m_s: f64,
 }
 

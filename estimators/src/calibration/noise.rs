@@ -31,7 +31,7 @@ pub struct Noise {
     pub mean_resonance: f64,
     /// How far ln Ω walks in one second.
     pub rabi_walk: Option<Estimate>,
-    /// The same for the laser's frequency.
+    /// How far the laser's frequency walks in one second.
     pub frequency_walk: Option<Estimate>,
     /// The zero of detuning, at the last scan that had it measured.
     pub zero: Option<Estimate>,

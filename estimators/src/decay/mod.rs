@@ -3,8 +3,9 @@
 mod model;
 mod models;
 
+use crate::nuisance::drift_size;
 use crate::series::{extent, mean};
-use crate::traces::{Candidate, Estimate, Outcome, Predictor, Traces, drift_size, settle};
+use crate::traces::{Candidate, Estimate, Outcome, Predictor, Traces, settle};
 use crate::{Assessment, Damping, Nuisances, SetAside};
 use iontwin_lab::{Measurements, Setting};
 use model::{DEPHASING, DRIFT, Envelope, FREQUENCY, Fringes, Idle, RELAXATION};

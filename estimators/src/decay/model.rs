@@ -7,7 +7,8 @@
 //! k is 1 for fast noise, and 2 for noise that is constant within a shot. A drift adds to ω.
 
 use crate::least_squares::Parameter;
-use crate::traces::{Point, Shape, drift_at, drift_modes, held, size};
+use crate::nuisance::{drift_at, drift_modes};
+use crate::traces::{Point, Shape, held, size};
 
 /// The parameters: Γ₁, z∞, Γ₂, ω, φ and the drift.
 pub(super) const RELAXATION: usize = 0;

@@ -4,12 +4,13 @@ use super::Diagnosis;
 use super::conventions::{ConventionError, are_plainly_swapped, find_a_convention_error};
 use super::noise::with_sound_noise;
 use super::words::the_right_command;
+use crate::budget::Budget;
 use crate::layout::{Layout, rows};
 use crate::series::distinct;
 use crate::{Assessment, Verdict, decay, hamiltonian, lindblad, pulse, rabi};
 use crate::{DecayFit, DecayOptions, HamiltonianFit, HamiltonianOptions, LindbladFit, LindbladOptions};
 use crate::{PulseFit, PulseOptions, RabiFit, RabiOptions};
-use iontwin_lab::Measurements;
+use iontwin_lab::{Measurements, Setting};
 
 /// A short flop must beat a plain decay by this much χ².
 const CLEARLY_A_FLOP: f64 = 12.0;
@@ -29,16 +30,18 @@ pub fn fit_hamiltonian(measurements: &Measurements, options: &HamiltonianOptions
     let tables = std::slice::from_ref(measurements);
     let mut fit = with_sound_noise(tables, |tables| hamiltonian::fit_from(&tables[0], options, None));
     if !fit.curves.observable.contains(&true) && !fit.assessment.is_ok() {
-        let sample = [with_fewer_detunings(measurements)];
+        let sample = with_fewer_detunings(tables);
         let suspects = [
             &[ConventionError::SwappedOutcomes][..],
             &ConventionError::FLIPPED_BASES,
             &ConventionError::DETUNING_FACTORS,
         ]
         .concat();
-        let refit = |tables: &[Measurements]| hamiltonian::first_look(&tables[0], options).unwrap_or_default();
+        let budget = || Budget::for_a_test(1 + suspects.len(), measurements.rows().len());
+        let look = |table: &Measurements| hamiltonian::first_look(table, options, budget());
+        let refit = |tables: &[Measurements]| look(&tables[0]).unwrap_or_default();
         // The nuisances can bend far enough to hide such an error from χ², so a cure must remove the plain model's misfit.
-        let mut plain = hamiltonian::first_look(&sample[0], options).unwrap_or_else(|| fit.assessment.clone());
+        let mut plain = look(&sample[0]).unwrap_or_else(|| fit.assessment.clone());
         if blame_a_convention(&mut plain, &sample, &suspects, refit) {
             fit.assessment = plain;
             fit.curves.is_void = true;
@@ -49,15 +52,19 @@ pub fn fit_hamiltonian(measurements: &Measurements, options: &HamiltonianOptions
     fit
 }
 
-/// As few of a grid's detunings as show whether a convention error is cured. Each costs a search of its own.
-fn with_fewer_detunings(measurements: &Measurements) -> Measurements {
+/// As few of a table's series as show whether a convention error is cured. The rows of a series share their `key`.
+fn thinned(measurements: &Measurements, key: fn(&Setting) -> f64) -> Measurements {
     const ENOUGH_ROWS: usize = 1500;
-    const ENOUGH_DETUNINGS: usize = 20;
+    const ENOUGH_SERIES: usize = 20;
     let rows = measurements.rows();
-    let detunings = distinct(rows.iter().map(|row| row.setting.detuning));
-    let stride = (rows.len() / ENOUGH_ROWS).min(detunings.len() / ENOUGH_DETUNINGS).max(1);
-    let rank = |row: usize| detunings.partition_point(|&detuning| detuning < rows[row].setting.detuning);
+    let keys = distinct(rows.iter().map(|row| key(&row.setting)));
+    let stride = (rows.len() / ENOUGH_ROWS).min(keys.len() / ENOUGH_SERIES).max(1);
+    let rank = |row: usize| keys.partition_point(|&known| known < key(&rows[row].setting));
     measurements.select(&(0..rows.len()).filter(|&row| rank(row) % stride == 0).collect::<Vec<_>>())
+}
+
+fn with_fewer_detunings(tables: &[Measurements]) -> Vec<Measurements> {
+    tables.iter().map(|table| thinned(table, |setting| setting.detuning)).collect()
 }
 
 /// Fits one lineshape to each group of rows that share their switch-on and switch-off times.
@@ -66,7 +73,9 @@ fn with_fewer_detunings(measurements: &Measurements) -> Measurements {
 pub fn fit_pulse(measurements: &Measurements, options: &PulseOptions) -> PulseFit {
     let tables = std::slice::from_ref(measurements);
     let mut fit = with_sound_noise(tables, |tables| pulse::fit(&tables[0], options, true));
-    let refit = |tables: &[Measurements]| pulse::fit(&tables[0], options, false).assessment;
+    let refit = |tables: &[Measurements]| {
+        pulse::fit(&thinned(&tables[0], |setting| setting.start + setting.time), options, false).assessment
+    };
     if blame_a_convention(&mut fit.assessment, tables, &[ConventionError::SwappedOutcomes], refit) {
         fit.curves.observable.fill(false);
     }
@@ -83,11 +92,14 @@ pub fn fit_lindblad(measurements: &Measurements, options: &LindbladOptions) -> L
     let mut fit = with_sound_noise(tables, |tables| lindblad::fit_as_given(&tables[0], options));
     let suspects =
         [&[ConventionError::SwappedOutcomes, ConventionError::Carrier][..], &ConventionError::FLIPPED_BASES].concat();
-    let refit = |tables: &[Measurements]| lindblad::fit_as_given(&tables[0], options).assessment;
+    let refit = |tables: &[Measurements]| {
+        let budget = Budget::for_a_test(suspects.len(), measurements.rows().len());
+        lindblad::first_look(&tables[0], options, budget).unwrap_or_default()
+    };
     if !lindblad::is_a_stray_scan(measurements) && blame_a_convention(&mut fit.assessment, tables, &suspects, refit) {
         lindblad::keep_nothing(&mut fit);
     } else if fit.assessment.verdict == Verdict::PoorFit {
-        fit = lindblad::without_spoiled_rows(measurements, options, &fit).unwrap_or(fit);
+        fit = lindblad::without_outliers(measurements, options, &fit).unwrap_or(fit);
     }
     name_the_right_fit(&mut fit.assessment, tables, &[Layout::Tomography]);
     fit
@@ -101,7 +113,10 @@ pub fn fit_rabi(tables: &[Measurements], options: &RabiOptions) -> RabiFit {
     // On a pool thread, handing out each step's parts costs almost nothing.
     rayon::scope(|_| {
         let mut fit = with_sound_noise(tables, |tables| flop_unless_it_only_decays(tables, options));
-        let refit = |tables: &[Measurements]| rabi::plain_verdict(tables, options).unwrap_or_default();
+        let refit = |tables: &[Measurements]| {
+            let budget = Budget::for_a_test(ConventionError::DETUNING_FACTORS.len(), rows(tables).count());
+            rabi::plain_verdict(&with_fewer_detunings(tables), options, budget).unwrap_or_default()
+        };
         if blame_a_convention(&mut fit.assessment, tables, &ConventionError::DETUNING_FACTORS, refit) {
             fit = RabiFit { assessment: fit.assessment, fitted: fit.fitted, ..RabiFit::default() };
         }
@@ -132,7 +147,7 @@ fn flop_unless_it_only_decays(tables: &[Measurements], options: &RabiOptions) ->
 pub fn fit_decay(tables: &[Measurements], options: &DecayOptions) -> DecayFit {
     rayon::scope(|_| {
         let mut fit = with_sound_noise(tables, |tables| decay::fit_as_given(tables, options));
-        let refit = |tables: &[Measurements]| decay::fit_as_given(tables, options).assessment;
+        let refit = |tables: &[Measurements]| decay::fit_as_given(&with_fewer_detunings(tables), options).assessment;
         let suspects = [&ConventionError::FLIPPED_BASES[..], &ConventionError::DETUNING_FACTORS].concat();
         if let Some(frequency_mhz) = frequency_of_a_flop(&fit, tables) {
             fit.assessment.diagnose(Diagnosis::IsAFlop { frequency_mhz });
@@ -151,7 +166,7 @@ pub fn fit_decay(tables: &[Measurements], options: &DecayOptions) -> DecayFit {
 /// The frequency at which the rows oscillate along z, if that is why a `decay` does not explain them.
 fn frequency_of_a_flop(decay: &DecayFit, tables: &[Measurements]) -> Option<f64> {
     (!decay.assessment.is_ok() || !decay.set_aside.is_empty()).then_some(())?;
-    let flop = flop_unless_it_only_decays(tables, &RabiOptions::default());
+    let flop = flop_unless_it_only_decays(&with_fewer_detunings(tables), &RabiOptions::default());
     let is_better = flop.assessment.chi2_reduced - 1.0 < LEFT_BY_A_FLOP * (decay.assessment.chi2_reduced - 1.0)
         || flop.assessment.is_ok() && flop.set_aside.is_empty();
     flop.rabi_mhz.filter(|_| is_better)

@@ -1,8 +1,8 @@
 //! Error bars by resampling, leaving out refits that end in a much worse optimum, as de Clercq et al. do.
 
 use super::engine::Engine;
+use super::posterior::EVERYTHING;
 use super::posterior::{Effort, Fit};
-use super::refine::EVERYTHING;
 use super::{HamiltonianOptions, Resampling};
 use crate::goodness::Datum;
 use crate::series::quantile;

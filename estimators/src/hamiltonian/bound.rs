@@ -5,7 +5,7 @@
 
 use super::engine::Engine;
 use super::model::{EXTRAS, Model, RABI, RESONANCE};
-use super::refine::EVERYTHING;
+use super::posterior::EVERYTHING;
 use super::scan::Scan;
 use super::spline::Spline;
 use super::summary::with_bands;

@@ -16,7 +16,7 @@ const GAPS_AROUND: usize = 4;
 
 /// A jump is looked for over these many resolution lengths on each side.
 const JUMP_WIDTHS: [f64; 3] = [1.0, 1.7, 3.0];
-/// But over no more than this share of the scan.
+/// A jump is looked for over no more than this share of the scan.
 const WIDEST_JUMP: f64 = 0.07;
 /// It is a change of this many error bars, beyond the slope that the curve has on either side.
 const JUMP_SIGMAS: f64 = 5.0;

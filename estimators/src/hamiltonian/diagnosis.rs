@@ -3,8 +3,8 @@
 
 use super::engine::Engine;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
-use super::posterior::Fit;
-use super::refine::{EVERYTHING, peak_rabi};
+use super::posterior::{EVERYTHING, Fit};
+use super::refine::peak_rabi;
 use super::scan::Scan;
 use crate::Assessment;
 use crate::goodness::{Datum, FALSE_ALARMS, Goodness};

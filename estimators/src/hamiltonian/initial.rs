@@ -208,7 +208,7 @@ impl InitialEstimates {
         })
     }
 
-    /// The same for a `sample` of a grid's detunings. `None` too if they are too far apart for the line.
+    /// The estimates from a `sample` of a grid's detunings. `None` too if they are too far apart for the line.
     pub fn if_resolved(sample: &Scan) -> Option<Self> {
         let detunings = distinct(sample.points.iter().map(|point| point.setting.detuning));
         Self::new(sample).filter(|initial| {

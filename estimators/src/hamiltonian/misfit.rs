@@ -2,7 +2,7 @@
 
 use crate::goodness::Datum;
 
-/// A miss of four error bars. Where spoiled rows are expected, none counts for more than this.
+/// A miss of four error bars. Where outliers are expected, none counts for more than this.
 pub(super) const WORST_MISS: f64 = 16.0;
 
 /// What a model is forgiven.

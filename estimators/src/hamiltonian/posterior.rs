@@ -13,6 +13,8 @@ use crate::prior::{Prior, Room, bounded_step, marginal};
 use nalgebra::{Cholesky, DMatrix, DVector, Dyn};
 use std::ops::Range;
 
+/// The horizon that takes in every row.
+pub(super) const EVERYTHING: f64 = f64::INFINITY;
 /// A readout error is believed to be below about the first of these, and beyond the second there is no contrast left.
 const USUAL_READOUT_ERROR: f64 = 0.2;
 const LARGEST_READOUT_ERROR: f64 = 0.4;
@@ -28,7 +30,7 @@ pub(super) fn priors_of(scan: &Scan, readout: Option<[f64; 2]>, floor: f64) -> [
     priors_for(scan.span, scan.signal.is_some(), readout, floor)
 }
 
-/// The same for any scan over `span`.
+/// The priors of the extras for any scan over `span`.
 pub(super) fn priors_for(
     span: (f64, f64),
     is_analogue: bool,
@@ -53,6 +55,7 @@ pub(super) struct Effort {
 }
 
 impl Effort {
+    pub const NONE: Self = Self { tolerance: f64::INFINITY, passes: 0 };
     /// Within one step of the peak, which [`Fit::leap`] can take.
     pub const STRIDING: Self = Self { tolerance: 25.0, passes: 12 };
     pub const LOOSE: Self = Self { tolerance: 3.0, passes: 12 };
@@ -78,12 +81,12 @@ pub(super) struct Fit {
 }
 
 impl Posterior {
-    /// The same with nuisances, of which only the spread of Ω is free at first. The slope is about `reference`.
+    /// Adds the nuisances, of which only the spread of Ω is free at first. The slope is about `reference`.
     pub fn with_nuisances(&self, scan: &Scan, scales: Scales, reference: f64) -> Self {
         self.with_layout(Layout { planned: self.model.planned().copied(), ..Layout::new(reference) }, scan, scales)
     }
 
-    /// The same for a given `layout`.
+    /// Adds the nuisances of a given `layout`.
     pub fn with_layout(&self, layout: Layout, scan: &Scan, scales: Scales) -> Self {
         let mut prior = NuisancePrior::new(&layout, scales, &scan.moments());
         let mut values = prior.first_values(&layout);
@@ -144,7 +147,7 @@ impl Posterior {
         self.model.values = values;
     }
 
-    /// Climbs to the nearest peak of the rows up to `horizon`. `None` if the model cannot even be evaluated.
+    /// Finds the nearest peak of the rows up to `horizon`. `None` if the model cannot even be evaluated.
     pub fn optimise(self, engine: &mut Engine, horizon: f64, effort: Effort) -> Option<Fit> {
         engine.prepare(&self.model, horizon)?;
         let normal = engine.normal(&self.model, horizon)?;
@@ -153,7 +156,7 @@ impl Posterior {
 }
 
 impl Fit {
-    /// Climbs on. The normal equations must be current, but the priors may have changed.
+    /// Optimises further. The normal equations must be current, but the priors may have changed.
     pub fn optimise(mut self, engine: &Engine, horizon: f64, effort: Effort) -> Self {
         let mut prior = self.posterior.prior();
         let mut damping = 0.0;
@@ -227,7 +230,7 @@ impl Fit {
         let of_extras: f64 = extras.map(|(_, prior)| prior.precision().ln()).sum();
         let of_nuisances = self.posterior.nuisances.as_ref().map_or(0.0, NuisancePrior::ln_determinant);
         let of_terms: f64 = self.posterior.smoothness.iter().map(|smoothness| smoothness.ln_determinant).sum();
-        Some(0.5 * (of_terms + of_nuisances + of_extras - self.factor()?.ln_determinant()) - self.cost())
+        Some(crate::evidence::ln_evidence(self.cost(), of_terms + of_nuisances + of_extras, &self.factor()?))
     }
 
     /// For each parameter, the share of it that the data decide. They add up to the effective number of parameters.

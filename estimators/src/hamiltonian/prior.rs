@@ -3,7 +3,8 @@
 //! The prior plays the part of a penalty, extrapolates past the horizon, and puts the smoothing's bias into the bands.
 
 use super::spline::Spline;
-use nalgebra::{DMatrix, DVector, SymmetricTridiagonal};
+use crate::evidence::{ladder, ln_evidences};
+use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
 /// Keeps smooth covariances invertible.
@@ -133,9 +134,6 @@ impl Smoothness {
         let design = eigen.eigenvectors * DMatrix::from_diagonal(&roots);
         let transposed = design.transpose();
 
-        let ladder = |low: f64, high: f64, count: usize| {
-            (0..count).map(move |rung| low * (high / low).powf(rung as f64 / (count - 1) as f64))
-        };
         // Variations below the first rung could not be seen, so they get no weight of their own.
         let variances: Vec<f64> = ladder(1.0 / strongest, (HIGHEST_AMPLITUDE * scale).powi(2), AMPLITUDES).collect();
         let kernels = [Kernel::Rough, Kernel::Medium, Kernel::Smooth, Kernel::Gaussian];
@@ -157,43 +155,5 @@ impl Smoothness {
             covariance += correlation * odds.zip(&variances).map(|(odds, variance)| odds * variance).sum::<f64>();
         }
         Self::new(covariance / total, mean, spread)
-    }
-}
-
-/// ln N(`seen`; 0, I + v·`covariance`), less a constant, for each of the `variances` v.
-fn ln_evidences(covariance: DMatrix<f64>, seen: &DVector<f64>, variances: &[f64]) -> Vec<f64> {
-    // With `seen` as a border, tridiagonalising turns it onto the first axis. Each variance then takes linear time.
-    let mut bordered = covariance.insert_row(0, 0.0).insert_column(0, 0.0);
-    bordered.view_mut((1, 0), (seen.len(), 1)).copy_from(seen);
-    let tridiagonal = SymmetricTridiagonal::new(bordered);
-    let (diagonal, beside) = (tridiagonal.diagonal(), tridiagonal.off_diagonal());
-    let evidence = |&variance: &f64| {
-        let (mut pivot, mut product, mut ln_determinant) = (f64::INFINITY, 1.0, 0.0);
-        for row in (1..=seen.len()).rev() {
-            let coupling = beside.get(row).map_or(0.0, |beside| beside * variance);
-            // No pivot of I + v·C is below 1, but for rounding.
-            pivot = (1.0 + variance * diagonal[row] - coupling * coupling / pivot).max(1.0);
-            product *= pivot;
-            if product > 1e200 || row == 1 {
-                ln_determinant += std::mem::replace(&mut product, 1.0).ln();
-            }
-        }
-        -0.5 * (beside[0].powi(2) / pivot + ln_determinant)
-    };
-    variances.iter().map(evidence).collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_fast_evidence_matches_the_gaussian_density() {
-        let covariance = Kernel::Medium.matrix(&Spline::new((0.0, 9.0), (0.0, 9.0), 9), 2.0);
-        let seen = DVector::from_fn(12, |i, _| (i as f64).sin() * 3.0);
-        for (fast, variance) in ln_evidences(covariance.clone(), &seen, &[0.1, 50.0]).into_iter().zip([0.1, 50.0]) {
-            let factor = (DMatrix::identity(12, 12) + &covariance * variance).cholesky().unwrap();
-            assert!((fast + 0.5 * (seen.dot(&factor.solve(&seen)) + factor.ln_determinant())).abs() < 1e-9);
-        }
     }
 }

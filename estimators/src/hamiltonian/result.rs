@@ -94,7 +94,7 @@ pub struct HamiltonianFit {
     /// The simple shape of Ω, if the evidence favours one for both curves. The bands still allow for any smooth curve.
     #[serde(default)]
     pub rabi_shape: Option<Shape>,
-    /// The same for the resonance.
+    /// The simple shape that the resonance was given, if the evidence favoured one.
     #[serde(default)]
     pub resonance_shape: Option<Shape>,
     /// The σy term, if there is one.
@@ -118,7 +118,7 @@ pub struct HamiltonianFit {
     /// `fisher`, `non-parametric-bootstrap` or `parametric-bootstrap`.
     #[serde(default)]
     pub error_method: String,
-    /// The steps, fall-backs and checks of the search, in order.
+    /// The starts and the steps of the search, in order.
     #[serde(default)]
     pub path: Vec<String>,
     /// The model's value for each row of the table.

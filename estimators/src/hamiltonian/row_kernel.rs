@@ -30,7 +30,7 @@ pub(super) struct Pass<'a> {
     pub windows: &'a Windows,
     /// For each class, the field over each whole step.
     pub sweeps: Vec<Vec<Sweep>>,
-    /// The same for each amplitude of the ripple, if there is one.
+    /// For each class and step, what each amplitude of the ripple adds, if there is one.
     pub ripple_shares: Vec<Vec<RippleShares>>,
     pub spreads: Spreads,
     pub horizon: f64,
@@ -95,7 +95,7 @@ pub(super) struct Follower<'a, S: Simd> {
     nodes: Vec<Node>,
     /// For each spline weight, the derivative of each lane's projection.
     by_weight: Vec<Lanes>,
-    /// The same for each amplitude of the ripple.
+    /// For each amplitude of the ripple, the derivative of each lane's projection.
     by_ripple: [Lanes; MOST_AMPLITUDES],
     /// One row's parameters, in order, and the derivatives of its expected value by them.
     indices: Vec<usize>,
@@ -361,7 +361,7 @@ impl<'a, S: Simd> Follower<'a, S> {
         }
     }
 
-    /// The same for the amplitudes of the ripple.
+    /// Adds the derivatives by the amplitudes of the ripple.
     #[inline(always)]
     fn spread_over_the_ripple(&mut self, bundle: &Bundle, rows: &Rows) {
         let Some((ripple, amplitudes)) = self.pass.model.ripple() else { return };

@@ -3,7 +3,7 @@
 use super::block::{Block, LANES};
 use crate::goodness::Datum;
 pub(super) use crate::layout::is_transverse;
-use crate::nuisance::{Spoiled, Table, moments};
+use crate::nuisance::{Outliers, Table, moments};
 use crate::series::{distinct, extent, mean, quantile};
 use iontwin_lab::{Measurements, Row, Setting};
 use rayon::prelude::*;
@@ -37,7 +37,7 @@ pub(super) struct Point {
 
 /// Below this many rows on each track, following every row on its own is quicker.
 const FEWEST_ROWS_PER_TRACK: usize = 3;
-/// A scan is not fitted without its spoiled rows if that leaves fewer than this.
+/// A scan is not fitted without its outliers if that leaves fewer than this.
 const FEWEST_KEPT_ROWS: usize = 12;
 
 /// A scan is one of switch-on times if it has this many of them for each switch-off time.
@@ -184,12 +184,12 @@ impl Scan {
         scan
     }
 
-    /// The scan without its `spoiled` points, on the same span and scales. `None` if too little is left.
-    pub fn without(&self, spoiled: &Spoiled) -> Option<Cow<'_, Self>> {
-        if spoiled.iter().all(Option::is_none) {
+    /// The scan without its `outliers`, on the same span and scales. `None` if too little is left.
+    pub fn without(&self, outliers: &Outliers) -> Option<Cow<'_, Self>> {
+        if outliers.iter().all(Option::is_none) {
             return Some(Cow::Borrowed(self));
         }
-        self.keeping(|index| spoiled[index].is_none()).map(Cow::Owned)
+        self.keeping(|index| outliers[index].is_none()).map(Cow::Owned)
     }
 
     /// The Bloch vector that a `point` prepares, and the one that it measures along.
@@ -242,7 +242,7 @@ impl Scan {
         Some(scan)
     }
 
-    /// The points as the search for spoiled rows needs them. Call it before [`Self::fill`].
+    /// The points as the search for outliers needs them. Call it before [`Self::fill`].
     pub fn table(&self) -> Table {
         let ranks = || self.points.iter().map(|point| point.row as usize).collect::<Vec<_>>();
         let (moments, ranks) = rayon::join(|| self.moments(), ranks);

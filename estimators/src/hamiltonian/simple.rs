@@ -6,9 +6,10 @@
 use super::Shape;
 use super::attempt::Attempt;
 use super::model::{RABI, RESONANCE};
+use super::posterior::EVERYTHING;
 use super::posterior::{Effort, Fit};
 use super::prior::Smoothness;
-use super::refine::{EVERYTHING, mean_resonance, peak_rabi};
+use super::refine::{mean_resonance, peak_rabi};
 use super::summary::{curves_of, spread};
 use crate::IN_THE_BEAM;
 use crate::series::{extent, linspace, mean};
@@ -32,7 +33,8 @@ pub(super) struct Simple {
 
 /// Whether the drive is on throughout, and Ω near a straight line, given the `modes` of its uncertainty.
 fn is_nearly_straight(attempt: &Attempt, modes: &DMatrix<f64>) -> bool {
-    let (model, times) = (attempt.fit.model(), linspace(attempt.scan.times[0], attempt.scan.span.1, COMPARED_POINTS));
+    let (model, times) =
+        (attempt.fit.model(), linspace(attempt.frame.scan.times[0], attempt.frame.scan.span.1, COMPARED_POINTS));
     let errors = spread(&curves_of(model, RABI, modes, &times));
     let values: Vec<f64> = times.iter().map(|&time| model.curve(RABI, time)).collect();
     let (middle, level) = (mean(times.iter().copied()), mean(values.iter().copied()));
@@ -51,16 +53,19 @@ pub(super) fn simplest(
 ) -> Option<Simple> {
     let (splines, model) = (&attempt.fit, attempt.fit.model());
     (model.splines.len() == 2 && is_nearly_straight(attempt, &(modes * widening))).then_some(())?;
-    let scales = [peak_rabi(model), attempt.initial.linewidth(peak_rabi(model))];
-    let means = [0.0, mean_resonance(model, &attempt.initial)];
+    let scales = [peak_rabi(model), attempt.frame.initial.linewidth(peak_rabi(model))];
+    let means = [0.0, mean_resonance(model, &attempt.frame.initial)];
     let fit_with = |shapes: [Shape; 2]| {
         let mut posterior = splines.posterior.clone();
         for term in [RABI, RESONANCE] {
             let change = if shapes[term] == Shape::Linear { USUAL_CHANGE * scales[term] } else { 0.0 };
             posterior.smoothness[term] = Smoothness::straight(&model.splines[term], means[term], scales[term], change)?;
         }
-        let fit =
-            Fit { posterior, normal: splines.normal.clone() }.optimise(&attempt.engine(), EVERYTHING, Effort::FAIR);
+        let fit = Fit { posterior, normal: splines.normal.clone() }.optimise(
+            &attempt.frame.engine(),
+            EVERYTHING,
+            Effort::FAIR,
+        );
         Some((fit.ln_evidence()?, fit, shapes))
     };
     let both = [Shape::Constant, Shape::Linear];

@@ -36,7 +36,8 @@ const DRIVEN_SHARE: f64 = 0.03;
 const FAINTLY_DRIVEN_SIGMAS: f64 = 5.5;
 /// Somewhere in each observable stretch it must be this many. In the empty wings, noise alone reaches three.
 const STRETCH_SIGMAS: f64 = 5.0;
-/// Or this many, if it is all faint. Far out in a wing, a weak drive fits as well at another resonance.
+/// A stretch that is faint throughout needs Ω to be this many error bars. Far out in a wing, a weak drive fits as well
+/// at another resonance.
 const FAINT_STRETCH_SIGMAS: f64 = 25.0;
 /// The resonance is observable where its error is below this share of the linewidth. The fit is still linear there.
 const OBSERVABLE_ERROR: f64 = 0.15;
@@ -44,7 +45,7 @@ const OBSERVABLE_ERROR: f64 = 0.15;
 const BEYOND_THE_EDGE: f64 = 0.02;
 /// A scan is of no use if it is outside for more than this share of ∫Ω²dt.
 const MOST_POWER_OUTSIDE: f64 = 0.4;
-/// Or if it is observable for less than this share of the bright time.
+/// A scan is of no use if its resonance is observable for less than this share of the bright time.
 const LEAST_OBSERVABLE: f64 = 0.5;
 /// An ion is taken to be at rest if Ω stays above this share of its peak.
 const AT_REST: f64 = 0.4;

@@ -77,11 +77,6 @@ impl Windows {
         groups.flat_map(|group| group.chunks(LANES)).map(bundle).collect()
     }
 
-    /// The steps of one pass.
-    pub fn work(&self) -> usize {
-        self.bundles.iter().map(|bundle| bundle.steps.len() + 2).sum()
-    }
-
     /// A row's own two steps, before and after its `whole` ones. If no edge lies in its window, the first is all of it.
     #[inline(always)]
     pub fn own_steps(&self, class: usize, whole: &Range<u32>, start: f64, stop: f64, splines: &[Spline]) -> [Step; 2] {

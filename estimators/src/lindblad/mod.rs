@@ -13,6 +13,7 @@ mod search;
 pub(crate) use partial::keep_nothing;
 pub use result::{Derived, JumpEstimate, LindbladCost, LindbladFit, LindbladOptions};
 
+use crate::budget::Budget;
 use crate::goodness::{Datum, FALSE_ALARMS, Goodness};
 use crate::layout::Layout;
 use crate::nuisance::{Table, moments, name_rows, warnings};
@@ -26,7 +27,7 @@ use nalgebra::{Matrix3, Vector3};
 use problem::{Loss, PARAMETERS, Parameters, Problem, Square, generator_of, parameters_of};
 use propagator::ENTRIES;
 use rayon::prelude::*;
-use search::{Breadth, Found, plainest, polish, search, with_prep_error};
+use search::{Breadth, plainest, polish, search, with_prep_error};
 use std::f64::consts::{PI, TAU};
 
 /// Rotations above this share of the Nyquist frequency are flagged.
@@ -44,7 +45,7 @@ const NEAR_AN_AXIS: f64 = 0.1;
 /// An entry says nothing once its error would change the state by this much before the first time.
 const UNRESOLVED: f64 = 0.5;
 
-/// Whether the rows are a scan for another fit. Each detuning costs as much as a whole tomography, so no fall-back is tried.
+/// Whether the rows are a scan for another fit. Each detuning costs as much as a whole tomography, so the search stays quick.
 pub(crate) fn is_a_stray_scan(measurements: &Measurements) -> bool {
     let rows = measurements.rows();
     rows.iter().all(|row| row.setting.prep == rows[0].setting.prep)
@@ -52,12 +53,12 @@ pub(crate) fn is_a_stray_scan(measurements: &Measurements) -> bool {
 }
 
 /// The fit without dark rows and strays, if those are all that is wrong with the `first`.
-pub(crate) fn without_spoiled_rows(
+pub(crate) fn without_outliers(
     measurements: &Measurements,
     options: &LindbladOptions,
     first: &LindbladFit,
 ) -> Option<LindbladFit> {
-    /// Spoiled rows bend the first fit, so they are judged again by a fit without them, up to this many times.
+    /// Outliers bend the first fit, so they are judged again by a fit without them, up to this many times.
     const MOST_JUDGEMENTS: usize = 3;
     let (rows, [plus, minus]) = (measurements.rows(), first.derived.signal_levels);
     let (offset, scale) = if measurements.is_analogue() { (minus, plus - minus) } else { (0.0, 1.0) };
@@ -69,13 +70,13 @@ pub(crate) fn without_spoiled_rows(
     let mut fit = first.clone();
     for _ in 0..MOST_JUDGEMENTS {
         let expected: Vec<f64> = fit.fitted.iter().map(|value| (value - offset) / scale).collect();
-        let spoiled = table.judge_unaided(&expected, fit.derived.signal_levels.map(|level| (level - offset) / scale));
-        let kept: Vec<usize> = all.iter().copied().filter(|&row| spoiled[row].is_none()).collect();
+        let outliers = table.judge_unaided(&expected, fit.derived.signal_levels.map(|level| (level - offset) / scale));
+        let kept: Vec<usize> = all.iter().copied().filter(|&row| outliers[row].is_none()).collect();
         (kept.len() < rows.len() && 2 * kept.len() > rows.len()).then_some(())?;
         fit = fit_as_given(&measurements.select(&kept), options);
         fit.fitted = rows.iter().map(|row| fit.expected(&row.setting)).collect();
         if fit.assessment.is_ok() {
-            fit.set_aside = name_rows(&spoiled, measurements);
+            fit.set_aside = name_rows(&outliers, measurements);
             fit.assessment.warnings.extend(warnings(&fit.set_aside, &Default::default()));
             return Some(fit);
         }
@@ -83,35 +84,65 @@ pub(crate) fn without_spoiled_rows(
     None
 }
 
-pub(crate) fn fit_as_given(measurements: &Measurements, options: &LindbladOptions) -> LindbladFit {
+/// The likeliest generator, and what is thought of it.
+struct Best {
+    /// The rows, with the preparation error that the generator needs.
+    problem: Problem,
+    prep_error: f64,
+    x: Parameters,
+    assessment: Assessment,
+}
+
+impl Best {
+    /// A quick search, and a thorough one too if that leaves a doubt and `may_search_widely`.
+    fn of(mut problem: Problem, may_search_widely: bool) -> Option<Self> {
+        let mut found = search(&problem, Breadth::QUICK);
+        let mut prep_error = 0.0;
+        if let Some(better) = found.and_then(|found| with_prep_error(&problem, found)) {
+            prep_error = better.prep_error;
+            problem = better.problem;
+            found = Some(better.found);
+        }
+        let mut assessment = found.map(|found| assess(&problem, &found.x));
+        let is_near_nyquist =
+            |x: &Parameters| generator_of(x).hamiltonian().norm() * problem.sampling_step() > NEAR_NYQUIST * PI;
+        let is_doubtful = assessment.as_ref().is_none_or(|assessment| assessment.p_value < SUSPICIOUS)
+            || found.is_some_and(|found| is_near_nyquist(&found.x));
+        if is_doubtful && may_search_widely {
+            problem.budget.renew();
+            found = plainest(found.into_iter().chain(search(&problem, Breadth::THOROUGH)));
+            assessment = found.map(|found| assess(&problem, &found.x));
+        }
+        Some(Self { x: found?.x, assessment: assessment?, problem, prep_error })
+    }
+}
+
+/// `None` if no row has an evolution time.
+fn problem_of(measurements: &Measurements, options: &LindbladOptions) -> Option<Problem> {
     let mut problem = Problem::new(measurements, options.readout_error);
+    (!problem.times.is_empty()).then_some(())?;
+    problem.speed_limit = options.nyquist_penalty.then(|| PI / problem.sampling_step());
+    Some(problem)
+}
+
+/// The verdict on as few of the rows as show whether a generator explains them.
+pub(crate) fn first_look(measurements: &Measurements, options: &LindbladOptions, budget: Budget) -> Option<Assessment> {
+    let mut problem = problem_of(measurements, options)?;
+    problem.budget = budget;
+    Some(Best::of(problem.sample().unwrap_or(problem), true)?.assessment)
+}
+
+pub(crate) fn fit_as_given(measurements: &Measurements, options: &LindbladOptions) -> LindbladFit {
     let unfitted = |reason: &str| {
         let fitted = measurements.rows().iter().map(iontwin_lab::Row::value).collect();
         let assessment = Assessment::default().undetermined(reason);
         LindbladFit { assessment, fitted, unfixed: result::Unfixed::ALL, ..LindbladFit::default() }
     };
-    if problem.times.is_empty() {
+    let Some(problem) = problem_of(measurements, options) else {
         return unfitted("No row has an evolution time above zero. Measure at several times up to the decay time.");
-    }
-    problem.speed_limit = options.nyquist_penalty.then(|| PI / problem.sampling_step());
-
-    let mut found = search(&problem, Breadth::QUICK);
-    let mut prep_error = 0.0;
-    if let Some(better) = found.and_then(|found| with_prep_error(&problem, found)) {
-        prep_error = better.prep_error;
-        problem = better.problem;
-        found = Some(better.found);
-    }
-    let mut assessment = found.map(|found| assess(&problem, &found.x));
-    let is_near_nyquist =
-        |x: &Parameters| generator_of(x).hamiltonian().norm() * problem.sampling_step() > NEAR_NYQUIST * PI;
-    let is_doubtful = assessment.as_ref().is_none_or(|assessment| assessment.p_value < SUSPICIOUS)
-        || found.is_some_and(|found| is_near_nyquist(&found.x));
-    if is_doubtful && !is_a_stray_scan(measurements) {
-        found = plainest(found.into_iter().chain(search(&problem, Breadth::THOROUGH)));
-        assessment = found.map(|found| assess(&problem, &found.x));
-    }
-    let (Some(Found { mut x, .. }), Some(mut assessment)) = (found, assessment) else {
+    };
+    let Some(Best { problem, prep_error, mut x, mut assessment }) = Best::of(problem, !is_a_stray_scan(measurements))
+    else {
         return unfitted("No generator could be fitted. Check the units of the times and detunings.");
     };
     if options.cost == LindbladCost::KullbackLeibler {
@@ -123,11 +154,15 @@ pub(crate) fn fit_as_given(measurements: &Measurements, options: &LindbladOption
             .push("The error bars are those of the likelihood. The Kullback-Leibler cost scatters more.".into());
     }
 
-    let information =
-        problem.quadratic(&x, f64::INFINITY, Loss::Information).information / assessment.error_scale().powi(2);
+    let stated = problem.quadratic(&x, f64::INFINITY, Loss::Information).information;
+    let variance_ratio = assessment.error_scale().powi(2);
+    let information = stated / variance_ratio;
     let unconstrained = inverse(&problem, information);
-    let covariance =
-        inverse(&problem, information + Cone::new(&problem).information(&x, &information).unwrap_or_default());
+    let constrained = information + Cone::new(&problem).information(&x, &information).unwrap_or_default();
+    let mut covariance = inverse(&problem, constrained);
+    if assessment.verdict == Verdict::PoorFit {
+        covariance += problem.jackknife(&x, &(constrained * variance_ratio));
+    }
     let mut fit = Estimate { x: &x, covariance: &covariance }.describe();
     let (offset, scale) = problem.signal.unwrap_or((0.0, 1.0));
     fit.fitted = vec![0.0; problem.points.len()];
@@ -206,12 +241,12 @@ fn assess(problem: &Problem, x: &Parameters) -> Assessment {
     rows.par_sort_by(|(a, ..), (b, ..)| series(a).partial_cmp(&series(b)).unwrap_or(std::cmp::Ordering::Equal));
     let (mut goodness, mut last_series) = (Goodness::new(BANDS), None);
     for (setting, datum, expected) in &rows {
-        let band = problem.times.partition_point(|known| *known < setting.time) * BANDS / problem.times.len();
+        let band = problem.band(setting.time, BANDS);
         let continues = last_series.replace(series(setting)) == Some(series(setting));
         goodness.add(datum, *expected, &[band], continues);
     }
     let advice = "The dynamics may not be Markovian, as under slow noise or with a coupled second system; the lab may have drifted; \
-                  or a rotation may be aliased. The error bars are widened by √χ². Look at the residuals.";
+                  or a rotation may be aliased. The error bars are widened by √χ², and by how far the fit moves when some of the times are left out. Look at the residuals.";
     goodness.assess(if problem.given_readout.is_some() { ENTRIES } else { PARAMETERS } as f64, FALSE_ALARMS, advice)
 }
 

@@ -1,7 +1,9 @@
 //! The tomography data, and the cost with its exact gradient and information.
 
 use super::propagator::{ENTRIES, Map};
+use crate::budget::Budget;
 use crate::goodness::{Datum, TINY_CHANCE};
+use crate::layout::scattered_sample;
 use crate::series::{distinct, mean, quantile};
 use iontwin_hardware_models::BlochGenerator;
 use iontwin_lab::{Measurements, Setting};
@@ -12,6 +14,10 @@ use rayon::prelude::*;
 pub(super) const PARAMETERS: usize = ENTRIES + 2;
 pub(super) type Parameters = SVector<f64, PARAMETERS>;
 pub(super) type Square = SMatrix<f64, PARAMETERS, PARAMETERS>;
+
+/// In steps of the budget: a row with its derivatives, and a matrix exponential with them.
+const ROW_COST: usize = 4;
+const EXPONENTIAL_COST: usize = 60;
 
 pub(super) fn generator_of(x: &Parameters) -> BlochGenerator {
     BlochGenerator { matrix: Matrix3::from_fn(|i, j| x[4 * i + j]), offset: Vector3::from_fn(|i, _| x[4 * i + 3]) }
@@ -83,11 +89,22 @@ pub(super) struct Quadratic {
     pub information: Square,
 }
 
+impl Quadratic {
+    /// Adds a row, given its [`Loss::price`] and the derivatives of its expected value.
+    fn add(&mut self, [cost, pull, curvature]: [f64; 3], slopes: &Parameters) {
+        self.cost += cost;
+        self.score += slopes * pull;
+        for (column, slope) in self.information.data.0.iter_mut().zip(slopes) {
+            (0..PARAMETERS).for_each(|row| column[row] += curvature * slope * slopes[row]);
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Problem {
     /// By detuning, then by time.
     pub points: Vec<Point>,
-    /// The same with the repeats of each setting added up, if there are many. Their likelihood is the same.
+    /// The points with the repeats of each setting added up, if there are many. Their likelihood is the same.
     pooled: Option<Vec<Point>>,
     /// The different durations above zero.
     pub times: Vec<f64>,
@@ -96,6 +113,8 @@ pub(super) struct Problem {
     pub signal: Option<(f64, f64)>,
     /// If set, rotations faster than this are penalised.
     pub speed_limit: Option<f64>,
+    /// What each pass over the rows is charged to.
+    pub budget: Budget,
 }
 
 impl Problem {
@@ -123,12 +142,35 @@ impl Problem {
         let times = distinct(points.iter().map(|point| point.setting.time).filter(|&time| time > 0.0));
         Self {
             pooled: pooled(&points),
+            budget: Budget::for_a_search(points.len()),
             points,
             times,
             given_readout: readout.filter(|_| signal.is_none()),
             signal,
             speed_limit: None,
         }
+    }
+
+    /// The same rows, if the opposite state is prepared with this chance.
+    pub fn with_prep_error(&self, prep_error: f64) -> Self {
+        let mut impure = self.clone();
+        for point in impure.points.iter_mut().chain(impure.pooled.iter_mut().flatten()) {
+            point.setting.prep = point.setting.prep.map(|part| part * (1.0 - 2.0 * prep_error));
+        }
+        impure
+    }
+
+    /// As few of the rows as a search needs, if some duration has many more.
+    pub fn sample(&self) -> Option<Self> {
+        /// About ten times the rows of a full tomography.
+        const ROWS_PER_TIME: usize = 128;
+        let is_beside =
+            |a: &Point, b: &Point| (a.setting.detuning, a.setting.time) == (b.setting.detuning, b.setting.time);
+        self.distinct_points().chunk_by(is_beside).any(|rows| rows.len() > ROWS_PER_TIME).then_some(())?;
+        let thinned =
+            |rows: &[Point]| Vec::from_iter(scattered_sample(rows.len(), ROWS_PER_TIME).map(|row| rows[row].clone()));
+        let points: Vec<Point> = self.points.chunk_by(is_beside).flat_map(thinned).collect();
+        Some(Self { pooled: pooled(&points), points, times: self.times.clone(), budget: self.budget.clone(), ..*self })
     }
 
     /// The shortest usual step between durations.
@@ -139,7 +181,7 @@ impl Problem {
 
     /// Calls `visit` with each point up to `horizon`, its expected value, and that value's derivatives.
     pub fn visit<'a>(&'a self, x: &Parameters, horizon: f64, visit: impl FnMut(&'a Point, f64, &Parameters)) {
-        Self::visit_these(&self.points, x, horizon, visit);
+        self.visit_these(&self.points, x, horizon, visit);
     }
 
     /// The points with their repeats added up, which is all that a cost needs.
@@ -148,13 +190,14 @@ impl Problem {
     }
 
     fn visit_these<'a>(
+        &self,
         points: &'a [Point],
         x: &Parameters,
         horizon: f64,
         mut visit: impl FnMut(&'a Point, f64, &Parameters),
     ) {
         iontwin_lab::checkpoint();
-        let contrast = 1.0 - x[ENTRIES] - x[ENTRIES + 1];
+        let (contrast, mut cost) = (1.0 - x[ENTRIES] - x[ENTRIES + 1], 0);
         for series in points.chunk_by(|a, b| a.setting.detuning == b.setting.detuning) {
             let mut generator: [f64; ENTRIES] = std::array::from_fn(|entry| x[entry]);
             // δL·σz/2 turns x into y.
@@ -167,6 +210,7 @@ impl Problem {
                 if time - now > 1e-8 * time {
                     if (now + step.0 - time).abs() > 1e-8 * time {
                         step = (time - now, Map::exp(&generator, time - now));
+                        cost += EXPONENTIAL_COST;
                     }
                     (map, now) = (step.1.after(&map), now + step.0);
                 }
@@ -181,8 +225,10 @@ impl Problem {
                 let population = 0.5 + 0.5 * projection;
                 (slopes[ENTRIES], slopes[ENTRIES + 1]) = (-population, 1.0 - population);
                 visit(point, x[ENTRIES + 1] + contrast * population, &slopes);
+                cost += ROW_COST;
             }
         }
+        self.budget.charge(cost);
     }
 
     /// The cost of the rows up to `horizon`, with priors so weak that they act only where the data are silent.
@@ -196,13 +242,8 @@ impl Problem {
             score: -precision.component_mul(x),
             information: Square::from_diagonal(&precision),
         };
-        Self::visit_these(self.distinct_points(), x, horizon, |point, expected, slopes| {
-            let [cost, pull, curvature] = loss.price(point, expected);
-            total.cost += cost;
-            total.score += slopes * pull;
-            for (column, slope) in total.information.data.0.iter_mut().zip(slopes) {
-                (0..PARAMETERS).for_each(|row| column[row] += curvature * slope * slopes[row]);
-            }
+        self.visit_these(self.distinct_points(), x, horizon, |point, expected, slopes| {
+            total.add(loss.price(point, expected), slopes)
         });
         let hamiltonian = generator_of(x).hamiltonian();
         if let Some(limit) = self.speed_limit.filter(|&limit| hamiltonian.norm() > limit) {
@@ -222,6 +263,34 @@ impl Problem {
             (total.score[index], total.information[(index, index)]) = (0.0, 1e60);
         }
         total
+    }
+
+    /// The jackknife's covariance of `x`: how far it moves when one band of durations after another is left out.
+    ///
+    /// A misfit that all rows of a duration share does not average out, however many they are. Leaving out band g moves
+    /// x by δ = −(F − F_g)⁻¹·score_g, where F is the whole `information`. G bands give (G − 1)/G·Σ δ·δᵀ.
+    /// That is itself uncertain, so it gets the variance ν/(ν − 2) of Student's distribution with ν = G − 1.
+    pub fn jackknife(&self, x: &Parameters, information: &Square) -> Square {
+        /// With more, neighbouring bands would share a smooth misfit and hide it.
+        const MOST_BANDS: usize = 10;
+        let count = MOST_BANDS.min(self.times.len());
+        let mut bands = vec![Quadratic { cost: 0.0, score: Parameters::zeros(), information: Square::zeros() }; count];
+        self.visit(x, f64::INFINITY, |point, expected, slopes| {
+            let weight = point.datum.safe_variance(expected).recip();
+            bands[self.band(point.setting.time, count)]
+                .add([0.0, weight * (point.datum.value - expected), weight], slopes);
+        });
+        let shifts =
+            bands.iter().filter_map(|band| Some((information - band.information).cholesky()?.solve(&band.score)));
+        // With fewer than three degrees of freedom that variance would be infinite.
+        let freedom = (count as f64 - 1.0).max(3.0);
+        let factor = (1.0 - 1.0 / count as f64) * freedom / (freedom - 2.0);
+        shifts.map(|shift| shift * shift.transpose()).sum::<Square>() * factor
+    }
+
+    /// Which of this many `bands` of durations a `time` is in.
+    pub fn band(&self, time: f64, bands: usize) -> usize {
+        self.times.partition_point(|known| *known < time) * bands / self.times.len()
     }
 
     /// The shortest time that the data resolve, cheaply.

@@ -2,12 +2,10 @@
 
 use super::cone::Cone;
 use super::problem::{Loss, Parameters, Problem, Quadratic, generator_of, parameters_of};
+use crate::evidence::DECISIVE;
 use iontwin_hardware_models::BlochGenerator;
 use nalgebra::{Matrix3, Vector3};
 use std::f64::consts::PI;
-
-/// A faster rotation must fit this much better than a slower one to be preferred.
-const DECISIVE: f64 = 6.0;
 
 /// A descent ends once a step would gain under a quarter in log-likelihood, or after this many.
 const DESCENT_TOLERANCE: f64 = 0.5;
@@ -121,11 +119,8 @@ pub(super) fn with_prep_error(problem: &Problem, found: Found) -> Option<Impure>
     let mut ladder: Vec<Impure> = Vec::new();
     let mut best = found;
     let errors = (0..).map(|rung| PREP_ERRORS.0 * PREP_ERROR_STEP.powi(rung));
-    for prep_error in errors.take_while(|error| *error < PREP_ERRORS.1) {
-        let mut impure = problem.clone();
-        for point in &mut impure.points {
-            point.setting.prep = point.setting.prep.map(|part| part * (1.0 - 2.0 * prep_error));
-        }
+    for prep_error in errors.take_while(|error| *error < PREP_ERRORS.1 && !problem.budget.is_spent()) {
+        let impure = problem.with_prep_error(prep_error);
         let refit = polish(&impure, best.x, Loss::Likelihood);
         if refit.cost > best.cost - PREP_GAINS[0] {
             break;
@@ -160,6 +155,13 @@ pub(super) fn plainest(found: impl IntoIterator<Item = Found>) -> Option<Found> 
 
 /// The most likely physical generator.
 pub(super) fn search(problem: &Problem, breadth: Breadth) -> Option<Found> {
+    match problem.sample() {
+        Some(sample) => Some(polish(problem, search_all_rows(&sample, breadth)?.x, Loss::Likelihood)),
+        None => search_all_rows(problem, breadth),
+    }
+}
+
+fn search_all_rows(problem: &Problem, breadth: Breadth) -> Option<Found> {
     let (times, nyquist) = (&problem.times, PI / problem.sampling_step());
     // Scattered times give few rows each, so the first horizon also waits for enough rows.
     let enough = crate::series::quantile(
@@ -206,6 +208,9 @@ pub(super) fn search(problem: &Problem, breadth: Breadth) -> Option<Found> {
             }
         };
         ends.push(cone.minimise(&x, &last).map(|physical| polish(problem, physical, Loss::Likelihood)));
+        if problem.budget.is_spent() {
+            break;
+        }
     }
     plainest(ends.into_iter().flatten())
 }

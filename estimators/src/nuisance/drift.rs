@@ -1,12 +1,18 @@
-//! Slow drift: straight lines between knots, under the prior of a random walk whose size is chosen by evidence.
+//! Slow drift. In every fit it is a random walk about its mean, whose change from start to end has the size s.
+//!
+//! A scan holds it as straight lines between knots. A short trace holds only the first terms of its cosine series,
+//! Σₖ aₖ·√2·cos(kπτ), whose aₖ are independent with the standard deviation s/kπ.
 
+use crate::least_squares::{Parameter, Solution};
+use crate::traces::{Estimate, held};
 use iontwin_lab::Measurements;
 use nalgebra::{DMatrix, DVector};
+use std::f64::consts::{PI, SQRT_2};
 
 /// A drift's mean over the rows is held to this share of its size.
 const MEAN_SLACK: f64 = 1e-3;
-/// The sizes whose evidence is compared.
-const RUNGS: usize = 40;
+/// This many cosines hold five sixths of a walk's variance.
+pub(crate) const DRIFT_MODES: usize = 3;
 
 /// When each row was taken, from 0 to 1: by its clock; or else in the rows' order, with every shot as long as another.
 pub(crate) fn moments(measurements: &Measurements) -> Vec<f64> {
@@ -83,45 +89,30 @@ impl Walk {
     }
 }
 
-/// What the data say of a fault's size.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Evidence {
-    /// The RMS of the sizes, weighted by their evidence.
-    pub size: f64,
-    /// The logarithm of the odds on some size, against none.
-    pub ln_odds: f64,
+/// The priors of the aₖ, for a walk of this `size`. They are held at zero if it is.
+pub(crate) fn drift_modes(size: f64) -> [Parameter; DRIFT_MODES] {
+    std::array::from_fn(
+        |mode| {
+            if size > 0.0 { Parameter::about(0.0, size / (PI * (mode + 1) as f64)) } else { held(0.0) }
+        },
+    )
 }
 
-impl Evidence {
-    /// For parameters s·`shapes`·u with unit Gaussians u, where ln s is equally likely across `sizes`.
-    ///
-    /// The data's log-likelihood is `pull`·x − ½·xᵀ·`information`·x. Along each eigenvector in u, of information λ and
-    /// pull b, that gives the odds exp(½·s²b²/(1 + s²λ))/√(1 + s²λ).
-    pub fn of(
-        shapes: &DMatrix<f64>,
-        information: &DMatrix<f64>,
-        pull: &DVector<f64>,
-        sizes: (f64, f64),
-    ) -> Option<Self> {
-        let eigen = (shapes.transpose() * information * shapes).try_symmetric_eigen(f64::EPSILON, 10_000)?;
-        let pulls = eigen.eigenvectors.tr_mul(&shapes.tr_mul(pull));
-        // Very precise data can rule out even the smallest usual size.
-        let smallest = sizes.0.min(eigen.eigenvalues.max().max(1e-300).sqrt().recip());
-        let rung = |rung: usize| {
-            let variance = (smallest * (sizes.1 / smallest).powf(rung as f64 / (RUNGS - 1) as f64)).powi(2);
-            let along = |(information, pull): (&f64, &f64)| {
-                let signal = variance * information.max(0.0);
-                0.5 * (variance * pull * pull / (1.0 + signal) - signal.ln_1p())
-            };
-            (variance, eigen.eigenvalues.iter().zip(&pulls).map(along).sum::<f64>())
-        };
-        let rungs: Vec<(f64, f64)> = (0..RUNGS).map(rung).collect();
-        let best = crate::series::extent(rungs.iter().map(|(_, ln_odds)| *ln_odds)).1;
-        let total: f64 = rungs.iter().map(|(_, ln_odds)| (ln_odds - best).exp()).sum();
-        let variance: f64 = rungs.iter().map(|(variance, ln_odds)| variance * (ln_odds - best).exp() / total).sum();
-        Some(Self { size: variance.sqrt(), ln_odds: best + (total / RUNGS as f64).ln() })
-            .filter(|evidence| evidence.size > 0.0 && evidence.ln_odds.is_finite())
+/// Σₖ aₖ·√2·cos(kπτ), at the `moment` τ.
+pub(crate) fn drift_at(modes: &[f64], moment: f64) -> f64 {
+    if modes[..DRIFT_MODES] == [0.0; DRIFT_MODES] {
+        return 0.0;
     }
+    let cos = (PI * moment).cos();
+    SQRT_2 * (modes[0] * cos + modes[1] * (2.0 * cos * cos - 1.0) + modes[2] * cos * (4.0 * cos * cos - 3.0))
+}
+
+/// The RMS of the drift whose modes begin at the parameter `first`.
+pub(crate) fn drift_size(solution: &Solution, first: usize) -> Estimate {
+    let modes = solution.covariance.view((first, first), (DRIFT_MODES, DRIFT_MODES));
+    let sizes = DVector::from_column_slice(&solution.values[first..first + DRIFT_MODES]);
+    let value = sizes.norm().max(f64::MIN_POSITIVE);
+    Estimate { value, err: sizes.dot(&(modes * &sizes)).sqrt() / value }
 }
 
 #[cfg(test)]
@@ -136,5 +127,17 @@ mod tests {
         let covariance = walk.shapes() * walk.shapes().transpose() * 0.09;
         assert!((factor.inverse() - &covariance).amax() < 1e-6);
         assert!((covariance[(0, 0)] + covariance[(6, 6)] - 2.0 * covariance[(0, 6)] - 0.09).abs() < 1e-12);
+    }
+
+    #[test]
+    fn the_cosines_have_the_variances_that_the_walk_on_knots_gives_them() {
+        let moments = crate::series::linspace(0.0, 1.0, 401);
+        let walk = Walk::new(1.0, moments.len(), &moments);
+        for (mode, parameter) in drift_modes(1.0).iter().enumerate() {
+            let unit: [f64; DRIFT_MODES] = std::array::from_fn(|other| f64::from(other == mode));
+            let cosine = DVector::from_iterator(moments.len(), moments.iter().map(|&moment| drift_at(&unit, moment)));
+            let spread = walk.shapes().tr_mul(&cosine.component_mul(&walk.shares)).norm();
+            assert!((spread / parameter.prior.spread - 1.0).abs() < 0.01, "mode {mode}: {spread}");
+        }
     }
 }

@@ -10,23 +10,24 @@
 //! time from the start of every pulse, and the DAC's **ripple** (`ripple.rs`).
 //!
 //! G and D have a mean of zero over the rows, so the fitted curves are means over the scan. Rows that were not
-//! measured on a working ion are set aside (`spoiled.rs`).
+//! measured on a working ion are set aside (`outliers.rs`).
 
 mod drift;
+mod outliers;
 mod prior;
 mod report;
 mod ripple;
 mod scatter;
-mod spoiled;
 mod spread;
+pub(crate) mod thermal;
 
-pub(crate) use drift::{hat, moments};
+pub(crate) use drift::{DRIFT_MODES, drift_at, drift_modes, drift_size, hat, moments};
+pub(crate) use outliers::{Outliers, Table};
 pub(crate) use prior::{NuisancePrior, Scales, Sensitivities, shows_drift, shows_slope};
 pub use report::{Nuisances, SetAside, Spoilage};
 pub(crate) use report::{name_rows, warnings};
 pub(crate) use ripple::{MOST_AMPLITUDES, Ripple, RippleLine, RippleShares};
 pub(crate) use scatter::{Residual, Scatter};
-pub(crate) use spoiled::{Spoiled, Table};
 pub(crate) use spread::{Node, Spreads};
 
 use std::ops::Range;

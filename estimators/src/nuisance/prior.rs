@@ -4,17 +4,18 @@
 //! evidence gives them, which keeps the bands honest even where they are too small to be seen. A spread multiplies the
 //! work, and is dropped unless the data show it.
 
-use super::drift::{Evidence, Walk, hat};
+use super::drift::{Walk, hat};
 use super::{
     LASER_DRIFT, LONGEST_RISE, Layout, RABI_DRIFT, RABI_SKEW, RABI_VARIANCE, RESONANCE_VARIANCE, SCALARS, SLOPE,
 };
+use crate::evidence::SizeEvidence;
 use crate::prior::Prior;
 use nalgebra::{DMatrix, DVector};
 use std::ops::Range;
 
 /// The logarithm of the odds, 50 to 1, at which a slope or a drift counts as seen.
 const SEEN: f64 = 4.0;
-/// The same for staying in the model. A fault that is only likely still shifts the curves by their error bars.
+/// The logarithm of the odds at which a fault stays in the model. A fault that is only likely still shifts the curves by their error bars.
 const LIKELY: f64 = 0.5;
 /// The error bars by which a spread's variance must be above zero to stay in the model, and to count as seen.
 const SPREAD_KEPT: f64 = 2.0;
@@ -72,7 +73,7 @@ pub(crate) struct Sensitivities {
 /// Whether the residuals of a fit with no nuisance show a slope, for which they have this `score` and `information`.
 pub(crate) fn shows_slope(score: f64, information: f64, scales: Scales) -> bool {
     let (information, pull) = (DMatrix::from_element(1, 1, information), DVector::from_element(1, score));
-    Evidence::of(&DMatrix::identity(1, 1), &information, &pull, scales.slopes())
+    SizeEvidence::of(&DMatrix::identity(1, 1), &information, &pull, scales.slopes())
         .is_some_and(|slope| slope.ln_odds > SEEN)
 }
 
@@ -94,7 +95,7 @@ pub(crate) fn shows_drift(rows: impl Iterator<Item = Sensitivities>, scales: Sca
         let (information, pull) = &sums[drift];
         // The curves have taken up any constant, which is the mean that is weighted by the information.
         let walk = Walk { size: 1.0, shares: information.column_sum() / information.sum().max(1e-300) };
-        Evidence::of(&walk.shapes(), information, pull, scales.drift_sizes(drift))
+        SizeEvidence::of(&walk.shapes(), information, pull, scales.drift_sizes(drift))
             .is_some_and(|evidence| evidence.ln_odds > SEEN)
     };
     shows(RABI_DRIFT) || shows(LASER_DRIFT)
@@ -219,14 +220,14 @@ impl NuisancePrior {
             }
         }
         let (information, pull) = likelihood(SLOPE..SLOPE + 1)?;
-        let slope = Evidence::of(&DMatrix::identity(1, 1), &information, &pull, self.scales.slopes())?;
+        let slope = SizeEvidence::of(&DMatrix::identity(1, 1), &information, &pull, self.scales.slopes())?;
         self.priors[SLOPE].spread = slope.size;
         self.seen[SLOPE] = slope.ln_odds > SEEN;
         self.is_any_likely |= slope.ln_odds > LIKELY;
         for drift in [RABI_DRIFT, LASER_DRIFT] {
             let (information, pull) = likelihood(layout.range(drift))?;
             let walk = &mut self.walks[drift];
-            let evidence = Evidence::of(&walk.shapes(), &information, &pull, self.scales.drift_sizes(drift))?;
+            let evidence = SizeEvidence::of(&walk.shapes(), &information, &pull, self.scales.drift_sizes(drift))?;
             walk.size = evidence.size;
             self.drifts_seen[drift] = evidence.ln_odds > SEEN;
             self.is_any_likely |= evidence.ln_odds > LIKELY;

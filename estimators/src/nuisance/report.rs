@@ -103,10 +103,10 @@ pub struct SetAside {
     pub file: Option<usize>,
 }
 
-/// Groups the `spoiled` rows, which are in the table's order.
-pub(crate) fn name_rows(spoiled: &[Option<Spoilage>], measurements: &Measurements) -> Vec<SetAside> {
+/// Groups the `outliers`, which are in the table's order.
+pub(crate) fn name_rows(outliers: &[Option<Spoilage>], measurements: &Measurements) -> Vec<SetAside> {
     let (mut named, mut first) = (Vec::new(), 0);
-    for run in spoiled.chunk_by(|a, b| a == b) {
+    for run in outliers.chunk_by(|a, b| a == b) {
         let last = first + run.len() - 1;
         let lines = measurements.line(first).zip(measurements.line(last)).map(Into::into);
         named.extend(run[0].map(|cause| SetAside { cause, rows: [first + 1, last + 1], lines, file: None }));

@@ -105,7 +105,7 @@ impl Scatter {
         (0..self.parts.len()).any(|part| self.is_gross_in(part, contrast))
     }
 
-    /// The same for one `part`.
+    /// Whether the misfit is gross in one `part` of the scan.
     pub fn is_gross_in(&self, part: usize, contrast: f64) -> bool {
         let (sum, rows) = &self.parts[part];
         let allowed = contrast * if part == self.parts.len() - 1 { GROSS_IN_ALL } else { GROSS_IN_A_PART };

@@ -3,20 +3,24 @@
 //! Each line's two parameters meet only its own rows. So they are eliminated pulse by pulse (Schur's complement), which
 //! leaves a small system for the shared ones: the nuisances, and then the two readout levels.
 
-use super::lineshape::{Levels, Line, PROBE_PHASE, Pulse, PulseRow, population};
+use super::lineshape::{Levels, Line, PROBE_PHASE, Pulse, PulseRow, pearson, population};
+use crate::Nuisances;
+use crate::budget::Budget;
+use crate::goodness::MISFIT_SIGMAS;
 use crate::nuisance::{Layout, Node, NuisancePrior, RABI_VARIANCE, RESONANCE_VARIANCE, Response, Scales, Spreads};
 use crate::prior::{Prior, Room, bounded_step};
 use crate::series::{extent, largest, mean};
-use crate::{Nuisances, goodness::Pearson};
 use iontwin_lab::Setting;
 use nalgebra::{DMatrix, DVector, Matrix2, Matrix2xX, Vector2};
 use std::ops::Range;
 
 /// How well the average over the kinds of shot is taken. Pulses are short, so that takes few.
 const SPREAD_TOLERANCE: f64 = 1e-5;
-/// Climbing stops once a step gains less than this, in log-probability.
+/// The optimisation stops once a step gains less than this, in log-probability.
 const TOLERANCE: f64 = 1e-3;
 const MOST_STEPS: usize = 40;
+/// In steps of the budget: a kind of shot takes its value and four more for two derivatives.
+const NODE_COST: usize = 5;
 /// A step that has been halved this often, and still does not help, points nowhere.
 pub(super) const MOST_HALVINGS: i32 = 8;
 
@@ -32,6 +36,7 @@ pub(super) struct Joint<'a> {
     shared: DVector<f64>,
     prior: NuisancePrior,
     level_priors: [Prior; 2],
+    budget: Budget,
 }
 
 /// One line's part of the normal equations, already solved for that line.
@@ -59,6 +64,7 @@ impl<'a> Joint<'a> {
         lines: Vec<Line>,
         levels: Levels,
         level_priors: [Prior; 2],
+        budget: Budget,
     ) -> Option<Self> {
         let intensity: f64 = lines.iter().map(|line| line.x * line.x).sum();
         let layout =
@@ -71,7 +77,7 @@ impl<'a> Joint<'a> {
         prior.set_spread(RABI_VARIANCE, true, &mut values);
         prior.set_spread(RESONANCE_VARIANCE, true, &mut values);
         values.extend(levels.iter());
-        let mut joint = Self { pulses, moments, lines, layout, shared: values.into(), prior, level_priors };
+        let mut joint = Self { pulses, moments, lines, layout, shared: values.into(), prior, level_priors, budget };
         for _ in 0..2 {
             joint = joint.optimise()?.revised()?;
             joint.prior.has_seen_any().then_some(())?;
@@ -100,6 +106,7 @@ impl<'a> Joint<'a> {
         let duration = setting.time - setting.start;
         let (rabi, step) = (line.x * laser.gain, PROBE_PHASE / duration);
         spreads.fill(nodes, rabi.abs() * duration, duration);
+        self.budget.charge(NODE_COST * nodes.len());
         let (mut mean, mut response) = (0.0, Response::default());
         for node in nodes {
             let met = Line::new(rabi * node.factor, line.y - laser.offset - node.offset);
@@ -191,6 +198,9 @@ impl<'a> Joint<'a> {
     fn optimise(mut self) -> Option<Self> {
         let mut cost = self.cost();
         for _ in 0..MOST_STEPS {
+            if self.budget.is_spent() && pearson(self.pulses, &self.expected(self.pulses)).excess(MISFIT_SIGMAS) > 0.0 {
+                break;
+            }
             let (reduced, (precision, offsets)) = (self.reduced(), self.prior_terms());
             let free = self.priors().filter(|(_, prior)| prior.is_free());
             let rooms: Vec<Room> = free.map(|(index, prior)| Room::new(index, self.shared[index], &prior)).collect();
@@ -217,10 +227,7 @@ impl<'a> Joint<'a> {
     /// With each nuisance sized by its evidence.
     fn revised(mut self) -> Option<Self> {
         let (reduced, (precision, offsets)) = (self.reduced(), self.prior_terms());
-        let mut pearson = Pearson::default();
-        let rows = self.pulses.iter().flat_map(|pulse| &pulse.rows).zip(self.expected(self.pulses).concat());
-        rows.for_each(|(row, expected)| pearson.add(&Pearson::of(&row.datum, expected)));
-        let scatter = pearson.after_fitting(2.0 * self.pulses.len() as f64 + 2.0).reduced().max(1.0);
+        let scatter = pearson(self.pulses, &self.expected(self.pulses)).reduced().max(1.0);
         let prior_score = -(&precision * offsets);
         let about = |range: Range<usize>| {
             crate::prior::marginal(range, (&reduced.information, &reduced.score), (&precision, &prior_score))

@@ -8,8 +8,9 @@ mod summary;
 
 pub use bound::pulse_bound;
 
+use crate::budget::Budget;
 use crate::goodness::Datum;
-use crate::nuisance::{Spoiled, Table, moments, name_rows, warnings};
+use crate::nuisance::{Outliers, Table, moments, name_rows, warnings};
 use crate::series::quantile;
 use crate::{Assessment, Curves, Nuisances, SetAside, Spoilage};
 use iontwin_lab::{Measurements, Row};
@@ -79,27 +80,35 @@ pub(crate) fn fit(measurements: &Measurements, options: &PulseOptions, is_thorou
     let is_analogue = measurements.is_analogue();
     let readout = Readout { is_analogue, given: options.readout_error.filter(|_| !is_analogue) };
     let moments = moments(measurements);
-    let problem = Problem { all: &all, moments: &moments, readout: &readout, is_thorough };
+    let budget = Budget::for_a_search(fitted.len());
+    let problem = Problem { all: &all, moments: &moments, readout: &readout, is_thorough, budget };
 
     let (suspects, plain) = problem.suspects();
-    let mut spoiled = suspects.clone();
-    let mut solution = problem.solve(&spoiled, plain);
-    for _ in 0..MOST_JUDGEMENTS {
+    let mut outliers = suspects.clone();
+    let mut solution = problem.solve(&outliers, plain);
+    for round in 0..MOST_JUDGEMENTS {
+        if round > 0 && problem.budget.is_spent() && !solution.result.assessment.is_ok() {
+            break;
+        }
         let judged = problem.judge(&solution, &suspects);
-        let has_changed = judged.iter().zip(&spoiled).any(|(new, old)| new.is_some() != old.is_some());
-        spoiled = judged;
+        let has_changed = judged.iter().zip(&outliers).any(|(new, old)| new.is_some() != old.is_some());
+        outliers = judged;
         if !has_changed {
             break;
         }
-        solution = problem.solve(&spoiled, Plain::fit(&problem.without(&spoiled), &readout));
+        // The outliers may have been all that was wrong, so their removal is given a fair trial.
+        if round == 0 {
+            problem.budget.renew();
+        }
+        solution = problem.solve(&outliers, problem.plain_fit(&outliers));
     }
 
     let Solution { mut result, levels, expected } = solution;
     let mut by_row = vec![None; fitted.len()];
     fitted.fill(levels.x);
-    for ((row, expected), spoiled) in problem.rows().zip(expected).zip(spoiled) {
+    for ((row, expected), outlier) in problem.rows().zip(expected).zip(outliers) {
         fitted[row.index] = expected;
-        by_row[row.index] = spoiled;
+        by_row[row.index] = outlier;
     }
     result.set_aside = name_rows(&by_row, measurements);
     result.assessment.warnings.extend(warnings(&result.set_aside, &result.nuisances));
@@ -113,13 +122,14 @@ struct Problem<'a> {
     moments: &'a [f64],
     readout: &'a Readout,
     is_thorough: bool,
+    budget: Budget,
 }
 
 /// A fit of the rows that are kept.
 struct Solution {
     result: PulseFit,
     levels: Levels,
-    /// For the rows of every pulse, spoiled or not.
+    /// For the rows of every pulse, outlier or not.
     expected: Vec<f64>,
 }
 
@@ -141,28 +151,32 @@ impl Problem<'_> {
         Table::new(Vec::from_iter(self.rows().map(|row| as_population(&row.datum))).into(), &moments, &indices)
     }
 
-    fn without(&self, spoiled: &Spoiled) -> Vec<Pulse> {
-        let mut spoiled = spoiled.iter();
+    fn without(&self, outliers: &Outliers) -> Vec<Pulse> {
+        let mut outliers = outliers.iter();
         let of_pulse = |pulse: &Pulse| {
-            let kept: Vec<_> = pulse.rows.iter().filter(|_| spoiled.next() == Some(&None)).copied().collect();
+            let kept: Vec<_> = pulse.rows.iter().filter(|_| outliers.next() == Some(&None)).copied().collect();
             // A pulse that was all dark keeps its place in the result, with one row that shows no line.
             Pulse { rows: if kept.is_empty() { vec![placeholder(pulse, self.readout)] } else { kept }, ..*pulse }
         };
         self.all.iter().map(of_pulse).collect()
     }
 
-    /// The rows that look spoiled, and a plain fit without them.
+    fn plain_fit(&self, outliers: &Outliers) -> Plain {
+        Plain::fit(&self.without(outliers), self.readout, &self.budget)
+    }
+
+    /// The rows that look like outliers, and a plain fit without them.
     ///
-    /// One spoiled row bends its line, and the shared levels, enough to hide others. So each pulse's worst row is taken
+    /// One outlier bends its line, and the shared levels, enough to hide others. So each pulse's worst row is taken
     /// out, for as long as it stands far above the rest.
-    fn suspects(&self) -> (Spoiled, Plain) {
+    fn suspects(&self) -> (Outliers, Plain) {
         // The levels of an analogue signal are not known until there is a fit.
         let mut suspects = match self.readout.is_analogue {
             true => vec![None; self.rows().count()],
             false => self.table(&Levels::x()).suspects(self.rows().map(|row| row.setting)),
         };
-        let mut plain = Plain::fit(&self.without(&suspects), self.readout);
-        for _ in 0..MOST_TRIMS {
+        let mut plain = self.plain_fit(&suspects);
+        for _ in (0..MOST_TRIMS).take_while(|_| !self.budget.is_spent()) {
             let (mut first, mut has_trimmed) = (0, false);
             for (pulse, expected) in self.all.iter().zip(plain.expected(self.all)) {
                 let miss = |row: usize| {
@@ -181,44 +195,44 @@ impl Problem<'_> {
             if !has_trimmed {
                 break;
             }
-            plain = Plain::fit(&self.without(&suspects), self.readout);
+            plain = self.plain_fit(&suspects);
         }
         (suspects, plain)
     }
 
-    fn judge(&self, solution: &Solution, suspects: &Spoiled) -> Spoiled {
+    fn judge(&self, solution: &Solution, suspects: &Outliers) -> Outliers {
         let scale = if self.readout.is_analogue { solution.levels } else { Levels::x() };
         let as_population = |value: f64| (value - scale.y) / (scale.x - scale.y);
         let expected: Vec<f64> = solution.expected.iter().copied().map(as_population).collect();
         self.table(&scale).judge(&expected, [solution.levels.x, solution.levels.y].map(as_population), suspects)
     }
 
-    /// Adds the nuisances, if the data show any, to a `plain` fit of the rows that are not `spoiled`.
-    fn solve(&self, spoiled: &Spoiled, plain: Plain) -> Solution {
-        let (pulses, priors) = (&self.without(spoiled), self.readout.priors(&plain.levels));
-        let alternatives = plain.found.iter().map(|found| found.alternative).collect();
-        let joint = self.is_thorough.then(|| Joint::fit(pulses, self.moments, plain.lines(), plain.levels, priors));
+    /// Adds the nuisances, if the data show any, to a `plain` fit of the rows that are not `outliers`.
+    fn solve(&self, outliers: &Outliers, plain: Plain) -> Solution {
+        let (pulses, priors) = (&self.without(outliers), self.readout.priors(&plain.levels));
+        let lines = Lines {
+            pulses,
+            lines: plain.lines(),
+            covariances: plain.covariances(pulses, self.readout),
+            alternatives: plain.found.iter().map(|found| found.alternative).collect(),
+            levels: plain.levels,
+            expected: plain.expected(pulses),
+            shared_parameters: if self.readout.given.is_some() { 0.0 } else { 2.0 },
+        };
+        // No nuisance mends a gross misfit. The spreads would only grow until their average took minutes.
+        let joint = (self.is_thorough && !lines.is_gross())
+            .then(|| Joint::fit(pulses, self.moments, plain.lines(), plain.levels, priors, self.budget.clone()));
         let Some((errors, joint)) = joint.flatten().and_then(|joint| Some((joint.errors()?, joint))) else {
-            let lines = Lines {
-                pulses,
-                lines: plain.lines(),
-                covariances: plain.covariances(pulses, self.readout),
-                alternatives,
-                levels: plain.levels,
-                expected: plain.expected(pulses),
-                shared_parameters: if self.readout.given.is_some() { 0.0 } else { 2.0 },
-            };
             let result = lines.summarise(self.is_thorough);
             return Solution { result, levels: plain.levels, expected: plain.expected(self.all).concat() };
         };
         let lines = Lines {
-            pulses,
             lines: joint.lines.clone(),
             covariances: errors.covariances.clone(),
-            alternatives,
             levels: joint.levels(),
             expected: joint.expected(pulses),
             shared_parameters: errors.shared_parameters,
+            ..lines
         };
         let mut result = lines.summarise(self.is_thorough);
         let widened_by = result.nuisances.widened_by;

@@ -1,15 +1,17 @@
 //! Each pulse's line with no nuisance, and the readout levels that all pulses share.
 
 use super::joint::MOST_HALVINGS;
-use super::lineshape::{Levels, Line, Pulse, PulseRow, expected};
+use super::lineshape::{Levels, Line, Pulse, PulseRow, expected, pearson, population};
+use crate::budget::Budget;
+use crate::goodness::{Datum, MISFIT_SIGMAS};
 use crate::prior::Prior;
 use crate::series::extent;
 use nalgebra::{Matrix2, Vector2};
 use rayon::prelude::*;
 use std::f64::consts::TAU;
 
-/// An alternative line must fit this much worse to be dismissed.
-const DECISIVE: f64 = 4.5;
+/// An alternative line is dismissed if it fits worse by this log-likelihood, which is three error bars.
+const DISMISSED: f64 = 4.5;
 /// The price of each whole turn in a pulse. In a narrow scan, an area near 2π looks like a weak pulse.
 const EXTRA_TURN: f64 = 10.0;
 /// That price is due from this share of a turn before the whole one.
@@ -33,14 +35,44 @@ pub(super) struct Plain {
 }
 
 impl Plain {
-    pub fn fit(pulses: &[Pulse], readout: &Readout) -> Self {
-        let mut levels = readout.first_guess(pulses);
-        let mut found = Vec::new();
+    pub fn fit(pulses: &[Pulse], readout: &Readout, budget: &Budget) -> Self {
+        let mut plain = Self { found: Vec::new(), levels: readout.first_guess(pulses) };
         for _ in 0..SEARCHES {
-            found = pulses.par_iter().map(|pulse| search(pulse, &levels)).collect();
-            levels = readout.refine(pulses, &mut found, levels);
+            plain.found = pulses.par_iter().map(|pulse| search(pulse, &plain.levels, budget)).collect();
+            plain.refine_the_levels(pulses, readout, budget);
+            if !plain.is_worth_more_work(pulses, budget) {
+                break;
+            }
         }
-        Self { found, levels }
+        plain
+    }
+
+    fn is_worth_more_work(&self, pulses: &[Pulse], budget: &Budget) -> bool {
+        !budget.is_spent() || pearson(pulses, &self.expected(pulses)).excess(MISFIT_SIGMAS) == 0.0
+    }
+
+    fn refine_the_levels(&mut self, pulses: &[Pulse], readout: &Readout, budget: &Budget) {
+        let follow = |levels: &Levels, found: &[Found]| {
+            let polished = pulses.par_iter().zip(found).map(|(pulse, found)| pulse.polish(found.line, levels, budget));
+            let (lines, costs): (Vec<Line>, Vec<f64>) = polished.unzip();
+            (lines, costs.iter().sum::<f64>() + 0.5 * readout.prior(levels).1.dot(&(Levels::x() - levels)))
+        };
+        let mut cost = follow(&self.levels, &self.found).1;
+        for _ in 0..if readout.given.is_some() { 0 } else { MOST_STEPS } {
+            let (information, score) = readout.reduced(pulses, &self.found, &self.levels);
+            let Some(joint) = information.try_inverse().map(|inverse| inverse * score) else { break };
+            // With one level at its bound, the other does better alone.
+            let steps = [joint, score.component_div(&information.diagonal())];
+            let halved = (0..MOST_HALVINGS).flat_map(|halvings| steps.map(|step| step * 0.5f64.powi(halvings)));
+            let mut trials = halved.take_while(|_| self.is_worth_more_work(pulses, budget));
+            let better = |step: Levels| {
+                let trial = readout.allow(self.levels + step);
+                Some((trial, follow(&trial, &self.found))).filter(|(_, (_, trial_cost))| *trial_cost < cost - TOLERANCE)
+            };
+            let Some((trial, (lines, trial_cost))) = trials.find_map(better) else { break };
+            self.found.iter_mut().zip(lines).for_each(|(found, line)| found.line = line);
+            (self.levels, cost) = (trial, trial_cost);
+        }
     }
 
     pub fn lines(&self) -> Vec<Line> {
@@ -76,14 +108,12 @@ pub(super) struct Found {
     pub alternative: Vector2<f64>,
 }
 
-fn search(pulse: &Pulse, levels: &Levels) -> Found {
+fn search(pulse: &Pulse, levels: &Levels, budget: &Budget) -> Found {
     iontwin_lab::checkpoint();
-    let misfit = |line: &Line| {
-        pulse
-            .rows
-            .iter()
-            .map(|PulseRow { setting, datum, .. }| datum.with_measured_variance().cost(expected(setting, line, levels)))
-            .sum()
+    let data: Vec<Datum> = pulse.rows.iter().map(|row| row.datum.with_measured_variance()).collect();
+    let misfit = |populations: &[f64]| {
+        let rows = data.iter().zip(populations);
+        rows.map(|(datum, population)| datum.cost(levels.y + (levels.x - levels.y) * population)).sum()
     };
     let judged = |(line, cost): (Line, f64)| {
         (
@@ -92,9 +122,9 @@ fn search(pulse: &Pulse, levels: &Levels) -> Found {
         )
     };
     let minima: Vec<(Line, f64)> =
-        pulse.grid_search(misfit).into_iter().map(|line| judged(pulse.polish(line, levels))).collect();
+        pulse.grid_search(misfit).into_iter().map(|line| judged(pulse.polish(line, levels, budget))).collect();
     let Some(&(line, cost)) = minima.iter().min_by(|a, b| a.1.total_cmp(&b.1)) else { return Default::default() };
-    let alternatives = minima.iter().filter(|alternative| alternative.1 < cost + DECISIVE);
+    let alternatives = minima.iter().filter(|alternative| alternative.1 < cost + DISMISSED);
     let doubts = alternatives.map(|(alternative, alternative_cost)| {
         (alternative - line).abs() / (1.0 + (alternative_cost - cost).exp()).sqrt()
     });
@@ -139,13 +169,14 @@ impl Readout {
         };
         let clearest = pulses.iter().max_by(|a, b| contrast(a).total_cmp(&contrast(b))).unwrap_or(&pulses[0]);
         let fits: Vec<_> = clearest
-            .grid_search(|line| clearest.best_levels(line).1)
+            .grid_search(|populations| clearest.best_levels(populations).1)
             .iter()
-            .map(|line| clearest.best_levels(line))
+            .map(|line| Vec::from_iter(clearest.rows.iter().map(|row| population(&row.setting, line))))
+            .map(|populations| clearest.best_levels(&populations))
             .collect();
         let least = fits.iter().map(|fit| fit.1).fold(f64::INFINITY, f64::min);
         // The grid is coarse, so the smallest area that comes close is the one to polish.
-        fits.iter().find(|fit| fit.1 <= CLOSE_ON_THE_GRID * least + 2.0 * DECISIVE).map_or(Levels::x(), |fit| fit.0)
+        fits.iter().find(|fit| fit.1 <= CLOSE_ON_THE_GRID * least + 2.0 * DISMISSED).map_or(Levels::x(), |fit| fit.0)
     }
 
     fn prior(&self, levels: &Levels) -> (Matrix2<f64>, Vector2<f64>) {
@@ -173,34 +204,8 @@ impl Readout {
         })
     }
 
-    fn refine(&self, pulses: &[Pulse], found: &mut [Found], mut levels: Levels) -> Levels {
-        let follow = |levels: &Levels, found: &[Found]| {
-            let (lines, costs): (Vec<Line>, Vec<f64>) =
-                pulses.iter().zip(found).map(|(pulse, Found { line, .. })| pulse.polish(*line, levels)).unzip();
-            (lines, costs.iter().sum::<f64>() + 0.5 * self.prior(levels).1.dot(&(Levels::x() - levels)))
-        };
-        let allow = |levels: Levels| {
-            if self.is_analogue {
-                levels
-            } else {
-                Levels::new(levels.x.clamp(Self::BRIGHT.0, Self::BRIGHT.1), levels.y.clamp(Self::DARK.0, Self::DARK.1))
-            }
-        };
-        let mut cost = follow(&levels, found).1;
-        for _ in 0..if self.given.is_some() { 0 } else { MOST_STEPS } {
-            let (information, score) = self.reduced(pulses, found, &levels);
-            let Some(joint) = information.try_inverse().map(|inverse| inverse * score) else { break };
-            // With one level at its bound, the other does better alone.
-            let steps = [joint, score.component_div(&information.diagonal())];
-            let mut trials =
-                (0..MOST_HALVINGS).flat_map(|halvings| steps.map(|step| allow(levels + step * 0.5f64.powi(halvings))));
-            let better = |trial: Levels| {
-                Some((trial, follow(&trial, found))).filter(|(_, (_, trial_cost))| *trial_cost < cost - TOLERANCE)
-            };
-            let Some((trial, (lines, trial_cost))) = trials.find_map(better) else { break };
-            found.iter_mut().zip(lines).for_each(|(found, line)| found.line = line);
-            (levels, cost) = (trial, trial_cost);
-        }
-        levels
+    fn allow(&self, levels: Levels) -> Levels {
+        let [bright, dark] = self.priors(&levels);
+        Levels::new(bright.allow(levels.x), dark.allow(levels.y))
     }
 }

@@ -61,6 +61,12 @@ impl Lines<'_> {
         (goodness.assess(self.parameters(), FALSE_ALARMS_OF_SMALL_FITS, advice), scatter)
     }
 
+    /// Whether the lines as a whole miss by too much to be used.
+    pub fn is_gross(&self) -> bool {
+        let (assessment, scatter) = self.assess();
+        !assessment.is_ok() && scatter.is_gross(GROSS_MARGIN * (self.levels.x - self.levels.y).abs())
+    }
+
     /// The result, but for its nuisances and rows. If it `is_judged`, a pulse with a gross misfit is not observable.
     pub fn summarise(&self, is_judged: bool) -> PulseFit {
         let (mut assessment, scatter) = self.assess();
@@ -72,9 +78,7 @@ impl Lines<'_> {
             self.add_pulse(&mut curves, number, assessment.chi2_reduced.max(1.0), widening, is_gross);
         }
         let rows: usize = self.pulses.iter().map(|pulse| pulse.rows.len()).sum();
-        let is_gross =
-            is_judged && !assessment.is_ok() && scatter.is_gross(GROSS_MARGIN * (self.levels.x - self.levels.y).abs());
-        if rows as f64 <= self.parameters() || !(curves.observable.contains(&true) || is_gross) {
+        if rows as f64 <= self.parameters() || !(curves.observable.contains(&true) || is_judged && self.is_gross()) {
             curves.observable.fill(false);
             assessment = assessment.undetermined("No pulse shows a line inside its scan. Give each pulse five or more detunings across the resonance, and an area near π.");
         }

@@ -11,6 +11,7 @@ pub use result::{Damping, RabiFit, RabiOptions};
 pub(crate) use search::Guess;
 
 use crate::Assessment;
+use crate::budget::Budget;
 use crate::layout::is_transverse;
 use crate::series::extent;
 use crate::traces::{Fitter, Outcome, Predictor, Traces, settle};
@@ -62,8 +63,9 @@ impl Centred {
 }
 
 /// The verdict on an exponential envelope with no fault.
-pub(crate) fn plain_verdict(tables: &[Measurements], options: &RabiOptions) -> Option<Assessment> {
+pub(crate) fn plain_verdict(tables: &[Measurements], options: &RabiOptions, budget: Budget) -> Option<Assessment> {
     let Centred { traces, half_width, .. } = Centred::new(tables, options.readout_error);
+    let traces = Traces { budget, ..traces };
     let models = Models { half_width, lamb_dicke: None, reach: 1.0 };
     Some(settle(&traces, |fitter| models.search(fitter), |_, plain| plain, "")?.assessment)
 }
@@ -76,8 +78,9 @@ pub(crate) fn is_a_short_flop(fit: &RabiFit, tables: &[Measurements]) -> bool {
 }
 
 /// Where a constant drive might lie, best first, for rows along z. There is none if nothing stands out of the noise.
-pub(crate) fn steady_guesses(measurements: &Measurements) -> Vec<Guess> {
+pub(crate) fn steady_guesses(measurements: &Measurements, budget: Budget) -> Vec<Guess> {
     let Centred { traces, centre, half_width, .. } = Centred::new(std::slice::from_ref(measurements), None);
+    let traces = Traces { budget, ..traces };
     let (models, fitter) = (Models { half_width, lamb_dicke: None, reach: 1.0 }, Fitter::new(&traces));
     let level = crate::series::mean(fitter.data().iter().map(|datum| datum.value));
     let flat: f64 = fitter.data().iter().map(|datum| datum.cost(level)).sum();

@@ -5,15 +5,15 @@
 //! ```text
 //! Ω spreads evenly by the share σ:   exp(−(σ·Ω²t/W)²/2)
 //! the resonance spreads by σ:        exp(−(σ·Δt/W)²/2)
-//! one thermal mode:                  exp(i(W₀ − W)t)/(1 + iλ)·(1 + iλu/2/(1 + iλ)²),   λ = u·Ω₀²t/W₀
 //! ```
 //!
-//! The last is the mean of Ω = Ω₀·J₀(2η√n) over many quanta n, to first order in u = η²·√(n̄(n̄ + 1)). The mean Ω is
-//! Ω₀·exp(−u). For few quanta and a known η, the levels are summed one by one.
+//! Thermal motion is in `nuisance/thermal.rs`.
 
 use super::bloch::{Decay, Solution};
 use crate::least_squares::Parameter;
-use crate::traces::{DRIFT_MODES, Point, Shape, drift_at, drift_modes, held, size};
+use crate::nuisance::thermal::{self, FEW_QUANTA, mean_quanta, thermal_variance};
+use crate::nuisance::{DRIFT_MODES, drift_at, drift_modes};
+use crate::traces::{Point, Shape, held, size};
 use nalgebra::Complex;
 
 /// The parameters: the mean Ω, the resonance, the envelope's rate γ, u², and the variances of the two even spreads.
@@ -39,12 +39,9 @@ const DELAY_ANGLE: f64 = 0.4;
 const SLOPE_AT_THE_EDGE: f64 = 0.1;
 /// The usual drift of Ω during a trace, and of the resonance over Ω.
 const DRIFT: f64 = 0.03;
-/// Up to this n̄ the levels are summed, and this many of them hold all but 1e-4 of the population.
-pub(super) const FEW_QUANTA: f64 = 6.0;
-const LEVELS: usize = 60;
 /// The logarithm of the odds on each fault, before the data. Most traces are explained without any.
 const FAULT_ODDS: f64 = -2.5;
-/// The same on a line that was taken with more than this pulse area. One half of such a line looks like a π pulse's.
+/// The logarithm of the odds on a line that was taken with more than this pulse area. One half of such a line looks like a π pulse's.
 const OVERDRIVEN_ODDS: f64 = -4.5;
 const USUAL_AREAS: f64 = 1.6 * std::f64::consts::PI;
 
@@ -54,7 +51,7 @@ pub(super) enum Cause {
     Nothing,
     Exponential(Decay),
     Thermal,
-    /// The same with few quanta, for this η.
+    /// Thermal motion with few quanta, for this η.
     FewQuanta(f64),
     IntensityNoise,
     /// An envelope, thermal motion and intensity noise together.
@@ -93,30 +90,6 @@ pub(super) struct Drive {
     pub scales: Scales,
 }
 
-/// u² for n̄ `quanta`.
-pub(super) fn thermal_variance(lamb_dicke: f64, quanta: f64) -> f64 {
-    lamb_dicke.powi(4) * quanta * (quanta + 1.0)
-}
-
-/// n̄ for this u².
-pub(super) fn mean_quanta(lamb_dicke: f64, variance: f64) -> f64 {
-    (0.25 + variance / lamb_dicke.powi(4)).sqrt() - 0.5
-}
-
-/// Each level's probability, and its Ω over the mean Ω: Lₙ(η²)·exp(η²n̄).
-fn levels(lamb_dicke: f64, quanta: f64) -> Vec<(f64, f64)> {
-    let (x, ratio) = (lamb_dicke * lamb_dicke, quanta / (quanta + 1.0));
-    let (mut before, mut laguerre, mut chance) = (0.0, 1.0, 1.0 / (quanta + 1.0) / (1.0 - ratio.powi(LEVELS as i32)));
-    let level = |n: usize| {
-        let found = (chance, laguerre * (x * quanta).exp());
-        let n = n as f64;
-        (before, laguerre) = (laguerre, ((2.0 * n + 1.0 - x) * laguerre - n * before) / (n + 1.0));
-        chance *= ratio;
-        found
-    };
-    (0..LEVELS).map(level).take_while(|level| level.0 > 1e-12).collect()
-}
-
 impl Drive {
     pub fn has(&self, fault: Fault) -> bool {
         self.faults.contains(&fault)
@@ -137,13 +110,7 @@ impl Drive {
         if values[THERMAL] <= 0.0 || matches!(self.cause, Cause::FewQuanta(_)) {
             return even.into();
         }
-        let spread = values[THERMAL].sqrt();
-        let coldest = rabi * spread.exp();
-        let coldest_rate = (coldest * coldest + distance * distance).sqrt();
-        let lambda = spread * coldest * coldest * time / coldest_rate;
-        let (sin, cos) = ((coldest_rate - squared_rate.sqrt()) * time).sin_cos();
-        let tail = Complex::new(1.0, lambda).inv();
-        Complex::new(cos, sin) * tail * (1.0 + Complex::new(0.0, lambda * spread / 2.0) * tail * tail) * even
+        thermal::blur(values[THERMAL].sqrt(), rabi, distance, time) * even
     }
 }
 
@@ -189,7 +156,7 @@ impl Shape for Drive {
     fn chances(&self, points: &[Point], values: &[f64]) -> Vec<f64> {
         let (decay, levels) = match self.cause {
             Cause::Exponential(decay) => (decay, Vec::new()),
-            Cause::FewQuanta(eta) => (Decay::Envelope, levels(eta, mean_quanta(eta, values[THERMAL]))),
+            Cause::FewQuanta(eta) => (Decay::Envelope, thermal::levels(eta, mean_quanta(eta, values[THERMAL]))),
             _ => (Decay::Envelope, Vec::new()),
         };
         let mut last = ([f64::NAN; 3], Solution::default());
@@ -224,36 +191,5 @@ impl Shape for Drive {
         };
         let is_overdriven = !self.scales.is_timed && self.scales.rabi * self.scales.longest > USUAL_AREAS;
         share.ln() + OVERDRIVEN_ODDS * f64::from(is_overdriven) + FAULT_ODDS * self.faults.len() as f64
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::goodness::Datum;
-
-    #[test]
-    fn many_quanta_blur_a_flop_as_the_sum_over_their_levels_does() {
-        let scales = Scales { rabi: 1.0, longest: 60.0, half_width: 1.0, least_thermal: 0.0, is_timed: true };
-        let datum = Datum { value: 0.0, weight: 1.0, is_binomial: true };
-        let (prep, basis) = ([0.0, 0.0, 1.0], [0.0, 0.0, 1.0]);
-        let point =
-            |i: u32| Point { table: 0, row: 0, length: f64::from(i), detuning: 0.0, prep, basis, moment: 0.0, datum };
-        let points: Vec<Point> = (0..60).map(point).collect();
-        let mut values = vec![0.0; LASER_DRIFT + DRIFT_MODES];
-        (values[RABI], values[THERMAL]) = (1.0, thermal_variance(0.1, 6.0));
-        let [many, few, cold] = [Cause::Thermal, Cause::FewQuanta(0.1), Cause::FewQuanta(0.1)].map(|cause| Drive {
-            cause,
-            faults: vec![],
-            scales,
-        });
-        let (many, few) = (many.chances(&points, &values), few.chances(&points, &values));
-        values[THERMAL] = 0.0;
-        let worst = |a: &[f64], b: &[f64]| crate::series::largest(a.iter().zip(b).map(|(a, b)| a - b));
-        assert!(
-            worst(&many, &few) < 4e-3 && worst(&few, &cold.chances(&points, &values)) > 0.3,
-            "{}",
-            worst(&many, &few)
-        );
     }
 }

@@ -1,10 +1,9 @@
 //! From the search's guesses to a fit of every alternative model.
 
 use super::bloch::Decay;
-use super::model::{
-    Cause, Drive, FEW_QUANTA, Fault, GAMMA, RABI, RABI_VARIANCE, RESONANCE, Scales, THERMAL, thermal_variance,
-};
-use super::search::{BUDGET, Grid, Guess};
+use super::model::{Cause, Drive, Fault, GAMMA, RABI, RABI_VARIANCE, RESONANCE, Scales, THERMAL};
+use super::search::{Grid, Guess, USUAL_LOOK_UPS};
+use crate::nuisance::thermal::{FEW_QUANTA, thermal_variance};
 use crate::traces::{Candidate, Fitter, Traces};
 use rayon::prelude::*;
 
@@ -70,7 +69,9 @@ impl Models {
             return Vec::new();
         };
         let mut horizon = longest;
-        while horizon > shortest_horizon && Grid::new(&up_to(horizon), self.reach).cost(&up_to(horizon)) > BUDGET {
+        while horizon > shortest_horizon
+            && Grid::new(&up_to(horizon), self.reach).cost(&up_to(horizon)) > USUAL_LOOK_UPS
+        {
             horizon = (0.8 * horizon).max(shortest_horizon);
         }
         let horizons = [
@@ -151,6 +152,9 @@ impl Models {
             plain.shape.scales.rabi = plain.values()[RABI].max(1.0 / plain.shape.scales.longest);
             let mut all = self.with_each_cause(fitter, &plain);
             let faultless = likeliest(&all, scatter(fitter, &all))?.clone();
+            if !fitter.is_worth_more_work(&faultless) {
+                return Some(all);
+            }
             let add = |to: &Found, fault: Fault| fitter.fit(to.shape.with(fault), to.values());
             let mut singles: Vec<Found> =
                 self.faults(fitter.traces).into_par_iter().filter_map(|fault| add(&faultless, fault)).collect();
@@ -159,6 +163,9 @@ impl Models {
             let mut helpful = singles.iter().filter(|found| found.ln_weight(scatter) > faultless.ln_weight(scatter));
             let mut best = helpful.next().unwrap_or(&faultless).clone();
             for other in helpful {
+                if !fitter.is_worth_more_work(&best) {
+                    break;
+                }
                 let Some(both) = other.shape.faults.last().and_then(|&fault| add(&best, fault)) else { continue };
                 if both.ln_weight(scatter) > best.ln_weight(scatter) {
                     best = both.clone();
@@ -166,7 +173,7 @@ impl Models {
                 all.push(both);
             }
             all.extend(singles);
-            if best.shape.faults != plain.shape.faults {
+            if best.shape.faults != plain.shape.faults && fitter.is_worth_more_work(&best) {
                 // With its faults allowed for, the trace may favour another cause. A drifting flop names none.
                 let mut start = best.values().to_vec();
                 (start[GAMMA], start[THERMAL], start[RABI_VARIANCE]) = (plain.values()[GAMMA], 0.0, 0.0);
@@ -180,7 +187,7 @@ impl Models {
             }
             Some(all)
         };
-        plain.into_iter().filter_map(on_a_fringe).flatten().collect()
+        fitter.worth_more_work(&plain).cloned().filter_map(on_a_fringe).flatten().collect()
     }
 
     /// Each cause starts with the size that fades the flop as much as `envelope` does, over the time that it lasts.

@@ -18,9 +18,9 @@ const ENOUGH_ROWS: usize = 200;
 /// A longer series is thinned to this many rows.
 const MOST_ROWS: usize = 2000;
 /// The look-ups that take about 20 ms. Rows are left out from the longest down until a grid needs no more.
-pub(super) const BUDGET: f64 = 5e6;
-/// If that cannot be done, the grid is cut down to this many times as much.
-const OVER_BUDGET: f64 = 20.0;
+pub(super) const USUAL_LOOK_UPS: f64 = 5e6;
+/// If that cannot be done, the grid is cut down to what is left of the budget, at this many look-ups for a step.
+const LOOK_UPS_PER_STEP: f64 = 4.0;
 /// The tables of sums hold this many rates in all. Beyond them a row's oscillation is taken to average out.
 const MOST_RATES: usize = 1 << 22;
 /// Up to this many peaks are followed, if they gain this share of what the best does.
@@ -145,7 +145,10 @@ impl Grid {
     pub fn peaks(mut self, traces: &Traces) -> Vec<Guess> {
         let telling = telling_series(traces);
         // A grid that is too large loses its fastest Ω, and the resonances furthest from the strongest signal.
-        let excess = (self.cost(traces) / (OVER_BUDGET * BUDGET)).max(1.0);
+        let (wanted, allowed) =
+            (self.cost(traces), USUAL_LOOK_UPS.max(LOOK_UPS_PER_STEP * traces.budget.left() as f64));
+        traces.budget.charge((wanted.min(allowed) / LOOK_UPS_PER_STEP) as usize);
+        let excess = (wanted / allowed).max(1.0);
         let of_resonances = if self.resonances.1 > self.resonances.0 { excess.sqrt() } else { 1.0 };
         self.fastest /= excess / of_resonances;
         if of_resonances > 1.0 {

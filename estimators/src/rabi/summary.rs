@@ -1,10 +1,11 @@
 //! From the fitted models to a Rabi fit's numbers and verdict.
 
 use super::model::{Cause, DELAY, Drive, Fault, GAMMA, LASER_DRIFT, RABI, RABI_DRIFT, RABI_VARIANCE};
-use super::model::{RESONANCE, RESONANCE_VARIANCE, SLOPE, Scales, THERMAL, mean_quanta};
+use super::model::{RESONANCE, RESONANCE_VARIANCE, SLOPE, Scales, THERMAL};
 use super::{Damping, RabiFit};
 use crate::Nuisances;
-use crate::traces::{Candidate, Candidates, Estimate, Outcome, Traces, drift_size};
+use crate::nuisance::{drift_size, thermal::mean_quanta};
+use crate::traces::{Candidate, Candidates, Estimate, Outcome, Traces};
 use std::f64::consts::{PI, TAU};
 
 /// Ω is fixed if it is this many error bars above zero, and if it turns by this angle while the flop lasts.

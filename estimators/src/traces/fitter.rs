@@ -7,6 +7,7 @@ use super::{Estimate, Point, Regression, Traces};
 use crate::goodness::Datum;
 use crate::least_squares::{Parameter, Problem, Solution};
 use crate::prior::Prior;
+use crate::series::mean;
 use statrs::distribution::{ContinuousCDF, Normal};
 use std::f64::consts::TAU;
 
@@ -24,6 +25,8 @@ const SIZE_RANGE: f64 = 7.0;
 /// A fit ends within a tenth of an error bar of its optimum. A model that needs more steps than this is a wrong one.
 const TOLERANCE: f64 = 5e-3;
 const MOST_STEPS: usize = 25;
+/// A misfit is gross if its variance, beyond the noise, is above this share of the fitted signal's.
+pub(super) const GROSS: f64 = 0.2;
 
 /// One of a fit's alternative models.
 pub(crate) trait Shape: Clone + Send + Sync {
@@ -52,6 +55,8 @@ pub(crate) struct Candidate<S> {
     pub solution: Solution,
     /// Minus the log-likelihood.
     pub cost: f64,
+    /// The variance of its misfit beyond the noise, over that of its signal.
+    pub unexplained: f64,
     /// The rest of the logarithm of its probability: the priors, and how much room the data leave them.
     ln_room: f64,
 }
@@ -79,6 +84,7 @@ impl<S> Candidate<S> {
 /// What each point reads.
 pub(super) fn readings(shape: &impl Shape, traces: &Traces, values: &[f64]) -> Vec<f64> {
     let levels = values[values.len() - 2 * traces.scales.len()..].as_chunks::<2>().0;
+    traces.budget.charge(traces.points.len());
     let mut chances = shape.chances(&traces.points, values);
     for (chance, point) in chances.iter_mut().zip(&traces.points) {
         let [plus, minus] = levels[point.table];
@@ -99,6 +105,31 @@ impl<'a> Fitter<'a> {
 
     pub fn data(&self) -> &[Datum] {
         &self.data
+    }
+
+    /// The mean value of each table.
+    pub fn levels(&self) -> Vec<f64> {
+        let own = |table: usize| self.traces.points.iter().filter(move |point| point.table == table);
+        (0..self.traces.scales.len()).map(|table| mean(own(table).map(|point| point.datum.value))).collect()
+    }
+
+    fn unexplained(&self, expected: &[f64]) -> f64 {
+        let (levels, mut signal, mut excess) = (self.levels(), 0.0, 0.0);
+        for (Point { table, datum, .. }, &expected) in self.traces.points.iter().zip(expected) {
+            signal += (expected - levels[*table]).powi(2);
+            excess += (datum.value - expected).powi(2) - datum.variance(expected);
+        }
+        excess / signal.max(f64::MIN_POSITIVE)
+    }
+
+    /// A fit whose numbers can be used is always finished. A gross one is worked on while the budget lasts.
+    pub fn is_worth_more_work<S>(&self, found: &Candidate<S>) -> bool {
+        !self.traces.budget.is_spent() || found.unexplained <= GROSS
+    }
+
+    /// The first of these `fringes`, and the others that are worth more work when their turn comes.
+    pub fn worth_more_work<'b, S>(&self, fringes: &'b [Candidate<S>]) -> impl Iterator<Item = &'b Candidate<S>> {
+        fringes.first().into_iter().chain(fringes.iter().skip(1).filter(|found| self.is_worth_more_work(found)))
     }
 
     /// The nearest optimum to the `shape`'s own `values`, with the levels that suit them.
@@ -145,7 +176,8 @@ impl<'a> Fitter<'a> {
         for (index, parameter) in parameters[..own].iter().enumerate() {
             ln_room += as_a_size(&parameter.prior, solution.values[index], solution.error(index));
         }
-        ln_room.is_finite().then_some(Candidate { shape, solution, cost, ln_room })
+        let unexplained = self.unexplained(&solution.expected);
+        ln_room.is_finite().then_some(Candidate { shape, solution, cost, unexplained, ln_room })
     }
 }
 

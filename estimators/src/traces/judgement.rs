@@ -1,9 +1,9 @@
-//! Sets spoiled rows aside, and judges what is left of the residuals.
+//! Sets outliers aside, and judges what is left of the residuals.
 
-use super::fitter::readings;
+use super::fitter::{GROSS, readings};
 use super::{Candidate, Candidates, Fitter, Shape, Traces};
 use crate::goodness::{FALSE_ALARMS_OF_SMALL_FITS, Goodness};
-use crate::nuisance::{Residual, Scatter, Spoiled, Table, name_rows, warnings};
+use crate::nuisance::{Outliers, Residual, Scatter, Table, name_rows, warnings};
 use crate::series::mean;
 use crate::{Assessment, Nuisances, SetAside};
 use iontwin_lab::{Measurements, Setting};
@@ -12,8 +12,6 @@ use iontwin_lab::{Measurements, Setting};
 const MOST_JUDGEMENTS: usize = 4;
 /// The rows are also judged in this many bands of length.
 const BANDS: usize = 4;
-/// A misfit is gross if its variance, beyond the noise, is above this share of the fitted signal's.
-const GROSS: f64 = 0.2;
 /// No other damping and no fault will mend a plain fit that leaves this share.
 const HOPELESS: f64 = 0.5;
 /// The gain in log-likelihood over a constant that shows a signal. Noise alone gives about 5 among all the tries.
@@ -30,16 +28,14 @@ pub(crate) struct Outcome<S> {
     pub assessment: Assessment,
     /// Whether the model misses by too much for its numbers to be used.
     pub is_gross: bool,
-    /// The variance of its misfit beyond the noise, over that of its signal.
-    unexplained: f64,
     /// Whether anything stands out of the noise.
     pub is_detected: bool,
-    /// The likeliest model's value for every point, spoiled or not.
+    /// The likeliest model's value for every point, outlier or not.
     expected: Vec<f64>,
-    spoiled: Spoiled,
+    outliers: Outliers,
 }
 
-/// Fits all `traces` but their spoiled rows. `search` finds each fringe that might be right under a plain model, and
+/// Fits all `traces` but their outliers. `search` finds each fringe that might be right under a plain model, and
 /// `elaborate` fits every alternative model from those. `advice` says what a poor fit may mean.
 pub(crate) fn settle<S: Shape>(
     traces: &Traces,
@@ -47,28 +43,34 @@ pub(crate) fn settle<S: Shape>(
     elaborate: impl Fn(&Fitter, Vec<Candidate<S>>) -> Vec<Candidate<S>>,
     advice: &str,
 ) -> Option<Outcome<S>> {
-    let from = |suspects: Spoiled| {
-        let kept = |spoiled: &Spoiled| traces.keeping(|index, _| spoiled[index].is_none());
+    let from = |suspects: Outliers| {
+        let kept = |outliers: &Outliers| traces.keeping(|index, _| outliers[index].is_none());
+        let has_work_left = !traces.budget.is_spent();
         let mut plain = search(&Fitter::new(&kept(&suspects)));
-        let (mut spoiled, mut is_hopeless) = (suspects, false);
-        // The plain model is quick, and good enough to find most spoiled rows.
+        (has_work_left || plain.iter().any(|found| found.unexplained <= HOPELESS)).then_some(())?;
+        let (mut outliers, mut is_hopeless) = (suspects, false);
+        // The plain model is quick, and good enough to find most outliers.
         for is_plain in [true, false] {
             for round in 1..=MOST_JUDGEMENTS {
-                let rest = kept(&spoiled);
+                let rest = kept(&outliers);
                 let fitter = Fitter::new(&rest);
-                plain = plain.into_iter().filter_map(|found| fitter.fit(found.shape.clone(), found.values())).collect();
+                let refitted = |found: &Candidate<S>| fitter.fit(found.shape.clone(), found.values());
+                plain = fitter.worth_more_work(&plain).filter_map(refitted).collect();
                 let candidates =
                     if is_plain || is_hopeless { plain.clone() } else { elaborate(&fitter, plain.clone()) };
-                let outcome = Outcome::new(traces, &fitter, candidates, spoiled.clone(), advice)?;
+                let outcome = Outcome::new(traces, &fitter, candidates, outliers.clone(), advice)?;
                 let judged = outcome.judge_rows(traces);
-                is_hopeless = outcome.is_gross && outcome.unexplained > HOPELESS;
-                let is_settled = judged.iter().zip(&spoiled).all(|(new, old)| new.is_some() == old.is_some());
-                if !is_plain && (is_settled || round == MOST_JUDGEMENTS) {
+                is_hopeless = outcome.is_gross && outcome.candidates.best().unexplained > HOPELESS;
+                let is_settled = judged.iter().zip(&outliers).all(|(new, old)| new.is_some() == old.is_some());
+                // The rows are judged at least once, since outliers alone can make a fit look gross.
+                let is_out_of_work = round > 1 && traces.budget.is_spent() && !outcome.assessment.is_ok();
+                let is_last = is_settled || is_out_of_work;
+                if is_last && is_hopeless || !is_plain && (is_last || round == MOST_JUDGEMENTS) {
                     return Some(outcome);
-                } else if is_settled {
+                } else if is_last {
                     break;
                 }
-                spoiled = judged;
+                outliers = judged;
             }
         }
         None
@@ -83,7 +85,7 @@ pub(crate) fn settle<S: Shape>(
     [first, second].into_iter().flatten().min_by(|a, b| a.misfit(traces).total_cmp(&b.misfit(traces)))
 }
 
-/// For each table, the indices of its points and those as the search for spoiled rows needs them.
+/// For each table, the indices of its points and those as the search for outliers needs them.
 fn tables(traces: &Traces) -> impl Iterator<Item = (Vec<usize>, Table)> {
     (0..traces.scales.len()).map(|table| {
         let own: Vec<usize> = (0..traces.points.len()).filter(|&index| traces.points[index].table == table).collect();
@@ -95,7 +97,7 @@ fn tables(traces: &Traces) -> impl Iterator<Item = (Vec<usize>, Table)> {
     })
 }
 
-fn suspects(traces: &Traces) -> Spoiled {
+fn suspects(traces: &Traces) -> Outliers {
     let of_table = |(own, table): (Vec<usize>, Table)| {
         let points = own.into_iter().map(|index| &traces.points[index]);
         table.suspects(points.map(|point| Setting::new(point.length, point.detuning, 1)))
@@ -103,9 +105,9 @@ fn suspects(traces: &Traces) -> Spoiled {
     within_reason(tables(traces).flat_map(of_table).collect())
 }
 
-fn within_reason(spoiled: Spoiled) -> Spoiled {
-    let is_too_many = mean(spoiled.iter().map(|row| f64::from(row.is_some()))) > MOST_SET_ASIDE;
-    if is_too_many { vec![None; spoiled.len()] } else { spoiled }
+fn within_reason(outliers: Outliers) -> Outliers {
+    let is_too_many = mean(outliers.iter().map(|row| f64::from(row.is_some()))) > MOST_SET_ASIDE;
+    if is_too_many { vec![None; outliers.len()] } else { outliers }
 }
 
 impl<S: Shape> Outcome<S> {
@@ -113,7 +115,7 @@ impl<S: Shape> Outcome<S> {
         all: &Traces,
         fitter: &Fitter,
         candidates: Vec<Candidate<S>>,
-        spoiled: Spoiled,
+        outliers: Outliers,
         advice: &str,
     ) -> Option<Self> {
         let best = candidates.iter().max_by(|a, b| a.ln_weight(1.0).total_cmp(&b.ln_weight(1.0)))?;
@@ -135,24 +137,17 @@ impl<S: Shape> Outcome<S> {
         let likely = if pearson.excess(1.0) > 0.0 { pearson.reduced() } else { 1.0 };
         let widening = scatter.variance_ratio().max(likely).sqrt().max(assessment.error_scale());
 
-        let level =
-            |table: usize| mean(points.iter().filter(|point| point.table == table).map(|point| point.datum.value));
-        let levels: Vec<f64> = (0..tables).map(level).collect();
-        let over_rows = |of: &dyn Fn(usize) -> f64| (0..points.len()).map(of).sum::<f64>();
-        let flat_cost = over_rows(&|i| points[i].datum.cost(levels[points[i].table]));
-        let signal = over_rows(&|i| (expected[i] - levels[points[i].table]).powi(2));
-        let excess =
-            over_rows(&|i| (points[i].datum.value - expected[i]).powi(2) - points[i].datum.variance(expected[i]));
-        let unexplained = excess / signal.max(f64::MIN_POSITIVE);
-        let is_gross = !assessment.is_ok() && unexplained > GROSS;
+        let levels = fitter.levels();
+        let flat_cost: f64 = points.iter().map(|point| point.datum.cost(levels[point.table])).sum();
+        let is_gross = !assessment.is_ok() && best.unexplained > GROSS;
         let is_detected = flat_cost - best.cost > DETECTED * assessment.chi2_reduced.max(1.0);
 
         let candidates = Candidates::new(candidates, widening)?;
         let expected = readings(&candidates.best().shape, all, candidates.best().values());
-        Some(Self { candidates, assessment, is_gross, unexplained, is_detected, expected, spoiled })
+        Some(Self { candidates, assessment, is_gross, is_detected, expected, outliers })
     }
 
-    fn judge_rows(&self, traces: &Traces) -> Spoiled {
+    fn judge_rows(&self, traces: &Traces) -> Outliers {
         let levels = self.candidates.best().levels(traces.scales.len());
         let of_table = |((own, table), &[plus, minus]): ((Vec<usize>, Table), &[f64; 2])| {
             let expected: Vec<f64> = own.iter().map(|&index| self.expected[index]).collect();
@@ -165,7 +160,7 @@ impl<S: Shape> Outcome<S> {
         let miss = |index: usize| {
             let (datum, expected) = (&traces.points[index].datum, self.expected[index]);
             let squared = (datum.value - expected).powi(2) / datum.safe_variance(expected);
-            if self.spoiled[index].is_some() { SET_ASIDE_MISS } else { squared.min(WORST_MISS) }
+            if self.outliers[index].is_some() { SET_ASIDE_MISS } else { squared.min(WORST_MISS) }
         };
         (0..traces.points.len()).map(miss).sum()
     }
@@ -193,7 +188,7 @@ impl<S: Shape> Outcome<S> {
         nuisances: &Nuisances,
     ) -> (Vec<SetAside>, Vec<String>) {
         let mut by_row = vec![None; traces.points.len()];
-        traces.points.iter().zip(&self.spoiled).for_each(|(point, spoiled)| by_row[point.row] = *spoiled);
+        traces.points.iter().zip(&self.outliers).for_each(|(point, outlier)| by_row[point.row] = *outlier);
         let (mut set_aside, mut said, mut first) = (Vec::new(), Vec::new(), 0);
         for (number, table) in (1..).zip(tables) {
             let mut own = name_rows(&by_row[first..first + table.rows().len()], table);

@@ -4,14 +4,12 @@
 //! a fault too slight to be sure of, and about which fringe is which.
 
 mod average;
-mod drift;
 mod fitter;
 mod judgement;
 mod points;
 mod predictor;
 
 pub(crate) use average::{Candidates, Estimate};
-pub(crate) use drift::{DRIFT_MODES, drift_at, drift_modes, drift_size};
 pub(crate) use fitter::{Candidate, Fitter, Shape, held, size};
 pub(crate) use judgement::{Outcome, settle};
 pub(crate) use points::{Point, Regression, Traces};

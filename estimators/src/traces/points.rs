@@ -1,5 +1,6 @@
 //! The rows of one table or several, on one scale.
 
+use crate::budget::Budget;
 use crate::goodness::Datum;
 use crate::nuisance::moments;
 use crate::series::{distinct, extent, quantile};
@@ -56,6 +57,8 @@ pub(crate) struct Traces {
     pub scales: Vec<Scale>,
     /// For counts, the chance of reading +1 as −1 and of reading −1 as +1, if it is given.
     pub readout_error: Option<[f64; 2]>,
+    /// What every fit of these rows, or of some of them, is charged to.
+    pub budget: Budget,
 }
 
 impl Traces {
@@ -88,13 +91,18 @@ impl Traces {
         }
         let key = |point: &Point| (point.series(), point.length);
         points.sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
-        Self { points, scales, readout_error }
+        Self { budget: Budget::for_a_search(points.len()), points, scales, readout_error }
     }
 
     /// The same with only the points that `is_kept` says.
     pub fn keeping(&self, is_kept: impl Fn(usize, &Point) -> bool) -> Self {
         let kept = self.points.iter().enumerate().filter(|(index, point)| is_kept(*index, point));
-        Self { points: kept.map(|(_, point)| *point).collect(), scales: self.scales.clone(), ..*self }
+        Self {
+            points: kept.map(|(_, point)| *point).collect(),
+            scales: self.scales.clone(),
+            budget: self.budget.clone(),
+            ..*self
+        }
     }
 
     /// The different lengths. Those that differ by a subtraction's rounding are one.

@@ -1,9 +1,11 @@
 //! The fits on data that are made here, from closed forms and a plain integrator, with no help from the twin.
 
 mod awkward;
+mod budget;
+mod conventions;
 mod decay;
 mod rabi;
-mod slips;
+mod tomography;
 
 use iontwin_lab::{Measurements, Outcome, Row, Setting, random_stream};
 use rand::{Rng, RngExt};

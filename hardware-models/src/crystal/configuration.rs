@@ -24,7 +24,7 @@ pub struct Parting {
     pub plan: usize,
     /// The sample next to it at which they share a well.
     pub joined: usize,
-    /// And that at which each has its own.
+    /// The nearest sample at which each has its own well.
     pub apart: usize,
 }
 

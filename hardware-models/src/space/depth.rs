@@ -12,7 +12,7 @@ use std::f64::consts::TAU;
 /// The lattice has this many cells over the trap's size, across the axis. Along it the potential is gentler.
 const CELLS_ACROSS: f64 = 7.0;
 const CELLS_ALONG: f64 = 4.0;
-/// And at least this many over a grid that is smaller.
+/// A small grid is still cut into at least this many cells.
 const CELLS_IN_A_GRID: f64 = 6.0;
 /// The lattice misses the floor of a pass, so the filling goes on to this multiple of the lowest saddle so far.
 const OVERFILL: f64 = 1.2;

@@ -10,12 +10,12 @@ use std::sync::Arc;
 const USUAL_EFFICIENCY: f64 = 0.4;
 /// The null is tabulated this many times over that distance, which a cubic interpolates to a millionth of it.
 const POINTS_PER_SIZE: f64 = 12.0;
-/// Or over a grid that is shorter.
+/// A grid that is shorter than that distance still gets this many points of the null.
 const FEWEST_POINTS: f64 = 8.0;
 const MOST_POINTS: usize = 100_000;
 /// The null has ended where the pseudopotential's curvature has fallen to this share.
 const FADED: f64 = 0.01;
-/// Or where it turns away from the axis by more than 45°.
+/// The null has ended where it turns away from the axis by more than 45°.
 const STEEPEST: f64 = 1.0;
 /// With no hint, it is looked for at these shares of the trap's length in turn.
 const FIRST_LOOKS: [f64; 7] = [0.5, 0.4, 0.6, 0.25, 0.75, 0.1, 0.9];

@@ -37,7 +37,7 @@ impl Keys {
         self.0.push(CalibratedKey { key: key.into(), nominal, value, err: estimate.map(half_range), written });
     }
 
-    /// The same for one that is only fitted if it was given an uncertainty.
+    /// Adds a key that is only fitted if it was given an uncertainty.
     fn add_if_doubted(&mut self, key: &str, nominal: f64, change: Estimate, unit: f64) {
         if change.err > 0.0 {
             self.add(key, nominal, Some(change), |change| nominal + change * unit);

@@ -189,7 +189,7 @@ impl Calibration {
         &self.scenario
     }
 
-    /// The same as TOML, for a file in `folder`.
+    /// The calibrated scenario as TOML, for a file in `folder`.
     pub fn text(&self, folder: &Path) -> String {
         text::for_a_file(self, folder)
     }

@@ -33,7 +33,7 @@ pub struct Fates {
 }
 
 impl Fates {
-    /// The same in a sentence or two.
+    /// The labs' fates in a sentence or two.
     pub fn in_words(&self) -> String {
         let Self { learned, ok_above_goal, refused, failed_after_shots, .. } = self;
         let cost = self.median_shots.zip(self.within_forecast).map_or(String::new(), |(shots, share)| {

@@ -27,7 +27,7 @@ section! {
         precompensate: Option<bool> = None;
         /// The voltage that an idle electrode goes to. High values give deep wells along the axis. By default 2, or 0 with a layout or fields.
         default_v: Option<f64> = None, in -1e4..=1e4;
-        /// The same for each channel, in place of `default_v`.
+        /// The idle voltage of each channel, in place of `default_v`.
         defaults_v: Option<Vec<f64>> = None;
         /// Each channel's first sample, if it is pinned.
         start_v: Option<Vec<f64>> = None;
@@ -39,15 +39,15 @@ section! {
         window_um: Option<f64> = None, in 0.1..=1e4;
         /// A waveform is refused if a well is further than this from its place, behind the nominal filters.
         position_tolerance_um: f64 = 1.0, in 1e-4..=1e4;
-        /// Or if its frequency is off by this fraction.
+        /// A waveform is refused if a well's frequency is off by this fraction.
         frequency_tolerance: f64 = 0.05, in 1e-6..=10;
-        /// Or if it is further than this from the RF null.
+        /// A waveform is refused if a well is further than this from the RF null.
         null_tolerance_um: f64 = 0.25, in 1e-4..=1e4;
-        /// Or if its radial modes are turned by more than this from their `tilt_deg`. Their splitting has `frequency_tolerance`.
+        /// A waveform is refused if a well's radial modes are turned by more than this from their `tilt_deg`. Their splitting has `frequency_tolerance`.
         tilt_tolerance_deg: f64 = 2.0, in 1e-3..=90;
-        /// Or if it is shallower than this. By default 0.05, or 0.002 with a layout or fields, whose depth is that of the lowest pass in any direction.
+        /// A waveform is refused if a well is shallower than this. By default 0.05, or 0.002 with a layout or fields, whose depth is that of the lowest pass in any direction.
         min_depth_ev: Option<f64> = None, in 0..=1e4;
-        /// Or if it leaves its ion with more quanta than this in any mode. Raise it for a diabatic move.
+        /// A waveform is refused if it leaves an ion with more quanta than this in any mode. Raise it for a diabatic move.
         max_quanta: f64 = 10.0, in 0..=1e15;
         /// A learned or given waveform may make up for errors that the nominal lab lacks, so between its ends a well may be this far from its place. By default a tenth of the move, and at most half of `window_um`.
         correction_um: Option<f64> = None, in 0..=1e6;

@@ -227,13 +227,13 @@ section! {
         aberration_waves: f64 = 0.0, in -10..=10;
         /// How well the angle is known, as a standard deviation. No Doppler shift can reveal it. It enters the error of the absolute speed, and learning leaves a speed alone that is off by less.
         angle_err_deg: f64 = 0.0, in 0..=20;
-        /// The same for the wavelength.
+        /// How well the wavelength is known, as a standard deviation.
         wavelength_err_nm: f64 = 0.0, in 0..=1e3;
-        /// The same for the waist, which with the next sets the wavefronts' curvature, and so enters the error of the flatness.
+        /// How well the waist is known. With the distance from it, it sets the wavefronts' curvature, and so enters the error of the flatness.
         waist_err_um: f64 = 0.0, in 0..=1e4;
-        /// The same for the distance from the waist.
+        /// How well the distance from the waist is known.
         focus_distance_err_mm: f64 = 0.0, in 0..=1e4;
-        /// The same for the aberration, of any shape. It cannot be told from a velocity, so it limits how flat that is known to be.
+        /// How large an unknown aberration may be, of any shape. It cannot be told from a velocity, so it limits how flat that is known to be.
         aberration_err_waves: f64 = 0.0, in 0..=10;
         /// The other beam of a Raman pair. The ion absorbs from the first and emits into this one, so k₁ − k₂ sets the Doppler shift, and Ω follows the product of their amplitudes. What is not given here is as in the first, its uncertainties too.
         second: Option<SecondBeam> = None;

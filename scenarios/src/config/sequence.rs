@@ -27,7 +27,7 @@ section! {
         ions: Vec<String> = Vec::new();
         /// Where they start, if they share one well. By default 0.
         at_um: Option<f64> = None, in -1e6..=1e6;
-        /// Or where each starts. Those with the same place share a well.
+        /// Where each ion starts, in place of `at_um`. Those with the same place share a well.
         places_um: Vec<f64> = Vec::new(), each -1e6..=1e6;
         /// The axial frequency of one ion alone in any of the wells, as in `[design.split]`.
         frequency_mhz: f64 = 1.0, in 1e-3..=100;
@@ -61,7 +61,7 @@ section! {
     Noise {
         /// The quanta that field noise gives one resting ion of `nominal.ion` in a second, at `frequency_mhz`.
         heating_quanta_per_s: Option<f64> = None, in 0..=1e9;
-        /// Or the one-sided spectrum of each component of that field, at the same frequency.
+        /// The one-sided spectrum of each component of the field noise at `frequency_mhz`, in place of `heating_quanta_per_s`.
         field_v2_per_m2_hz: Option<f64> = None, in 0..=1;
         /// That frequency.
         frequency_mhz: f64 = 1.0, in 1e-3..=100;

@@ -24,7 +24,7 @@ pub struct DurationPoint {
     pub duration_us: f64,
     /// What the motion leaves in the hottest mode, with its squeezing.
     pub hottest_mode_quanta: Option<f64>,
-    /// The same in all modes together.
+    /// What the motion leaves in all modes together.
     pub motion_quanta: Option<f64>,
     /// What noise adds to them.
     pub heating_quanta: Option<f64>,

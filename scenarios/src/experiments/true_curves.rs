@@ -103,7 +103,7 @@ impl TrueCurves {
         ]
     }
 
-    /// The same for `velocity`, whose limit is the resonance's over the `beam`'s Doppler slope.
+    /// How far `velocity` misses the truth. Its limit is the resonance's over the `beam`'s Doppler slope.
     pub(crate) fn velocity_misses(
         &self,
         velocity: &Velocity,

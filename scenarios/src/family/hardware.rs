@@ -33,7 +33,7 @@ const LONGEST_STEP: f64 = 2.0;
 const MOST_SAMPLES: f64 = 12_000.0;
 /// A filter is there to smooth the steps, so its corner is below this share of the sample rate.
 const HIGHEST_CORNER: f64 = 0.3;
-/// And it holds the well back by at most this share of an electrode.
+/// A filter holds the well back by at most this share of an electrode.
 const LONGEST_LAG: f64 = 0.15;
 /// In MHz: the Ω/2π that lasers give.
 const RABI_RANGE: std::ops::Range<f64> = 0.01..1.0;

@@ -44,7 +44,7 @@ pub struct AtRest {
     pub off_null_um: Option<Vec<f64>>,
     /// The amplitude of each ion's micromotion.
     pub micromotion_amplitude_nm: Option<Vec<f64>>,
-    /// The same as vectors, of either sign. A pseudopotential does not give their direction.
+    /// Each ion's micromotion as a vector, of either sign. A pseudopotential does not give their direction.
     pub micromotion_nm: Option<Vec<[f64; 3]>>,
     /// The eigenvalues of Mathieu's q, for the lightest ion.
     pub mathieu_q: Option<[f64; 3]>,

@@ -46,11 +46,12 @@ fn a_lab_with_a_coarse_grid_is_only_sent_times_on_it() {
 #[test]
 fn the_loss_of_an_ion_whose_prepared_state_is_dark_is_noticed_within_twenty_thousand_shots() {
     let dark = ["nominal.faults.prepared_is_dark=true", "ilc.goal_m_s=0.005"];
-    is_learned(&run("transport-ilc", &dark));
+    let whole = run("transport-ilc", &dark);
+    is_learned(&whole);
     let never_seen = run("transport-ilc", &[dark[0], "truth.faults.lost_at_s=0.01", "scan.budget_shots=15000"]);
     assert!(never_seen.reason.contains("whether the ion is still there"), "{}", never_seen.reason);
     // In the search, in the first scan, at rest, and after a correction.
-    for seconds in [3.0, 15.0, 40.0, 60.0] {
+    for seconds in [0.05, 0.25, 0.6, 0.85].map(|share| share * whole.lab_time_s) {
         let result = run("transport-ilc", &[&dark[..], &[&format!("truth.faults.lost_at_s={seconds}")]].concat());
         assert_eq!(result.verdict, RunVerdict::IonLost, "{seconds}: {}", result.reason);
         assert!(

@@ -51,7 +51,7 @@ impl Table {
         }
     }
 
-    /// The same for `text` that comes after some `skipped` lines. It notes the blocks, and the lines that do not fit.
+    /// Parses `text` that comes after some `skipped` lines. It notes the blocks, and the lines that do not fit.
     pub(super) fn parse(file: &str, text: &str, skipped: usize, mark: Option<DecimalMark>) -> Result<Self, InputError> {
         let mut table = Self::new(file);
         if let Some(at) = text.find('\0') {

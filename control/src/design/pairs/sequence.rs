@@ -86,7 +86,7 @@ impl Step {
         duration
     }
 
-    /// The same in samples `period` apart.
+    /// Its duration in samples that are `period` apart.
     pub fn samples(&self, period: f64) -> usize {
         (self.duration() / period - 1e-9).ceil() as usize
     }

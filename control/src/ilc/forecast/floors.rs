@@ -20,7 +20,7 @@ const OSCILLATION_DOUBT: f64 = 2.0;
 const FIRST_ZERO_OF_J0: f64 = 2.405;
 /// The ion crosses the beam in at least this many of the DAC's samples, or they cannot shape its velocity there.
 const FEWEST_SAMPLES: f64 = 8.0;
-/// And in this many steps of the light's grid, or no window shows a part of the crossing alone.
+/// The ion crosses the beam in at least this many steps of the light's grid, or no window shows a part of the crossing alone.
 const FEWEST_TIME_STEPS: f64 = 6.0;
 
 /// What may limit learning.

@@ -16,11 +16,11 @@ use super::row_kernel::{Follower, Line, Pass};
 use super::scan::Scan;
 use super::schedule::{self, Step, Sweep, Turn};
 use super::windows::{Bundle, Windows};
+use crate::budget::Budget;
 use crate::nuisance::Spreads;
 use fearless_simd::{Level, Simd, dispatch};
 use nalgebra::DMatrix;
 use rayon::prelude::*;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use steps::{CLASSES, Route, Tracks};
 
@@ -28,52 +28,55 @@ use steps::{CLASSES, Route, Tracks};
 const PARTS: usize = 4;
 /// In steps over all blocks.
 const SHORTEST_SHARED_PASS: usize = 4000;
+/// What it costs the budget to take a step with derivatives, to find the curves at one, and to lay one out.
+const DERIVATIVES_COST: usize = 5;
+const TURN_COST: usize = 2;
+const PLANNING_COST: usize = 10;
+/// Rows that are followed alone share their steps' curves, so this many of their steps cost one.
+const ROW_STEPS_PER_STEP: usize = 3;
+
 #[derive(Clone, Debug)]
 pub(super) struct Engine<'a> {
     pub scan: &'a Scan,
     pub stepping: Stepping,
     level: Level,
-    spent: usize,
-    /// The steps of rows followed alone, counted once for each kind of shot, and the most that are allowed.
-    followed: Arc<AtomicUsize>,
-    most_followed: usize,
+    /// Whether its passes fail once the budget is spent.
+    is_limited: bool,
 }
 
 impl<'a> Engine<'a> {
     pub fn new(scan: &'a Scan) -> Self {
-        Self::stepping(scan, Stepping::for_a_search())
+        Self::stepping(scan, Stepping::for_a_search(Budget::unlimited()))
     }
 
     pub fn stepping(scan: &'a Scan, stepping: Stepping) -> Self {
-        Self { scan, stepping, level: Level::new(), spent: 0, followed: Arc::default(), most_followed: usize::MAX }
+        Self { scan, stepping, level: Level::new(), is_limited: false }
     }
 
-    /// The same, but it fails once it has followed rows through this many `steps`.
-    pub fn allowed(self, steps: usize) -> Self {
-        Self { most_followed: steps, ..self }
+    /// Makes its passes fail once the budget is spent. They must then be run one at a time.
+    pub fn limited(self) -> Self {
+        Self { is_limited: true, ..self }
     }
 
-    pub fn steps_followed(&self) -> usize {
-        self.followed.load(Ordering::Relaxed)
-    }
-
-    /// `None` if the prepared steps do not suit `model`, or the allowed ones are used up.
+    /// `None` if the prepared steps do not suit `model`, or a limited engine has spent the budget.
     fn route(&self, model: &Model, horizon: f64) -> Option<&Route> {
         iontwin_lab::checkpoint();
-        (self.steps_followed() < self.most_followed).then_some(())?;
+        (!self.is_limited || !self.stepping.budget.is_spent()).then_some(())?;
         let plan = self.stepping.plan.as_deref().filter(|plan| plan.splines == model.splines)?;
         self.turn_less_than(LARGEST_ANGLE, &plan.longest, model, horizon).then_some(())?;
         (model.nuisances.is_none() || matches!(plan.route, Route::Rows(_))).then_some(&plan.route)
     }
 
-    /// Runs `work` on each part of the bundles that have a row within `horizon`.
+    /// Runs `work` on each part of the bundles that have a row within `horizon`, at this `cost` for a step.
     fn each_share<T: Send>(
         &self,
+        cost: usize,
         windows: &Windows,
         model: &Model,
         horizon: f64,
         work: impl Fn(&Pass, &[&Bundle]) -> T + Sync,
     ) -> Vec<T> {
+        let followed = AtomicUsize::default();
         let pass = Pass {
             scan: self.scan,
             model,
@@ -90,7 +93,7 @@ impl<'a> Engine<'a> {
             }),
             spreads: Spreads::new(model.nuisance_values(), self.stepping.spread_tolerance),
             horizon,
-            followed: &self.followed,
+            followed: &followed,
             is_forgiving: self.stepping.is_forgiving,
         };
         // The rise moves each row's first edge, and so which steps are whole.
@@ -99,12 +102,15 @@ impl<'a> Engine<'a> {
         let due: Vec<&Bundle> = bundles.iter().filter(|bundle| bundle.first_stop <= horizon).collect();
         // Neighbouring bundles are as long as each other, so dealing them out evens the parts.
         let share = |index: usize| work(&pass, &due.iter().copied().skip(index).step_by(PARTS).collect::<Vec<_>>());
-        (0..PARTS).into_par_iter().map(share).collect()
+        let shares = (0..PARTS).into_par_iter().map(share).collect();
+        self.stepping.budget.charge(cost * followed.load(Ordering::Relaxed) / ROW_STEPS_PER_STEP);
+        shares
     }
 
-    /// Runs `work` on each part of the blocks.
+    /// Runs `work` on each part of the blocks, at this `cost` for a step.
     fn each_part<T: Send>(
         &self,
+        cost: usize,
         plan: &Tracks,
         model: &Model,
         horizon: f64,
@@ -120,8 +126,10 @@ impl<'a> Engine<'a> {
             |(block, &schedule): (&'a Block, &usize)| (block, &plan.schedules[schedule][..], &turns[schedule][..]);
         let walks: Vec<_> = self.scan.blocks.iter().zip(&plan.schedule_of).map(walk).collect();
         let part = |index: usize| work(&walks[index * walks.len() / PARTS..(index + 1) * walks.len() / PARTS]);
+        let steps: usize = walks.iter().map(|walk| walk.2.len()).sum();
+        self.stepping.budget.charge(cost * steps + TURN_COST * turns.iter().map(Vec::len).sum::<usize>());
         // Waking another thread costs more than a short pass.
-        let is_short = walks.iter().map(|walk| walk.2.len()).sum::<usize>() < SHORTEST_SHARED_PASS;
+        let is_short = steps < SHORTEST_SHARED_PASS;
         (0..PARTS).into_par_iter().with_min_len(if is_short { PARTS } else { 1 }).map(part).collect()
     }
 
@@ -130,13 +138,14 @@ impl<'a> Engine<'a> {
         let is_binomial = self.scan.is_binomial;
         let parts = match self.route(model, horizon)? {
             Route::Rows(windows) => self.each_share(
+                DERIVATIVES_COST,
                 windows,
                 model,
                 horizon,
                 |pass, bundles| dispatch!(self.level, simd => accumulate_rows(simd, pass, bundles)),
             ),
-            Route::Tracks(tracks) => {
-                self.each_part(tracks, model, horizon, |part| match (model.splines.len(), model.dephases) {
+            Route::Tracks(tracks) => self.each_part(DERIVATIVES_COST, tracks, model, horizon, |part| {
+                match (model.splines.len(), model.dephases) {
                     (2, false) => {
                         dispatch!(self.level, simd => accumulate::<_, 2, false>(simd, part, model, is_binomial))
                     }
@@ -144,8 +153,8 @@ impl<'a> Engine<'a> {
                         dispatch!(self.level, simd => accumulate::<_, 2, true>(simd, part, model, is_binomial))
                     }
                     _ => dispatch!(self.level, simd => accumulate::<_, 3, true>(simd, part, model, is_binomial)),
-                })
-            }
+                }
+            }),
         };
         Some(Normal::total(&parts)).filter(|normal| normal.cost.is_finite())
     }
@@ -156,6 +165,7 @@ impl<'a> Engine<'a> {
             Route::Tracks(tracks) => tracks,
             Route::Rows(windows) => {
                 let parts = self.each_share(
+                    1,
                     windows,
                     model,
                     horizon,
@@ -167,6 +177,7 @@ impl<'a> Engine<'a> {
         };
         let are_small = self.turn_less_than(SMALL_ANGLE, &tracks.taken, model, horizon);
         let parts = self.each_part(
+            1,
             tracks,
             model,
             horizon,
@@ -190,11 +201,12 @@ impl<'a> Engine<'a> {
         Some(expected)
     }
 
-    /// The same, and their derivatives: a column for each point. The model must have nuisances.
+    /// The expected value of every point, and its derivatives: a column for each point. The model must have nuisances.
     pub fn linearise(&mut self, model: &Model) -> Option<(Vec<f64>, DMatrix<f64>)> {
         self.prepare(model, f64::INFINITY)?;
         let Route::Rows(windows) = self.route(model, f64::INFINITY)? else { return None };
         let parts = self.each_share(
+            DERIVATIVES_COST,
             windows,
             model,
             f64::INFINITY,
@@ -276,7 +288,7 @@ mod tests {
         scan_with(2)
     }
 
-    /// The same with this many preparations. A planned scan has only the first.
+    /// The awkward table with this many preparations. A planned scan has only the first.
     fn scan_with(preps: usize) -> Scan {
         let axes = ["z+", "x+", "y-"].map(|name| Setting::axis(name).unwrap());
         let setting = |i: usize| {
@@ -306,7 +318,7 @@ mod tests {
         model.with_nuisances(Some(Layout { knots: [3, 2], ..Layout::new(0.3) }), &values)
     }
 
-    /// The same with a rise and two lines of ripple.
+    /// With both spreads and drifts, a rise and two lines of ripple.
     fn planned(model: Model) -> Model {
         let line = |frequency: f64| RippleLine { frequency, amplitude: 0.5.into(), size: 0.5 };
         let ripple = Ripple::new(&[line(2.5), line(5.0)], 1.0, [2.0, 5.0, 8.0], [0.9, 1.0, 1.05]);

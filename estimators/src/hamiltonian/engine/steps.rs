@@ -1,6 +1,7 @@
 //! Chooses the time steps: long ones for a search, and then ones fine enough for the noise of the data.
 
 use super::Engine;
+use crate::budget::Budget;
 use crate::hamiltonian::block::{Block, EMPTY, LANES};
 use crate::hamiltonian::model::{Model, RABI, RABI_Y, RESONANCE};
 use crate::hamiltonian::schedule::{self, Step};
@@ -16,11 +17,6 @@ const MOST_STEPS: (f64, f64) = (2e6, 5e7);
 const MOST_ROW_STEPS: f64 = 2e4;
 /// The most steps across the span that rows pick theirs from. Each pass finds the field at all of them.
 const MOST_SPAN_STEPS: f64 = 2e5;
-/// The steps that one engine may prepare in all: a floor, and a share for each row. A search that follows noise to
-/// ever faster drives ends here. Real scans stay far below it.
-const BUDGET: (usize, usize) = (2_000_000, 50_000);
-/// Rows that share a track share its steps, so each of those counts once for each row, up to this many.
-const ROWS_PER_SHARED_STEP: usize = 50;
 
 /// Blocks are classed by how far their detunings reach from the centre. The near ones turn slowly, and take longer steps.
 pub(super) const CLASSES: usize = 4;
@@ -48,8 +44,6 @@ pub(super) struct Plan {
     /// The longest step of each class.
     pub longest: [f64; CLASSES],
     pub route: Route,
-    /// What a pass takes from the budget.
-    work: usize,
 }
 
 #[derive(Debug)]
@@ -77,17 +71,25 @@ pub(in crate::hamiltonian) struct Stepping {
     pub(super) spread_tolerance: f64,
     /// Whether a row that is far from the model is half disbelieved. Only rows that are followed alone can be.
     pub is_forgiving: bool,
+    /// What its passes are charged to.
+    pub budget: Budget,
     pub(super) plan: Option<Arc<Plan>>,
 }
 
 impl Stepping {
-    pub(super) fn for_a_search() -> Self {
-        Self { angles: [SEARCH_ANGLE; CLASSES], spread_tolerance: SEARCH_TOLERANCE, is_forgiving: false, plan: None }
+    pub fn for_a_search(budget: Budget) -> Self {
+        Self {
+            angles: [SEARCH_ANGLE; CLASSES],
+            spread_tolerance: SEARCH_TOLERANCE,
+            is_forgiving: false,
+            budget,
+            plan: None,
+        }
     }
 
     /// As fine, for other settings.
     pub fn for_another_scan(&self) -> Self {
-        Self { plan: None, ..*self }
+        Self { plan: None, ..self.clone() }
     }
 }
 
@@ -107,8 +109,6 @@ impl Engine<'_> {
     /// Chooses the steps for `model` and its neighbours, and says whether they changed. `None` if there would be too many.
     pub fn prepare(&mut self, model: &Model, horizon: f64) -> Option<bool> {
         let (scan, angles) = (self.scan, self.stepping.angles);
-        self.spent += self.stepping.plan.as_ref().map_or(0, |plan| plan.work);
-        (self.spent < BUDGET.0 + BUDGET.1 * scan.points.len()).then_some(())?;
         let (rates, longest_time) = (self.fastest(model, horizon), (scan.span.1 - scan.span.0) / FEWEST_STEPS);
         let longest: [f64; CLASSES] =
             std::array::from_fn(|class| angles[class] * rates[class].recip().min(longest_time));
@@ -121,17 +121,16 @@ impl Engine<'_> {
         if self.stepping.plan.as_ref().is_some_and(suits) {
             return Some(false);
         }
-        let (route, work) = if by_rows {
-            let windows = self.plan_rows(model, &longest)?;
-            let work = windows.work();
-            (Route::Rows(windows), work)
-        } else {
-            let tracks = self.plan_tracks(model, &longest)?;
-            let steps: usize = tracks.schedule_of.iter().map(|&schedule| tracks.schedules[schedule].len()).sum();
-            let rows_per_track = scan.points.len() / (LANES * scan.blocks.len());
-            (Route::Tracks(tracks), steps * rows_per_track.clamp(1, ROWS_PER_SHARED_STEP))
+        let route = match by_rows {
+            true => Route::Rows(self.plan_rows(model, &longest)?),
+            false => Route::Tracks(self.plan_tracks(model, &longest)?),
         };
-        self.stepping.plan = Some(Arc::new(Plan { splines: model.splines.clone(), longest, route, work }));
+        let schedules = match &route {
+            Route::Rows(windows) => &windows.grids,
+            Route::Tracks(tracks) => &tracks.schedules,
+        };
+        self.stepping.budget.charge(super::PLANNING_COST * schedules.iter().map(Vec::len).sum::<usize>());
+        self.stepping.plan = Some(Arc::new(Plan { splines: model.splines.clone(), longest, route }));
         Some(true)
     }
 

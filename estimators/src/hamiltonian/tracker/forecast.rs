@@ -11,7 +11,7 @@ use crate::curves::Slope;
 use crate::nuisance::SLOPE;
 use crate::series::{above_fraction_of_peak, largest, linspace, rms};
 use crate::{Curves, IN_THE_BEAM};
-use iontwin_lab::{Setting, random_stream};
+use iontwin_lab::{Setting, planning_stream};
 use nalgebra::{DMatrix, DVector};
 use rand_distr::{Distribution, StandardNormal};
 use std::f64::consts::TAU;
@@ -115,7 +115,7 @@ impl Tracker {
     fn nonlinearity(&self, engine: &mut Engine, expected: &[f64], jacobian: &DMatrix<f64>) -> Option<Vec<f64>> {
         // A model that misses its rows is less sure than it says.
         let modes = self.fit.covariance_factor()? * if self.explains_the_rows() { 1.0 } else { 2.0 };
-        let mut stream = random_stream(0, "draws from the posterior", self.rows as u64);
+        let mut stream = planning_stream("draws from the posterior", self.rows as u64);
         let mut departures = DMatrix::zeros(expected.len(), DRAWS);
         for mut departure in departures.column_iter_mut() {
             let mut drawn = self.fit.posterior.clone();

@@ -12,7 +12,7 @@ use std::sync::LazyLock;
 
 /// A window has at least this many points on each axis, which a polynomial of the highest degree needs.
 const FEWEST_POINTS: usize = DEGREE + 1;
-/// And is thinned to at most this many, which bounds the time that a fine grid takes.
+/// A window is thinned to at most this many points on each axis, which bounds the time that a fine grid takes.
 const MOST_POINTS: usize = 17;
 /// A fit needs this many values for each unknown, or its misfit says nothing.
 const VALUES_PER_UNKNOWN: usize = 2;

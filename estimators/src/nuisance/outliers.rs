@@ -17,12 +17,13 @@ use std::sync::Arc;
 const SPELL_ODDS: f64 = 7.0;
 /// A stray misses by this many error bars, and by as many times the scatter of its neighbours.
 const STRAY: f64 = 5.5;
-/// A row next to a spell, which it may partly share, is spoiled if it leans that way by this many error bars.
+/// A row next to a spell, which it may partly share, is an outlier if it leans that way by this many error bars.
 const EDGE: f64 = 3.0;
 /// If a greater share of the rows stray than this, then it is the model that is wrong.
 const MOST_STRAYS: f64 = 0.03;
-/// So it is if a greater share of the others than the second of these miss by the first, in error bars.
+/// A row that is kept counts as missed beyond this many error bars.
 const MISSED: f64 = 4.5;
+/// If a greater share of the rows are missed than this, it is the model that is wrong.
 const MOST_MISSED: f64 = 0.005;
 /// A model that is on track misses no population by this much, however many shots there are.
 const FAR: f64 = 0.15;
@@ -39,7 +40,7 @@ const ROWS_PER_CELL: f64 = 16.0;
 const ROWS_PER_TASK: usize = 4096;
 
 /// What became of each row, in the order of [`Table::data`].
-pub(crate) type Spoiled = Vec<Option<Spoilage>>;
+pub(crate) type Outliers = Vec<Option<Spoilage>>;
 
 /// Some rows, arranged so that neighbours have similar settings.
 pub(crate) struct Table {
@@ -98,8 +99,8 @@ impl Table {
         (self.data.len() as f64).ln() + SPELL_ODDS
     }
 
-    /// The rows that look spoiled with no model at hand, given their `settings`.
-    pub fn suspects(&self, settings: impl Iterator<Item = Setting>) -> Spoiled {
+    /// The rows that look like outliers with no model at hand, given their `settings`.
+    pub fn suspects(&self, settings: impl Iterator<Item = Setting>) -> Outliers {
         // Only rows that all read +1 when undriven can be compared with each other.
         let place =
             |setting: Setting| (setting.prep[2] * setting.basis[2] > 0.9).then_some([setting.time, setting.detuning]);
@@ -114,7 +115,7 @@ impl Table {
             let level = datum.value.clamp(if datum.is_binomial { DARK_LEVELS.0 } else { -1.0 }, DARK_LEVELS.1);
             0.5 * (2.0 + 2.0 * datum.weight).ln() - (datum.cost(level) - datum.cost(datum.value))
         };
-        let mut spoiled = vec![None; self.data.len()];
+        let mut outliers = vec![None; self.data.len()];
         for spell in stretches(
             &self.order.par_iter().with_min_len(ROWS_PER_TASK).map(gain).collect::<Vec<_>>(),
             self.spell_threshold(),
@@ -127,7 +128,7 @@ impl Table {
                 if cell.rows > 0.5 { cell.sum / cell.rows } else { 1.0 }
             };
             if mean(rows.iter().map(others)) > LIT {
-                rows.iter().for_each(|&row| spoiled[row] = Some(Spoilage::Dark));
+                rows.iter().for_each(|&row| outliers[row] = Some(Spoilage::Dark));
             } else {
                 rows.iter().for_each(|&row| cells[cell_of[row]].add(self.data[row].value, 1.0));
             }
@@ -135,13 +136,13 @@ impl Table {
         for (row, datum) in self.data.iter().enumerate() {
             let mut others = cells[cell_of[row]];
             others.add(datum.value, -1.0);
-            if spoiled[row].is_none() && others.rows >= ROWS_PER_CELL / 4.0 {
+            if outliers[row].is_none() && others.rows >= ROWS_PER_CELL / 4.0 {
                 let usual = others.sum / others.rows;
                 let variance = (others.squares / others.rows - usual * usual).max(0.0) + datum.variance(0.5);
-                spoiled[row] = ((datum.value - usual).powi(2) > STRAY * STRAY * variance).then_some(Spoilage::Stray);
+                outliers[row] = ((datum.value - usual).powi(2) > STRAY * STRAY * variance).then_some(Spoilage::Stray);
             }
         }
-        spoiled
+        outliers
     }
 
     /// Sorts the rows into a square grid of cells.
@@ -161,38 +162,38 @@ impl Table {
     /// The rows that a model, which gives `expected` and reads `levels` for +1 and −1, cannot have given.
     ///
     /// If it misses many other rows too, its word alone is not enough, and each run must hold one of the `suspects`.
-    pub fn judge(&self, expected: &[f64], levels: [f64; 2], suspects: &Spoiled) -> Spoiled {
+    pub fn judge(&self, expected: &[f64], levels: [f64; 2], suspects: &Outliers) -> Outliers {
         let misses: Vec<f64> = (self.data.iter().zip(expected))
             .map(|(datum, &expected)| (datum.value - expected) / datum.safe_variance(expected).sqrt())
             .collect();
         // Two thirds of Gaussian misses are within one error bar. A model that misses by more is trusted less.
         let scatter = quantile(misses.iter().step_by(1 + misses.len() / 2000).map(|miss| miss.abs()), 0.68).max(1.0);
-        let mut spoiled = vec![None; self.data.len()];
+        let mut outliers = vec![None; self.data.len()];
         for (level, kind) in [(levels[1], Spoilage::Dark), (levels[0], Spoilage::Bright)] {
-            self.mark_spells(&mut spoiled, expected, &misses, scatter, level, kind);
+            self.mark_spells(&mut outliers, expected, &misses, scatter, level, kind);
         }
         let strays: Vec<usize> = (0..misses.len())
-            .filter(|&row| misses[row].abs() > STRAY * scatter && spoiled[row].is_none())
-            .filter(|&row| self.is_stray(row, expected[row], &misses, &spoiled))
+            .filter(|&row| misses[row].abs() > STRAY * scatter && outliers[row].is_none())
+            .filter(|&row| self.is_stray(row, expected[row], &misses, &outliers))
             .collect();
         if strays.len() as f64 <= (MOST_STRAYS * misses.len() as f64).max(1.0) {
-            strays.into_iter().for_each(|row| spoiled[row] = Some(Spoilage::Stray));
+            strays.into_iter().for_each(|row| outliers[row] = Some(Spoilage::Stray));
         }
         let allowed =
             |row: usize| if (self.data[row].value - expected[row]).abs() > FAR { MISSED } else { MISSED * scatter };
-        let missed = (0..misses.len()).filter(|&row| misses[row].abs() > allowed(row) && spoiled[row].is_none());
+        let missed = (0..misses.len()).filter(|&row| misses[row].abs() > allowed(row) && outliers[row].is_none());
         if missed.count() as f64 > (MOST_MISSED * misses.len() as f64).max(2.0) {
-            let judged = spoiled.clone();
+            let judged = outliers.clone();
             let runs = self.order.chunk_by(|&a, &b| judged[a].is_some() == judged[b].is_some());
             let unsuspected = runs.filter(|run| run.iter().all(|&row| suspects[row].is_none()));
-            unsuspected.flatten().for_each(|&row| spoiled[row] = None);
+            unsuspected.flatten().for_each(|&row| outliers[row] = None);
         }
-        spoiled
+        outliers
     }
 
     /// The same with no suspects from before the fit, and for a model whose `levels` need not be a dark or a bright
     /// ion's, since a poor preparation narrows them. The rows that lie far beyond the model show those.
-    pub fn judge_unaided(&self, expected: &[f64], levels: [f64; 2]) -> Spoiled {
+    pub fn judge_unaided(&self, expected: &[f64], levels: [f64; 2]) -> Outliers {
         let miss =
             |row: usize| (self.data[row].value - expected[row]) / self.data[row].safe_variance(expected[row]).sqrt();
         let scatter = quantile((0..expected.len()).map(|row| miss(row).abs()), 0.5).max(1.0);
@@ -211,7 +212,7 @@ impl Table {
 
     fn mark_spells(
         &self,
-        spoiled: &mut Spoiled,
+        outliers: &mut Outliers,
         expected: &[f64],
         misses: &[f64],
         scatter: f64,
@@ -252,13 +253,13 @@ impl Table {
             }
             let edges = [spell.start.checked_sub(1), Some(spell.end)];
             let edges = edges.into_iter().filter_map(|place| self.order.get(place?)).filter(|&&row| leans(row));
-            rows.iter().chain(edges).for_each(|&row| spoiled[row] = Some(kind));
+            rows.iter().chain(edges).for_each(|&row| outliers[row] = Some(kind));
         }
     }
 
-    fn is_stray(&self, row: usize, expected: f64, misses: &[f64], spoiled: &Spoiled) -> bool {
+    fn is_stray(&self, row: usize, expected: f64, misses: &[f64], outliers: &Outliers) -> bool {
         let around = row.saturating_sub(NEIGHBOURS)..(row + NEIGHBOURS + 1).min(misses.len());
-        let neighbours = around.filter(|&other| other != row && spoiled[other].is_none());
+        let neighbours = around.filter(|&other| other != row && outliers[other].is_none());
         let local_scatter = quantile(neighbours.map(|other| misses[other].abs()), 0.68);
         // With few shots the misses have long tails, so the likelihood must agree.
         let datum = &self.data[row];

@@ -1,4 +1,4 @@
-//! Files with a slip in them, and data that are given to the wrong fit.
+//! Files with a convention error in them, and data that are given to the wrong fit.
 
 use crate::{Dice, grid, read, stays};
 use iontwin_estimators::series::{largest, linspace};
