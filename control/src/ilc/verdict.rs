@@ -16,6 +16,8 @@ const ERROR_PER_SHOTS: f64 = -0.43;
 const LEAST_SEEN: f64 = 0.95;
 /// A right model's p-value is below this once in a thousand fits.
 const EXPLAINED: f64 = 1e-3;
+/// A part of the expected error that is below this share of it adds under 5%, and is not worth a mention.
+const NOTABLE_ROUGHNESS: f64 = 0.3;
 /// Adaptive learning goes on until the expected error is this share of the goal, since the true one scatters about it.
 pub(super) const WELL_WITHIN: f64 = 0.75;
 
@@ -23,6 +25,8 @@ pub(super) const WELL_WITHIN: f64 = 0.75;
 pub(super) struct AgainstTheGoal<'a> {
     pub signal: &'a ErrorSignal,
     pub goal: f64,
+    /// What the DAC's rounding adds to the velocity. It is too fast for a fit to see, so it comes from the forecast.
+    pub roughness: f64,
     /// The error bar that a planner would give the next scan, if that is any finer. A grid has no such choice.
     pub finest: Option<f64>,
 }
@@ -30,7 +34,7 @@ pub(super) struct AgainstTheGoal<'a> {
 impl AgainstTheGoal<'_> {
     /// The RMS that the true error is expected to have.
     pub fn expected(&self) -> f64 {
-        self.signal.expected()
+        self.signal.expected().hypot(self.roughness)
     }
 
     pub fn is_met(&self) -> bool {
@@ -47,7 +51,8 @@ impl AgainstTheGoal<'_> {
     /// try is worth its shots only if it may well meet a goal that this one misses.
     pub fn is_at_the_floor(&self) -> bool {
         let next_noise = self.signal.own_noise().min(self.finest.unwrap_or(f64::INFINITY)).hypot(self.signal.shared);
-        let may_yet_meet = !self.is_met() && SQRT_2 * next_noise < self.goal && self.signal.seen >= LEAST_SEEN;
+        let may_yet_meet =
+            !self.is_met() && (SQRT_2 * next_noise).hypot(self.roughness) < self.goal && self.signal.seen >= LEAST_SEEN;
         self.signal.rms <= SQRT_2 * self.signal.noise && !may_yet_meet
     }
 
@@ -55,6 +60,10 @@ impl AgainstTheGoal<'_> {
     pub fn in_words(&self) -> String {
         let ErrorSignal { rms, noise, shared, seen, .. } = self.signal;
         let mut words = format!("its fitted velocity is {rms:.4} m/s RMS off, with an error bar of {noise:.4} m/s");
+        if self.roughness > NOTABLE_ROUGHNESS * self.expected() {
+            words +=
+                &format!(", and the DAC's rounding adds {:.4} m/s that is too fast to be measured", self.roughness);
+        }
         let side = if self.expected() <= self.goal { "within" } else { "above" };
         words += &format!(". Together that is {:.4} m/s, {side} the goal of {} m/s.", self.expected(), self.goal);
         if *seen < LEAST_SEEN {
@@ -140,6 +149,7 @@ impl Learner<'_> {
         AgainstTheGoal {
             signal: &best.signal,
             goal: self.options.goal,
+            roughness: self.roughness_of_the_codes(),
             finest: best.tracker.as_ref().map(|_| self.finest()),
         }
     }

@@ -130,7 +130,9 @@ impl<'a> Start<'a> {
         }
         let kept = expected.iter().zip(&frame.outliers).filter(|(_, outlier)| outlier.is_none());
         let kept: Vec<f64> = kept.map(|(&expected, _)| expected).collect();
-        let is_hopeless = is_hopeless(&frame.scan, &kept, posterior.model.contrast());
+        // A tracker's curves are on the right fringe but on few knots, so their misfit says little until they are refined.
+        let is_tracked = posterior.model.planned().is_some();
+        let is_hopeless = !is_tracked && is_hopeless(&frame.scan, &kept, posterior.model.contrast());
         Some(Candidate { misfit: coarse_misfit(problem.whole, &expected), is_hopeless, frame, posterior })
     }
 }

@@ -159,3 +159,13 @@ fn slow_labs_at_both_ends_of_the_familys_speeds_are_learned() {
     // At 7 m/s, this one's ion crosses the beam in less than one of its oscillations.
     is_learned(&lab(1096));
 }
+
+/// Two labs of the family. In one a correction changes the velocity in the beam's wing by more than the planner's few
+/// knots can follow. In the other the real well is far enough off its plan to undo the cancelling of the DAC's rounding.
+#[test]
+#[ignore = "slow; .ci/run runs it"]
+fn slow_a_sharp_change_is_refined_and_rounding_that_cannot_be_cancelled_is_refused() {
+    is_learned(&run("varied-labs", &["drawn_lab=2148", "seed=2148"]));
+    let refusal = scenario("varied-labs", &["drawn_lab=2142"]).run().unwrap_err().to_string();
+    assert!(refusal.contains("set by the DAC's rounding"), "{refusal}");
+}

@@ -8,6 +8,7 @@ use crate::{FastMotion, LinearModel};
 use iontwin_estimators::IN_THE_BEAM;
 use iontwin_estimators::series::{above_fraction_of_peak, largest, mean, rms};
 use iontwin_hardware_models::{Light, bessel_j0, carrier_velocity};
+use nalgebra::Complex;
 use serde::Serialize;
 
 /// Unless its budget is larger, a run is not planned beyond this many shots, which take about an hour.
@@ -98,6 +99,23 @@ fn strong_sidebands(fast: &FastMotion) -> Option<(Limit, String)> {
     (share < LEAST_CARRIER).then_some((limit, words))
 }
 
+/// Where an ion is whose `well` moves in straight lines between samples that are `period` apart.
+///
+/// It swings further than its well where that moves at nearly its frequency ω. Its excursion is u = Re(a), where a turns
+/// as exp(−iωt) and changes by −i·Δv/ω at each change Δv of the well's speed.
+fn following(well: &[f64], frequencies: &[f64], period: f64) -> Vec<f64> {
+    let (mut amplitude, mut speed) = (Complex::new(0.0, 0.0), 0.0);
+    let at = |(sample, &frequency): (usize, &f64)| {
+        let (position, next_speed) =
+            (well[sample] + amplitude.re, well.get(sample + 1).map_or(0.0, |next| (next - well[sample]) / period));
+        let (sin, cos) = (frequency * period).sin_cos();
+        amplitude = (amplitude - Complex::i() * (next_speed - speed) / frequency) * Complex::new(cos, -sin);
+        speed = next_speed;
+        position
+    };
+    frequencies.iter().take(well.len()).enumerate().map(at).collect()
+}
+
 impl Learner<'_> {
     pub(super) fn floors(&self, model: &ShotModel) -> Vec<Floor> {
         let of_the_shots = model.goal_within(self.most_shots(model));
@@ -142,14 +160,17 @@ impl Learner<'_> {
     }
 
     /// The RMS velocity that the codes add. The channels cancel each other's errors only as well as they are known.
-    fn roughness_of_the_codes(&self) -> f64 {
+    pub(in crate::ilc) fn roughness_of_the_codes(&self) -> f64 {
         let (apparatus, checked, lit) = (&self.design.apparatus, &self.design.checked, self.lit_samples());
-        let model = LinearModel::new(apparatus, checked.wells(), |_, z| z);
-        let modes = [checked.wells().iter().map(|well| apparatus.ion.frequency(well.curvature)).collect()];
+        // Errors of the electrodes also put the real well elsewhere, where each channel pushes otherwise.
+        let model = LinearModel::new(apparatus, checked.wells(), |_, z| z + GAIN_DOUBT * apparatus.trap.size());
+        let modes: [Vec<f64>; 1] =
+            [checked.wells().iter().map(|well| apparatus.ion.frequency(well.curvature)).collect()];
         let of_a_channel = |(channel, (codes, ideal)): (usize, (&Vec<f64>, &Vec<f64>))| {
             let errors: Vec<f64> =
                 codes.iter().zip(ideal).map(|(&code, ideal)| apparatus.awg.output(code) - ideal).collect();
-            carrier_velocity(&model.position_change(channel, &errors), self.period(), self.period(), &modes)
+            let ion = following(&model.position_change(channel, &errors), &modes[0], self.period());
+            carrier_velocity(&ion, self.period(), self.period(), &modes)
         };
         let pairs = checked.waveform().channels().iter().zip(checked.ideal());
         let velocities: Vec<Vec<f64>> = pairs.enumerate().map(of_a_channel).collect();
@@ -205,5 +226,20 @@ impl Learner<'_> {
             Limit::NoRest,
             format!("no waveform rests the ion in the beam, so the zero of detuning cannot be measured ({error})"),
         ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_ion_lags_a_well_that_sets_off_at_once_by_a_sine() {
+        let (speed, frequency, period) = (0.3, 2.0, 0.11);
+        let times = Vec::from_iter((0..60).map(|sample| f64::from(sample) * period));
+        let ion = following(&Vec::from_iter(times.iter().map(|time| speed * time)), &[frequency; 60], period);
+        for (time, found) in times.iter().zip(ion) {
+            assert!((found - speed * (time - (frequency * time).sin() / frequency)).abs() < 1e-12);
+        }
     }
 }
