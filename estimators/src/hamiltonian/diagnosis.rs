@@ -45,8 +45,14 @@ pub(super) fn assess(scan: &Scan, expected: &[f64], parameters: f64) -> Assessme
     goodness.assess(parameters, FALSE_ALARMS, &format!("{advice}{}", edge_advice(scan)))
 }
 
-/// A sentence to add to a reason, if the most population is lost at an edge of the detunings.
-pub(super) fn edge_advice(scan: &Scan) -> &'static str {
+/// A sentence to add to a reason, if the scan has a brightest edge.
+pub(super) fn edge_advice(scan: &Scan) -> String {
+    let advice = |side| format!(" The signal is strongest at the scan's edge, so extend it to {side} detunings.");
+    brightest_edge(scan).map(advice).unwrap_or_default()
+}
+
+/// "lower" or "higher", if the most population is lost at that edge of the detunings.
+pub(super) fn brightest_edge(scan: &Scan) -> Option<&'static str> {
     let (mut lost, mut rows) = ([0.0; BANDS], [0.0; BANDS]);
     for (index, point) in scan.points.iter().enumerate() {
         let band = bands(scan, index)[1] - BANDS;
@@ -55,12 +61,9 @@ pub(super) fn edge_advice(scan: &Scan) -> &'static str {
     }
     let losses: [f64; BANDS] = std::array::from_fn(|band| lost[band] / f64::max(rows[band], 1.0));
     match (0..BANDS).max_by(|&a, &b| losses[a].total_cmp(&losses[b])) {
-        _ if scan.sees_phase => "",
-        Some(0) => " The signal is strongest at the scan's edge, so extend it to lower detunings.",
-        Some(band) if band == BANDS - 1 => {
-            " The signal is strongest at the scan's edge, so extend it to higher detunings."
-        }
-        _ => "",
+        _ if scan.sees_phase => None,
+        Some(0) => Some("lower"),
+        band => (band == Some(BANDS - 1)).then_some("higher"),
     }
 }
 

@@ -153,8 +153,7 @@ fn alternative_approaches<'a>(problem: &'a Problem, leader: Option<&Attempt>) ->
 }
 
 fn other_approaches<'a>(problem: &'a Problem, leader: Option<&Attempt>) -> Vec<Start<'a>> {
-    let is_due = leader.is_none_or(|leader| leader.is_gross);
-    if is_due { walks(problem, &APPROACHES[1..], most_terms(problem), false) } else { Vec::new() }
+    if is_wanting(problem, leader) { walks(problem, &APPROACHES[1..], most_terms(problem), false) } else { Vec::new() }
 }
 
 /// Strong dephasing fades the fringes, and a plain walk then mistakes that for a change of the drive.

@@ -1,7 +1,7 @@
 //! From a fit to curves with bands, and the judgement of whether the data fix them.
 
 use super::coverage::{Jumps, are_hidden};
-use super::diagnosis::edge_advice;
+use super::diagnosis::{brightest_edge, edge_advice};
 use super::engine::Engine;
 use super::initial::InitialEstimates;
 use super::model::{Model, RABI, RABI_Y, RESONANCE};
@@ -393,7 +393,9 @@ impl Summary<'_, '_> {
         {
             return None;
         }
-        let side = if mean(outside.map(|i| resonance[i] * power(i))) > 0.0 { "higher" } else { "lower" };
+        // A fit that never meets the resonance may put it on either side, so the rows themselves are asked first.
+        let fitted_side = if mean(outside.map(|i| resonance[i] * power(i))) > 0.0 { "higher" } else { "lower" };
+        let side = brightest_edge(scan).unwrap_or(fitted_side);
         let [low, high] = [-1.0, 1.0].map(|edge| (scan.centre + edge * scan.half_width()) / TAU);
         Some(format!(
             "The resonance seems to lie outside the scanned {low:.4} to {high:.4} MHz. Extend the scan to {side} detunings."
