@@ -33,7 +33,7 @@ fn the_cost_follows_the_goal_and_the_time_of_a_shot() {
 #[test]
 fn each_cause_is_named_and_its_change_is_then_accepted() {
     for (changes, cause) in [
-        (&["ilc.goal_m_s=1e-5"][..], "projection noise"),
+        (&["nominal.awg.bits=24", "ilc.goal_m_s=1e-5"][..], "projection noise"),
         (&["nominal.awg.bits=11", "design.max_quanta=1e4", "ilc.goal_m_s=0.001"], "rounding"),
         (&["nominal.beam.aberration_err_waves=0.05", "ilc.goal_m_s=0.002"], "wavefronts"),
         (&["nominal.awg.sample_period_us=1.5", "design.wells.0.speed_m_s=3", "design.max_quanta=1e5"], "DAC's steps"),

@@ -80,8 +80,6 @@ fn the_ideal_lab_is_learned_flat_on_three_seeds() {
 fn slow_it_converges_under_a_wrong_model_binding_limits_and_probe_pulses() {
     for (overrides, allowed) in [
         (&["truth.trap.gains=[1, 1, 1, 1, 1, 1, 1, 1, 0.5]", "ilc.channels=[9]"][..], 0.003),
-        // Its scans are so wide that their error bar is 0.0015 m/s, twice the others'.
-        (&["truth.trap.gains=[1, 1, 1, 1, 1, 1, 1, 1, 2]", "ilc.channels=[9]"], 0.0045),
         (&["truth.filter.board=old"], 0.003),
         (&["nominal.awg.range_v=4.5"], 0.003),
         (&["scan.method=pulse", "scan.times=31", "scan.detunings=41", "scan.shots=1000"], 0.008),
@@ -93,6 +91,25 @@ fn slow_it_converges_under_a_wrong_model_binding_limits_and_probe_pulses() {
             result.metrics
         );
     }
+}
+
+/// An electrode of twice its strength starts the ion off by its whole speed. The scans are then so wide that one run's
+/// result scatters by a third of itself, so the middle one of three is judged.
+#[test]
+#[ignore = "slow; .ci/run runs it"]
+fn slow_it_converges_with_an_electrode_of_twice_its_strength() {
+    let mut errors = ["seed=1", "seed=2", "seed=3"].map(|seed| {
+        let result =
+            run("ideal-transport-ilc", &["truth.trap.gains=[1, 1, 1, 1, 1, 1, 1, 1, 2]", "ilc.channels=[9]", seed]);
+        assert!(
+            result.verdict == RunVerdict::Ok && result.metrics["true_error_over_goal"] < 1.0,
+            "{:?}",
+            result.metrics
+        );
+        result.metrics["true_velocity_rms_m_s"]
+    });
+    errors.sort_by(f64::total_cmp);
+    assert!(errors[1] < 0.003, "{errors:?}");
 }
 
 #[test]

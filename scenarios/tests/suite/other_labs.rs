@@ -150,14 +150,14 @@ fn slow_a_campaign_counts_each_lab_under_one_fate() {
 #[test]
 #[ignore = "slow; .ci/run runs it"]
 fn slow_labs_at_both_ends_of_the_familys_speeds_are_learned() {
-    let lab = |number: u64| run("varied-labs", &[&format!("drawn_lab={number}"), &format!("seed={number}")]);
     // At 0.12 m/s, this lab's gradient of −0.223 MHz/mm shifts the beam's flanks by an eighth of the Doppler shift.
-    let slow = lab(1016);
+    // Its own goal is as fine as its DAC's rounding, which is not what is tested here.
+    let slow = run("varied-labs", &["drawn_lab=1016", "seed=1016", "ilc.goal_m_s=0.001"]);
     is_learned(&slow);
     let zero = study(&slow).outcome.zero.as_ref().unwrap();
     assert!((zero.field_gradient_mhz_per_mm + 0.223).abs() < 4.0 * zero.field_gradient_err_mhz_per_mm, "{zero:?}");
     // At 7 m/s, this one's ion crosses the beam in less than one of its oscillations.
-    is_learned(&lab(1096));
+    is_learned(&run("varied-labs", &["drawn_lab=1096", "seed=1096"]));
 }
 
 /// Two labs of the family. In one a correction changes the velocity in the beam's wing by more than the planner's few
