@@ -1,4 +1,4 @@
-"""Install the wheel in a folder as a user with no Rust would, and run the main job from an empty folder.
+"""Install the wheel in a folder as a user with no Rust would, run the main job, and kill and resume it.
 
 python .ci/try_wheel.py dist
 """
@@ -9,8 +9,26 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import venv
 from pathlib import Path
+
+
+def kill_midway(python: str, work: Path) -> None:
+    """Start a run, and kill it once its journal holds some measurements."""
+    journal = work / "killed/journal.jsonl"
+    # The interpreter itself is started, since on Windows a kill would reach only the command's launcher.
+    command = [python, "-m", "iontwin", "run", "transport-ilc", "--out", "killed"]
+    with subprocess.Popen(command, cwd=work) as process:
+        sizes: set[int] = set()
+        # The header, the limits and the waveform come before the first batch.
+        while len(sizes) < 6:
+            if process.poll() is not None:
+                sys.exit("the run ended before it could be killed")
+            if journal.exists():
+                sizes.add(journal.stat().st_size)
+            time.sleep(0.002)
+        process.kill()
 
 
 def try_wheel(wheel: Path, scratch: Path) -> None:
@@ -31,6 +49,11 @@ def try_wheel(wheel: Path, scratch: Path) -> None:
     run("python", "-c", "import iontwin; assert iontwin.Scenario('long-transport').design()['verdict'] == 'ok'")
     if json.loads((work / "out/result.json").read_text(encoding="utf-8"))["verdict"] != "ok":
         sys.exit("the main job is not ok")
+
+    kill_midway(shutil.which("python", path=scripts) or "python", work)
+    run("iontwin", "run", "transport-ilc", "--out", "killed", "--resume")
+    if (work / "killed/waveform.csv").read_bytes() != (work / "out/waveform.csv").read_bytes():
+        sys.exit("a run that was killed and resumed has learned another waveform")
 
 
 if __name__ == "__main__":

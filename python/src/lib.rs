@@ -215,6 +215,7 @@ impl Scenario {
         } else {
             Existing::Refuse
         };
+        let mut kept_files = Vec::new();
         let run = with_a_caller(py, |caller| {
             lab = call.map(|call| lab::PythonController::lab(call, caller));
             let kind = if lab.is_some() { "python" } else { "twin" };
@@ -222,11 +223,12 @@ impl Scenario {
             let mut runner = Runner::default();
             (runner.lab, runner.folder) = (lab.as_mut().map(|lab| lab as _), folder.as_mut());
             let run = runner.run(&self.0)?;
-            folder.map_or(Ok(()), |folder| {
-                folder.finish_with(&run, |path| reports::run_report(&run.result).write(path))
-            })?;
+            if let Some(folder) = folder {
+                kept_files = folder.finish_with(&run, |path| reports::run_report(&run.result).write(path))?;
+            }
             Ok::<_, RunError>(run)
         })?;
+        warn(py, kept_files)?;
         // What the lab's own code raised comes back as it was.
         finished(
             py,

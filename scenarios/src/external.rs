@@ -20,10 +20,27 @@ pub struct CommandEstimator {
     timeout: Duration,
 }
 
+/// On Windows a backslash is part of a path, and only quotes group words. `None` if one is not closed.
+fn words_on_windows(command: &str) -> Option<Vec<String>> {
+    // Escaped, each backslash survives the splitting. Within single quotes it needs no escape.
+    let (mut escaped, mut open_quote) = (String::new(), None);
+    for character in command.chars() {
+        match (character, open_quote) {
+            ('"' | '\'', None) => open_quote = Some(character),
+            ('\\', None | Some('"')) => escaped.push('\\'),
+            _ if open_quote == Some(character) => open_quote = None,
+            _ => {}
+        }
+        escaped.push(character);
+    }
+    shlex::split(&escaped)
+}
+
 impl CommandEstimator {
     /// Splits `command` into words as a shell would. Each call may take up to `timeout`.
     pub fn new(command: &str, timeout: Duration) -> Result<Self, InputError> {
-        let words = shlex::split(command).filter(|words| !words.is_empty());
+        let words = if cfg!(windows) { words_on_windows(command) } else { shlex::split(command) };
+        let words = words.filter(|words| !words.is_empty());
         let mut words = words.ok_or_else(|| {
             InputError::new("--estimator", "the command is empty, or a quote is not closed", "Write it as in a shell")
         })?;
@@ -121,5 +138,17 @@ impl Estimator for CommandEstimator {
 
     fn decay(&self, measurements: &Measurements) -> Result<DecayFit, EstimatorError> {
         self.call("decay", measurements)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_windows_command_keeps_its_backslashes() {
+        let words = words_on_windows(r#""C:\Program Files\py\" \\lab\fit.py 'D:\a b\c' {}"#).unwrap();
+        assert_eq!(words, [r"C:\Program Files\py\", r"\\lab\fit.py", r"D:\a b\c", "{}"]);
+        assert_eq!(words_on_windows(r#"python "fit.py"#), None);
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::{Run, Scenario};
 use iontwin_lab::InputError;
-use iontwin_storage::{Journal, Recording, RunInfo, write_atomically, write_waveform};
+use iontwin_storage::{Journal, Outbox, Recording, RunInfo, write_atomically, write_waveform};
 use serde::Serialize;
 use std::path::{Path, PathBuf};
 
@@ -40,6 +40,10 @@ pub struct RunFolder {
 }
 
 impl RunFolder {
+    /// The files with voltages that a run or a design may leave. None may outlast the result that it belongs to.
+    #[doc(hidden)]
+    pub const VOLTAGE_FILES: [&str; 5] = [WAVEFORM, "waveform.h5", RETURN, SHIMS, TILT];
+
     /// Whether `path` holds a run's measurements, finished or not.
     pub fn holds_a_run(path: &Path) -> bool {
         path.join(RECORDING).exists() || path.join(JOURNAL).exists()
@@ -121,30 +125,27 @@ impl RunFolder {
 
     /// Stores the finished run, with its `report`. The journal goes only after all else is on disk.
     pub fn finish(self, run: &Run, report: &str) -> Result<(), InputError> {
-        self.finish_with(run, |path| write_atomically(path, report))
+        self.finish_with(run, |path| write_atomically(path, report)).map(drop)
     }
 
-    /// The same, where `write_report` is given the path of the report.
+    /// Stores the finished run, and has `write_report` write to the report's path. Gives what the user should know.
     #[doc(hidden)]
     pub fn finish_with(
         self,
         run: &Run,
         write_report: impl FnOnce(&Path) -> Result<(), InputError>,
-    ) -> Result<(), InputError> {
-        run.recording.write(&self.path.join(RECORDING), &self.info, &serde_json::json!(run.result))?;
-        for (name, waveform) in [(WAVEFORM, &run.waveform), (RETURN, &run.return_waveform)] {
-            match waveform {
-                Some(waveform) => write_waveform(&self.path.join(name), waveform)?,
-                // An earlier run's waveform must not pass for this one's.
-                None if self.path.join(RESULT).exists() => drop(std::fs::remove_file(self.path.join(name))),
-                None => {}
-            }
-        }
-        run.write_shims(&self.path)?;
-        write_report(&self.path.join(REPORT))?;
-        write_json(&self.path.join(RESULT), &run.result)?;
+    ) -> Result<Vec<String>, InputError> {
+        let outbox = Outbox::new(&self.path)?;
+        run.recording.write(&outbox.draft().join(RECORDING), &self.info, &serde_json::json!(run.result))?;
+        run.write_waveforms(outbox.draft())?;
+        write_report(&outbox.draft().join(REPORT))?;
+        write_json(&outbox.draft().join(RESULT), &run.result)?;
+        let warnings = outbox.deliver(&Self::VOLTAGE_FILES)?;
         // A run that awaits an ion is not finished.
-        if run.result.awaits_an_ion() && self.is_live { Ok(()) } else { self.journal.remove() }
+        if !(run.result.awaits_an_ion() && self.is_live) {
+            self.journal.remove()?;
+        }
+        Ok(warnings)
     }
 
     /// Gives up on a run that failed. Returns whether measurements were kept for `--resume`.
@@ -161,14 +162,25 @@ impl RunFolder {
 impl Run {
     /// Writes its shims to `shims.csv` and `tilt.csv` in `folder`. With none, those of an earlier result there are removed.
     pub fn write_shims(&self, folder: &Path) -> Result<(), InputError> {
-        for (name, shims) in [(SHIMS, &self.shims), (TILT, &self.tilt_shims)] {
-            match self.as_csv(shims) {
-                Some(text) => write_atomically(&folder.join(name), text)?,
-                None if folder.join(RESULT).exists() => drop(std::fs::remove_file(folder.join(name))),
-                None => {}
-            }
+        let outbox = Outbox::new(folder)?;
+        self.write_shim_files(outbox.draft())?;
+        outbox.deliver(if folder.join(RESULT).exists() { &[SHIMS, TILT] } else { &[] }).map(drop)
+    }
+
+    fn write_shim_files(&self, folder: &Path) -> Result<(), InputError> {
+        let mut files = [(SHIMS, &self.shims), (TILT, &self.tilt_shims)].into_iter();
+        files.try_for_each(|(name, shims)| {
+            self.as_csv(shims).map_or(Ok(()), |text| write_atomically(&folder.join(name), text))
+        })
+    }
+
+    /// Writes its waveform, its way back and its shims, as far as it has them, to an empty `folder`.
+    #[doc(hidden)]
+    pub fn write_waveforms(&self, folder: &Path) -> Result<(), InputError> {
+        for (name, waveform) in [(WAVEFORM, &self.waveform), (RETURN, &self.return_waveform)] {
+            waveform.iter().try_for_each(|waveform| write_waveform(&folder.join(name), waveform))?;
         }
-        Ok(())
+        self.write_shim_files(folder)
     }
 }
 

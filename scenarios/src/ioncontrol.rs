@@ -3,9 +3,12 @@
 use crate::Run;
 use crate::build::{belongs_to, waveform_of};
 use iontwin_lab::{InputError, Waveform, quoted};
-use iontwin_storage::ioncontrol::{ChannelMap, MapEntry, ShuttleEdge, ShuttlingGraph, Solution};
-use iontwin_storage::{NamedVoltages, write_atomically};
+use iontwin_storage::ioncontrol::{ChannelMap, MapEntry, ShuttleEdge, ShuttlingGraph, Solution, volts_to_ask_for};
+use iontwin_storage::{NamedVoltages, Outbox, write_atomically};
 use std::path::{Path, PathBuf};
+
+const SHIMS: &str = "shims.txt";
+const GRAPH: &str = "solution_shuttling.xml";
 
 /// What goes with one of IonControl's solutions.
 #[derive(Clone, Debug, Default)]
@@ -103,6 +106,38 @@ impl Run {
     ///
     /// Given the lab's own `map`, the names are that map's. Otherwise one is written, with the channels in order.
     pub fn write_ioncontrol(&self, folder: &Path, map: Option<&Path>) -> Result<Vec<String>, InputError> {
+        let outbox = Outbox::new(folder)?;
+        let mut warnings = self.write_solution(outbox.draft(), map)?;
+        // An earlier design's shims or timing must not pass for this one's.
+        warnings.extend(outbox.deliver(&[SHIMS, GRAPH])?);
+        Ok(warnings)
+    }
+
+    /// The `rows` as IonControl must be given them, and a warning if its codes are not those that were checked.
+    fn on_its_codes(&self, rows: &[Vec<f64>]) -> Result<(Vec<Vec<f64>>, Option<String>), InputError> {
+        /// In volts: far below a code, and far above the nudge onto it.
+        const SAME_CODE: f64 = 1e-7;
+        let asked = |line: usize, channel: usize, volts: f64| {
+            volts_to_ask_for(volts).ok_or_else(|| {
+                let cause = format!(
+                    "{} is at {volts:.3} V, and IonControl stays within ±10 V",
+                    quoted(&self.result.channel_names[channel])
+                );
+                let mend = "Set `nominal.awg.max_v` below 10, and design it again";
+                InputError::new(&self.result.scenario, cause, mend).at(format!("sample {line}"))
+            })
+        };
+        let of_a_line = |(line, row): (usize, &Vec<f64>)| {
+            row.iter().enumerate().map(|(channel, &volts)| asked(line, channel, volts)).collect()
+        };
+        let written = rows.iter().enumerate().map(of_a_line).collect::<Result<Vec<Vec<f64>>, _>>()?;
+        let has_moved =
+            written.iter().flatten().zip(rows.iter().flatten()).any(|(new, old)| (new - old).abs() > SAME_CODE);
+        let warning = "IonControl's DAC has 16 bits over ±10 V, and this waveform was checked on other codes. It is rounded to IonControl's, which may heat the ion. Give `nominal.awg` that DAC.";
+        Ok((written, has_moved.then(|| warning.into())))
+    }
+
+    fn write_solution(&self, folder: &Path, map: Option<&Path>) -> Result<Vec<String>, InputError> {
         let no_waveform = || {
             InputError::new(
                 &self.result.scenario,
@@ -124,6 +159,8 @@ impl Run {
         let back = self.return_waveform.iter().flat_map(|back| (1..back.samples()).map(|sample| back.row(sample)));
         let rows: Vec<Vec<f64>> = (0..waveform.samples()).map(|sample| waveform.row(sample)).chain(back).collect();
         let places = [("start", 0), ("end", waveform.samples() - 1), ("back", rows.len() - 1)];
+        let (rows, rounding) = self.on_its_codes(&rows)?;
+        let mut warnings = Vec::from_iter(rounding);
         write("solution.txt", Vec::new(), rows)?;
         if map.is_none() {
             let entry = |(name, output): &(String, usize)| MapEntry {
@@ -145,17 +182,15 @@ impl Run {
             let headers = shims.iter().zip(0..).map(|((place, shim), line): (_, usize)| {
                 (format!("{}_{place}", shim.name.replace('-', "_")), line.to_string())
             });
-            write("shims.txt", headers.collect(), shims.iter().map(|(_, shim)| shim.volts.clone()).collect())?;
+            write(SHIMS, headers.collect(), shims.iter().map(|(_, shim)| shim.volts.clone()).collect())?;
         }
 
-        let graph = folder.join("solution_shuttling.xml");
         let Some(idle_count) = ShuttleEdge::idle_count_for(waveform.sample_period()) else {
-            // An earlier design's timing must not pass for this one's.
-            drop(std::fs::remove_file(graph));
-            return Ok(vec![format!(
+            warnings.push(format!(
                 "There is no shuttling file: IonControl's samples last 2.06 µs plus a multiple of 0.02 µs, and this waveform is checked at {} µs. Set `nominal.awg.sample_period_us` to such a value.",
                 waveform.sample_period()
-            )]);
+            ));
+            return Ok(warnings);
         };
         let edge = |[from, to]: &[(&str, usize); 2]| ShuttleEdge {
             names: [from.0.into(), to.0.into()],
@@ -165,6 +200,6 @@ impl Run {
             ..ShuttleEdge::default()
         };
         let edges = places.array_windows().filter(|[from, to]| to.1 > from.1).map(edge).collect();
-        write_atomically(&graph, ShuttlingGraph { edges, ..Default::default() }.text()).map(|()| Vec::new())
+        write_atomically(&folder.join(GRAPH), ShuttlingGraph { edges, ..Default::default() }.text()).map(|()| warnings)
     }
 }

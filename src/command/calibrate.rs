@@ -5,7 +5,7 @@ use super::{Failure, Outcome, Output, summary};
 use crate::{Calibration, InputError, Scenario, calibrate};
 use iontwin_reports::calibration_report;
 use iontwin_scenarios::{number, with_error};
-use iontwin_storage::write_atomically;
+use iontwin_storage::{Outbox, write_atomically};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -58,8 +58,12 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
     output.note("fitting each scan, and then the lab");
     let calibration = calibrate(&arguments.runs, scenario.as_ref())
         .map_err(|error| Failure::of_run(error, &arguments.runs[0].display().to_string()))?;
-    write_atomically(&arguments.out, calibration.text(arguments.out.parent().unwrap_or(Path::new(""))))?;
-    calibration_report(&calibration).write(&report)?;
+    let folder = arguments.out.parent().unwrap_or(Path::new(""));
+    let outbox = Outbox::new(folder)?;
+    let draft = |path: &Path| outbox.draft().join(path.file_name().unwrap_or_default());
+    write_atomically(&draft(&arguments.out), calibration.text(folder))?;
+    calibration_report(&calibration).write(&draft(&report))?;
+    output.warn(&outbox.deliver(&[])?);
     output.warn(&calibration.assessment.warnings);
     output.result(&calibration, || in_words(&calibration));
     output.note(&format!("wrote {} and {}", arguments.out.display(), report.display()));

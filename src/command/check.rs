@@ -7,7 +7,7 @@ use iontwin_lab::FORMAT_VERSION;
 use iontwin_reports::run_report;
 use iontwin_reports::{Report, campaign_report, check_index, junit};
 use iontwin_scenarios::{BUILT_IN, Baseline};
-use iontwin_storage::write_atomically;
+use iontwin_storage::{Outbox, write_atomically};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -79,9 +79,18 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
         checks.push(check.map_err(|error| Failure::of_run(error, name))?);
     }
 
-    arguments.junit.map_or(Ok(()), |path| write_atomically(&path, junit(&checks)))?;
-    arguments.out.map_or(Ok(()), |out| write_pages(&out, &checks))?;
-    arguments.save_baseline.map_or(Ok(()), |path| Baseline::of(&checks)?.write(&path))?;
+    if let Some(path) = &arguments.junit {
+        output.warn(&Outbox::deliver_one(path, |draft| write_atomically(draft, junit(&checks)))?);
+    }
+    if let Some(out) = &arguments.out {
+        let outbox = Outbox::new(out)?;
+        write_pages(outbox.draft(), &checks)?;
+        output.warn(&outbox.deliver(&[])?);
+    }
+    if let Some(path) = &arguments.save_baseline {
+        let baseline = Baseline::of(&checks)?;
+        output.warn(&Outbox::deliver_one(path, |draft| baseline.write(draft))?);
+    }
     let failed = checks.iter().filter(|check| !check.passed).count();
     let words = || {
         let each = checks.iter().map(|check| {

@@ -1,9 +1,10 @@
 //! `iontwin design`.
 
-use super::flags::{ScenarioFlags, protect, write_result};
+use super::flags::{ScenarioFlags, deliver_result, protect};
 use super::{Outcome, Output, summary};
-use crate::write_waveform;
+use crate::{RunFolder, write_waveform};
 use iontwin_reports::run_report;
+use iontwin_storage::Outbox;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -30,17 +31,12 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
     let (scenario, out) = (arguments.scenario.load()?, &arguments.out);
     protect(out, arguments.force)?;
     let run = scenario.design().map_err(|error| arguments.scenario.failure(error))?;
-    let files = [("waveform.csv", &run.waveform), ("waveform.h5", &run.waveform), ("return.csv", &run.return_waveform)];
-    for (path, waveform) in files.map(|(name, waveform)| (out.join(name), waveform)) {
-        match waveform {
-            Some(waveform) => write_waveform(&path, waveform)?,
-            // An earlier design must not pass for the one that lost the ion. The user's own input is left alone.
-            None if !scenario.plays(&path) => drop(std::fs::remove_file(path)),
-            None => {}
-        }
-    }
-    run.write_shims(out)?;
-    write_result(out, &run.result, &run_report(&run.result))?;
+    let outbox = Outbox::new(out)?;
+    run.write_waveforms(outbox.draft())?;
+    run.waveform.iter().try_for_each(|waveform| write_waveform(&outbox.draft().join("waveform.h5"), waveform))?;
+    // An earlier design must not pass for one that has lost the ion. The user's own input is left alone.
+    let outdated = Vec::from_iter(RunFolder::VOLTAGE_FILES.into_iter().filter(|name| !scenario.plays(&out.join(name))));
+    deliver_result(outbox, &run.result, &run_report(&run.result), &outdated, output)?;
     output.warn(&run.result.warnings);
     output.result(&run.result, || summary::run(&run.result));
     output.note(&format!("wrote {}", out.join("report.html").display()));

@@ -2,13 +2,13 @@
 
 mod flags;
 
-use super::flags::write_result;
+use super::flags::deliver_result;
 use super::{Outcome, Output, summary};
 use crate::{Assessment, Cost, DecayOptions, Fit, HamiltonianOptions, InputError, LindbladCost, LindbladOptions};
 use crate::{Measurements, PulseOptions, RabiOptions, Resampling, Velocity};
 use clap::{Subcommand, ValueEnum};
 use flags::{BeamFlags, FileFlags, Input, ReadoutFlag};
-use iontwin_storage::{Cell, columns_to_csv, write_atomically};
+use iontwin_storage::{Cell, Outbox, columns_to_csv, write_atomically};
 use serde::Serialize;
 use std::path::{Path, PathBuf};
 
@@ -167,7 +167,11 @@ fn conclude(
     output: &Output,
 ) -> Outcome {
     if let Some(out) = files.folder()? {
-        write_result(out, result, &report())?;
+        let (outbox, json) = (Outbox::new(out)?, serde_json::json!(result));
+        let [curves, velocity] = ["curves.csv", "velocity.csv"];
+        write_arrays(&outbox.draft().join(curves), &json, &CURVES)?;
+        write_arrays(&outbox.draft().join(velocity), &json["velocity"], &VELOCITY)?;
+        deliver_result(outbox, result, &report(), &[curves, velocity], output)?;
     }
     output.result(result, || words + &summary::verdict(assessment));
     Ok(assessment.is_ok())
@@ -246,13 +250,6 @@ fn curves(
     let velocity = wanted_beam.and_then(|lab| lab.checked_velocity(assessment, curves, beam.model()));
     gather_warnings(assessment, &input, output);
     let result = WithVelocity { fit: &fit, velocity: velocity.as_ref() };
-    if let Some(out) = files.folder()? {
-        let json = serde_json::json!(result);
-        write_arrays(&out.join("curves.csv"), &json, &CURVES)?;
-        if velocity.is_some() {
-            write_arrays(&out.join("velocity.csv"), &json["velocity"], &VELOCITY)?;
-        }
-    }
     let words = summary::curves(fit.curves(), if matches!(fit, Fit::Pulse(_)) { 40 } else { 9 })
         + &velocity.as_ref().map_or(String::new(), summary::speed)
         + &summary::faults(&fit);
@@ -266,7 +263,8 @@ fn write_arrays(path: &Path, result: &serde_json::Value, keys: &[&str]) -> Resul
         |value: &serde_json::Value| value.as_f64().or(value.as_bool().map(f64::from)).map_or(Cell::Empty, Cell::Number);
     let columns: Vec<(&str, Vec<Cell>)> =
         keys.iter().filter_map(|&key| Some((key, result[key].as_array()?.iter().map(cell).collect()))).collect();
-    write_atomically(path, columns_to_csv(&columns))
+    // Only a result with curves has an array of times.
+    if result["time_us"].is_array() { write_atomically(path, columns_to_csv(&columns)) } else { Ok(()) }
 }
 
 fn wavefront(scans: &[PathBuf], files: &FileFlags, beam: &BeamFlags, output: &Output) -> Outcome {

@@ -1,9 +1,10 @@
 //! Flags that several subcommands share.
 
-use super::Failure;
+use super::{Failure, Output};
 use crate::{BuiltIn, Estimator, InputError, RunError, RunFolder, Scenario};
 use clap::Args;
 use iontwin_scenarios::CommandEstimator;
+use iontwin_storage::Outbox;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -96,12 +97,25 @@ pub fn protect_file(path: &Path, force: bool) -> Result<(), InputError> {
     Ok(())
 }
 
-/// Writes `result.json`, `report.html` and its figures.
-pub fn write_result(
-    folder: &Path,
+/// Adds `result.json`, `report.html` and its figures to an `outbox`, and delivers it in place of the `outdated` files.
+pub fn deliver_result(
+    outbox: Outbox,
     result: &impl serde::Serialize,
     report: &iontwin_reports::Report,
+    outdated: &[&str],
+    output: &Output,
 ) -> Result<(), InputError> {
-    report.write(&folder.join("report.html"))?;
-    iontwin_scenarios::write_json(&folder.join("result.json"), result)
+    report.write(&outbox.draft().join("report.html"))?;
+    iontwin_scenarios::write_json(&outbox.draft().join("result.json"), result)?;
+    output.warn(&outbox.deliver(outdated)?);
+    Ok(())
+}
+
+/// Refuses to write to a file that is one of the command's own `inputs`.
+pub fn protect_inputs<'a>(path: &Path, inputs: impl IntoIterator<Item = &'a PathBuf>) -> Result<(), InputError> {
+    let real = path.canonicalize().ok();
+    if real.is_some() && inputs.into_iter().any(|input| input.canonicalize().ok() == real) {
+        return Err(InputError::new(path.display(), "it is an input of this command", "Choose another `--out`"));
+    }
+    Ok(())
 }

@@ -1,9 +1,9 @@
 //! `iontwin ioncontrol`.
 
-use super::flags::{ScenarioFlags, pair, protect, protect_file};
+use super::flags::{ScenarioFlags, pair, protect, protect_file, protect_inputs};
 use super::{Outcome, Output, summary};
 use crate::{IonControlOptions, read_ioncontrol};
-use iontwin_storage::write_voltages;
+use iontwin_storage::{Outbox, write_voltages};
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -82,12 +82,16 @@ pub fn run(direction: Direction, output: &Output) -> Outcome {
         }
         Direction::Import { solution, map, shims, shim, shuttling, route, out, force } => {
             protect_file(&out, force)?;
+            protect_inputs(
+                &out,
+                [Some(&solution), map.as_ref(), shims.as_ref(), shuttling.as_ref()].into_iter().flatten(),
+            )?;
             let mut options = IonControlOptions::default();
             (options.map, options.shims, options.gains) = (map, shims, shim);
             (options.shuttling, options.route) = (shuttling, route);
             let read = read_ioncontrol(&solution, &options)?;
             let (voltages, period) = (&read.voltages, read.sample_period_us);
-            write_voltages(&out, voltages, period)?;
+            output.warn(&Outbox::deliver_one(&out, |draft| write_voltages(draft, voltages, period))?);
             output.warn(&voltages.warnings);
             let result = json!({"names": voltages.names, "rows": voltages.rows.len(), "sample_period_us": period, "warnings": voltages.warnings});
             let timing = period.map_or(String::new(), |period| format!(", {period} µs apart"));

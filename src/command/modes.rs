@@ -1,11 +1,12 @@
 //! `iontwin modes`.
 
-use super::flags::{pair, protect, write_result};
+use super::flags::{deliver_result, pair, protect};
 use super::output::table;
 use super::{Outcome, Output};
 use crate::{Modes, ModesOptions, ModesVerdict, Scenario, read_voltages};
 use iontwin_reports::modes_report;
 use iontwin_reports::{ion_rows, mode_rows, modes_in_words};
+use iontwin_storage::Outbox;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -49,7 +50,7 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
     let modes = scenario.modes(&read_voltages(&arguments.voltages)?, &options)?;
     if let Some(out) = &arguments.out {
         protect(out, arguments.force)?;
-        write_result(out, &modes, &modes_report(&modes))?;
+        deliver_result(Outbox::new(out)?, &modes, &modes_report(&modes), &[], output)?;
         output.note(&format!("wrote {}", out.join("report.html").display()));
     }
     output.warn(&modes.warnings);

@@ -116,7 +116,7 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
             return Err(failure);
         }
     };
-    folder.finish_with(&run, |path| run_report(&run.result).write(path))?;
+    output.warn(&folder.finish_with(&run, |path| run_report(&run.result).write(path))?);
     output.warn(&run.result.warnings);
     output.result(&run.result, || summary::run(&run.result));
     output.note(&format!("wrote {}", path.join("report.html").display()));

@@ -3,6 +3,7 @@
 use super::flags::{ScenarioFlags, protect_file};
 use super::{Outcome, Output};
 use crate::write_measurements;
+use iontwin_storage::Outbox;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -30,7 +31,9 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
     };
     let paths: Vec<PathBuf> = [first.clone()].into_iter().chain((2..=tables.len()).map(numbered)).collect();
     paths.iter().try_for_each(|path| protect_file(path, arguments.force))?;
-    paths.iter().zip(&tables).try_for_each(|(path, table)| write_measurements(path, table))?;
+    for (path, table) in paths.iter().zip(&tables) {
+        output.warn(&Outbox::deliver_one(path, |draft| write_measurements(draft, table))?);
+    }
     let files: Vec<String> = paths.iter().map(|path| path.display().to_string()).collect();
     let rows: usize = tables.iter().map(|table| table.rows().len()).sum();
     let result = serde_json::json!({ "format_version": iontwin_lab::FORMAT_VERSION, "files": files, "rows": rows });

@@ -1,8 +1,9 @@
 //! `iontwin validate`.
 
-use super::flags::{EstimatorFlags, ScenarioFlags, pair, protect, write_result};
+use super::flags::{EstimatorFlags, ScenarioFlags, deliver_result, pair, protect};
 use super::{Outcome, Output, summary};
 use crate::{Campaign, CampaignResult, InputError, RunFolder, Sweep};
+use iontwin_storage::Outbox;
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -77,7 +78,9 @@ pub fn run(arguments: Arguments, output: &Output) -> Outcome {
 }
 
 pub fn conclude(result: &CampaignResult, out: Option<&Path>, output: &Output) -> Outcome {
-    out.map_or(Ok(()), |out| write_result(out, result, &iontwin_reports::campaign_report(result)))?;
+    if let Some(out) = out {
+        deliver_result(Outbox::new(out)?, result, &iontwin_reports::campaign_report(result), &[], output)?;
+    }
     output.result(result, || summary::campaign(result));
     Ok(result.passed())
 }

@@ -15,6 +15,7 @@ pub use files::{
     NamedVoltages, channel_number, read_named_waveform, read_voltages, write_measurements, write_voltages,
     write_waveform,
 };
+pub use files::{Outbox, lock_for_writing};
 pub use files::{Potentials, ReadOptions, read_measurements, read_potentials, read_waveform};
 pub use files::{columns_to_csv, measurement_columns, measurements_from_table, read_text, write_atomically};
 pub use record::{Journal, Recorder, Recording, Replay, RunInfo, ScanSpan, Segment};

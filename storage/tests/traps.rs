@@ -3,7 +3,7 @@
 use iontwin_lab::InputError;
 use iontwin_storage::ioncontrol::{ChannelMap, ShuttleEdge, ShuttlingGraph, Solution};
 use iontwin_storage::read_voltages;
-use iontwin_storage::traps::{Grids, QuantityKind, read_grids, read_layout};
+use iontwin_storage::traps::{Grids, LayoutOptions, QuantityKind, read_grids, read_layout};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use std::io::Write;
@@ -190,9 +190,13 @@ fn gds() -> Vec<u8> {
     .concat()
 }
 
+fn on_layer(layer: Option<i16>) -> LayoutOptions {
+    LayoutOptions { layer: layer.map(|layer| layer.to_string()), ..Default::default() }
+}
+
 #[test]
 fn gds_cells_are_placed_and_a_layer_must_be_chosen() {
-    let read = |layer| with_files(&[("chip.gds", gds())], |path| read_layout(path, layer, None));
+    let read = |layer| with_files(&[("chip.gds", gds())], |path| read_layout(path, &on_layer(layer)));
     let corners = |layer, polygon: usize| {
         read(Some(layer)).unwrap().polygons[polygon]
             .corners
@@ -204,12 +208,12 @@ fn gds_cells_are_placed_and_a_layer_must_be_chosen() {
     assert_eq!(corners(1, 0)[..4], [[100, 0], [100, 10], [104, 10], [104, 0]]);
     assert_eq!(corners(1, 2)[..2], [[20, 50], [30, 50]]);
     assert_eq!(corners(2, 0), [[0, -1], [10, -1], [10, 5], [8, 5], [8, 1], [0, 1]]);
-    assert_eq!(read(Some(1)).unwrap().labels[0].0, "RF");
+    assert_eq!(read(Some(1)).unwrap().labels[0].text, "RF");
 }
 
 #[test]
 fn json_layouts_keep_their_order_and_name_their_faults() {
-    let read = |text: &str| with_files(&[("trap.json", text.into())], |path| read_layout(path, None, None));
+    let read = |text: &str| with_files(&[("trap.json", text.into())], |path| read_layout(path, &on_layer(None)));
     let layout =
         read(r#"{"unit": "mm", "b": [[0,0],[1,0],[0,1]], "a": [[[0,0],[1,0],[0,1]], [[2,0],[3,0],[2,1]]]}"#).unwrap();
     assert_eq!(Vec::from_iter(layout.polygons.iter().map(|own| own.name.clone().unwrap())), ["b", "a", "a"]);
@@ -230,11 +234,44 @@ fn voltages_are_read_across_down_and_as_a_solution() {
         ("v.csv", "top,DC_2\n1.5,-2\n"),
         ("v.csv", "time_us;top (mV);DC_2_v\n0;1500;-2,0\n"),
         ("v.csv", "electrode,volts\ntop,1.5\nDC_2,-2\n"),
+        ("v.csv", "Loading well, cooled\n\"electrode\",\"voltage_mv\"\n\"top\",\"1500\"\n\"DC_2\",\"-2000\"\n"),
+        ("v.csv", "pin;name;Voltage [millivolts];note\n7;top;1500,0;ok\n8;DC_2;-2000;\n"),
+        ("v.txt", "top = 1.5 V\nDC_2 = -2000 mV\n"),
+        ("v.txt", "top 1500 mV\nDC_2 -2 V\n"),
+        ("v.csv", "step,top [kV],DC_2 (µV)\nload,0.0015,-2000000\n"),
         ("v.txt", "\n# a note\ndt=2\t\t\ntop\tDC_2\t\r\n1.5\t-2\t\t9\r\n\n"),
     ] {
         let read = with_files(&[(name, text.into())], read_voltages).unwrap();
         assert_eq!((read.names, read.rows), (vec!["top".into(), "DC_2".into()], vec![vec![1.5, -2.0]]), "{text}");
     }
+}
+
+#[test]
+fn a_heading_is_a_name_or_has_a_unit_that_is_honoured_or_refused() {
+    let read = |name: &str, text: &str| with_files(&[(name, text.into())], read_voltages);
+    assert_eq!(read("v.csv", "C (mV)\n500\n250\n").unwrap().rows, [[0.5], [0.25]]);
+    assert_eq!(read("v.csv", "DC_m,DC (left)\n1,2\n").unwrap().names, ["DC_m", "DC (left)"]);
+    for (name, text, said) in [
+        ("v.csv", "a (LSB),b (LSB)\n100,200\n", "not in volts"),
+        ("v.csv", "electrode,voltage (nV)\na,1\nb,2\n", "not in volts"),
+        ("v.csv", "electrode,volts\na,1\nb,one\nc,3\n", "line 3"),
+        ("v.txt", "a\tb\n1\t2\n\t\n1\t2\n", "it is blank"),
+    ] {
+        assert!(read(name, text).unwrap_err().to_string().contains(said), "{text}");
+    }
+}
+
+#[test]
+fn a_ramped_move_has_as_many_samples_as_ioncontrol_counts() {
+    // Its steady part is 54.99999999999999 samples long, which IonControl cuts down to 54.
+    let edge = ShuttleEdge {
+        lines: [0.0, 3.0],
+        steps: 20.0,
+        ramp: "Linear".into(),
+        ramp_lengths: [4.0, 2.0],
+        ..Default::default()
+    };
+    assert_eq!(edge.visited_lines().len(), 8 + 54 + 4);
 }
 
 #[test]
@@ -277,7 +314,7 @@ proptest! {
         let (name, mut bytes, unit) = every_format().into_iter().nth(format).unwrap_or(("chip.gds", gds(), None));
         changes.iter().for_each(|(place, byte)| *place.get_mut(&mut bytes) = *byte);
         bytes.truncate((kept * bytes.len() as f64) as usize);
-        let error = with_files(&[(name, bytes)], |path| if format == 11 { read_layout(path, Some(1), None).err() } else { read_grids(path, unit).err() });
+        let error = with_files(&[(name, bytes)], |path| if format == 11 { read_layout(path, &on_layer(Some(1))).err() } else { read_grids(path, unit).err() });
         prop_assert!(error.is_none_or(|error| error.file.ends_with(name) && !error.mend.is_empty()));
     }
 }

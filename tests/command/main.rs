@@ -5,6 +5,8 @@ mod docs;
 mod errors;
 mod fits;
 mod hardware;
+mod layouts;
+mod nothing_lost;
 mod project;
 mod runs;
 

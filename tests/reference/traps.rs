@@ -148,7 +148,8 @@ fn its_transport_leaves_the_same_quanta() {
 fn gds_layouts_give_their_nulls_and_fields() {
     for (name, case) in reference("layouts").as_object().unwrap().iter().filter(|(_, case)| case.is_object()) {
         for ending in ["gds", "json"] {
-            let layout = read_layout(&path(&format!("measured/traps/layouts/{name}.{ending}")), None, None).unwrap();
+            let layout =
+                read_layout(&path(&format!("measured/traps/layouts/{name}.{ending}")), &Default::default()).unwrap();
             let ring = layout.polygons[case["rf_polygons"][0].as_u64().unwrap() as usize].corners.clone();
             let rf = outlines(vec![vec![ring]]).unwrap().0.remove(0);
             let along = case["rf_null_um"][0].as_f64().unwrap();
@@ -158,6 +159,33 @@ fn gds_layouts_give_their_nulls_and_fields() {
             close(rf.at(&null, Parts::All).potential, 1.0, &case["potential"], 1e-7);
             close(rf.at(&null, Parts::All).hessian.as_slice(), 1e12, &case["hessian_per_m2"], 1e-6);
         }
+    }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn one_chip_from_several_writers_has_one_set_of_modes() {
+    let file = |name: &str| path(&format!("cases/traps/gds/{name}"));
+    let voltages = iontwin::read_voltages(&file("volts.csv")).unwrap();
+    let drawings = [
+        "ref.gds",
+        "ref.dxf",
+        "pad-on-own-electrode.gds",
+        "datatype-pin.gds",
+        "datatype-outline.gds",
+        "label-other-layer.gds",
+        "names-as-properties.gds",
+        "label-outer-edge.gds",
+        "fractured-rf.gds",
+        "gaps-6um.gds",
+    ];
+    for name in drawings {
+        let gap = if name.starts_with("gaps") { "6" } else { "0" };
+        let changes = [("nominal.trap.layout", name), ("nominal.trap.layout_gap_um", gap)];
+        let lab = Scenario::load_lab(file("trap.toml").to_str().unwrap(), &changes).unwrap();
+        let found = lab.modes(&voltages, &Default::default()).unwrap().first;
+        close(found.modes_mhz, 1.0, &json!([0.831, 4.43, 4.64]), 1e-3);
+        close(found.positions_um, 1.0, &json!([0.0, 0.0, 67.01]), 1e-3);
     }
 }
 

@@ -7,6 +7,7 @@ mod grid;
 mod local;
 mod mathieu;
 mod null;
+mod regions;
 mod rf_trap;
 mod rings;
 mod site;
@@ -17,8 +18,9 @@ pub use grid::{FieldGrid, GridFit, GridTrap, RfSamples};
 pub use local::{Local, Parts, Point, RfField};
 pub use mathieu::Mathieu;
 pub use null::Space;
+pub use regions::{LAYOUT_ROUNDING, with_gaps_closed};
 pub use rf_trap::{RfDrive, RfTrap};
-pub use rings::{RingFault, outlines, windings};
+pub use rings::{RingFault, distance_to_an_edge, outlines, windings};
 pub use site::{PrincipalAxes, Site};
 pub use surface::{Outline, Ring, SurfaceTrap};
 

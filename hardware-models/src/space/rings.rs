@@ -1,12 +1,10 @@
 //! From polygons as they are drawn to outlines: which way each runs, which are holes, and which overlap.
 
-use super::{Outline, Ring};
+use super::{LAYOUT_ROUNDING, Outline, Ring};
 use crate::series::extent;
 
 /// Each ring is probed beside this many of its longest edges.
 const PROBES: usize = 16;
-/// In µm: how far beside them. That is more than a layout's rounding, and less than any feature.
-const BESIDE: f64 = 0.02;
 
 /// What is wrong with the polygons of a layout. Electrodes and their rings count from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,7 +18,7 @@ pub enum RingFault {
         electrode: usize,
         ring: usize,
     },
-    /// Two rings cover the same place, which then counts twice. They may be of one electrode.
+    /// Two electrodes cover the same place.
     Overlap {
         electrode: usize,
         other: usize,
@@ -28,13 +26,30 @@ pub enum RingFault {
     },
 }
 
-fn sides(ring: &Ring) -> impl Iterator<Item = ([f64; 2], [f64; 2])> + '_ {
+pub(super) fn sides(ring: &Ring) -> impl Iterator<Item = ([f64; 2], [f64; 2])> + '_ {
     ring.iter().copied().zip(ring.iter().copied().cycle().skip(1))
 }
 
 /// Positive if the ring runs counter-clockwise.
-fn area(ring: &Ring) -> f64 {
+pub(super) fn area(ring: &Ring) -> f64 {
     sides(ring).map(|(from, to)| from[0] * to[1] - to[0] * from[1]).sum::<f64>() / 2.0
+}
+
+pub(super) fn counter_clockwise(mut ring: Ring) -> Ring {
+    if area(&ring) < 0.0 {
+        ring.reverse();
+    }
+    ring
+}
+
+/// How far a point is from the nearest edge of a ring.
+pub fn distance_to_an_edge(ring: &Ring, point: [f64; 2]) -> f64 {
+    let distance = |(from, to): ([f64; 2], [f64; 2])| {
+        let [along, away] = [to, point].map(|end| nalgebra::Vector2::new(end[0] - from[0], end[1] - from[1]));
+        let share = (away.dot(&along) / along.norm_squared().max(f64::MIN_POSITIVE)).clamp(0.0, 1.0);
+        (away - along * share).norm()
+    };
+    sides(ring).map(distance).fold(f64::INFINITY, f64::min)
 }
 
 /// How often the ring goes counter-clockwise around a point.
@@ -61,9 +76,7 @@ impl Shape {
         if ring.len() > 1 && ring.first() == ring.last() {
             ring.pop();
         }
-        if area(&ring) < 0.0 {
-            ring.reverse();
-        }
+        let ring = counter_clockwise(ring);
         let length = |(from, to): &([f64; 2], [f64; 2])| (to[0] - from[0]).hypot(to[1] - from[1]);
         let mut longest: Vec<_> = sides(&ring).filter(|side| length(side) > 0.0).collect();
         longest.sort_by(|a, b| length(b).total_cmp(&length(a)));
@@ -71,7 +84,7 @@ impl Shape {
             // Off the edge's middle, where a neighbour's corner is often drawn.
             let ((from, to), share) = (side, 0.41);
             let [along_x, along_y] = [to[0] - from[0], to[1] - from[1]];
-            [BESIDE, -BESIDE].map(|left| {
+            [LAYOUT_ROUNDING, -LAYOUT_ROUNDING].map(|left| {
                 [
                     from[0] + share * along_x - left * along_y / length(side),
                     from[1] + share * along_y + left * along_x / length(side),
@@ -96,13 +109,17 @@ impl Shape {
     }
 
     fn surrounds(&self, other: &Self) -> bool {
-        other.inside.iter().all(|&point| self.holds(point)) && area(&other.ring) < area(&self.ring)
+        let region = |shape: &Self| Outline(vec![shape.ring.clone()]);
+        other.inside.iter().all(|&point| self.holds(point))
+            && area(&other.ring) < area(&self.ring)
+            && region(self).covers(&region(other))
     }
 }
 
-/// The outline of each electrode, whichever way its rings run. A ring within another of the same electrode is a hole.
+/// The outline of each electrode, whichever way its rings run. A ring within another of the same electrode is a hole,
+/// and rings that overlap otherwise are joined.
 ///
-/// Overlaps are given beside them. The other faults leave no outline.
+/// Overlaps between electrodes are given beside them. The other faults leave no outline.
 pub fn outlines(electrodes: Vec<Vec<Ring>>) -> Result<(Vec<Outline>, Vec<RingFault>), RingFault> {
     let mut outlines = vec![Outline::default(); electrodes.len()];
     let numbered = electrodes.into_iter().enumerate().flat_map(|(electrode, rings)| {
@@ -112,33 +129,29 @@ pub fn outlines(electrodes: Vec<Vec<Ring>>) -> Result<(Vec<Outline>, Vec<RingFau
     let is_a_hole = |shape: &Shape| {
         shapes.iter().filter(|other| other.electrode == shape.electrode && other.surrounds(shape)).count() % 2 == 1
     };
-    let holes: Vec<bool> = shapes.iter().map(is_a_hole).collect();
-    let mut overlaps = Vec::new();
-    for (shape, &is_a_hole) in shapes.iter().zip(&holes) {
+    for shape in &shapes {
         let mut ring = shape.ring.clone();
-        if is_a_hole {
+        if is_a_hole(shape) {
             ring.reverse();
-        } else {
-            overlaps.extend(overlap(shape, &shapes, &holes, outlines.len()).filter(|fault| !overlaps.contains(fault)));
         }
         outlines[shape.electrode].0.push(ring);
     }
-    Ok((outlines, overlaps))
-}
-
-/// The electrode, if any, whose metal lies where that of `shape` does.
-fn overlap(shape: &Shape, shapes: &[Shape], holes: &[bool], electrodes: usize) -> Option<RingFault> {
-    let other_at = |point: [f64; 2]| {
-        let mut layers = vec![0; electrodes];
-        layers[shape.electrode] = -1;
-        for (other, &is_a_hole) in shapes.iter().zip(holes).filter(|(other, _)| other.holds(point)) {
-            layers[other.electrode] += if is_a_hole { -1 } else { 1 };
-        }
-        layers.iter().position(|&layers| layers > 0)
+    let outlines: Vec<Outline> = outlines.iter().map(Outline::merged).collect();
+    let overlap = |(electrode, other): (usize, usize)| {
+        outlines[electrode].shared_with(&outlines[other])?;
+        Some(
+            match [(electrode, other), (other, electrode)]
+                .into_iter()
+                .find(|&(top, below)| outlines[below].covers(&outlines[top]))
+            {
+                Some((electrode, other)) => RingFault::Overlap { electrode, other, is_whole: true },
+                None => RingFault::Overlap { electrode, other, is_whole: false },
+            },
+        )
     };
-    let others: Vec<usize> = shape.inside.iter().filter_map(|&point| other_at(point)).collect();
-    let is_whole = others.len() == shape.inside.len();
-    others.first().map(|&other| RingFault::Overlap { electrode: shape.electrode, other, is_whole })
+    let pairs = (0..outlines.len()).flat_map(|electrode| (0..electrode).map(move |other| (electrode, other)));
+    let overlaps = pairs.filter_map(overlap).collect();
+    Ok((outlines, overlaps))
 }
 
 #[cfg(test)]
@@ -153,7 +166,7 @@ mod tests {
     fn holes_are_found_whichever_way_the_rings_run() {
         let (found, overlaps) =
             outlines(vec![vec![square(2.0, 3.0), square(0.0, 10.0)], vec![square(2.0, 3.0)]]).unwrap();
-        assert_eq!(found[0].0.iter().map(area).collect::<Vec<_>>(), [-9.0, 100.0]);
+        assert_eq!(found[0].0.iter().map(area).collect::<Vec<_>>(), [100.0, -9.0]);
         assert_eq!((area(&found[1].0[0]), overlaps), (9.0, vec![]));
     }
 

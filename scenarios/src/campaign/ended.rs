@@ -6,14 +6,18 @@ use super::Manifest;
 use super::statistics::RunRecord;
 use crate::folder::{ENDED, RUNS};
 use iontwin_lab::InputError;
-use iontwin_storage::write_atomically;
+use iontwin_storage::{lock_for_writing, write_atomically};
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
+/// Held while a campaign writes to its folder. The runs' own file cannot serve, since it is replaced on resuming.
+const LOCK: &str = ".campaign.lock";
+
 pub(super) struct Ended {
+    lock: File,
     path: PathBuf,
     file: Mutex<File>,
     /// The runs of an earlier start, by their index.
@@ -45,10 +49,12 @@ fn earlier_runs(folder: &Path, manifest: &Manifest) -> Result<Vec<RunRecord>, In
 
 impl Ended {
     pub fn open(folder: &Path, manifest: &Manifest, resumes: bool) -> Result<Self, InputError> {
+        let lock = lock_for_writing(&folder.join(LOCK))?;
         let (path, earlier) = (folder.join(ENDED), if resumes { earlier_runs(folder, manifest)? } else { Vec::new() });
         write_atomically(&path, earlier.iter().fold(line(manifest), |text, record| text + &line(record)))?;
         let file = File::options().append(true).open(&path).map_err(|error| InputError::unwritable(&path, error))?;
         Ok(Self {
+            lock,
             path,
             file: Mutex::new(file),
             earlier: earlier.into_iter().map(|record| (record.index, record)).collect(),
@@ -63,6 +69,10 @@ impl Ended {
     /// Once `runs.jsonl` has them all.
     pub fn remove(self) -> Result<(), InputError> {
         drop(self.file);
-        std::fs::remove_file(&self.path).map_err(|error| InputError::unwritable(&self.path, error))
+        std::fs::remove_file(&self.path).map_err(|error| InputError::unwritable(&self.path, error))?;
+        // A lock that is left behind does no harm.
+        let _ = std::fs::remove_file(self.path.with_file_name(LOCK));
+        drop(self.lock);
+        Ok(())
     }
 }

@@ -32,7 +32,10 @@ impl RunWriter {
     }
 
     pub fn finish(mut self) -> Result<(), InputError> {
-        let done = self.file.flush().and_then(|()| std::fs::rename(&self.path, self.path.with_file_name(RUNS)));
+        let flushed = self.file.flush();
+        // Windows may refuse to rename a file that is open.
+        drop(self.file);
+        let done = flushed.and_then(|()| std::fs::rename(&self.path, self.path.with_file_name(RUNS)));
         done.map_err(|error| InputError::unwritable(&self.path, error))
     }
 }

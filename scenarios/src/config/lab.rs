@@ -69,7 +69,7 @@ section! {
         softness_um: f64 = Model::ETH_SOFTNESS, in 10..=1e4;
         /// A field solver's table, CSV or HDF5, in place of the segments. The path is from the scenario's folder.
         potentials: Option<String> = None;
-        /// A surface trap, in place of the segments: a JSON or GDS file, or a table with the rings of each electrode. A ring is a list of `[x, y]` in µm.
+        /// A surface trap, in place of the segments: a JSON, GDS or DXF file, or a table with the rings of each electrode. A ring is a list of `[x, y]` in µm.
         layout: Option<LayoutSource> = None;
         /// Any trap in three dimensions: a field solver's grid, or a folder with one for each electrode.
         fields: Option<String> = None;
@@ -83,14 +83,20 @@ section! {
         rf_frequency_mhz: Option<f64> = None, in 1e-3..=1e4;
         /// A point near the RF null, if there are several. By default it is the one that confines best.
         near_um: Option<[f64; 3]> = None, each -1e6..=1e6;
-        /// The unit of length of fields that do not state it, such as `m`, `mm` or `40 um`.
+        /// The unit of length of a DXF layout, or of fields that do not state it, such as `m`, `mm` or `40 um`.
         length_unit: Option<String> = None;
         /// If the RF is given as a field with no unit: the length that its volts are per. By default, `length_unit`.
         rf_field_per: Option<String> = None;
         /// If the RF is given as a pseudopotential in volts: what it was worked out for, unless its name says, as `1V1MHz1amu` does.
         rf_pseudopotential: Option<PseudopotentialDrive> = None;
-        /// The layer of a GDS file that has the electrodes, if it has several.
-        layer: Option<i16> = None;
+        /// The layer of a GDS or DXF file that has the electrodes, if it has several: its number or its name.
+        layer: Option<ElectrodeName> = None;
+        /// The datatypes of that layer that are metal, if that is not clear.
+        datatypes: Vec<i16> = Vec::new();
+        /// The layers whose texts name the electrodes. By default their own, or else the only one with texts on them.
+        label_layers: Vec<ElectrodeName> = Vec::new();
+        /// If a layout is drawn with its gaps: the widest. Each electrode is grown by half of that, or to the middle of a narrower one.
+        layout_gap_um: Option<f64> = None, in 0..=1e3;
         /// Its cell, if it has several at the top.
         cell: Option<String> = None;
         /// For each AWG channel, its electrodes: names, or numbers from 1. By default each has its own, but for the RF and ground.
@@ -109,7 +115,7 @@ section! {
 }
 
 #[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
-#[serde(untagged, expecting = "expected an electrode's name or its number from 1")]
+#[serde(untagged, expecting = "expected a name or a number")]
 pub(crate) enum ElectrodeName {
     Number(usize),
     Name(String),

@@ -3,17 +3,23 @@
 mod columns;
 mod foreign;
 mod grid;
+mod lock;
 mod measurements;
 mod ndscan;
+mod outbox;
 mod outcomes;
 mod potentials;
 mod roles;
+mod spreadsheet;
+mod voltage_list;
 mod voltages;
 mod waveform;
 
 pub use columns::measurements_from_table;
+pub use lock::lock_for_writing;
 pub(crate) use measurements::{add_measurements, stored_measurements};
 pub use measurements::{measurement_columns, read_measurements, write_measurements};
+pub use outbox::Outbox;
 pub(crate) use potentials::from_comsol;
 pub use potentials::{Potentials, read_potentials};
 pub(crate) use voltages::is_a_time;
@@ -29,6 +35,8 @@ use std::io::{self, Read};
 use std::path::Path;
 
 const MAX_FILE_BYTES: u64 = 1 << 30;
+/// How an .xls file begins. Many programs give that ending to plain text, which is read.
+const OLD_OFFICE_FILE: &[u8] = b"\xd0\xcf\x11\xe0";
 
 /// What a file lacks, supplied from outside.
 #[derive(Clone, Debug, Default)]
@@ -58,8 +66,14 @@ pub struct ReadOptions {
     pub estimate_noise: bool,
 }
 
-/// Reads a text file in any encoding that [`decode_text`] knows.
+/// Reads a text file in any encoding that [`decode_text`] knows, or an .xlsx workbook as CSV.
 pub fn read_text(path: &Path) -> Result<String, InputError> {
+    if ends_in(path, &["xlsx", "xlsm"]) {
+        return spreadsheet::as_csv(&path.display().to_string(), &read_bytes(path)?);
+    } else if ends_in(path, &["ods", "xlsb", "numbers"]) || begins_with(path, OLD_OFFICE_FILE) {
+        let cause = "this is a spreadsheet in a format that is not read";
+        return Err(InputError::new(path.display(), cause, "Save it as .xlsx or as CSV"));
+    }
     Ok(decode_text(&read_bytes(path)?))
 }
 

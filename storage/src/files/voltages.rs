@@ -1,6 +1,6 @@
 //! Voltages under the names of their electrodes: one row, or a row for each step.
 
-use super::{columns_to_csv, is_hdf5, read_text, read_waveform, write_atomically};
+use super::{columns_to_csv, is_hdf5, read_text, read_waveform, voltage_list, write_atomically};
 use crate::ioncontrol::Solution;
 use crate::table::{Column, Header};
 use crate::{Cell, Table};
@@ -34,42 +34,27 @@ pub fn read_voltages(path: &Path) -> Result<NamedVoltages, InputError> {
     if Solution::is_one(path, &text) {
         return Ok(Solution::parse(&file, &text)?.voltages);
     }
-    if let Some((names, row)) = one_in_each_line(&text) {
-        return NamedVoltages { file, names, rows: vec![row], warnings: Vec::new() }.without_repeats();
+    if let Some(listed) = voltage_list::read(&file, &text) {
+        return listed?.without_repeats();
     }
     let table = Table::from_text(&file, &text, None)?;
-    let columns: Vec<&Column> =
-        table.columns.iter().filter(|column| !column.name.is_empty() && !is_a_time(&column.name)).collect();
+    let named = table.columns.iter().filter(|column| !column.name.is_empty() && !is_a_time(&column.name));
+    let is_of_words = |column: &&Column| !column.cells.iter().any(|cell| cell.number().is_some());
+    let (notes, columns): (Vec<&Column>, Vec<&Column>) = named.partition(is_of_words);
     let count = table.rows(&columns)?;
     if count == 0 {
         return Err(table.error("it has no voltages", "Write the electrodes' names in one row, and their volts below"));
     }
-    let factor = |column: &Column| Header::voltage(&Header::parse(&column.name).unit).unwrap_or(1.0);
-    let volts = |row: usize, column: &Column| Ok(table.number(row, column)? * factor(column));
-    let names = columns.iter().map(|column| without_its_unit(&column.written).to_owned()).collect();
-    let rows = (0..count)
-        .map(|row| columns.iter().map(|column| volts(row, column)).collect())
-        .collect::<Result<_, InputError>>()?;
-    NamedVoltages { file, names, rows, warnings: table.warnings.clone() }.without_repeats()
-}
-
-/// The names and the volts of lines such as `DC1,-2.5` or `DC1 = -2.5`, below any header.
-fn one_in_each_line(text: &str) -> Option<(Vec<String>, Vec<f64>)> {
-    const SEPARATORS: [char; 6] = [',', ';', '\t', '=', ':', ' '];
-    let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#')).peekable();
-    let entry = |line: &str| {
-        let (name, volts) = line.split_once(SEPARATORS)?;
-        let volts = volts
-            .trim_start_matches(SEPARATORS)
-            .replace(',', ".")
-            .parse()
-            .ok()
-            .filter(|volts: &f64| volts.is_finite())?;
-        name.starts_with(|c: char| c.is_alphabetic() || c == '"').then(|| (name.trim_matches('"').to_owned(), volts))
-    };
-    // A header that states another unit is left to the table.
-    lines.next_if(|line| entry(line).is_none() && !line.contains("mV"));
-    Some(lines.map(entry).collect::<Option<Vec<_>>>().filter(|entries| !entries.is_empty())?.into_iter().unzip())
+    let headings = columns.iter().map(|column| name_and_factor(&file, &column.written));
+    let (names, factors): (Vec<String>, Vec<f64>) = headings.collect::<Result<_, _>>()?;
+    let of_a_row =
+        |row| columns.iter().zip(&factors).map(|(column, factor)| Ok(table.number(row, column)? * factor)).collect();
+    let rows = (0..count).map(of_a_row).collect::<Result<_, InputError>>()?;
+    let mut warnings = table.warnings.clone();
+    warnings.extend(
+        notes.iter().map(|note| format!("{file}: column {} has no numbers, so it is left out", quoted(&note.written))),
+    );
+    NamedVoltages { file, names, rows, warnings }.without_repeats()
 }
 
 pub(crate) fn is_a_time(header: &str) -> bool {
@@ -77,14 +62,30 @@ pub(crate) fn is_a_time(header: &str) -> bool {
     name == "time" || (name == "t" && Header::time(&unit).is_some())
 }
 
-/// `DC1` of `DC1_v` or `DC1 (mV)`.
-pub(super) fn without_its_unit(header: &str) -> &str {
-    let unit = Header::parse(header).unit;
-    if unit.is_empty() || Header::voltage(&unit).is_none() {
-        return header.trim();
+/// `DC1` and the factor to volts, of a heading such as `DC1_v` or `DC1 (mV)`.
+///
+/// An ending such as that of `DC_m` is part of the name. A unit in brackets that is no voltage is refused.
+pub(super) fn name_and_factor(file: &str, heading: &str) -> Result<(String, f64), InputError> {
+    let (heading, unit) = (heading.trim(), Header::parse(heading).unit);
+    let sounds_like_a_unit = Header::is_unit(&unit)
+        || ["a", "ma", "lsb", "code", "codes", "counts", "bits"].contains(&&unit[..])
+        || unit.contains("volt")
+        || unit.contains("v/")
+        || (unit.len() == 2 && unit.ends_with('v'));
+    match Header::voltage(&unit) {
+        Some(factor) if !unit.is_empty() => {
+            let name = heading
+                .trim_end_matches([')', ']', ' '])
+                .trim_end_matches(char::is_alphabetic)
+                .trim_end_matches(" in ");
+            Ok((name.trim_end_matches(['(', '[', '_', ' ', '/', '-', '.', ',']).into(), factor))
+        }
+        None if heading.ends_with([')', ']']) && sounds_like_a_unit => {
+            let cause = format!("column {} is not in volts", quoted(heading));
+            Err(InputError::new(file, cause, "Give voltages in V or mV").at("header"))
+        }
+        _ => Ok((heading.into(), 1.0)),
     }
-    let name = header.trim().trim_end_matches([')', ']']).trim_end_matches(char::is_alphabetic);
-    name.trim_end_matches(['(', '[', '_', ' ', '/', '-', '.', ','])
 }
 
 impl NamedVoltages {

@@ -1,6 +1,6 @@
 //! Waveform files: `time_us`, then a column of volts for each channel.
 
-use super::voltages::without_its_unit;
+use super::voltages::name_and_factor;
 use super::{NamedVoltages, columns_to_csv, is_hdf5, read_text, wants_hdf5, write_atomically};
 use crate::arrays::Arrays;
 use crate::h5::{Contents, Store};
@@ -115,17 +115,12 @@ fn from_table(table: &Table) -> Result<(Waveform, Vec<String>), InputError> {
             .error("the samples are not evenly spaced", "Give one row for each AWG sample")
             .at(table.place(row, time)));
     }
-    let channels = used[1..].iter().map(|column| {
-        let error = || {
-            table
-                .error(format!("column `{}` is not in V or mV", column.written), "Give the time and the voltages only")
-                .at("header")
-        };
-        read(column, Header::voltage(&Header::parse(&column.name).unit).ok_or_else(error)?)
-    });
+    let headings = used[1..].iter().map(|column| name_and_factor(&table.file, &column.written));
+    let headings = headings.collect::<Result<Vec<_>, _>>()?;
+    let channels = used[1..].iter().zip(&headings).map(|(column, (_, factor))| read(column, *factor));
     let period = format!("{period:.11e}").parse().unwrap_or(period);
     let waveform = Waveform::new(period, channels.collect::<Result<_, _>>()?)
         .map_err(|cause| table.error(cause, "Give a time column that increases, and one column for each channel"))?;
-    let named = used[1..].iter().filter(|column| channel_number(&column.name).is_none());
-    Ok((waveform, named.map(|column| without_its_unit(&column.written).to_owned()).collect()))
+    let names = headings.into_iter().map(|(name, _)| name);
+    Ok((waveform, names.filter(|name| channel_number(name).is_none()).collect()))
 }

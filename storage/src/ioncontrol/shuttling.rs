@@ -45,13 +45,16 @@ impl ShuttleEdge {
     pub fn visited_lines(&self) -> Vec<f64> {
         let [start, stop] = self.lines;
         let [lead, tail] = if self.ramp.is_empty() { [0.0; 2] } else { self.ramp_lengths };
-        let step = (stop - start).signum() / self.steps;
-        let (first, last) = (start + lead * step, stop - tail * step);
+        // IonControl cuts its count of samples down to a whole number, so rounding can cost it one. The same steps in the
+        // same order round alike.
+        let all = ((stop - start).abs() * self.steps + 1.0) - 1.0;
+        let line_at = |sample: f64| start + sample / all * (stop - start);
+        let (first, last) = if self.ramp.is_empty() { (start, stop) } else { (line_at(lead), line_at(all - tail)) };
         // The share of a ramp's way that is done at the share x of its time, from rest.
         let risen = |x: f64| if self.ramp == SINE_SQUARE { x - (PI * x).sin() / PI } else { x * x };
         let shares =
             |length: f64| (0..(2.0 * length) as usize).map(move |sample| risen(sample as f64 / (2.0 * length)));
-        let intervals = ((last - first).abs() * self.steps + 1e-9) as usize;
+        let intervals = ((last - first).abs() * self.steps + 1.0) as usize - 1;
         let steady = (0..=intervals).map(|sample| first + (last - first) * sample as f64 / intervals.max(1) as f64);
         let starting = shares(lead).map(|share| start + (first - start) * share);
         starting.chain(steady).chain(shares(tail).rev().map(|share| stop + (last - stop) * share)).collect()

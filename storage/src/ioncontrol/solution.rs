@@ -50,7 +50,10 @@ impl Solution {
                 })
             };
             let mut row = fields(line).map(volts).collect::<Result<Vec<f64>, _>>()?;
-            if row.len() > voltages.names.len() {
+            if row.is_empty() {
+                let cause = "it is blank, and IonControl would put every electrode at 0 V there";
+                return Err(fault(cause.into(), "Delete the line, or write those zeros out"));
+            } else if row.len() > voltages.names.len() {
                 let cause = format!("it has {} voltages for {} names", row.len(), voltages.names.len());
                 return Err(fault(cause, "Put a tab between each two names"));
             }

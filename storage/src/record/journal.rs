@@ -2,11 +2,11 @@
 
 use super::{Recording, RunInfo};
 use crate::{Cell, ReadOptions, Table};
-use crate::{measurement_columns, measurements_from_table, write_atomically};
+use crate::{lock_for_writing, measurement_columns, measurements_from_table};
 use iontwin_lab::{FORMAT_VERSION, InputError, Limits, Measurements, Waveform};
 use serde::{Deserialize, Serialize};
 use std::fs::File;
-use std::io::Write;
+use std::io::{Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 #[derive(Serialize, Deserialize)]
@@ -28,28 +28,27 @@ pub struct Journal {
 impl Journal {
     /// Starts a journal for the run `info`, in place of any that no running process holds.
     pub fn create(path: &Path, info: &RunInfo) -> Result<Self, InputError> {
-        let _old_lock = path.exists().then(|| Self::lock(path)).transpose()?;
-        write_atomically(path, line(&Entry::Run { format_version: FORMAT_VERSION, info: info.clone() }))?;
-        Self::lock(path)
+        let mut journal = Self::lock(path)?;
+        journal.cut_at(0)?;
+        journal.append(&Entry::Run { format_version: FORMAT_VERSION, info: info.clone() })?;
+        Ok(journal)
     }
 
     fn lock(path: &Path) -> Result<Self, InputError> {
-        let file = File::options().append(true).open(path).map_err(|error| InputError::unwritable(path, error))?;
-        // A file system that cannot lock is no reason to refuse a run.
-        if let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
-            return Err(InputError::new(
-                path.display(),
-                "another run is writing here",
-                "Wait for it, or choose another `--out`",
-            ));
-        }
-        Ok(Self { path: path.to_owned(), file })
+        Ok(Self { path: path.to_owned(), file: lock_for_writing(path)? })
+    }
+
+    /// Drops all after this `length`, and goes on from there.
+    fn cut_at(&mut self, length: u64) -> Result<(), InputError> {
+        let cut = self.file.set_len(length).and_then(|()| self.file.seek(SeekFrom::Start(length)));
+        cut.map(drop).map_err(|error| InputError::unwritable(&self.path, error))
     }
 
     /// Opens an interrupted run's journal for more, and gives what it holds. A half-written last line is dropped.
     pub fn resume(path: &Path) -> Result<(Self, RunInfo, Recording), InputError> {
-        let journal = Self::lock(path)?;
-        let bytes = std::fs::read(path).map_err(|error| InputError::unreadable(path, error))?;
+        path.metadata().map_err(|error| InputError::unreadable(path, error))?;
+        let (mut journal, mut bytes) = (Self::lock(path)?, Vec::new());
+        journal.file.read_to_end(&mut bytes).map_err(|error| InputError::unreadable(path, error))?;
         let whole = bytes.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
         let (mut run, mut recording) = (None, Recording::default());
         for (index, line) in bytes[..whole].split_inclusive(|&byte| byte == b'\n').enumerate() {
@@ -81,7 +80,7 @@ impl Journal {
         let run = run.ok_or_else(|| {
             InputError::new(path.display(), "this is not a run's journal", "Start afresh with `--force`")
         })?;
-        journal.file.set_len(whole as u64).map_err(|error| InputError::unwritable(path, error))?;
+        journal.cut_at(whole as u64)?;
         Ok((journal, run, recording))
     }
 

@@ -10,6 +10,21 @@ pub(crate) struct Header {
     pub unit: String,
 }
 
+/// The factor of a `unit` that is one of the `bases` after one of the `allowed` prefixes, as a letter or spelled out.
+fn prefixed(unit: &str, bases: &[&str], allowed: &[&str]) -> Option<f64> {
+    const PREFIXES: [(&str, &str, f64); 6] = [
+        ("", "", 1.0),
+        ("k", "kilo", 1e3),
+        ("c", "centi", 1e-2),
+        ("m", "milli", 1e-3),
+        ("u", "micro", 1e-6),
+        ("n", "nano", 1e-9),
+    ];
+    let prefix = bases.iter().find_map(|base| unit.strip_suffix(base))?;
+    let is_it = |(letter, word, _): &&(&str, &str, f64)| allowed.contains(letter) && [*letter, *word].contains(&prefix);
+    PREFIXES.iter().find(is_it).map(|(.., factor)| *factor)
+}
+
 impl Header {
     pub fn parse(text: &str) -> Self {
         // COMSOL says after an `@` which solution a column is of.
@@ -66,12 +81,15 @@ impl Header {
 
     /// The factor to µm.
     pub fn length(unit: &str) -> Option<f64> {
-        [("m", 1e6), ("cm", 1e4), ("mm", 1e3), ("um", 1.0), ("nm", 1e-3)].iter().find(|u| u.0 == unit).map(|u| u.1)
+        let unit = if unit.starts_with("micron") { "um" } else { unit };
+        let metres = prefixed(unit, &["meters", "metres", "meter", "metre", "m"], &["", "c", "m", "u", "n"])?;
+        // Rounded, so that a micrometre is exactly 1.
+        Some((metres * 1e9).round() / 1e3)
     }
 
     /// The factor to volts, which is what the waveform format holds unless a header says otherwise.
     pub fn voltage(unit: &str) -> Option<f64> {
-        [("", 1.0), ("v", 1.0), ("volts", 1.0), ("mv", 1e-3)].iter().find(|u| u.0 == unit).map(|u| u.1)
+        if unit.is_empty() { Some(1.0) } else { prefixed(unit, &["volts", "volt", "vdc", "v"], &["", "m", "u", "k"]) }
     }
 
     /// The factor to a fraction of one.

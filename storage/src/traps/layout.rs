@@ -1,6 +1,6 @@
-//! The polygons of a surface trap, from JSON or GDS.
+//! The polygons of a surface trap, from JSON, GDS or DXF.
 
-use super::{gds, length_in_um};
+use super::{dxf, gds, length_in_um};
 use crate::files::{begins_with, ends_in, read_bytes, read_text};
 use iontwin_lab::{InputError, quoted};
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
@@ -19,6 +19,42 @@ pub struct Polygon {
     pub name: Option<String>,
     /// Its corners, as x and y in µm.
     pub corners: Vec<[f64; 2]>,
+    /// What a layout editor keeps it apart by within its layer. Drawn metal has 0.
+    pub datatype: i16,
+}
+
+/// A text in a drawing.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Label {
+    /// What it says.
+    pub text: String,
+    /// Where it is anchored.
+    pub place: [f64; 2],
+    /// The name or the number of its layer.
+    pub layer: String,
+}
+
+/// What a format means by a ring within another of the same electrode.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Nesting {
+    /// A hole, as in our JSON.
+    #[default]
+    Hole,
+    /// More of the same metal, as in GDS.
+    Metal,
+    /// Either, depending on the program that wrote it, as in DXF.
+    Unclear,
+}
+
+/// What a drawing leaves open.
+#[derive(Clone, Debug, Default)]
+pub struct LayoutOptions {
+    /// The electrodes' layer, if there are several.
+    pub layer: Option<String>,
+    /// The top cell of a GDS file, if there are several.
+    pub cell: Option<String>,
+    /// The unit of a DXF file, in µm.
+    pub length_unit: Option<f64>,
 }
 
 /// A layout as it is drawn.
@@ -26,15 +62,41 @@ pub struct Polygon {
 pub struct Layout {
     /// In the file's order.
     pub polygons: Vec<Polygon>,
-    /// Texts, each with its place. One names the polygon that it lies in.
-    pub labels: Vec<(String, [f64; 2])>,
+    /// The layer that they are on.
+    pub layer: String,
+    /// The texts of every layer.
+    pub labels: Vec<Label>,
+    /// What its format means by nested rings.
+    pub nesting: Nesting,
+    /// What was assumed.
+    pub warnings: Vec<String>,
 }
 
-/// Reads JSON, or GDS. Of a GDS file with several layers or top cells, `layer` and `cell` choose one.
-pub fn read_layout(path: &Path, layer: Option<i16>, cell: Option<&str>) -> Result<Layout, InputError> {
+/// Formats of layouts that are not read, each with the endings of its files.
+const OTHER_FORMATS: [(&str, &[&str]); 8] = [
+    ("OASIS", &["oas", "oasis"]),
+    ("AutoCAD's DWG", &["dwg"]),
+    ("CIF", &["cif"]),
+    ("SVG", &["svg"]),
+    ("Gerber", &["gbr", "gtl", "ger"]),
+    ("a KiCad board", &["kicad_pcb"]),
+    ("a solid model", &["step", "stp", "stl", "iges", "igs"]),
+    ("a compressed file", &["gz", "zip"]),
+];
+
+/// Reads JSON, GDS or DXF.
+pub fn read_layout(path: &Path, options: &LayoutOptions) -> Result<Layout, InputError> {
     let file = path.display().to_string();
     if begins_with(path, b"\0\x06\0\x02") || ends_in(path, &["gds", "gds2", "gdsii"]) {
-        within_bounds(&file, gds::read(&file, &read_bytes(path)?, layer, cell)?)
+        within_bounds(&file, gds::read(&file, &read_bytes(path)?, options)?)
+    } else if ends_in(path, &["dxf"]) {
+        within_bounds(&file, dxf::read(&file, &read_bytes(path)?, options)?)
+    } else if let Some((format, _)) = OTHER_FORMATS.iter().find(|(_, endings)| ends_in(path, endings)) {
+        Err(InputError::new(
+            file,
+            format!("this is {format}, which is not read"),
+            "Give the layout as GDS, DXF or JSON",
+        ))
     } else {
         layout_from_json(&file, &read_text(path)?)
     }
@@ -46,7 +108,11 @@ fn within_bounds(file: &str, layout: Layout) -> Result<Layout, InputError> {
         let cause = format!("it has no polygon, or more than {MAX_CORNERS} corners");
         return Err(InputError::new(file, cause, "Give the electrodes' outlines, with fewer points on their curves"));
     } else if let Some([x, y]) = corners.find(|[x, y]| !(x.abs() <= FURTHEST && y.abs() <= FURTHEST)) {
-        return Err(InputError::new(file, format!("a corner lies at ({x}, {y}) µm"), "Give the corners in µm"));
+        return Err(InputError::new(
+            file,
+            format!("a corner lies at ({x}, {y}) µm"),
+            "Give the corners in µm, or for a DXF file set `trap.length_unit`",
+        ));
     }
     Ok(layout)
 }
@@ -94,7 +160,11 @@ pub fn layout_from_json(file: &str, text: &str) -> Result<Layout, InputError> {
         let rings = rings.filter(|rings| !rings.is_empty() && rings.iter().all(|ring| ring.len() >= 3));
         let own_name = (name != "polygons").then(|| name.trim().to_owned());
         let rings = rings.ok_or_else(|| fault("this is not a list of rings", MEND))?;
-        layout.polygons.extend(rings.into_iter().map(|corners| Polygon { name: own_name.clone(), corners }));
+        layout.polygons.extend(rings.into_iter().map(|corners| Polygon {
+            name: own_name.clone(),
+            corners,
+            datatype: 0,
+        }));
     }
     layout.polygons.iter_mut().flat_map(|polygon| &mut polygon.corners).flatten().for_each(|length| *length *= scale);
     within_bounds(file, layout)

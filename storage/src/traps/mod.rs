@@ -1,11 +1,13 @@
 //! A trap's own files: its layout, or a field solver's grids.
 
+mod drawing;
+mod dxf;
 mod gds;
 mod grids;
 mod layout;
 
 pub use grids::{Grids, Quantity, QuantityKind, read_grids};
-pub use layout::{Layout, Polygon, layout_from_json, read_layout};
+pub use layout::{Label, Layout, LayoutOptions, Nesting, Polygon, layout_from_json, read_layout};
 
 use crate::table::Header;
 

@@ -3,6 +3,7 @@
 mod axial;
 mod grids;
 mod layout;
+mod naming;
 
 use crate::Scenario;
 use crate::config::{self, ElectrodeName, LayoutSource};
