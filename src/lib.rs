@@ -118,8 +118,8 @@ pub use iontwin_scenarios::{
     GateResult, GridMisfit, IlcStudy, IonControlOptions, IonControlVoltages, Landscape, MethodStudy, ModeTrack, Modes,
     ModesOptions, ModesVerdict, Moments, PartingTrack, Performance, PredictedError, ProfileStudy, Quantity,
     RadialTrack, ResponseStudy, Run, RunError, RunFolder, RunResult, RunVerdict, Runner, ScanStudy, Scenario, Summary,
-    Sweep, TomographyStudy, TraceStudy, TrapSummary, TrueCurves, WavefrontStudy, WellTrack, calibrate, check,
-    read_ioncontrol,
+    Sweep, TomographyStudy, TraceStudy, TrapSummary, TrueCurves, WavefrontStudy, WellFound, WellTrack, calibrate,
+    check, read_ioncontrol,
 };
 pub use iontwin_storage::{
     DecimalMark, NamedVoltages, ReadOptions, Recording, Replay, RunInfo, Segment, read_measurements, read_voltages,

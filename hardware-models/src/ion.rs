@@ -7,21 +7,35 @@ const HBAR_J_S: f64 = 1.054_571_817e-34;
 /// e/4πε₀, in V·µm.
 const COULOMB: f64 = 1.439_964_547_842_567e-3;
 
+const CALCIUM_40_U: f64 = 39.962_591;
 /// Masses of the neutral atoms, in u.
-const ATOMS: [(&str, f64); 14] = [
+const ATOMS: [(&str, f64); 27] = [
     ("9Be+", 9.012_183),
     ("24Mg+", 23.985_042),
     ("25Mg+", 24.985_837),
-    ("40Ca+", 39.962_591),
+    ("26Mg+", 25.982_593),
+    ("27Al+", 26.981_538),
+    ("40Ar+", 39.962_383),
+    ("40Ca+", CALCIUM_40_U),
+    ("42Ca+", 41.958_618),
     ("43Ca+", 42.958_766),
+    ("44Ca+", 43.955_482),
+    ("48Ca+", 47.952_523),
+    ("86Sr+", 85.909_261),
     ("87Sr+", 86.908_877),
     ("88Sr+", 87.905_612),
     ("111Cd+", 110.904_18),
+    ("115In+", 114.903_879),
     ("133Ba+", 132.906_007),
+    ("135Ba+", 134.905_688),
     ("137Ba+", 136.905_827),
     ("138Ba+", 137.905_247),
     ("171Yb+", 170.936_33),
+    ("172Yb+", 171.936_39),
+    ("173Yb+", 172.938_22),
     ("174Yb+", 173.938_87),
+    ("176Yb+", 175.942_57),
+    ("176Lu+", 175.942_69),
     ("199Hg+", 198.968_28),
 ];
 
@@ -36,21 +50,30 @@ pub struct Ion {
 
 impl Ion {
     /// ⁴⁰Ca⁺.
-    pub const CALCIUM_40: Self = Self { mass: ATOMS[3].1 - ELECTRON_MASS_U, charge: 1.0 };
+    pub const CALCIUM_40: Self = Self { mass: CALCIUM_40_U - ELECTRON_MASS_U, charge: 1.0 };
 
     /// The names that [`Ion::named`] knows.
     pub fn names() -> impl Iterator<Item = &'static str> {
         ATOMS.iter().map(|atom| atom.0)
     }
 
-    /// Looks up a species written as `40Ca+`, `Ca40` or `ca-40`.
+    /// Looks up a species written as `40Ca+`, `Ca40` or `ca-40`; or with a higher charge, as `40Ca2+` or `40Ca++`.
     pub fn named(name: &str) -> Option<Self> {
-        let parts = |name: &str| -> (String, String) {
-            let letters = name.chars().filter(char::is_ascii_alphabetic).map(|c| c.to_ascii_lowercase());
-            (letters.collect(), name.chars().filter(char::is_ascii_digit).collect())
+        let element = |name: &str| name.to_lowercase().replace(|c: char| !c.is_ascii_alphabetic(), "");
+        let numbers = |name: &str| -> Vec<u8> {
+            let runs = name.split(|c: char| !c.is_ascii_digit()).filter(|run| !run.is_empty());
+            runs.map(|run| run.parse().unwrap_or(0)).collect()
         };
-        let atom = ATOMS.iter().find(|atom| parts(atom.0) == parts(name))?;
-        (name.matches('+').count() <= 1).then_some(Self { mass: atom.1 - ELECTRON_MASS_U, charge: 1.0 })
+        let (nucleons, charge) = match (&numbers(name)[..], name.matches('+').count()) {
+            _ if name.trim_end().ends_with('-') => return None,
+            (&[nucleons], signs) => (nucleons, signs.max(1)),
+            (&[nucleons, charge], 1) => (nucleons, charge.into()),
+            _ => return None,
+        };
+        let atom = ATOMS.iter().find(|atom| element(atom.0) == element(name) && numbers(atom.0) == [nucleons])?;
+        // No atom has more electrons to lose than about half its nucleons.
+        let can_be = (1..=usize::from(nucleons) / 2).contains(&charge);
+        can_be.then_some(Self { mass: atom.1 - charge as f64 * ELECTRON_MASS_U, charge: charge as f64 })
     }
 
     /// q/m in (µm/µs)² per volt.
@@ -81,9 +104,10 @@ impl Ion {
 
     /// Its name, if it is one that [`Ion::named`] knows, and otherwise its mass.
     pub fn name(&self) -> String {
-        Self::names()
-            .find(|name| Self::named(name) == Some(*self))
-            .map_or_else(|| format!("{} u", self.mass), String::from)
+        let signs = if self.charge == 1.0 { "+".to_owned() } else { format!("{}+", self.charge) };
+        let known = Self::names().map(|name| name.replace('+', &signs)).find(|name| Self::named(name) == Some(*self));
+        let of_charge = if self.charge == 1.0 { String::new() } else { format!(" of charge {signs}") };
+        known.unwrap_or_else(|| format!("{} u{of_charge}", self.mass))
     }
 }
 
@@ -97,8 +121,21 @@ mod tests {
         for name in ["40Ca+", "Ca40", "ca-40"] {
             assert_eq!(Ion::named(name), Some(Ion::CALCIUM_40));
         }
-        assert_eq!(Ion::named("41Ca+"), None);
-        assert_eq!(Ion::named("40Ca++"), None);
+        for name in ["40Ca2+", "40Ca++", "40Ca+2", "Ca-40 2+"] {
+            let ion = Ion::named(name).unwrap();
+            assert_eq!((ion.charge, ion.name()), (2.0, "40Ca2+".into()));
+        }
+        for name in ["41Ca+", "40Ca-", "40Ca2", "40Ca0+", "40Ca21+", "Ca402+"] {
+            assert_eq!(Ion::named(name), None, "{name}");
+        }
+    }
+
+    #[test]
+    fn each_mass_is_near_its_number_of_nucleons() {
+        for (name, mass) in ATOMS {
+            let nucleons: f64 = name.trim_end_matches(|c: char| !c.is_ascii_digit()).parse().unwrap();
+            assert!((mass - nucleons).abs() < 0.1 && Ion::named(name).unwrap().name() == name, "{name}");
+        }
     }
 
     #[test]

@@ -23,6 +23,7 @@ pub struct Trap {
     errors: Vec<ChannelError>,
     range: (f64, f64),
     stray_centre: Point,
+    bias: Vec<f64>,
     /// The stray potential's gradient at z = 0, in V/µm.
     pub stray_gradient: f64,
     /// The stray potential's curvature, in V/µm².
@@ -51,6 +52,7 @@ impl Trap {
             range: potential.range(),
             stray_centre: potential.in_space().map_or(Point::zeros(), |trap| trap.space.null(0.0)),
             potential: Arc::new(potential),
+            bias: Vec::new(),
             stray_gradient: 0.0,
             stray_curvature: 0.0,
             stray_across: Vector3::zeros(),
@@ -105,6 +107,16 @@ impl Trap {
         self.errors[channel].shift += shift;
     }
 
+    /// Holds the electrodes of a trap in space at these `volts`, beside what any channel adds. They are in the order of its
+    /// [`Volume`](crate::space::Volume).
+    pub fn set_bias(&mut self, volts: Vec<f64>) {
+        self.bias = volts;
+    }
+
+    pub(crate) fn bias(&self) -> &[f64] {
+        &self.bias
+    }
+
     /// The field of one volt on `channel`, at `z`.
     pub fn unit_field(&self, channel: usize, z: f64) -> Field {
         let ChannelError { gain, shift } = self.errors[channel];
@@ -128,10 +140,11 @@ impl Trap {
         minimum(below_peak, nearest - step, nearest + step)
     }
 
-    /// The total field at `z` with `volts` on the channels. In space it is that on the null, with the pseudopotential.
+    /// The total field at `z` with `volts` on the channels. In space it is that along the null, with the pseudopotential.
     pub fn field(&self, volts: &[f64], z: f64) -> Field {
         if self.in_space().is_some() {
-            return Field::along(self.axis(), &self.local(self.ion, volts, &self.null(z), Parts::All));
+            let local = self.local(self.ion, volts, &self.null(z), Parts::All);
+            return Field::along(self.axis(), &local.seen_along(&self.bend(z)));
         }
         let stray = Field {
             potential: (self.stray_gradient + 0.5 * self.stray_curvature * z) * z,

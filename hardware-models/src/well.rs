@@ -59,13 +59,18 @@ impl Trap {
         None
     }
 
-    /// The wells that `volts` are meant to make: those at least half as stiff as the stiffest, in order.
-    pub fn main_wells(&self, volts: &[f64]) -> Vec<Well> {
+    /// Every well on the axis under these `volts`, in order.
+    pub fn wells(&self, volts: &[f64]) -> Vec<Well> {
         let (first, last) = self.range();
         let places = linspace(first, last, (((last - first) / STRIDE) as usize).clamp(20, 10_000));
         let gradients: Vec<f64> = places.iter().map(|&z| self.field(volts, z).gradient).collect();
         let turning = (1..places.len()).filter(|&i| gradients[i - 1] < 0.0 && gradients[i] >= 0.0);
-        let mut wells: Vec<Well> = turning.filter_map(|i| self.well_around(volts, places[i])).collect();
+        turning.filter_map(|i| self.well_around(volts, places[i])).collect()
+    }
+
+    /// The wells that `volts` are meant to make: those at least half as stiff as the stiffest, in order.
+    pub fn main_wells(&self, volts: &[f64]) -> Vec<Well> {
+        let mut wells = self.wells(volts);
         // The RF makes wells of its own where its rails end, which no voltage is meant to.
         let by_the_rf =
             |well: &Well| self.in_space().map_or(0.0, |_| self.field(&[], well.position).curvature.max(0.0));

@@ -53,6 +53,28 @@ def axis(name, unit, scale):
     return {"param": {"fqn": f"lab.Flop.{name}", "spec": {"unit": unit, "scale": scale}}}
 
 
+def test_ndscans_lone_point_has_a_subscan_whose_signal_goes_by_its_path(tmp_path):
+    channels = {
+        "mon_p": {"path": "mon/p"},
+        "ro_p": {"path": "ro/p"},
+        "p_err": {"path": "ro/p_err", "display_hints": {"error_bar_for": "ro/p"}},
+    }
+    datasets = {
+        "ndscan_schema_revision": 2,
+        "axes": "[]",
+        "point.scan_spec": json.dumps({"axes": [axis("t_after_start", "us", 1e-6)], "channels": channels}),
+        "point.scan_axis_0": 1e-6 * TIMES,
+        "point.scan_channel_mon_p": np.ones_like(TIMES),
+        "point.scan_channel_ro_p": np.sin(np.pi * 0.2 * TIMES) ** 2,
+        "point.scan_channel_p_err": np.full_like(TIMES, 0.02),
+    }
+    with h5py.File(tmp_path / "result.h5", "w") as file:
+        for name, value in datasets.items():
+            file[f"datasets/ndscan.rid_7.{name}"] = value
+    fit = iontwin.fit_rabi(iontwin.read_measurements(tmp_path / "result.h5"))
+    assert fit["rabi_mhz"] == pytest.approx(0.2, abs=0.002)
+
+
 def test_ndscans_subscans_are_read_and_its_scans_go_by_their_whole_prefix(tmp_path):
     path = tmp_path / "result.h5"
     with h5py.File(path, "w") as file:

@@ -48,7 +48,7 @@ pub use gates::GateResult;
 pub use ioncontrol::{IonControlOptions, IonControlVoltages, read_ioncontrol};
 pub use iontwin_twin::{CrystalTrack, Landscape, ModeTrack, PartingTrack, Performance, RadialTrack, WellTrack};
 pub use metrics::ShotLaw;
-pub use modes::{AtRest, Modes, ModesOptions, ModesVerdict};
+pub use modes::{AtRest, Modes, ModesOptions, ModesVerdict, WellFound};
 pub use reference::{scenario_reference, scenario_schema};
 pub use result::{Run, RunError, RunResult, RunVerdict, wiring_in_words};
 pub use runner::Runner;

@@ -37,6 +37,8 @@ pub struct DrawnElectrode {
 pub struct TrapSummary {
     /// The coordinate that the ions travel along.
     pub axis: &'static str,
+    /// The direction, in the file's x, y and z, in which places along the axis are measured. It follows the RF null.
+    pub direction: [f64; 3],
     /// The electrodes that carry the RF.
     pub rf: Vec<String>,
     /// The stretch of the axis that has an RF null, within the known fields.
@@ -57,10 +59,13 @@ impl TrapSummary {
     /// A sentence or two.
     pub fn in_words(&self) -> String {
         let (axis, [first, last]) = (self.axis, self.null_range_um);
-        let trap = format!(
-            "The RF null, of electrode {}, runs from {axis} = {first:.0} to {last:.0} µm.",
-            self.rf.join(" and ")
-        );
+        let stretch = match self.direction {
+            [x, y, z] if !self.direction.contains(&1.0) => {
+                format!("{first:.0} to {last:.0} µm along ({x:.3}, {y:.3}, {z:.3})")
+            }
+            _ => format!("{axis} = {first:.0} to {last:.0} µm"),
+        };
+        let trap = format!("The RF null, of electrode {}, runs from {stretch}.", self.rf.join(" and "));
         let Some(grid) = &self.grid else { return trap };
         let worst = grid.electrodes.iter().zip(&grid.misfit).max_by(|a, b| a.1.total_cmp(b.1));
         let misfit = worst.map_or(String::new(), |(name, misfit)| {
@@ -78,9 +83,13 @@ impl Scenario {
     pub(crate) fn trap_summary(&self, plan: &[f64]) -> Result<Option<TrapSummary>, InputError> {
         let electrodes = self.electrodes(&self.file.nominal.trap, "nominal")?;
         let Fields::InSpace { space, rf_names, fit } = &electrodes.fields else { return Ok(None) };
-        let names: Vec<String> =
-            electrodes.names.iter().map(|name| name.short.clone()).chain([rf_names.join("+")]).collect();
-        let outlines = space.volume.outlines().into_iter().flat_map(|trap| trap.electrodes.iter().chain([&trap.rf]));
+        let others = electrodes.names.iter().filter(|name| !name.is_rf);
+        let names: Vec<String> = others.map(|name| name.short.clone()).chain([rf_names.join("+")]).collect();
+        let outlines = space
+            .volume
+            .outlines()
+            .into_iter()
+            .flat_map(|trap| trap.electrodes.iter().take(names.len() - 1).chain([&trap.rf]));
         let drawn = |(index, outline): (usize, &iontwin_hardware_models::space::Outline)| DrawnElectrode {
             name: names[index].clone(),
             rings: outline.0.clone(),
@@ -88,11 +97,12 @@ impl Scenario {
         };
         Ok(Some(TrapSummary {
             axis: ["x", "y", "z"][space.axis],
+            direction: space.turn().matrix().column(space.axis).into(),
             rf: rf_names.clone(),
             null_range_um: space.range().into(),
             size_um: space.size(),
             layout: outlines.enumerate().map(drawn).collect(),
-            path_um: plan.iter().map(|&along| space.null(along).into()).collect(),
+            path_um: plan.iter().map(|&along| (space.turn() * space.null(along)).into()).collect(),
             grid: fit.as_ref().map(|fit| GridMisfit {
                 window_half_width_um: fit.half_width,
                 electrodes: names.clone(),

@@ -30,7 +30,10 @@ pub(crate) fn required(schema: &Value) -> &Value {
 /// The schema of a dotted key, if there is such a key.
 pub(crate) fn schema_of<'a>(root: &'a Value, key: &str) -> Option<&'a Value> {
     key.split('.').try_fold(root, |schema, part| {
-        if part.parse::<usize>().is_ok() { schema.get("items") } else { schema["properties"].get(part) }.map(required)
+        // A table such as `bias_v` takes any name.
+        let by_name =
+            || schema["properties"].get(part).or(schema.get("additionalProperties").filter(|any| any.is_object()));
+        if part.parse::<usize>().is_ok() { schema.get("items") } else { by_name() }.map(required)
     })
 }
 

@@ -1,4 +1,4 @@
-//! Files of named arrays, whether HDF5 or NumPy's.
+//! Files of named arrays, whether HDF5, NumPy's or MATLAB's.
 
 use crate::Cell;
 use iontwin_lab::{InputError, MAX_ROWS};
@@ -10,6 +10,21 @@ pub(crate) const MAX_ELEMENTS: usize = 100_000_000;
 pub(crate) fn size_of_shape(shape: &[usize]) -> usize {
     shape.iter().fold(1, |size, &length| size.saturating_mul(length))
 }
+
+/// Entries whose first index runs fastest, in the order in which the last does.
+pub(crate) fn by_rows<T: Copy>(entries: &[T], shape: &[usize]) -> Vec<T> {
+    let stored_at = |mut place: usize| {
+        shape.iter().rev().fold(0, |stored, &length| {
+            let index = place % length;
+            place /= length;
+            stored * length + index
+        })
+    };
+    (0..entries.len()).map(|place| entries[stored_at(place)]).collect()
+}
+
+/// Judges an array by its shape, before its entries are read. An error is the cause of its refusal.
+pub(crate) type Admit = fn(&[usize]) -> Result<(), String>;
 
 pub(crate) trait Arrays {
     fn file(&self) -> &str;

@@ -6,6 +6,7 @@ mod arrays;
 mod files;
 mod h5;
 pub mod ioncontrol;
+mod matlab;
 mod numpy;
 mod record;
 mod table;

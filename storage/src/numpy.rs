@@ -3,7 +3,7 @@
 //! The one array of a `.npy` file is called `array`. A structured array gives one array for each field, and a complex
 //! one gives `NAME.real` and `NAME.imag`.
 
-use crate::arrays::{Arrays, MAX_ELEMENTS, size_of_shape};
+use crate::arrays::{Arrays, MAX_ELEMENTS, by_rows, size_of_shape};
 use iontwin_lab::InputError;
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar, TypeStr};
 use std::fs::File;
@@ -36,6 +36,18 @@ pub(crate) struct Archive {
 /// Whether the file is to be read as NumPy's: by its signature, or failing that by its name.
 pub(crate) fn is_numpy(path: &Path) -> bool {
     crate::files::begins_with(path, MAGIC) || crate::files::ends_in(path, &["npy", "npz"])
+}
+
+/// The shape of each array of an archive, from the headers alone. What cannot be read is left to [`Archive::open`].
+pub(crate) fn shapes_in(path: &Path) -> Vec<Vec<usize>> {
+    let Some(mut zip) = File::open(path).ok().and_then(|file| zip::ZipArchive::new(file).ok()) else { return vec![] };
+    let count = zip.len();
+    let shape = |index: usize| {
+        let mut start = Vec::new();
+        zip.by_index(index).ok()?.take(LONGEST_HEADER as u64).read_to_end(&mut start).ok()?;
+        Some(split_header(&start).ok()?.0.shape().iter().map(|&length| length as usize).collect())
+    };
+    (0..count).filter_map(shape).collect()
 }
 
 impl Archive {
@@ -138,18 +150,6 @@ fn split_header(mut bytes: &[u8]) -> Fallible<(NpyHeader, &[u8])> {
     let header = std::panic::catch_unwind(move || NpyHeader::from_reader(&mut bytes).map(|header| (header, bytes)));
     let mend = |error: std::io::Error| error.to_string().lines().next().unwrap_or_default().escape_debug().to_string();
     Ok(header.map_err(|_| "its header is inconsistent")?.map_err(mend)?)
-}
-
-/// Entries whose first index runs fastest, in the order in which the last does.
-fn by_rows<T: Copy>(entries: &[T], shape: &[usize]) -> Vec<T> {
-    let stored_at = |mut place: usize| {
-        shape.iter().rev().fold(0, |stored, &length| {
-            let index = place % length;
-            place /= length;
-            stored * length + index
-        })
-    };
-    (0..entries.len()).map(|place| entries[stored_at(place)]).collect()
 }
 
 /// Up to eight bytes as a whole number.

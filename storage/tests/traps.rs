@@ -77,6 +77,45 @@ fn npz(arrays: &[(&str, &str, Vec<f64>)]) -> Vec<u8> {
     zip.finish().unwrap().into_inner()
 }
 
+/// A MATLAB element of this type.
+fn element(kind: u32, data: Vec<u8>) -> Vec<u8> {
+    let padding = vec![0; if kind == 15 { 0 } else { data.len().next_multiple_of(8) - data.len() }];
+    [kind.to_le_bytes().into(), (data.len() as u32).to_le_bytes().into(), data, padding].concat()
+}
+
+/// A MATLAB array of this class, with the elements that follow its name.
+fn matrix(class: u32, name: &str, shape: &[u32], rest: Vec<u8>) -> Vec<u8> {
+    let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect();
+    element(14, [element(6, words(&[class, 0])), element(5, words(shape)), element(1, name.into()), rest].concat())
+}
+
+/// The axes as rows, and a compressed structure `data` whose one field is indexed as `meshgrid` does.
+fn mat() -> Vec<u8> {
+    let doubles = |values: &[f64]| element(9, values.iter().flat_map(|value| value.to_le_bytes()).collect());
+    let axis =
+        |axis: usize| matrix(6, ["x_mm", "y_mm", "z_mm"][axis], &[1, AXES[axis].len() as u32], doubles(AXES[axis]));
+    let mut y_fastest = points(true);
+    y_fastest.sort_by(|a, b| [a[2], a[0]].partial_cmp(&[b[2], b[0]]).unwrap());
+    let field = matrix(6, "", &[3, 2, 4], doubles(&Vec::from_iter(y_fastest.into_iter().map(value))));
+    let fields = [element(5, 4u32.to_le_bytes().into()), element(1, b"DC1\0".into()), field].concat();
+    let mut packed = flate2::write::ZlibEncoder::new(Vec::new(), Default::default());
+    packed.write_all(&matrix(2, "data", &[1, 1], fields)).unwrap();
+    let header = format!("{:124}\0\x01IM", "MATLAB 5.0 MAT-file").into_bytes();
+    [header, axis(0), element(15, packed.finish().unwrap()), axis(1), axis(2)].concat()
+}
+
+/// Part of a larger grid, with a note, colours and a mask, as pyvista leaves them.
+fn vtk_with_extras() -> Vec<u8> {
+    let values: Vec<String> = points(true).into_iter().map(|point| value(point).to_string()).collect();
+    let (values, ones) = (values.join(" "), "1 ".repeat(24));
+    format!(
+        "# vtk DataFile Version 5.1\nvtk output\nASCII\nDATASET STRUCTURED_POINTS\nFIELD FieldData 1\nnotes 1 2 string\n\nof%20mine\n\n\
+         EXTENT 3 4 -1 1 0 3\nSPACING 1 1 0.5\nORIGIN -2 0 0\nPOINT_DATA 24\nCOLOR_SCALARS material 1\n{ones}\n\
+         FIELD FieldData 2\nDC%31 1 24 double\n{values}\ninside 1 24 unsigned_char\n{ones}\n"
+    )
+    .into()
+}
+
 fn rows(header: &str, scale: f64, separator: &str) -> Vec<u8> {
     let row = |point: [f64; 3]| {
         [point[0] * scale, point[1] * scale, point[2] * scale, value(point)]
@@ -114,6 +153,19 @@ fn every_format() -> Vec<(&'static str, Vec<u8>, Option<f64>)> {
         ("all.csv", rows("x_um;y_um;z_um;DC1\n", 1e3, ";"), None),
         ("DC1.fld", rows(ansys, 1e-3, " "), None),
         ("DC1.fld", rows(ansys, 1.0, " "), None),
+        ("all.mat", mat(), None),
+        ("all.vtk", vtk_with_extras(), Some(1e3)),
+        (
+            "all.npz",
+            npz(&[
+                ("x_mm", "1, 1, 2", AXES[0].into()),
+                ("y_mm", "1, 3, 1", AXES[1].into()),
+                ("z_mm", "4, 1, 1", AXES[2].into()),
+                ("DC1", "4, 3, 2", values(true)),
+                ("material", "4, 3, 2", vec![2.0; 24]),
+            ]),
+            None,
+        ),
     ]
 }
 
@@ -151,6 +203,57 @@ fn a_folder_names_its_electrodes_in_order_and_needs_one_grid() {
     let scattered = (0..30)
         .fold("x_um,y_um,z_um,V\n".to_owned(), |text, i| text + &format!("{i},{},{},0\n", i * 7 % 30, i * 11 % 30));
     assert!(grids(&[("mesh.csv", scattered.into())], None).unwrap_err().mend.contains("regular grid"));
+}
+
+#[test]
+fn a_field_is_the_same_in_any_unit_and_at_any_phase() {
+    let field_of = |name: &str, header: &str, cells: &dyn Fn(f64) -> String| {
+        let row = |point: [f64; 3]| format!("{} {} {} {}\n", point[0], point[1], point[2], cells(value(point)));
+        let text = points(true).into_iter().fold(format!("{header}\n"), |text, point| text + &row(point));
+        grids(&[(name, text.into())], Some(1e3))
+    };
+    let in_units = |per: f64| move |e: f64| format!("{} {} 0", e / per, -2.0 * e / per);
+    let at_phase = |phase: f64, lag: f64| {
+        move |e: f64| {
+            format!(
+                "{} {} {} {} 0 0",
+                e * phase.cos(),
+                e * phase.sin(),
+                -2.0 * e * (phase + lag).cos(),
+                -2.0 * e * (phase + lag).sin()
+            )
+        }
+    };
+    let ansys = "X, Y, Z, Complex Vector data \"<Ex,Ey,Ez>\"";
+    for read in [
+        field_of("RF.txt", "x y z Ex[kV/m] Ey[kV/m] Ez[kV/m]", &in_units(1e3)),
+        field_of("RF.txt", "x y z Ex_mV_per_um Ey_mV_per_um Ez_mV_per_um", &in_units(1e3)),
+        field_of("RF.txt", "x y z Ex(V/cm) Ey(V/cm) Ez(V/cm)", &in_units(1e2)),
+        field_of("RF.fld", ansys, &at_phase(0.0, 0.0)),
+        field_of("RF.fld", ansys, &at_phase(1.6, 0.0)),
+    ] {
+        let Grids { quantities, warnings, .. } = read.unwrap();
+        let is_right = |(found, point): (&f64, [f64; 3])| (found * 1e6 + 2.0 * value(point)).abs() < 1e-12;
+        assert!(warnings.is_empty() && quantities[0].columns[1].iter().zip(points(true)).all(is_right), "{warnings:?}");
+    }
+    assert!(field_of("RF.fld", ansys, &at_phase(0.0, 0.1)).unwrap().warnings[0].contains("4% of the amplitude"));
+    assert!(
+        field_of("RF.txt", "x y z Ex[G] Ey[G] Ez[G]", &in_units(1.0))
+            .unwrap_err()
+            .cause
+            .contains("not known as a unit")
+    );
+}
+
+#[test]
+fn a_grid_that_is_too_large_or_of_another_format_is_refused_unread() {
+    // Neither has any entries, so only its shape can have been judged.
+    let huge_mat = [mat(), matrix(6, "DC2", &[300, 300, 300], Vec::new())].concat();
+    for file in [("all.npz", npz(&[("DC1", "300, 300, 300", Vec::new())])), ("all.mat", huge_mat)] {
+        assert!(grids(&[file], None).unwrap_err().cause.contains("at most 20000000 points"));
+    }
+    let newer = [("DC1.vti", vec![]), ("DC2.vti", vec![])];
+    assert!(grids(&newer, None).unwrap_err().cause.contains("VTK's newer formats"));
 }
 
 fn record(kind: u16, data: impl IntoIterator<Item = u8>) -> Vec<u8> {
@@ -236,6 +339,8 @@ fn voltages_are_read_across_down_and_as_a_solution() {
         ("v.csv", "electrode,volts\ntop,1.5\nDC_2,-2\n"),
         ("v.csv", "Loading well, cooled\n\"electrode\",\"voltage_mv\"\n\"top\",\"1500\"\n\"DC_2\",\"-2000\"\n"),
         ("v.csv", "pin;name;Voltage [millivolts];note\n7;top;1500,0;ok\n8;DC_2;-2000;\n"),
+        ("v.csv", "top, DC_2\n1.5, -2\n"),
+        ("v.csv", "top,DC_2,Remarks\n1.5,-2,checked\n"),
         ("v.txt", "top = 1.5 V\nDC_2 = -2000 mV\n"),
         ("v.txt", "top 1500 mV\nDC_2 -2 V\n"),
         ("v.csv", "step,top [kV],DC_2 (µV)\nload,0.0015,-2000000\n"),
@@ -255,6 +360,8 @@ fn a_heading_is_a_name_or_has_a_unit_that_is_honoured_or_refused() {
         ("v.csv", "a (LSB),b (LSB)\n100,200\n", "not in volts"),
         ("v.csv", "electrode,voltage (nV)\na,1\nb,2\n", "not in volts"),
         ("v.csv", "electrode,volts\na,1\nb,one\nc,3\n", "line 3"),
+        ("v.csv", "a,b,c\n1,#DIV/0!,3\n", "column `b`"),
+        ("v.csv", "a,b,c\n1,,3\n", "column `b`"),
         ("v.txt", "a\tb\n1\t2\n\t\n1\t2\n", "it is blank"),
     ] {
         assert!(read(name, text).unwrap_err().to_string().contains(said), "{text}");
@@ -310,11 +417,11 @@ fn ioncontrols_files_come_back_as_they_were_written() {
 proptest! {
     #![proptest_config(ProptestConfig { cases: 300, rng_seed: RngSeed::Fixed(1), ..Default::default() })]
     #[test]
-    fn a_damaged_file_never_panics(format in 0..12usize, changes in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..4), kept in 0.5..2.0f64) {
+    fn a_damaged_file_never_panics(format in 0..15usize, changes in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..4), kept in 0.5..2.0f64) {
         let (name, mut bytes, unit) = every_format().into_iter().nth(format).unwrap_or(("chip.gds", gds(), None));
         changes.iter().for_each(|(place, byte)| *place.get_mut(&mut bytes) = *byte);
         bytes.truncate((kept * bytes.len() as f64) as usize);
-        let error = with_files(&[(name, bytes)], |path| if format == 11 { read_layout(path, &on_layer(Some(1))).err() } else { read_grids(path, unit).err() });
+        let error = with_files(&[(name, bytes)], |path| if name == "chip.gds" { read_layout(path, &on_layer(Some(1))).err() } else { read_grids(path, unit).err() });
         prop_assert!(error.is_none_or(|error| error.file.ends_with(name) && !error.mend.is_empty()));
     }
 }

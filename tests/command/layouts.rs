@@ -108,6 +108,8 @@ fn markers_stray_texts_overlapping_pieces_and_texts_on_edges_change_nothing() {
     for (number, drawing) in drawings.iter().enumerate() {
         assert!(miss(&chip.modes(drawing, ""), &plain) < 1e-7, "drawing {number}");
     }
+    let by_layer = CHIP.map(|(name, extent)| polygon(name, &corners(extent))).concat();
+    assert!(miss(&chip.modes(&by_layer, "--set nominal.trap.layer=*"), &plain) < 1e-7);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The command, run as a user runs it.
 
+mod chips;
 mod compatibility;
 mod docs;
 mod errors;

@@ -261,6 +261,11 @@ fn the_measured_flops_give_their_rabi_frequencies() {
     check_fixed(rabi("measured/barium-flop").rabi_mhz, 0.2443, 0.0015);
     check_fixed(rabi("measured/magnesium-line").resonance_mhz, 1775.476, 0.001);
     check_fixed(rabi("measured/magnesium-line").rabi_mhz, 0.060, 0.003);
+    for name in ["two-named-p", "subscan-alone", "restart-name"] {
+        let (flop, _) =
+            read_measurements(&path(&format!("cases/files/ndscan-{name}.h5")), &Default::default()).unwrap();
+        check_fixed(iontwin::fit_rabi(&[flop], &Default::default()).rabi_mhz, 0.25, 0.002);
+    }
     let ytterbium = rabi("measured/ytterbium-flop");
     check_fixed(ytterbium.rabi_mhz, 0.0393, 0.0004);
     check_fixed(ytterbium.decay_per_us, 0.0074, 0.001);

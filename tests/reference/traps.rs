@@ -189,6 +189,52 @@ fn one_chip_from_several_writers_has_one_set_of_modes() {
     }
 }
 
+fn modes_of(folder: &str, [lab, volts]: [&str; 2], changes: &[(&str, &str)], ions: &[&str]) -> iontwin::AtRest {
+    let file = |name: &str| path(&format!("cases/traps/{folder}/{name}"));
+    let mut options = ModesOptions::default();
+    options.ions = ions.iter().map(|&ion| ion.into()).collect();
+    let lab = Scenario::load_lab(file(lab).to_str().unwrap(), changes).unwrap();
+    lab.modes(&iontwin::read_voltages(&file(volts)).unwrap(), &options).unwrap().first
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn one_grid_from_several_writers_has_one_set_of_modes() {
+    for (name, unit) in [
+        ("axes.npz", "um"),
+        ("ogrid.npz", "um"),
+        ("v5.mat", "um"),
+        ("v73.mat", "um"),
+        ("comsol-kV-per-m", "um"),
+        ("fld-complex", "m"),
+        ("bem-with-mesh", "40 um"),
+        ("pv-mask.vtk", "um"),
+        ("pv-u8-active.vtk", "um"),
+        ("voi-extent.vtk", "um"),
+    ] {
+        let changes = [("nominal.trap.fields", name), ("nominal.trap.length_unit", unit)];
+        let found = modes_of("grids", ["trap.toml", "volts.csv"], &changes, &[]);
+        close(found.modes_mhz, 1.0, &json!([0.831, 4.43, 4.64]), 1e-3);
+        close(found.positions_um, 1.0, &json!([0.0, 0.0, 67.01]), 1e-3);
+    }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn overlaps_a_bias_a_charge_and_a_high_q_give_their_modes() {
+    let of = |folder: &str, ions: &[&str]| modes_of(folder, ["s.toml", "v.csv"], &[], ions);
+    for folder in ["overlap-counts-twice", "name-per-row-voltages"] {
+        close(of(folder, &[]).modes_mhz, 1.0, &json!([0.8, 3.4352, 3.4875]), 1e-4);
+    }
+    close(of("rf-bias-dropped", &[]).modes_mhz, 1.0, &json!([0.8, 3.1335, 3.761]), 2e-4);
+    let in_the_rf = of("crystal-at-high-q", &["3*40Ca+"]).floquet_modes_mhz.unwrap();
+    close(&in_the_rf[3..], 1.0, &json!([19.93, 20.27, 20.85, 21.2, 21.52, 21.87]), 5e-4);
+    let charged = modes_of("charge-ignored", ["chip.toml", "chip.csv"], &[], &["40", "40"]).modes_mhz.unwrap();
+    for expected in [1.048, 1.815, 9.68] {
+        assert!(charged.iter().any(|found| (found / expected - 1.0).abs() < 1e-3), "{charged:?}");
+    }
+}
+
 #[test]
 #[ignore = "needs the reference data"]
 fn solvers_grids_agree_to_a_percent() {

@@ -81,6 +81,8 @@ pub(crate) struct Term {
 }
 
 /// What the electrodes do at one place on the null, and what an ion there sees with no volts on them.
+///
+/// Derivatives are along the null and across it, however it bends.
 pub(crate) struct Spot<'a> {
     pub trap: &'a Trap,
     pub ion: Ion,
@@ -92,8 +94,11 @@ pub(crate) struct Spot<'a> {
 impl<'a> Spot<'a> {
     pub fn new(trap: &'a Trap, ion: Ion, z: f64, parts: Parts) -> Self {
         let place = trap.null(z);
-        let channels = (0..trap.channels()).map(|channel| trap.unit_local(channel, &place, parts)).collect();
-        Self { trap, ion, place, channels, background: trap.local(ion, &[], &place, parts) }
+        let bend = (trap.in_space().is_some() && parts != Parts::Potential).then(|| trap.bend(z));
+        let along_the_null = |local: Local| bend.map_or(local, |bend| local.seen_along(&bend));
+        let channels =
+            (0..trap.channels()).map(|channel| along_the_null(trap.unit_local(channel, &place, parts))).collect();
+        Self { trap, ion, place, channels, background: along_the_null(trap.local(ion, &[], &place, parts)) }
     }
 
     /// `weight`·(`scale`·(`part` of the potential − `wanted`))².
@@ -130,7 +135,7 @@ impl<'a> Spot<'a> {
                 .iter_mut()
                 .zip(&self.channels)
                 .for_each(|(beside, bottom)| beside.potential -= bottom.potential);
-            let wanted = 0.5 * curvature * distance * distance + self.background.potential;
+            let wanted = 0.5 * curvature * (rise.place - self.place).norm_squared() + self.background.potential;
             rise.term(
                 |local| local.potential,
                 1.0 / (curvature * half_width),

@@ -16,7 +16,8 @@ impl Spot<'_> {
     /// The pseudopotential's mean curvature across the axis. `None` unless the trap is known in space.
     fn radial_curvature(&self) -> Option<(f64, [usize; 2])> {
         let trap = self.trap.in_space()?;
-        let (across, hessian) = (trap.space.across(), trap.pseudopotential(self.ion, &self.place, Parts::All).hessian);
+        let (across, bend) = (trap.space.across(), trap.space.bend(self.place[trap.space.axis]));
+        let hessian = trap.pseudopotential(self.ion, &self.place, Parts::All).seen_along(&bend).hessian;
         Some((across.iter().map(|&axis| hessian[(axis, axis)]).sum::<f64>() / 2.0, across))
     }
 

@@ -2,7 +2,7 @@
 
 use super::Crystal;
 use crate::Ion;
-use crate::space::Point;
+use crate::space::{Point, exponents};
 use nalgebra::{DMatrix, Matrix3, Vector3};
 
 /// A mode's sign is set by its first entry that has this share of the largest, so that rounding cannot flip it.
@@ -42,12 +42,34 @@ impl Mode {
 }
 
 impl Crystal<'_> {
-    /// The modes of small oscillations about these `positions`, from the lowest.
-    pub fn modes(&self, positions: &[Point]) -> Vec<Mode> {
+    /// The matrix whose eigenvalues are the squares of the modes' angular frequencies.
+    fn weighted_hessian(&self, positions: &[Point]) -> DMatrix<f64> {
         let hessian = self.landscape(positions, &Matrix3::identity()).hessian;
         let roots: Vec<f64> = self.coordinates().map(|(ion, _)| self.ions[ion].mass.sqrt()).collect();
         let weighted = DMatrix::from_fn(roots.len(), roots.len(), |i, j| hessian[(i, j)] / (roots[i] * roots[j]));
-        let principal = (weighted * UNIT.charge_to_mass()).symmetric_eigen();
+        weighted * UNIT.charge_to_mass()
+    }
+
+    /// The modes' angular frequencies in the full RF field, from the lowest, by Floquet's method. `None` if one of them
+    /// grows, or if the trap is not known in space.
+    ///
+    /// The springs between the ions are those of their mean `positions`, which is exact if they share their micromotion.
+    pub fn frequencies_in_the_rf(&self, positions: &[Point]) -> Option<Vec<f64>> {
+        iontwin_interrupt::checkpoint();
+        let trap = self.trap.in_space()?;
+        let half_drive = trap.drive.frequency / 2.0;
+        let mut q = DMatrix::zeros(3 * self.ions.len(), 3 * self.ions.len());
+        for (index, (&ion, place)) in self.ions.iter().zip(positions).enumerate() {
+            q.fixed_view_mut::<3, 3>(3 * index, 3 * index).copy_from(&trap.mathieu_q(ion, place));
+        }
+        // The pseudopotential's part is Q²/2, which the RF term now gives by itself.
+        let a = self.weighted_hessian(positions) / half_drive.powi(2) - &q * &q / 2.0;
+        Some(exponents(&a, &q)?.into_iter().map(|beta| beta * half_drive).collect())
+    }
+
+    /// The modes of small oscillations about these `positions`, from the lowest, in the pseudopotential.
+    pub fn modes(&self, positions: &[Point]) -> Vec<Mode> {
+        let principal = self.weighted_hessian(positions).symmetric_eigen();
         let mode = |(square, vector): (&f64, nalgebra::DVectorView<f64>)| {
             let sign =
                 vector.iter().find(|entry| entry.abs() >= NOTABLE * vector.amax()).map_or(1.0, |entry| entry.signum());

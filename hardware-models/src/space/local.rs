@@ -1,8 +1,8 @@
 //! A potential near one point.
 
-use nalgebra::{Matrix3, Vector3};
+use nalgebra::{Matrix3, Rotation3, Vector3};
 
-/// A place, in the coordinates of the trap's own files.
+/// A place, in the coordinates of the trap's [`Space`](super::Space).
 pub type Point = Vector3<f64>;
 
 /// A potential and its first two derivatives in three dimensions.
@@ -36,6 +36,16 @@ impl Local {
     /// The same, this many `times` as large.
     pub fn scaled(&self, times: f64) -> Self {
         Self { potential: times * self.potential, gradient: times * self.gradient, hessian: times * self.hessian }
+    }
+
+    /// The same, with its derivatives taken along other `axes`. That rotation takes each coordinate's direction to its new one.
+    pub fn seen_along(&self, axes: &Rotation3<f64>) -> Self {
+        let axes = axes.matrix();
+        Self {
+            potential: self.potential,
+            gradient: axes.tr_mul(&self.gradient),
+            hessian: axes.tr_mul(&self.hessian) * axes,
+        }
     }
 
     /// The product of two functions, by Leibniz's rule.

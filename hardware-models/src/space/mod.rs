@@ -1,6 +1,6 @@
 //! Traps in three dimensions: where their fields come from, their RF null, their wells and their depth.
 //!
-//! Places are in the coordinates of the trap's own files, in µm.
+//! Places are in µm, in the coordinates of the trap's own files unless [`Space::along_its_null`] has turned them.
 
 mod depth;
 mod grid;
@@ -12,11 +12,13 @@ mod rf_trap;
 mod rings;
 mod site;
 mod surface;
+mod turned;
 
 pub use depth::Depth;
 pub use grid::{FieldGrid, GridFit, GridTrap, RfSamples};
 pub use local::{Local, Parts, Point, RfField};
 pub use mathieu::Mathieu;
+pub(crate) use mathieu::exponents;
 pub use null::Space;
 pub use regions::{LAYOUT_ROUNDING, with_gaps_closed};
 pub use rf_trap::{RfDrive, RfTrap};
@@ -26,7 +28,7 @@ pub use surface::{Outline, Ring, SurfaceTrap};
 
 /// What one volt on each electrode does in space.
 pub trait Volume: std::fmt::Debug + Send + Sync {
-    /// Adds to `sum` the potential of these `volts` on an `electrode` that carries no RF.
+    /// Adds to `sum` the potential of these static `volts` on an `electrode`.
     fn add(&self, electrode: usize, volts: f64, at: &Point, parts: Parts, sum: &mut Local);
 
     /// The RF's field. The `parts` are those of its square.

@@ -2,7 +2,7 @@
 
 use super::{Parts, Point, Volume};
 use crate::series::sample;
-use nalgebra::{Matrix2, Vector2};
+use nalgebra::{Matrix2, Rotation3, Vector2, Vector3};
 use std::sync::Arc;
 
 /// An RF quadrupole whose electrodes are a distance d away has a curvature of about this over d². It is 0.3 for a good
@@ -32,6 +32,7 @@ pub struct Space {
     spacing: f64,
     /// The null's two other coordinates, at even steps along the axis.
     line: [Vec<f64>; 2],
+    pub(super) turn: Rotation3<f64>,
 }
 
 /// The two coordinates across an `axis`, in order.
@@ -120,7 +121,7 @@ impl Space {
         };
         let places: Vec<Point> = follow(-1.0).into_iter().skip(1).rev().chain(follow(1.0)).collect();
         let line = across(axis).map(|other| places.iter().map(|place| place[other]).collect());
-        Some(Self { first: places[0][axis], volume, axis, size, spacing, line })
+        Some(Self { first: places[0][axis], volume, axis, size, spacing, line, turn: Rotation3::identity() })
     }
 
     /// The two other coordinates, in order. Over a layout, the second is the height.
@@ -147,7 +148,39 @@ impl Space {
         null
     }
 
-    /// The same, not interpolated but solved for.
+    /// The rotation that takes a place or a vector to the coordinates of the trap's own files.
+    pub fn turn(&self) -> Rotation3<f64> {
+        self.turn
+    }
+
+    /// The rotation that takes the axis to the null's direction, at a place `along` it. They differ where the null bends.
+    pub fn bend(&self, along: f64) -> Rotation3<f64> {
+        let (first, last) = self.range();
+        let chord = self.null((along + self.spacing).min(last)) - self.null((along - self.spacing).max(first));
+        let is_on_the_null = (first..=last).contains(&along);
+        Rotation3::rotation_between(&Vector3::ith(self.axis, 1.0), &chord)
+            .filter(|_| is_on_the_null)
+            .unwrap_or_default()
+    }
+
+    /// The other nulls in the plane at a place `along` the axis, such as that of a second trap beside this one.
+    pub fn other_nulls(&self, along: f64) -> Vec<Point> {
+        /// A slit between two electrodes has a null too, with far less than this share of the merit.
+        const COMPARABLE: f64 = 0.1;
+        let mut nulls = vec![self.null(along)];
+        let least_merit = COMPARABLE * self.volume.null_merit(&nulls[0]);
+        let seeds = self.volume.null_seeds(self.axis, along).into_iter();
+        for Null { place, .. } in seeds.filter_map(|seed| settle(&*self.volume, self.axis, seed)) {
+            if nulls.iter().all(|known| (known - place).norm() > self.spacing)
+                && self.volume.null_merit(&place) > least_merit
+            {
+                nulls.push(place);
+            }
+        }
+        nulls.split_off(1)
+    }
+
+    /// The null, not interpolated but solved for.
     pub fn exact_null(&self, along: f64) -> Point {
         settle(&*self.volume, self.axis, self.null(along)).map_or_else(|| self.null(along), |null| null.place)
     }

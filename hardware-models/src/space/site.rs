@@ -2,7 +2,7 @@
 
 use super::{Local, Parts, Point};
 use crate::{Field, Ion, Trap, Well};
-use nalgebra::{Matrix3, Vector3};
+use nalgebra::{Matrix3, Rotation3, Vector3};
 
 /// Newton's error is the last step squared over the trap's size, so after one of this many µm it is 10 fm.
 const SETTLED: f64 = 1e-3;
@@ -56,9 +56,14 @@ impl Site {
 }
 
 impl PrincipalAxes {
-    /// The angle of the stiffer radial direction, from the first of the coordinates `across` towards the second.
+    /// The angle of the stiffer radial direction, from the first of the coordinates `across` towards the second, as
+    /// seen along the axial direction.
     pub fn tilt(&self, [first, second]: [usize; 2]) -> f64 {
-        (self.directions[2][second] / self.directions[2][first]).atan()
+        let axis = 3 - first - second;
+        let forward = self.directions[0] * self.directions[0][axis].signum();
+        let stiffer =
+            Rotation3::rotation_between(&forward, &Vector3::ith(axis, 1.0)).unwrap_or_default() * self.directions[2];
+        (stiffer[second] / stiffer[first]).atan()
     }
 }
 
@@ -76,6 +81,16 @@ impl Trap {
     /// The RF null at `z` along the axis.
     pub fn null(&self, z: f64) -> Point {
         self.in_space().map_or(Point::ith(2, z), |trap| trap.space.null(z))
+    }
+
+    /// The rotation that takes the axis to the direction in which the null runs at `z`.
+    pub fn bend(&self, z: f64) -> Rotation3<f64> {
+        self.in_space().map_or(Rotation3::identity(), |trap| trap.space.bend(z))
+    }
+
+    /// The rotation that takes a place or a vector to the coordinates of the trap's own files.
+    pub fn turn(&self) -> Rotation3<f64> {
+        self.in_space().map_or(Rotation3::identity(), |trap| trap.space.turn())
     }
 
     /// About the distance from an ion to the electrodes.
@@ -129,12 +144,15 @@ impl Trap {
         Local { potential: (slope + gradient).dot(&from_centre) / 2.0, gradient, hessian }
     }
 
-    /// The potential that an `ion` sees with `volts` on the channels: theirs, the stray one and the pseudopotential.
+    /// The potential that an `ion` sees with `volts` on the channels: theirs, the bias, the stray one and the pseudopotential.
     pub fn local(&self, ion: Ion, volts: &[f64], at: &Point, parts: Parts) -> Local {
         let mut sum = self.stray_local(at);
         self.add_channels(volts.iter().copied().enumerate().filter(|(_, volts)| *volts != 0.0), at, parts, &mut sum);
         if let Some(trap) = self.in_space() {
             sum.add(&trap.pseudopotential(ion, at, parts), 1.0);
+            for (electrode, &volts) in self.bias().iter().enumerate().filter(|(_, volts)| **volts != 0.0) {
+                trap.space.volume.add(electrode, volts, at, parts, &mut sum);
+            }
         }
         sum
     }

@@ -31,7 +31,7 @@ pub fn mode_rows(modes: &Modes) -> ([&'static str; 5], Vec<[String; 5]>) {
         let length = |ion: &usize| parts[*ion].iter().map(|part| part * part).sum::<f64>().sqrt();
         let busiest =
             (0..parts.len()).rev().max_by(|a, b| (length(a) as f32).total_cmp(&(length(b) as f32))).unwrap_or_default();
-        let exact = rest.mathieu_modes_mhz.map_or("–".into(), |exact| format!("{:.5}", exact[index]));
+        let exact = rest.floquet_modes_mhz.as_ref().map_or("–".into(), |exact| format!("{:.5}", exact[index]));
         [
             (index + 1).to_string(),
             format!("{mhz:.5}"),
@@ -40,7 +40,7 @@ pub fn mode_rows(modes: &Modes) -> ([&'static str; 5], Vec<[String; 5]>) {
             vector(parts[busiest].map(|part| part / length(&busiest))),
         ]
     };
-    let header = ["mode", "frequency (MHz)", "by Mathieu (MHz)", "ion that moves most", "its direction"];
+    let header = ["mode", "frequency (MHz)", "in the full RF (MHz)", "ion that moves most", "its direction"];
     (header, rest.modes_mhz.iter().flatten().zip(rest.mode_vectors.iter().flatten()).enumerate().map(row).collect())
 }
 

@@ -51,7 +51,7 @@ pub(crate) fn apparatus(scenario: &Scenario, lab: &Lab, side: &str) -> Result<(A
 
 /// Ions from species such as `40Ca+`, masses in u, or several as in `5*40Ca+`. The error is a cause and a mend.
 ///
-/// The species of `nominal.ion` has the mass and the charge that are given there.
+/// The species of `nominal.ion` has the mass and the charge that are given there, and a bare mass has that charge.
 pub(crate) fn ions_called(names: &[String], scenario: &Scenario) -> Result<Vec<Ion>, (String, String)> {
     let (nominal, mut ions) = (&scenario.file.nominal, Vec::new());
     for name in names {
@@ -62,8 +62,9 @@ pub(crate) fn ions_called(names: &[String], scenario: &Scenario) -> Result<Vec<I
         let is_nominal = |ion: &Ion| Ion::named(&nominal.ion.species) == Some(*ion) && scenario.names_its_species();
         let named = Ion::named(species)
             .map(|named| if is_nominal(&named) { ion(nominal, "nominal").unwrap_or(named) } else { named });
+        let charge = ion(nominal, "nominal").map_or(nominal.ion.charge_e, |ion| ion.charge);
         let Some((count, found)) =
-            count.filter(|&count| count > 0).zip(named.or(by_mass.map(|mass| Ion { mass, charge: 1.0 })))
+            count.filter(|&count| count > 0).zip(named.or(by_mass.map(|mass| Ion { mass, charge })))
         else {
             let known = Ion::names().collect::<Vec<_>>().join(", ");
             return Err((
@@ -83,8 +84,17 @@ pub(super) fn ion(lab: &Lab, side: &str) -> Result<Ion, Fault> {
     let mend = || format!("Give `mass_u`, or one of {}", Ion::names().collect::<Vec<_>>().join(", "));
     let unknown =
         || Fault::new(format!("{side}.ion.species"), format!("the species `{}` is not known", lab.ion.species), mend());
-    let mass = lab.ion.mass_u.or(Ion::named(&lab.ion.species).map(|ion| ion.mass)).ok_or_else(unknown)?;
-    Ok(Ion { mass, charge: lab.ion.charge_e })
+    let species = Ion::named(&lab.ion.species);
+    let mass = lab.ion.mass_u.or(species.map(|ion| ion.mass)).ok_or_else(unknown)?;
+    match (species.map_or(1.0, |ion| ion.charge), lab.ion.charge_e) {
+        (1.0, charge) | (charge, 1.0) => Ok(Ion { mass, charge }),
+        (own, charge) if own == charge => Ok(Ion { mass, charge }),
+        (own, _) => Err(Fault::new(
+            format!("{side}.ion.charge_e"),
+            format!("the species has the charge {own}"),
+            "Remove this key",
+        )),
+    }
 }
 
 pub(crate) fn limits(lab: &Lab, side: &str, channels: usize) -> Result<Limits, Fault> {

@@ -16,7 +16,7 @@ use faults::timing;
 pub(crate) use filters::board;
 pub(crate) use light::{light, one_beam_only};
 pub(crate) use sequence::noise;
-pub(crate) use voltages::{belongs_to, by_channel, waveform_of};
+pub(crate) use voltages::{belongs_to, by_channel, part_off_bias, waveform_of};
 
 use crate::Scenario;
 use crate::config::{IlcMethod, IlcTarget, ScanMethod};

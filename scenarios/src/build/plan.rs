@@ -212,9 +212,11 @@ impl Scenario {
             (Some(given), _) => ("the given waveform".into(), Waveform::clone(given)),
             (None, Some(path)) => {
                 let path = self.path_to(path);
+                let keys = &self.file.nominal.trap;
+                let undriven = (&*self.electrodes(keys, "nominal")?, &keys.bias_v);
                 (
                     path.display().to_string(),
-                    read_for(&path, &apparatus.channel_names, apparatus.awg.sample_period, warnings)?,
+                    read_for(&path, &apparatus.channel_names, undriven, apparatus.awg.sample_period, warnings)?,
                 )
             }
             (None, None) => return Ok(design(apparatus, limits, request)?),

@@ -1,9 +1,13 @@
 //! From voltages under electrodes' names to those of the AWG's channels.
 
-use super::trap::is_not_driven;
+use super::trap::{Electrodes, is_not_driven};
 use iontwin_lab::{InputError, Waveform, quoted};
 use iontwin_storage::{NamedVoltages, channel_number, read_named_waveform};
+use std::collections::BTreeMap;
 use std::path::Path;
+
+/// Voltages that differ by less are one, written with fewer digits.
+const SAME_VOLTS: f64 = 1e-6;
 
 /// Whether `name` is that of a channel which is called `whole`, or of one of its electrodes.
 pub(crate) fn belongs_to(name: &str, whole: &str) -> bool {
@@ -14,6 +18,25 @@ fn channel_called(name: &str, channels: &[String]) -> Option<usize> {
     let by_number = || channel_number(name)?.checked_sub(1).filter(|&channel| channel < channels.len());
     let exactly = channels.iter().position(|whole| whole == name);
     exactly.or_else(|| channels.iter().position(|whole| belongs_to(name, whole))).or_else(by_number)
+}
+
+/// Parts `voltages` into those that may be for the `channels`, and those on other `electrodes`.
+pub(crate) fn part_off_bias(
+    voltages: &NamedVoltages,
+    channels: &[String],
+    electrodes: &Electrodes,
+) -> [NamedVoltages; 2] {
+    let is_a_bias = |name: &String| channel_called(name, channels).is_none() && electrodes.can_be_biased(name);
+    [false, true].map(|wanted| {
+        let columns: Vec<usize> =
+            (0..voltages.names.len()).filter(|&column| is_a_bias(&voltages.names[column]) == wanted).collect();
+        NamedVoltages {
+            file: voltages.file.clone(),
+            names: columns.iter().map(|&column| voltages.names[column].clone()).collect(),
+            rows: voltages.rows.iter().map(|row| columns.iter().map(|&column| row[column]).collect()).collect(),
+            warnings: voltages.warnings.clone(),
+        }
+    })
 }
 
 /// For each row of `voltages`, the volts on each of the `channels`. One that has no column is at 0 V, with a warning.
@@ -39,8 +62,13 @@ pub(crate) fn by_channel(
                     "Give them the same voltage, or wire them apart in `trap.channels`",
                 ));
             }
-            None if rows.iter().any(|row| row[column] != 0.0) && !is_not_driven(name) => strangers.push(quoted(name)),
-            _ => {}
+            Some(_) => {}
+            None if rows.iter().all(|row| row[column] == 0.0) => {}
+            None if is_not_driven(name) => warnings.push(format!(
+                "{file}: the volts on {} are left out, since this trap is known along its axis only",
+                quoted(name)
+            )),
+            None => strangers.push(quoted(name)),
         }
     }
     let missing: Vec<&str> =
@@ -70,9 +98,12 @@ pub(crate) fn waveform_of(period: f64, rows: &[Vec<f64>]) -> Result<Waveform, St
 }
 
 /// Reads a waveform for these `channels`. Its columns are taken by name if they bear the electrodes', and else in order.
+///
+/// A waveform cannot carry volts on other `electrodes`, so any such column must be what the trap's `bias` holds them at.
 pub(super) fn read_for(
     path: &Path,
     channels: &[String],
+    (electrodes, bias): (&Electrodes, &BTreeMap<String, f64>),
     period: f64,
     warnings: &mut Vec<String>,
 ) -> Result<Waveform, InputError> {
@@ -84,6 +115,20 @@ pub(super) fn read_for(
     }
     let (file, rows) =
         (path.display().to_string(), (0..waveform.samples()).map(|sample| waveform.row(sample)).collect());
-    let rows = by_channel(&NamedVoltages { file, names, rows, warnings: Vec::new() }, channels, warnings)?;
+    let [driven, others] =
+        part_off_bias(&NamedVoltages { file, names, rows, warnings: Vec::new() }, channels, electrodes);
+    for (column, name) in others.names.iter().enumerate() {
+        let held = bias.iter().find(|(own, _)| own.eq_ignore_ascii_case(name)).map_or(0.0, |(_, volts)| *volts);
+        if let Some(volts) = others.rows.iter().map(|row| row[column]).find(|volts| (volts - held).abs() > SAME_VOLTS) {
+            let cause = format!(
+                "it puts {volts} V on {}, which no channel drives and the trap holds at {held} V",
+                quoted(name)
+            );
+            let mend =
+                format!("Set `nominal.trap.bias_v.{name} = {volts}`, or give it a channel in `nominal.trap.channels`");
+            return Err(InputError::new(path.display(), cause, mend));
+        }
+    }
+    let rows = by_channel(&driven, channels, warnings)?;
     waveform_of(waveform.sample_period(), &rows).map_err(|cause| InputError::new(path.display(), cause, "Correct it"))
 }

@@ -52,7 +52,7 @@ section! {
         species: String = "40Ca+".into();
         /// The mass, in place of the species'.
         mass_u: Option<f64> = None, in 1e-3..=1e9;
-        /// The charge.
+        /// The charge, unless the species states a higher one, as `40Ca2+` does.
         charge_e: f64 = 1.0, in 1..=1e6;
     }
 }
@@ -73,7 +73,7 @@ section! {
         layout: Option<LayoutSource> = None;
         /// Any trap in three dimensions: a field solver's grid, or a folder with one for each electrode.
         fields: Option<String> = None;
-        /// With a layout or fields: the coordinate that the ions travel along, in which all positions are given.
+        /// With a layout or fields: the coordinate that the ions travel along, in which all positions are given. If the RF null runs at an angle to it, they are measured along the null.
         axis: Option<Axis> = None;
         /// The electrodes that carry the RF. By default, those that are called RF.
         rf: Vec<ElectrodeName> = Vec::new();
@@ -89,7 +89,7 @@ section! {
         rf_field_per: Option<String> = None;
         /// If the RF is given as a pseudopotential in volts: what it was worked out for, unless its name says, as `1V1MHz1amu` does.
         rf_pseudopotential: Option<PseudopotentialDrive> = None;
-        /// The layer of a GDS or DXF file that has the electrodes, if it has several: its number or its name.
+        /// The layer of a GDS or DXF file that has the electrodes, if it has several: its number or its name. `"*"` makes each layer an electrode.
         layer: Option<ElectrodeName> = None;
         /// The datatypes of that layer that are metal, if that is not clear.
         datatypes: Vec<i16> = Vec::new();
@@ -101,6 +101,8 @@ section! {
         cell: Option<String> = None;
         /// For each AWG channel, its electrodes: names, or numbers from 1. By default each has its own, but for the RF and ground.
         channels: Vec<Vec<ElectrodeName>> = Vec::new();
+        /// With a layout or fields: static volts by electrode, as in `{ RF = 0.5 }`. `GND` is all that is not drawn, unless an electrode has that name.
+        bias_v: std::collections::BTreeMap<String, f64> = Default::default();
         /// A factor on each channel's potential. Channels beyond the list have 1.
         gains: Vec<f64> = Vec::new(), each 0..=100;
         /// A shift of each channel along the axis.

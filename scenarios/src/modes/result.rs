@@ -48,7 +48,11 @@ pub struct AtRest {
     pub micromotion_nm: Option<Vec<[f64; 3]>>,
     /// The eigenvalues of Mathieu's q, for the lightest ion.
     pub mathieu_q: Option<[f64; 3]>,
-    /// For one ion, its frequencies in the full RF field, ascending.
+    /// The frequencies of all modes in the full RF field, ascending, by Floquet's method.
+    #[serde(rename = "mathieu_modes_mhz")]
+    pub floquet_modes_mhz: Option<Vec<f64>>,
+    /// The same, if there is one ion.
+    #[serde(skip)]
     pub mathieu_modes_mhz: Option<[f64; 3]>,
     /// For one ion, the energy that takes it over the lowest pass, if that lies within the known fields.
     pub depth_ev: Option<f64>,
@@ -71,12 +75,27 @@ impl AtRest {
             micromotion_amplitude_nm: None,
             micromotion_nm: None,
             mathieu_q: None,
+            floquet_modes_mhz: None,
             mathieu_modes_mhz: None,
             depth_ev: None,
             depth_at_least_ev: None,
             saddle_um: None,
         }
     }
+}
+
+/// A well that holds one of the first ion.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct WellFound {
+    /// Where it lies.
+    pub position_um: [f64; 3],
+    /// Its place along the axis.
+    pub along_um: f64,
+    /// The ion's frequency along the axis.
+    pub axial_mhz: f64,
+    /// Whether the RF makes it, as where its rails end, rather than the voltages.
+    pub is_the_rfs_own: bool,
 }
 
 /// The result of `iontwin modes`.
@@ -95,6 +114,8 @@ pub struct Modes {
     /// Under the first row of voltages; but the verdict is the worst of any.
     #[serde(flatten)]
     pub first: AtRest,
+    /// Every well under the first row of voltages, in order along the axis.
+    pub wells: Vec<WellFound>,
     /// What else the user should know.
     pub warnings: Vec<String>,
     /// The electrodes on each channel.

@@ -2,6 +2,7 @@
 //!
 //! A scan's datasets share a prefix. `axes` describes them in JSON, and `points.axis_N` and `points.channel_NAME` have an
 //! entry for each point. A subscan S has a row for each of those, in the channels `S_axis_N`, `S_channel_NAME` and `S_spec`.
+//! With no axis there is one point, whose channels are `point.NAME`.
 
 use super::ReadOptions;
 use super::grid::Array;
@@ -36,7 +37,9 @@ fn chosen<'a>(store: &'a Store, options: &ReadOptions) -> Result<Option<&'a str>
     let roots = roots(store);
     let name = |root: &str| short(root).trim_end_matches('.').to_owned();
     let holds = |root: &str, source: &str| {
-        short(source).strip_prefix(short(root)).is_some_and(|rest| rest.starts_with("points."))
+        short(source)
+            .strip_prefix(short(root))
+            .is_some_and(|rest| rest.starts_with("points.") || rest.starts_with("point."))
     };
     let mapped = || roots.iter().filter(|root| options.columns.iter().any(|(_, source)| holds(root, source)));
     let ask = |cause: String| {
@@ -68,21 +71,22 @@ pub(super) fn arrays(store: &Store, table: &mut Table, options: &mut ReadOptions
     if revision.first().is_some_and(|&revision| revision > KNOWN_REVISION) {
         table.warnings.push(format!("{}: written by an ndscan newer than schema revision 2", store.file()));
     }
-    let scan = Scan { store, points: format!("{root}points.") };
-    let mut arrays = scan.axes("", &scan.json(&format!("{root}axes"))?)?;
-    let (mut stem, mut channels) = ("channel_".to_owned(), scan.json(&format!("{root}channels")).unwrap_or_default());
+    let has_one_point = store.datasets().iter().any(|(path, _)| path.starts_with(&format!("{root}point.")));
+    let scan = Scan { store, channels: format!("{root}{}", if has_one_point { "point." } else { "points.channel_" }) };
+    let mut arrays = scan.axes(&format!("{root}points."), &scan.json(&format!("{root}axes"))?)?;
+    let (mut prefix, mut channels) = (scan.channels.clone(), scan.json(&format!("{root}channels")).unwrap_or_default());
     if let Some(subscan) = scan.subscan(options) {
         // Each outer point is a row of the subscan's arrays.
         arrays.iter_mut().for_each(|axis| axis.shape.push(1));
-        let spec = scan.json(&format!("{}channel_{subscan}_spec", scan.points))?;
-        arrays.extend(scan.axes(&format!("channel_{subscan}_"), &spec["axes"])?);
-        (stem, channels) = (format!("channel_{subscan}_channel_"), spec["channels"].clone());
+        let stem = format!("{}{subscan}_", scan.channels);
+        let spec = scan.json(&format!("{stem}spec"))?;
+        arrays.extend(scan.axes(&stem, &spec["axes"])?);
+        (prefix, channels) = (format!("{stem}channel_"), spec["channels"].clone());
     }
-    let prefix = format!("{}{stem}", scan.points);
     for (path, shape) in store.datasets() {
         let Some(name) = path.strip_prefix(&prefix) else { continue };
         arrays.extend(store.cells(path, None).map(|cells| Array::new(name, shape, cells)));
-        let spellings = [short(path), path.strip_prefix(&format!("{}channel_", scan.points)).unwrap_or(name)];
+        let spellings = [short(path), path.strip_prefix(&scan.channels).unwrap_or(name)];
         for (_, source) in options.columns.iter_mut().filter(|(_, source)| spellings.contains(&short(source))) {
             *source = name.into();
         }
@@ -96,7 +100,10 @@ fn take_a_lone_signal(arrays: &[Array], channels: &Value, options: &mut ReadOpti
     let mut names = options.columns.iter().map(|(header, _)| header).chain(arrays.iter().map(|array| &array.written));
     let is_named = names.any(|name| OUTCOMES.iter().any(|&role| means(name, role)));
     let with_its_value = |(name, channel): (&String, &Value)| {
-        let value = channel["display_hints"]["error_bar_for"].as_str()?.rsplit('/').next()?;
+        // The hint is a channel's path, and its name is as much of that path as tells it from the others.
+        let path = channel["display_hints"]["error_bar_for"].as_str()?;
+        let with_that_path = channels.as_object()?.iter().find(|(_, other)| other["path"] == path);
+        let value = with_that_path.map(|(name, _)| name.as_str()).or(path.rsplit('/').next())?;
         let has_both = [value, name].iter().all(|name| arrays.iter().any(|array| array.written == *name));
         has_both.then(|| [("signal".to_owned(), value.to_owned()), ("signal_err".to_owned(), name.clone())])
     };
@@ -106,10 +113,16 @@ fn take_a_lone_signal(arrays: &[Array], channels: &Value, options: &mut ReadOpti
     }
 }
 
+/// Whether a time's `name` says when a pulse starts, and not how long it has lasted since.
+fn is_a_start(name: &str) -> bool {
+    name.contains("start")
+        && !["restart", "afterstart", "sincestart", "fromstart"].iter().any(|words| name.contains(words))
+}
+
 struct Scan<'a> {
     store: &'a Store,
-    /// What each axis's and channel's path begins with.
-    points: String,
+    /// What each channel's path begins with.
+    channels: String,
 }
 
 impl Scan<'_> {
@@ -123,12 +136,12 @@ impl Scan<'_> {
 
     /// The subscan of which `options` names a channel; or the only one, unless it names a channel of the outer scan.
     fn subscan(&self, options: &ReadOptions) -> Option<&str> {
-        let channel = format!("{}channel_", self.points);
+        let channel = &self.channels;
         let specs =
-            self.store.datasets().iter().filter_map(|(path, _)| path.strip_prefix(&channel)?.strip_suffix("_spec"));
+            self.store.datasets().iter().filter_map(|(path, _)| path.strip_prefix(channel)?.strip_suffix("_spec"));
         let subscans: Vec<&str> =
             specs.filter(|name| self.store.shape(&format!("{channel}{name}_axis_0")).is_some()).collect();
-        let sources = || options.columns.iter().map(|(_, source)| short(source).trim_start_matches(short(&channel)));
+        let sources = || options.columns.iter().map(|(_, source)| short(source).trim_start_matches(short(channel)));
         let named =
             subscans.iter().find(|name| sources().any(|source| source.starts_with(&format!("{name}_channel_"))));
         let is_outer = sources().any(|source| self.store.shape(&format!("{channel}{source}")).is_some());
@@ -138,12 +151,12 @@ impl Scan<'_> {
     /// Each axis that is `described`, under its parameter's name and in the unit that ndscan shows.
     fn axes(&self, stem: &str, described: &Value) -> Result<Vec<Array>, InputError> {
         let axis = |(index, axis): (usize, &Value)| {
-            let (param, path) = (&axis["param"], format!("{}{stem}axis_{index}", self.points));
+            let (param, path) = (&axis["param"], format!("{stem}axis_{index}"));
             let name = param["fqn"].as_str().and_then(|name| name.rsplit('.').next()).unwrap_or("axis");
             let unit = param["spec"]["unit"].as_str().unwrap_or("");
             let header = Header::parse(&format!("{name} ({unit})"));
             let meaning = match Header::time(&header.unit) {
-                Some(_) => Some(if header.name.contains("start") { "start" } else { "time" }),
+                Some(_) => Some(if is_a_start(&header.name) { "start" } else { "time" }),
                 None => Header::frequency(&header.unit).map(|_| "detuning"),
             };
             // ndscan stores SI values, and shows them divided by `scale` in `unit`.

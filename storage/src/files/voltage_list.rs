@@ -25,7 +25,8 @@ fn reading(cell: &str) -> Option<(f64, Option<f64>)> {
 }
 
 fn unit_factor(unit: &str) -> Option<f64> {
-    Header::voltage(&Header::parse(&format!("volts ({unit})")).unit).filter(|_| !unit.is_empty())
+    let unit = Header::parse(&format!("volts ({unit})")).unit;
+    Header::voltage(&unit).filter(|_| !unit.is_empty())
 }
 
 impl Line {
@@ -67,12 +68,15 @@ pub(super) fn read(file: &str, text: &str) -> Option<Result<NamedVoltages, Input
     let is_filled =
         |line: &str| !line.trim_matches([',', ';', '\t', ' ']).is_empty() && !line.trim_start().starts_with('#');
     let lines: Vec<(usize, &str)> = (1..).zip(text.lines()).filter(|(_, line)| is_filled(line)).collect();
-    let &(last_number, last) = lines.last()?;
+    let &(last_number, last) = lines.iter().rfind(|(_, line)| line.contains(|c: char| c.is_ascii_digit()))?;
     let split =
         |separator| Vec::from_iter(lines.iter().map(|&(number, line)| Line::split(number, line.trim_end(), separator)));
-    let Some(separator) = SEPARATORS.into_iter().find(|&separator| {
-        last.contains(char::from(separator)) && Line::split(last_number, last, separator).is_an_entry()
-    }) else {
+    let parted = |separator: u8| Line::split(last_number, last, separator);
+    let parts_off_a_number =
+        |&separator: &u8| last.contains(char::from(separator)) && !parted(separator).columns(true).is_empty();
+    let Some(separator) =
+        SEPARATORS.into_iter().find(parts_off_a_number).filter(|&separator| parted(separator).is_an_entry())
+    else {
         return of_one_electrode(file, &split(b','));
     };
     let lines = split(separator);
@@ -81,8 +85,7 @@ pub(super) fn read(file: &str, text: &str) -> Option<Result<NamedVoltages, Input
         .rposition(|line| line.columns(true).is_empty() && line.voltage_column().is_some())
         .map(|header| header + 1);
     // With no header to go by, the entries are the lines like the last, and only a title may stand above them.
-    let is_like_the_last =
-        |line: &Line| line.is_an_entry() && line.columns(true) == lines[lines.len() - 1].columns(true);
+    let is_like_the_last = |line: &Line| line.is_an_entry() && line.columns(true) == parted(separator).columns(true);
     let (above, entries) = lines.split_at(first.or_else(|| lines.iter().position(is_like_the_last))?);
     let header = above.last().filter(|header| header.columns(true).is_empty());
     let volts = match (header.and_then(Line::voltage_column), &entries.first()?.columns(true)[..]) {

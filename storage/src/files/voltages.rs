@@ -39,8 +39,7 @@ pub fn read_voltages(path: &Path) -> Result<NamedVoltages, InputError> {
     }
     let table = Table::from_text(&file, &text, None)?;
     let named = table.columns.iter().filter(|column| !column.name.is_empty() && !is_a_time(&column.name));
-    let is_of_words = |column: &&Column| !column.cells.iter().any(|cell| cell.number().is_some());
-    let (notes, columns): (Vec<&Column>, Vec<&Column>) = named.partition(is_of_words);
+    let (notes, columns): (Vec<&Column>, Vec<&Column>) = named.partition(|column| is_of_notes(column));
     let count = table.rows(&columns)?;
     if count == 0 {
         return Err(table.error("it has no voltages", "Write the electrodes' names in one row, and their volts below"));
@@ -55,6 +54,13 @@ pub fn read_voltages(path: &Path) -> Result<NamedVoltages, InputError> {
         notes.iter().map(|note| format!("{file}: column {} has no numbers, so it is left out", quoted(&note.written))),
     );
     NamedVoltages { file, names, rows, warnings }.without_repeats()
+}
+
+/// Whether a column has words and no numbers. A blank, or a spreadsheet's error such as `#N/A`, is an electrode's missing voltage.
+fn is_of_notes(column: &Column) -> bool {
+    let is_a_word = |cell: &Cell| matches!(cell, Cell::Text(text) if text.starts_with(char::is_alphabetic) && !text.eq_ignore_ascii_case("n/a"));
+    let is_headed_so = ["note", "comment", "remark"].iter().any(|word| column.name.to_lowercase().starts_with(word));
+    column.cells.iter().all(|cell| cell.number().is_none()) && (is_headed_so || column.cells.iter().any(is_a_word))
 }
 
 pub(crate) fn is_a_time(header: &str) -> bool {

@@ -69,6 +69,9 @@ pub(super) fn stroke(mut line: Vec<Xy>, half_width: f64, ends: [f64; 2]) -> Vec<
         .collect()
 }
 
+/// Stands for the layer, where each electrode has one of its own name.
+pub(super) const EVERY_LAYER: &str = "*";
+
 /// The shapes of one layer and the texts of all, as they are found.
 pub(super) struct Sheet<'a> {
     options: &'a LayoutOptions,
@@ -90,8 +93,13 @@ impl<'a> Sheet<'a> {
         }
     }
 
+    fn has_a_layer_for_each(&self) -> bool {
+        self.options.layer.as_deref() == Some(EVERY_LAYER)
+    }
+
     pub fn wants(&self, layer: &str) -> bool {
-        self.options.layer.as_deref().is_none_or(|wanted| wanted.eq_ignore_ascii_case(layer))
+        self.has_a_layer_for_each()
+            || self.options.layer.as_deref().is_none_or(|wanted| wanted.eq_ignore_ascii_case(layer))
     }
 
     /// Counts the `elements` of a cell that is placed at this `depth`.
@@ -109,6 +117,7 @@ impl<'a> Sheet<'a> {
         if self.wants(layer) && polygon.corners.len() >= 3 && self.corners <= MAX_CORNERS {
             self.corners += polygon.corners.len();
             polygon.corners.iter_mut().for_each(|corner| *corner = placement.place(*corner));
+            polygon.name = polygon.name.or(self.has_a_layer_for_each().then(|| layer.into()));
             self.layout.polygons.push(polygon);
         }
     }
@@ -121,13 +130,20 @@ impl<'a> Sheet<'a> {
     pub fn finish(self, file: &str) -> Result<Layout, InputError> {
         let chosen: Vec<&String> = self.layers.iter().filter(|layer| self.wants(layer)).collect();
         match chosen[..] {
+            _ if self.has_a_layer_for_each() => {
+                Ok(Layout { layer: EVERY_LAYER.into(), labels: Vec::new(), ..self.layout })
+            }
             [layer] => Ok(Layout { layer: layer.clone(), ..self.layout }),
             [] if self.layers.is_empty() => Ok(self.layout),
             _ => {
                 let mut layers = Vec::from_iter(self.layers.iter().map(String::as_str));
                 layers.sort_by_key(|layer| layer.parse::<i32>().ok());
                 let cause = format!("its polygons are on the layers [{}]", layers.join(", "));
-                Err(InputError::new(file, cause, "Choose that of the electrodes' surface by `trap.layer`"))
+                Err(InputError::new(
+                    file,
+                    cause,
+                    "Choose that of the electrodes' surface by `trap.layer`, or set that to \"*\" if each layer is an electrode",
+                ))
             }
         }
     }

@@ -1,6 +1,6 @@
 //! DXF layouts: closed polylines, circles and solids, in the drawing or in its blocks.
 
-use super::drawing::{Placement, Sheet, Xy, stroke};
+use super::drawing::{EVERY_LAYER, Placement, Sheet, Xy, stroke};
 use super::layout::{Layout, LayoutOptions, Nesting, Polygon};
 use dxf::entities::{Entity, EntityType};
 use dxf::enums::{HorizontalTextJustification, Units, VerticalTextJustification};
@@ -184,7 +184,7 @@ pub(super) fn read(file: &str, bytes: &[u8], options: &LayoutOptions) -> Result<
             "Export it again as DXF in text, or as GDS",
         )
     };
-    let text = crate::decode_text(bytes);
+    let text: String = crate::decode_text(bytes).lines().flat_map(|line| [line.trim_end(), "\n"]).collect();
     if !text.trim_end().ends_with("EOF") {
         return Err(not_whole("it is binary, or has no end".into()));
     }
@@ -202,8 +202,9 @@ pub(super) fn read(file: &str, bytes: &[u8], options: &LayoutOptions) -> Result<
         .map_err(|cause| InputError::new(file, cause, "Export it again with its blocks exploded"))?;
     let Flattener { sheet, unreadable, .. } = flattener;
     let mut layout = sheet.finish(file)?;
-    if let Some((layer, what)) =
-        unreadable.iter().find(|(layer, _)| layout.polygons.is_empty() || *layer == layout.layer)
+    if let Some((layer, what)) = unreadable
+        .iter()
+        .find(|(layer, _)| layout.polygons.is_empty() || [layer, EVERY_LAYER].contains(&&layout.layer[..]))
     {
         let mend = "Draw each electrode as closed polylines, and move all else to another layer";
         return Err(InputError::new(file, format!("it has {what}, whose metal cannot be told"), mend)

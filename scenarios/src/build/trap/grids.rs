@@ -11,7 +11,6 @@ use iontwin_storage::Potentials;
 use iontwin_storage::traps::{Grids, Quantity, QuantityKind, length_in_um, read_grids};
 use std::f64::consts::TAU;
 use std::path::Path;
-use std::sync::Arc;
 
 /// A quadrupole takes three points on each axis to be seen.
 const FEWEST_POINTS: usize = 3;
@@ -124,7 +123,11 @@ pub(super) fn read(context: &Context, path: &Path) -> Result<Electrodes, InputEr
             "Give three or more on each axis, or one line along `trap.axis`",
         ));
     }
-    let name_of = |quantity: &Quantity| Name { short: quantity.electrode.clone(), written: quantity.written.clone() };
+    let name_of = |quantity: &Quantity| Name {
+        short: quantity.electrode.clone(),
+        written: quantity.written.clone(),
+        is_rf: false,
+    };
     let all: Vec<Name> = grids.quantities.iter().map(name_of).collect();
     let rf = context.rf_among(&all, &listing(&all))?;
     for (index, quantity) in grids.quantities.iter().enumerate() {
@@ -145,15 +148,24 @@ pub(super) fn read(context: &Context, path: &Path) -> Result<Electrodes, InputEr
     let rf_quantities: Vec<&Quantity> = rf.iter().map(|&index| &grids.quantities[index]).collect();
     let samples = rf_samples(context, &rf_quantities, grids.unit, &mut grids.warnings)?;
     let others: Vec<usize> = (0..all.len()).filter(|index| !rf.contains(index)).collect();
-    let electrodes = others.iter().map(|&index| grids.quantities[index].columns.swap_remove(0)).collect();
+    // An RF electrode can hold static volts too, if its potential is known.
+    let biased = if matches!(samples, RfSamples::Potential(_)) { &rf[..] } else { &[] };
+    let electrodes = others.iter().chain(biased).map(|&index| grids.quantities[index].columns.swap_remove(0)).collect();
     let (near, along) = context.hints();
     let grid = FieldGrid { coordinates: grids.coordinates, electrodes, rf: samples };
-    let (space, fit) = GridTrap::fit(grid, context.axis, near, along).ok_or_else(|| context.no_null())?;
+    let (space, mut fit) = GridTrap::fit(grid, context.axis, near, along).ok_or_else(|| context.no_null())?;
+    let space = context.along_its_null(space, &mut grids.warnings)?;
+    // The RF's misfit stands last, for all its electrodes together.
+    fit.misfits.drain(others.len()..others.len() + biased.len());
     grids.warnings.extend(judge(path, &fit, &Vec::from_iter(others.iter().chain(&rf).map(|&index| &all[index])))?);
     let rf_names = rf.iter().map(|&index| all[index].short.clone()).collect();
     Ok(Electrodes {
-        names: others.iter().map(|&index| all[index].clone()).collect(),
-        fields: Fields::InSpace { space: Arc::new(space), rf_names, fit: Some(fit) },
+        names: others
+            .iter()
+            .map(|&index| all[index].clone())
+            .chain(biased.iter().map(|&index| all[index].as_rf()))
+            .collect(),
+        fields: Fields::InSpace { space, rf_names, fit: Some(fit) },
         warnings: grids.warnings,
     })
 }

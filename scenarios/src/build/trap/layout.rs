@@ -127,7 +127,7 @@ pub(super) fn read(context: &Context, source: &LayoutSource) -> Result<Electrode
     }
 
     let others = || (0..names.len()).filter(|index| !rf.contains(index));
-    let trap = SurfaceTrap {
+    let mut trap = SurfaceTrap {
         electrodes: others().map(|index| regions[index].clone()).collect(),
         rf: Outline(rf.iter().flat_map(|&index| regions[index].0.clone()).collect()).merged(),
     };
@@ -138,12 +138,14 @@ pub(super) fn read(context: &Context, source: &LayoutSource) -> Result<Electrode
              several percent. Set `trap.layout_gap_um` to the widest, and each electrode is grown to the middle of its gaps"
         )
     }));
+    trap.electrodes.extend(rf.iter().map(|&index| regions[index].clone()));
     let (near, along) = context.hints();
     let space = Space::new(Arc::new(trap), context.axis, near, along).ok_or_else(|| context.no_null())?;
+    let space = context.along_its_null(space, &mut warnings)?;
     let rf_names = rf.iter().map(|&index| names[index].short.clone()).collect();
     Ok(Electrodes {
-        names: others().map(|index| names[index].clone()).collect(),
-        fields: Fields::InSpace { space: Arc::new(space), rf_names, fit: None },
+        names: others().map(|index| names[index].clone()).chain(rf.iter().map(|&index| names[index].as_rf())).collect(),
+        fields: Fields::InSpace { space, rf_names, fit: None },
         warnings,
     })
 }

@@ -1,6 +1,7 @@
 //! The trap: its electrodes from wherever they come, and their wiring to the AWG's channels.
 
 mod axial;
+mod bias;
 mod grids;
 mod layout;
 mod naming;
@@ -18,10 +19,13 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
 
+/// No electrode holds more.
+pub(crate) const MOST_VOLTS: f64 = 1e6;
+
 /// A trap's electrodes as its files give them, before they are wired or driven.
 #[derive(Debug)]
 pub(crate) struct Electrodes {
-    /// Of those that carry no RF.
+    /// Of those that carry no RF, and then of those that do, if their potentials are known.
     pub names: Vec<Name>,
     pub fields: Fields,
     pub warnings: Vec<String>,
@@ -39,11 +43,16 @@ pub(crate) struct Name {
     pub short: String,
     /// The whole name of its file or its array.
     pub written: String,
+    pub is_rf: bool,
 }
 
 impl Name {
     fn new(name: &str) -> Self {
-        Self { short: name.into(), written: name.into() }
+        Self { short: name.into(), written: name.into(), is_rf: false }
+    }
+
+    fn as_rf(&self) -> Self {
+        Self { is_rf: true, ..self.clone() }
     }
 }
 
@@ -63,9 +72,13 @@ fn sounds_like_rf(name: &str) -> bool {
     words(name).iter().any(|word| word.starts_with("rf") || word == "vrf")
 }
 
+fn sounds_like_ground(name: &str) -> bool {
+    words(name).iter().any(|word| ["gnd", "ground"].contains(&word.as_str()))
+}
+
 /// Whether a name is that of the RF or of ground, which no AWG drives.
 pub(crate) fn is_not_driven(name: &str) -> bool {
-    sounds_like_rf(name) || words(name).iter().any(|word| ["gnd", "ground"].contains(&word.as_str()))
+    sounds_like_rf(name) || sounds_like_ground(name)
 }
 
 fn listing(names: &[Name]) -> String {
@@ -120,6 +133,24 @@ impl Context<'_> {
         (self.keys.near_um.map(Point::from), self.scenario.first_position())
     }
 
+    /// The `space` in coordinates that follow its null.
+    fn along_its_null(&self, space: Space, warnings: &mut Vec<String>) -> Result<Arc<Space>, InputError> {
+        /// In degrees. A null that is steeper runs along another coordinate.
+        const STEEPEST: f64 = 80.0;
+        let space = space.along_its_null();
+        let (axis, degrees) = (["x", "y", "z"][self.axis], space.turn().angle().to_degrees());
+        let cause = format!("RF null runs at {degrees:.1}° to {axis}");
+        if degrees > STEEPEST {
+            return Err(self.fault("axis", format!("the {cause}"), "Choose the coordinate that it runs along"));
+        } else if degrees > 0.0 {
+            warnings.push(format!(
+                "The {cause}. So places along the axis are measured along the null, and shims, stray fields and beams are in axes that \
+                 are turned with it. Points, and the modes' vectors, are in the file's own x, y and z."
+            ));
+        }
+        Ok(Arc::new(space))
+    }
+
     fn no_null(&self) -> InputError {
         let mend = "Check `rf` and `axis`, or give a point close to the null as `near_um`";
         self.fault("rf", format!("these electrodes have no RF null along {}", ["x", "y", "z"][self.axis]), mend)
@@ -167,6 +198,8 @@ pub(super) fn check(keys: &config::Trap, side: &str) -> Result<(), Fault> {
             "this trap is known along its axis only",
             "Use `stray_field_v_per_m`",
         );
+    } else if !keys.bias_v.values().all(|volts| volts.abs() <= MOST_VOLTS) {
+        return refuse("bias_v", "this is no electrode's voltage", "Give volts");
     }
     Ok(())
 }
@@ -203,6 +236,7 @@ impl config::Trap {
             stray_field_xyz_v_per_m,
             rf_amplitude_v,
             rf_frequency_mhz,
+            bias_v: Default::default(),
             ..self.clone()
         }
     }
@@ -250,7 +284,7 @@ impl Electrodes {
     fn wiring(&self, keys: &config::Trap, side: &str) -> Result<Vec<Vec<usize>>, Fault> {
         if keys.channels.is_empty() {
             return Ok((0..self.names.len())
-                .filter(|&index| !is_not_driven(&self.names[index].short))
+                .filter(|&index| !self.names[index].is_rf && !is_not_driven(&self.names[index].short))
                 .map(|index| vec![index])
                 .collect());
         }
@@ -289,14 +323,19 @@ impl Electrodes {
         }
         let names_of = |own: &[usize]| own.iter().map(|&index| &self.names[index].short[..]).collect::<Vec<_>>();
         let channel_names = wiring.iter().map(|own| names_of(own).join("+")).collect();
-        let (mut warnings, unwired) =
-            (self.warnings.clone(), |index: &usize| !wiring.iter().any(|own| own.contains(index)));
+        let given = keys.bias_v.iter().map(|(name, &volts)| (&name[..], volts));
+        let bias = self.bias(given).map_err(|(cause, mend)| Fault::new(format!("{side}.trap.bias_v"), cause, mend))?;
+        let mut warnings = self.warnings.clone();
+        let is_grounded = |index: &usize| {
+            let is_wired = wiring.iter().any(|own| own.contains(index));
+            !is_wired && !self.names[*index].is_rf && bias[*index] == 0.0
+        };
         let mut trap = match &self.fields {
             Fields::Axial(electrodes) => Trap::new(AxialElectrodes(
                 wiring.iter().map(|own| own.iter().map(|&index| electrodes[index].clone()).collect()).collect(),
             )),
             Fields::InSpace { space, .. } => {
-                let grounded = names_of(&Vec::from_iter((0..self.names.len()).filter(unwired)));
+                let grounded = names_of(&Vec::from_iter((0..self.names.len()).filter(is_grounded)));
                 warnings.extend(
                     (!grounded.is_empty())
                         .then(|| format!("No channel drives {}, so they are grounded.", grounded.join(", "))),
@@ -308,6 +347,7 @@ impl Electrodes {
                 Trap::new(RfTrap { space: space.clone(), wiring, drive: RfDrive { amplitude, frequency: TAU * mhz } })
             }
         };
+        trap.set_bias(bias);
         keys.gains.iter().enumerate().for_each(|(channel, &gain)| trap.alter(channel, gain, 0.0));
         keys.shifts_um.iter().enumerate().for_each(|(channel, &shift)| trap.alter(channel, 1.0, shift));
         // A field along an axis is a potential that falls along it.

@@ -43,7 +43,7 @@ fn unit_of(header: &str, coordinates: &[Vec<f64>; 3]) -> Option<f64> {
 }
 
 pub(super) fn read(file: &str, text: &str) -> Result<Sheet, InputError> {
-    const MEND: &str = "Export a real scalar or vector on a grid again, with the points' coordinates";
+    const MEND: &str = "Export a scalar or a vector on a grid again, with the points' coordinates";
     let (mut numbers, mut width, mut header) = (Vec::new(), 0, String::new());
     for (index, line) in text.lines().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
         let fault = |cause: String| InputError::new(file, cause, MEND).at(format!("line {}", index + 1));
@@ -56,25 +56,32 @@ pub(super) fn read(file: &str, text: &str) -> Result<Sheet, InputError> {
             numbers.push(word.parse::<f64>().map_err(|_| fault(format!("{} is not a number", quoted(word))))?);
         }
         width = if before == 0 { numbers.len() } else { width };
-        if numbers.len() - before != width || ![4, 6].contains(&width) {
+        if numbers.len() - before != width || ![4, 5, 6, 9].contains(&width) {
             return Err(fault(format!(
-                "it has {} numbers, where x, y, z and one or three values are due",
+                "it has {} numbers, where x, y, z and one or three real or complex values are due",
                 numbers.len() - before
             )));
         }
     }
     let mut columns = by_component(&numbers, width.max(4));
     let values = columns.split_off(3);
+    // A complex value is its real and then its imaginary part.
+    let is_complex = values.len().is_multiple_of(2);
+    let part = |first: usize| Vec::from_iter(values.iter().skip(first).step_by(2).cloned());
     // Its fields are always in SI units.
     let mentions = |words: &[&str]| words.iter().any(|word| header.to_lowercase().contains(word));
     let name = match values.len() {
-        3 => "E (V/m)",
+        3 | 6 => "E (V/m)",
         _ if mentions(&["mag"]) => "normE (V/m)",
         _ if mentions(&["volt", "phi", "pot"]) => "V",
         // Then the file's own name says what it is.
         _ => "",
     };
     let places = std::array::from_fn(|axis| std::mem::take(&mut columns[axis]));
-    let sheet = Sheet { arrays: vec![(name.into(), values)], ..Sheet::default() }.on_points(file, &places)?;
+    let arrays = match is_complex {
+        true => vec![(format!("{name}.real"), part(0)), (format!("{name}.imag"), part(1))],
+        false => vec![(name.into(), values)],
+    };
+    let sheet = Sheet { arrays, ..Sheet::default() }.on_points(file, &places)?;
     Ok(Sheet { unit: unit_of(&header, &sheet.coordinates), ..sheet })
 }

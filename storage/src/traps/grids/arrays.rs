@@ -1,12 +1,12 @@
-//! Grids in NumPy's archives and in HDF5.
+//! Grids in NumPy's archives, MATLAB's files and HDF5.
 //!
 //! `x`, `y` and `z` are either as large as the other arrays, and give each entry's place; or they are the three axes of
 //! arrays that are indexed [x, y, z]. A field has one more index, first or last, for its components.
 
-use super::Sheet;
 use super::names::natural_order;
 use super::points::by_component;
 use super::text::in_one_unit;
+use super::{MAX_POINTS, Sheet};
 use crate::arrays::{Arrays, size_of_shape};
 use crate::table::Header;
 use iontwin_lab::{InputError, quoted};
@@ -18,24 +18,50 @@ fn last_part(path: &str) -> &str {
     path.rsplit('/').next().unwrap_or(path)
 }
 
-/// The one or three components of an array, if each has the shape `wanted`.
-fn components(
-    store: &impl Arrays,
-    path: &str,
-    shape: &[usize],
-    wanted: &[usize],
-) -> Option<Result<Vec<Vec<f64>>, InputError>> {
-    let split: fn(Vec<f64>) -> Vec<Vec<f64>> = match shape {
-        _ if shape == wanted => |values| vec![values],
+/// A shape without its indices of length one, which change no entry's place.
+fn squeezed(shape: &[usize]) -> Vec<usize> {
+    shape.iter().copied().filter(|&length| length != 1).collect()
+}
+
+/// Refuses an array of more points than a grid may have.
+pub(super) fn admit(shape: &[usize]) -> Result<(), String> {
+    let has_components = matches!(shape, [3, _] | [_, 3] | [3, _, _, _] | [_, _, _, 3]);
+    match size_of_shape(shape) / if has_components { 3 } else { 1 } {
+        ..=MAX_POINTS => Ok(()),
+        _ => Err(format!("an array has the shape {shape:?}, and a grid has at most {MAX_POINTS} points")),
+    }
+}
+
+pub(super) fn check_size(file: &str, shape: &[usize]) -> Result<(), InputError> {
+    admit(shape).map_err(|cause| InputError::new(file, cause, "Export a coarser grid, or only the part near the ion"))
+}
+
+/// Takes an array apart into its components.
+type Split = fn(Vec<f64>) -> Vec<Vec<f64>>;
+
+/// How an array of this `shape` gives one or three components, if each has the shape `wanted`.
+fn components(shape: &[usize], wanted: &[usize]) -> Option<Split> {
+    let wanted = &squeezed(wanted)[..];
+    Some(match &squeezed(shape)[..] {
+        shape if shape == wanted => |values| vec![values],
         [rest @ .., 3] if rest == wanted => |values| by_component(&values, 3),
         [3, rest @ ..] if rest == wanted => |values| values.chunks(values.len() / 3).map(<[f64]>::to_vec).collect(),
         _ => return None,
+    })
+}
+
+/// Whether axes of these `shapes` may index arrays in this `order`. Those of `ogrid` say which index each is.
+fn allows(shapes: [&[usize]; 3], order: &[usize; 3]) -> bool {
+    let fits = |(index, &axis): (usize, &usize)| match shapes[axis] {
+        shape @ [_, _, _] => shape[index] == size_of_shape(shape),
+        shape => squeezed(shape).len() <= 1,
     };
-    Some(store.numbers(path).map(split))
+    order.iter().enumerate().all(fits)
 }
 
 pub(super) fn read(store: &impl Arrays) -> Result<Sheet, InputError> {
     let file = store.file();
+    store.datasets().iter().try_for_each(|(_, shape)| check_size(file, shape))?;
     let coordinate = |name: &str| {
         let is_it = |(path, shape): &&(String, Vec<usize>)| {
             Header::parse(last_part(path)).name == name && size_of_shape(shape) > 0
@@ -55,13 +81,19 @@ pub(super) fn read(store: &impl Arrays) -> Result<Sheet, InputError> {
 
     let counts = places.each_ref().map(Vec::len);
     let shape_in = |order: &[usize; 3]| order.map(|axis| counts[axis]);
-    let has = |wanted: &[usize]| others.iter().any(|(_, shape)| shape.windows(3).any(|part| part == wanted));
-    let are_axes = coordinates.iter().all(|(_, shape)| shape.len() == 1);
-    let orders: Vec<&[usize; 3]> = ORDERS.iter().filter(|order| are_axes && has(&shape_in(order))).collect();
+    let has = |wanted: &[usize]| others.iter().any(|(_, shape)| components(shape, wanted).is_some());
+    let shapes = coordinates.map(|(_, shape)| &shape[..]);
+    let mut orders: Vec<&[usize; 3]> =
+        ORDERS.iter().filter(|order| allows(shapes, order) && has(&shape_in(order))).collect();
+    // Two orders are one if they differ only in an axis with a single point.
+    orders.dedup_by_key(|order| Vec::from_iter(order.iter().copied().filter(|&axis| counts[axis] > 1)));
     let wanted = orders.first().map_or(coordinates[0].1.clone(), |order| shape_in(order).to_vec());
     for (path, shape) in others {
-        match components(store, path, shape, &wanted) {
-            Some(columns) => sheet.arrays.push((path.clone(), columns?)),
+        match components(shape, &wanted) {
+            Some(split) => sheet.arrays.push((path.clone(), split(store.numbers(path)?))),
+            None if size_of_shape(shape) == 0 => {
+                sheet.warnings.push(format!("{file}: ignored {}, which holds no numbers", quoted(path)))
+            }
             None => sheet
                 .warnings
                 .push(format!("{file}: ignored {}, whose shape {shape:?} is not the grid's", quoted(path))),

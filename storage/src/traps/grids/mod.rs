@@ -3,23 +3,47 @@
 mod ansys;
 mod arrays;
 mod names;
+mod phasors;
 mod points;
 mod text;
+mod units;
 mod vtk;
 
 use crate::files::{begins_with, ends_in, is_hdf5, read_bytes, read_text};
 use crate::h5::Store;
-use crate::numpy::{Archive, is_numpy};
+use crate::matlab::{Workspace, is_matlab};
+use crate::numpy::{Archive, is_numpy, shapes_in};
 use iontwin_lab::{InputError, quoted};
 use names::{Meaning, Part};
 use std::path::{Path, PathBuf};
+use units::Unit;
 
 /// The most points in a grid.
 const MAX_POINTS: usize = 20_000_000;
 /// Coordinates that differ by less than this share of the grid's size differ by a solver's rounding.
 const SAME_PLACE: f64 = 2e-6;
 /// In a folder, files with other endings are left alone.
-const ENDINGS: [&str; 11] = ["vtk", "npz", "h5", "hdf5", "hdf", "fld", "csv", "tsv", "txt", "dat", "reg"];
+const ENDINGS: [&str; 12] = ["vtk", "npz", "mat", "h5", "hdf5", "hdf", "fld", "csv", "tsv", "txt", "dat", "reg"];
+
+/// Files that are not read: their endings, what they are, and how to get one that is.
+const OTHER_FORMATS: [(&[&str], &str, &str); 4] = [
+    (
+        &["vti", "vtr", "vts", "vtu", "vtp", "vtkhdf"],
+        "one of VTK's newer formats",
+        "Save the grid as a legacy .vtk file",
+    ),
+    (
+        &["mph", "aedt", "cst", "msh"],
+        "a solver's own project or mesh",
+        "Export each electrode's potential on a regular grid",
+    ),
+    (
+        &["pa", "pa0", "pa1", "pa#", "patxt"],
+        "a potential array of SIMION's",
+        "Export a table of x, y, z and the potential",
+    ),
+    (&["pkl", "pickle"], "a pickle of Python's", "Save the arrays with `numpy.savez`"),
+];
 
 /// What a grid holds of an electrode with one volt on it. The earlier kinds say more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -73,13 +97,26 @@ struct Sheet {
     warnings: Vec<String>,
 }
 
+fn refuse_other_formats(path: &Path) -> Result<(), InputError> {
+    match OTHER_FORMATS.iter().find(|(endings, ..)| ends_in(path, endings)) {
+        Some((_, what, mend)) => {
+            Err(InputError::new(path.display(), format!("this is {what}, which is not read"), mend))
+        }
+        None => Ok(()),
+    }
+}
+
 fn read_sheet(path: &Path) -> Result<Sheet, InputError> {
     let file = path.display().to_string();
-    if begins_with(path, b"# vtk") || ends_in(path, &["vtk"]) {
+    refuse_other_formats(path)?;
+    let sheet = if begins_with(path, b"# vtk") || ends_in(path, &["vtk"]) {
         vtk::read(&file, &read_bytes(path)?)
+    } else if is_matlab(path) {
+        arrays::read(&Workspace::open(path, arrays::admit)?)
     } else if is_hdf5(path) {
         arrays::read(&Store::open(path)?)
     } else if is_numpy(path) {
+        shapes_in(path).iter().try_for_each(|shape| arrays::check_size(&file, shape))?;
         arrays::read(&Archive::open(path)?)
     } else {
         let text = read_text(path)?;
@@ -88,37 +125,44 @@ fn read_sheet(path: &Path) -> Result<Sheet, InputError> {
         } else {
             text::read(&file, &text)
         }
-    }
+    };
+    Ok(sheet?.with_real_amplitudes(&file).without_masks(&file))
 }
 
-/// The files of a folder, with `DC2` before `DC10`.
-fn files_in(folder: &Path) -> Result<Vec<PathBuf>, InputError> {
+/// The grids of a folder, with `DC2` before `DC10`.
+fn files_in(folder: &Path, warnings: &mut Vec<String>) -> Result<Vec<PathBuf>, InputError> {
     let entries = std::fs::read_dir(folder).map_err(|error| InputError::unreadable(folder, error))?;
     let is_a_note = |path: &Path| {
         let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
         [".", "readme", "licen", "notice", "copying"].iter().any(|start| name.starts_with(start))
     };
-    let mut files: Vec<PathBuf> = entries
-        .flatten()
-        .map(|entry| entry.path())
-        .filter(|path| ends_in(path, &ENDINGS) && !is_a_note(path))
-        .collect();
-    files.sort_by_key(|path| names::natural_order(&path.to_string_lossy()));
+    let mut all: Vec<PathBuf> = entries.flatten().map(|entry| entry.path()).filter(|path| !is_a_note(path)).collect();
+    all.sort_by_key(|path| names::natural_order(&path.to_string_lossy()));
+    let (surfaces, files): (Vec<PathBuf>, Vec<PathBuf>) =
+        all.iter().filter(|path| ends_in(path, &ENDINGS)).cloned().partition(|path| vtk::is_a_surface(path));
+    if let Some(first) = surfaces.first() {
+        warnings.push(format!(
+            "{}: ignored this mesh of surfaces, and any like it: {} in all",
+            first.display(),
+            surfaces.len()
+        ));
+    }
     if files.is_empty() {
+        all.iter().try_for_each(|path| refuse_other_formats(path))?;
         let mend = format!("Put a file for each electrode there, ending in one of {}", ENDINGS.join(", "));
         return Err(InputError::new(folder.display(), "it holds no grid", mend));
     }
     Ok(files)
 }
 
-/// Reads legacy VTK, npz, HDF5, COMSOL's or Ansys's text, or a plain table; or a folder of such files.
+/// Reads legacy VTK, npz, MATLAB's files, HDF5, COMSOL's or Ansys's text, or a plain table; or a folder of such files.
 ///
 /// `unit` is the µm in one of their units of length. It is needed unless they state it.
 pub fn read_grids(path: &Path, unit: Option<f64>) -> Result<Grids, InputError> {
-    let files = if path.is_dir() { files_in(path)? } else { vec![path.to_owned()] };
+    let mut grids = Grids::default();
+    let files = if path.is_dir() { files_in(path, &mut grids.warnings)? } else { vec![path.to_owned()] };
     let stems: Vec<String> =
         files.iter().map(|file| file.file_stem().unwrap_or_default().to_string_lossy().into()).collect();
-    let mut grids = Grids::default();
     for ((file, stem), short) in files.iter().zip(&stems).zip(names::without_shared_words(&stems)) {
         let mut sheet = read_sheet(file)?;
         let unit = sheet.unit_given(file, unit)?;
@@ -163,6 +207,20 @@ impl Grids {
 }
 
 impl Sheet {
+    /// An array of whole numbers with no unit marks materials or regions, unless it is all zero.
+    fn without_masks(mut self, file: &str) -> Self {
+        let is_a_mask = |(name, columns): &mut (String, Vec<Vec<f64>>)| {
+            let values = || columns.iter().flatten().filter(|value| value.is_finite());
+            let is_bare =
+                Meaning::of(name, columns.len()).is_ok_and(|meaning| !meaning.is_stated && meaning.unit.is_none());
+            is_bare && values().all(|value| value.fract() == 0.0) && values().any(|&value| value != 0.0)
+        };
+        let masks = self.arrays.extract_if(.., is_a_mask);
+        self.warnings
+            .extend(masks.map(|(name, _)| format!("{file}: ignored {}, which has only whole numbers", quoted(&name))));
+        self
+    }
+
     fn unit_given(&self, file: &Path, given: Option<f64>) -> Result<f64, InputError> {
         match (self.unit, given) {
             (Some(own), Some(given)) if (own / given - 1.0).abs() > 1e-9 => Err(InputError::new(
@@ -187,31 +245,39 @@ impl Sheet {
 
     /// Its arrays as quantities. One whose name has no electrode in it belongs to the file's, which is called `short`.
     fn quantities(self, file: &Path, stem: &str, short: &str, unit: f64) -> Result<Vec<Quantity>, InputError> {
-        let (mut quantities, of_the_file) = (Vec::<Quantity>::new(), Meaning::of(short, 1));
+        let mut quantities = Vec::<Quantity>::new();
+        let meaning_of = |name: &str, components: usize| {
+            let mend = "Write a unit such as V, mV, V/m or kV/mm there, and nothing else in brackets";
+            Meaning::of(name, components).map_err(|cause| InputError::new(file.display(), cause, mend).at(quoted(name)))
+        };
         let is_alone = self.arrays.len() == 1;
         for (name, mut columns) in self.arrays {
-            let mut meaning = Meaning::of(&name, columns.len());
+            let mut meaning = meaning_of(&name, columns.len())?;
             let mut written = name.clone();
             if meaning.electrode.is_empty() || (is_alone && stem != short) {
+                let of_the_file = meaning_of(short, columns.len())?;
+                meaning.unit = meaning.unit.or(Unit::split_off(stem).ok().and_then(|(_, unit)| unit));
                 meaning.electrode =
                     if of_the_file.electrode.is_empty() { short.into() } else { of_the_file.electrode.clone() };
                 meaning.part = if is_alone && !meaning.is_stated { of_the_file.part } else { meaning.part };
                 written = stem.into();
             }
-            let per_um = meaning.field_unit.unwrap_or(unit).recip();
+            let volts = meaning.unit.map_or(1.0, |unit| unit.volts);
+            let per_length = meaning.unit.and_then(|unit| unit.per_length);
+            let per_um = volts / per_length.unwrap_or(unit);
             let (kind, scale): (_, &dyn Fn(f64) -> f64) = match meaning.part {
-                Part::Potential => (QuantityKind::Potential, &|value| value),
+                Part::Potential => (QuantityKind::Potential, &|value| value * volts),
                 Part::Field | Part::Component(_) => (QuantityKind::Field, &|value| value * per_um),
                 Part::Norm => (QuantityKind::FieldSquare, &|value| (value * per_um).powi(2)),
                 Part::Square => (QuantityKind::FieldSquare, &|value| value * per_um * per_um),
-                Part::Pseudopotential => (QuantityKind::Pseudopotential, &|value| value),
+                Part::Pseudopotential => (QuantityKind::Pseudopotential, &|value| value * volts),
             };
             columns
                 .iter_mut()
                 .flatten()
                 .for_each(|value| *value = if value.is_finite() { scale(*value) } else { f64::NAN });
             // A file in metres can only mean V/m.
-            let is_unit_assumed = meaning.field_unit.is_none() && unit != 1e6;
+            let is_unit_assumed = per_length.is_none() && unit != 1e6;
             let mut quantity = Quantity { electrode: meaning.electrode, written, kind, columns, is_unit_assumed };
             if let Part::Component(axis) = meaning.part {
                 let values = std::mem::replace(&mut quantity.columns, vec![Vec::new(); 3]).swap_remove(0);

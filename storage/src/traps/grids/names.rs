@@ -1,6 +1,6 @@
 //! What the name of an array, a column or a file says: which electrode, and which of its quantities.
 
-use crate::traps::length_in_um;
+use super::units::Unit;
 
 const SEPARATORS: [char; 5] = ['_', ' ', '.', '/', '-'];
 
@@ -23,8 +23,7 @@ pub(super) struct Meaning {
     pub part: Part,
     /// Whether the name says that, rather than saying nothing.
     pub is_stated: bool,
-    /// The µm in the length of a field's unit, such as V/m.
-    pub field_unit: Option<f64>,
+    pub unit: Option<Unit>,
 }
 
 fn part_called(word: &str) -> Option<Part> {
@@ -43,12 +42,13 @@ fn part_called(word: &str) -> Option<Part> {
 
 impl Meaning {
     /// Of an array with this many `components`, such as `DC3`, `RF_field`, `es.Ex (V/m)` or `V (V) @ 2: Terminal=2`.
-    pub fn of(name: &str, components: usize) -> Self {
+    ///
+    /// An error is the cause for which its unit is refused.
+    pub fn of(name: &str, components: usize) -> Result<Self, String> {
         /// COMSOL puts its physics before a variable, and HDF5 files often keep theirs in such groups.
         const QUALIFIERS: [&str; 7] = ["comp1", "es", "esbe", "ec", "electric", "data", "electrodes"];
         let (name, solution) = name.split_once(" @ ").unwrap_or((name, ""));
-        let in_brackets = name.trim().strip_suffix([')', ']']).and_then(|rest| rest.rsplit_once(['(', '[']));
-        let (name, unit) = in_brackets.filter(|(_, unit)| !unit.starts_with(char::is_numeric)).unwrap_or((name, ""));
+        let (name, unit) = Unit::split_off(name)?;
         let words: Vec<&str> = name.trim().split_inclusive(SEPARATORS).collect();
         let bare = |word: &str| word.trim_end_matches(SEPARATORS).to_owned();
         let parts: Vec<Option<Part>> = words.iter().map(|word| part_called(&bare(word))).collect();
@@ -67,15 +67,17 @@ impl Meaning {
         let part = match named(|part| !matches!(part, Part::Potential | Part::Field)) {
             _ if components == 3 => Part::Field,
             Some(part) => part,
-            None if unit.to_lowercase().starts_with("v/") && unit != "V/V" => Part::Norm,
+            None if unit.is_some_and(|unit| unit.per_length.is_some()) => Part::Norm,
             None => Part::Potential,
         };
-        Self {
-            electrode,
-            part,
-            is_stated: components == 3 || parts.iter().any(Option::is_some),
-            field_unit: unit.split_once('/').and_then(|(_, length)| length_in_um(length)),
+        let part = if part == Part::Norm && unit.is_some_and(|unit| unit.is_squared) { Part::Square } else { part };
+        if let Some(unit) = unit {
+            let is_of_a_field = !matches!(part, Part::Potential | Part::Pseudopotential);
+            if is_of_a_field != unit.per_length.is_some() || (unit.is_squared && part != Part::Square) {
+                return Err("its unit is not that of the quantity that it names".into());
+            }
         }
+        Ok(Self { electrode, part, is_stated: components == 3 || parts.iter().any(Option::is_some), unit })
     }
 }
 
@@ -113,10 +115,17 @@ mod tests {
             ("esbe.V (V)", "", Part::Potential, None),
             ("esbe.normE (V/m)", "", Part::Norm, Some(1e6)),
             ("RF_Ey [V/mm]", "RF", Part::Component(1), Some(1e3)),
+            ("RF_Ez_kV_per_cm", "RF", Part::Component(2), Some(1e4)),
+            ("RF (V^2/m^2)", "RF", Part::Square, Some(1e6)),
+            ("DC4_mV", "DC4", Part::Potential, None),
             ("V (V) @ 2: Terminal=2", "2: Terminal=2", Part::Potential, None),
         ] {
-            let found = Meaning::of(name, 1);
-            assert_eq!((&found.electrode[..], found.part, found.field_unit), (electrode, part, field_unit), "{name}");
+            let found = Meaning::of(name, 1).unwrap();
+            let per_length = found.unit.and_then(|unit| unit.per_length);
+            assert_eq!((&found.electrode[..], found.part, per_length), (electrode, part, field_unit), "{name}");
+        }
+        for name in ["Ex (V)", "DC1 (furlong)", "pseudo (V/m)"] {
+            assert!(Meaning::of(name, 1).is_err(), "{name}");
         }
         let short = without_shared_words(&["run_2_DC1_V", "run_2_DC_10_V", "run_2_RF_V"].map(String::from));
         assert_eq!(short, ["DC1", "DC_10", "RF"]);
