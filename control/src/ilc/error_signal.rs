@@ -5,6 +5,11 @@ use iontwin_estimators::{Curves, IN_THE_BEAM, Speed, Velocity};
 
 /// A correction leaves the ion early or late, and has this many crossing times on either side to make that up gently.
 const RUN_UP: f64 = 1.2;
+/// It keeps that out of this share of a crossing time beside the beam. The beam's edge is known only so well, and a fit
+/// cannot follow a velocity that changes sharply where the light is faint.
+const MARGIN: f64 = 0.15;
+/// There the velocity has at least this share of the edge's weight: enough to outweigh the effort, and too little to bend the edge.
+const MARGIN_WEIGHT: f64 = 0.1;
 
 #[derive(Clone, Debug)]
 pub(super) struct ErrorSignal {
@@ -84,6 +89,18 @@ impl ErrorSignal {
 
     pub fn error_at(&self, time: f64) -> f64 {
         interpolate(&self.velocity.time_us, &self.errors, time)
+    }
+
+    /// The weight and the error that a correction goes by. Just beyond the beam, its edge makes up for what was not measured.
+    pub fn aim_at(&self, time: f64) -> (f64, f64) {
+        let (edge, own) = (time.clamp(self.window.0, self.window.1), self.weight_at(time));
+        let weight = if (time - edge).abs() <= MARGIN * self.width() {
+            own.max(MARGIN_WEIGHT * self.weight_at(edge))
+        } else {
+            own
+        };
+        let share = if weight > own { own / weight } else { 1.0 };
+        (weight, share * self.error_at(time) + (1.0 - share) * self.error_at(edge))
     }
 
     /// The inverse variance, relative to that of the best-measured time; 0 where nothing was measured.

@@ -176,9 +176,9 @@ impl Correction<'_> {
     }
 
     fn program(&self, basis: &Basis, responses: &Responses, step: f64) -> Program {
-        let trusted = basis.weighted_transpose(&responses.velocity, |time| self.signal.weight_at(time));
+        let trusted = basis.weighted_transpose(&responses.velocity, |time| self.signal.aim_at(time).0);
         let errors =
-            DVector::from_iterator(basis.times.len(), basis.times.iter().map(|&time| self.signal.error_at(time)));
+            DVector::from_iterator(basis.times.len(), basis.times.iter().map(|&time| self.signal.aim_at(time).1));
         let in_the_middle =
             ((self.signal.middle / self.period) as usize).clamp(basis.samples.start, basis.samples.end - 1);
         Program {
