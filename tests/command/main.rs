@@ -52,6 +52,15 @@ impl Desk {
         std::fs::read_to_string(self.path(name)).unwrap()
     }
 
+    /// How many entries a `folder` has, but for the ledger of what was written there.
+    fn files_in(&self, folder: &str) -> usize {
+        self.path(folder)
+            .read_dir()
+            .unwrap()
+            .filter(|entry| entry.as_ref().unwrap().file_name() != ".iontwin-files.json")
+            .count()
+    }
+
     fn write(&self, name: &str, text: impl AsRef<[u8]>) {
         std::fs::write(self.path(name), text).unwrap();
     }

@@ -27,7 +27,7 @@ fn the_main_job_writes_its_files_and_keeps_them() {
             && !report.contains("Not drawn")
             && !report.contains("http:")
     );
-    assert_eq!(desk.path("out").read_dir().unwrap().count(), 6);
+    assert_eq!(desk.files_in("out"), 6);
 
     for again in
         ["run transport-ilc --out out", "design long-transport --out out", "fit hamiltonian out/run.h5 --out out"]
@@ -52,7 +52,7 @@ fn fits_have_their_keys_and_write_nothing_unasked() {
             outline(&desk.json(&format!("fit {kind} {kind}.h5"), 0), "").join("\n")
         );
     }
-    assert_eq!(desk.path("").read_dir().unwrap().count(), 3);
+    assert_eq!(desk.files_in(""), 3);
     desk.json("fit hamiltonian hamiltonian.h5 --velocity --out fit", 0);
     assert!(
         desk.read("fit/curves.csv")

@@ -132,7 +132,9 @@ mod tests {
     #[test]
     fn gaps_of_any_width_are_closed_at_their_middles() {
         let closed = with_gaps_closed(&[strip(0.0, 50.0), strip(58.0, 100.0), strip(103.0, 150.0)], 8.0);
-        let edges = closed.iter().flat_map(|own| <[f64; 2]>::from(own.bounds()[0]));
+        // Beyond the strips' ends, two of them reach each place at once.
+        let across = Outline::union_of([vec![[-50.0, 40.0], [200.0, 40.0], [200.0, 60.0], [-50.0, 60.0]]]);
+        let edges = closed.iter().flat_map(|own| <[f64; 2]>::from(own.shared_with(&across).unwrap().bounds()[0]));
         for (found, due) in edges.zip([-4.0, 54.0, 54.0, 101.5, 101.5, 154.0]) {
             assert!((found - due).abs() < 8.0 / 32.0 + 1e-9, "{found} against {due}");
         }

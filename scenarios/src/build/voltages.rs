@@ -2,7 +2,7 @@
 
 use super::trap::{Electrodes, is_not_driven};
 use iontwin_lab::{InputError, Waveform, quoted};
-use iontwin_storage::{NamedVoltages, channel_number, read_named_waveform};
+use iontwin_storage::{NamedVoltages, channel_number, read_named_waveform, read_voltages};
 use std::collections::BTreeMap;
 use std::path::Path;
 
@@ -97,26 +97,8 @@ pub(crate) fn waveform_of(period: f64, rows: &[Vec<f64>]) -> Result<Waveform, St
     Waveform::new(period, channels.map(|channel| rows.iter().map(|row| row[channel]).collect()).collect())
 }
 
-/// Reads a waveform for these `channels`. Its columns are taken by name if they bear the electrodes', and else in order.
-///
-/// A waveform cannot carry volts on other `electrodes`, so any such column must be what the trap's `bias` holds them at.
-pub(super) fn read_for(
-    path: &Path,
-    channels: &[String],
-    (electrodes, bias): (&Electrodes, &BTreeMap<String, f64>),
-    period: f64,
-    warnings: &mut Vec<String>,
-) -> Result<Waveform, InputError> {
-    let (waveform, names) = read_named_waveform(path, Some(period))?;
-    // Electrodes that are only numbered could be counted from 0 or from 1.
-    let is_named = |name: &String| name.parse::<f64>().is_err() && channel_called(name, channels).is_some();
-    if !names.iter().any(is_named) {
-        return Ok(waveform);
-    }
-    let (file, rows) =
-        (path.display().to_string(), (0..waveform.samples()).map(|sample| waveform.row(sample)).collect());
-    let [driven, others] =
-        part_off_bias(&NamedVoltages { file, names, rows, warnings: Vec::new() }, channels, electrodes);
+/// A waveform cannot carry volts on `others` of the electrodes than the channels', so they must be what the trap's `bias` holds them at.
+fn check_against_the_bias(others: &NamedVoltages, bias: &BTreeMap<String, f64>) -> Result<(), InputError> {
     for (column, name) in others.names.iter().enumerate() {
         let held = bias.iter().find(|(own, _)| own.eq_ignore_ascii_case(name)).map_or(0.0, |(_, volts)| *volts);
         if let Some(volts) = others.rows.iter().map(|row| row[column]).find(|volts| (volts - held).abs() > SAME_VOLTS) {
@@ -126,9 +108,39 @@ pub(super) fn read_for(
             );
             let mend =
                 format!("Set `nominal.trap.bias_v.{name} = {volts}`, or give it a channel in `nominal.trap.channels`");
-            return Err(InputError::new(path.display(), cause, mend));
+            return Err(InputError::new(&others.file, cause, mend));
         }
     }
+    Ok(())
+}
+
+/// Reads a waveform for these `channels`. Its columns are taken by name if they bear the electrodes', and else in order.
+pub(super) fn read_for(
+    path: &Path,
+    channels: &[String],
+    (electrodes, bias): (&Electrodes, &BTreeMap<String, f64>),
+    period: f64,
+    warnings: &mut Vec<String>,
+) -> Result<Waveform, InputError> {
+    let (waveform, names) = read_named_waveform(path, Some(period))?;
+    let file = path.display().to_string();
+    if names.is_empty() {
+        // Where the channels are numbered, the waveform has left out every other column.
+        let [driven, others] = part_off_bias(&read_voltages(path).unwrap_or_default(), channels, electrodes);
+        check_against_the_bias(&others, bias)?;
+        let ignored: Vec<String> =
+            driven.names.iter().filter(|name| channel_number(name).is_none()).map(|name| quoted(name)).collect();
+        warnings.extend((!ignored.is_empty()).then(|| format!("{file}: ignored the column(s) {}", ignored.join(", "))));
+    }
+    // Electrodes that are only numbered could be counted from 0 or from 1.
+    let is_named = |name: &String| name.parse::<f64>().is_err() && channel_called(name, channels).is_some();
+    if !names.iter().any(is_named) {
+        return Ok(waveform);
+    }
+    let rows = (0..waveform.samples()).map(|sample| waveform.row(sample)).collect();
+    let [driven, others] =
+        part_off_bias(&NamedVoltages { file, names, rows, warnings: Vec::new() }, channels, electrodes);
+    check_against_the_bias(&others, bias)?;
     let rows = by_channel(&driven, channels, warnings)?;
     waveform_of(waveform.sample_period(), &rows).map_err(|cause| InputError::new(path.display(), cause, "Correct it"))
 }

@@ -58,8 +58,10 @@ impl Line {
 
     /// The column of the volts, if this is a header that names one.
     fn voltage_column(&self) -> Option<usize> {
-        self.headed(&VOLTAGE_HEADINGS)
-            .or_else(|| self.columns(false).into_iter().find(|&column| unit_factor(self.cell(column)).is_some()))
+        // Several columns in volts are electrodes.
+        let in_volts =
+            Vec::from_iter(self.columns(false).into_iter().filter(|&column| unit_factor(self.cell(column)).is_some()));
+        self.headed(&VOLTAGE_HEADINGS).or(in_volts.first().copied().filter(|_| in_volts.len() == 1))
     }
 }
 
