@@ -67,6 +67,22 @@ struct Rounding {
     order: Vec<(usize, DVector<f64>)>,
 }
 
+impl Rounding {
+    /// The share of these `amplitudes` that one sample can answer with each channel within its reach.
+    ///
+    /// A strong channel's step counts on the weak ones to make up for it. If they were merely cut short, each sample would
+    /// leave more than it found, and the noise would stay high for the rest of the waveform.
+    fn share_within(&self, reaches: &[f64], amplitudes: &DVector<f64>) -> f64 {
+        let (mut left, mut share) = (amplitudes.clone(), 1.0f64);
+        for (channel, best_error) in self.order.iter().filter(|(channel, _)| reaches[*channel] > 0.0) {
+            let error = best_error.dot(&left);
+            left.axpy(error, &self.responses.column(*channel), 1.0);
+            share = share.min(reaches[*channel] / error.abs());
+        }
+        share
+    }
+}
+
 impl Check<'_> {
     /// The voltages on the DAC's codes that the ion can least tell from `ideal`. The first and last rows are kept.
     pub(super) fn codes(&self, ideal: &[Vec<f64>]) -> Vec<Vec<f64>> {
@@ -103,6 +119,8 @@ impl Check<'_> {
                 let turned = pole * Complex::new(parts[0], parts[1]);
                 parts.copy_from_slice(&[turned.re, turned.im]);
             }
+            let backlog = &amplitudes * (1.0 - rounding.share_within(&reaches, &amplitudes));
+            amplitudes -= &backlog;
             for (channel, best_error) in &rounding.order {
                 let [first, last] = offsets[*channel];
                 let aim = ideal[*channel][sample] + first + (last - first) * progress[sample];
@@ -112,6 +130,7 @@ impl Check<'_> {
                 amplitudes.axpy(code - aim, &rounding.responses.column(*channel), 1.0);
                 codes[*channel][sample] = code;
             }
+            amplitudes += backlog;
         }
         codes
     }
