@@ -98,9 +98,10 @@ pub use iontwin_estimators::calibration::{LeftOut, ScanComparison};
 pub use iontwin_estimators::{
     Assessment, BuiltIn, Cost, Curves, Damping, DecayFit, DecayOptions, Dephasing, Derived, Distance, DopplerModel,
     Estimator, EstimatorError, HamiltonianFit, HamiltonianOptions, JumpEstimate, LindbladCost, LindbladFit,
-    LindbladOptions, Nuisances, PulseFit, PulseOptions, RabiFit, RabiOptions, RabiY, Resampling, SetAside, Shape,
-    Speed, Spoilage, Velocity, Verdict, WavefrontFit, fit_decay, fit_hamiltonian, fit_lindblad, fit_pulse, fit_rabi,
-    fit_wavefront, velocity, velocity_in,
+    LindbladOptions, Line, LineShape, MotionFit, MotionOptions, Nuisances, OtherSolution, PulseFit, PulseOptions,
+    QuantaAfter, RabiFit, RabiOptions, RabiY, Resampling, SetAside, Shape, Speed, Spoilage, Velocity, Verdict,
+    WavefrontFit, fit_decay, fit_hamiltonian, fit_lindblad, fit_motion, fit_pulse, fit_rabi, fit_wavefront, velocity,
+    velocity_in,
 };
 pub use iontwin_hardware_models::{
     Apparatus, Awg, AxialElectrodes, Beam, BeamUncertainty, CircuitState, Crystal, Electrode, Electronics, Equilibrium,

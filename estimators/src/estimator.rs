@@ -2,6 +2,7 @@
 
 use crate::{DecayFit, RabiFit};
 use crate::{HamiltonianFit, HamiltonianOptions, LindbladFit, LindbladOptions, PulseFit, PulseOptions, Tracker};
+use crate::{MotionFit, MotionOptions};
 use iontwin_lab::Measurements;
 
 /// An estimator could not give a result at all. A fit that ran but is not to be believed has a verdict instead.
@@ -34,6 +35,11 @@ pub trait Estimator: Sync {
     /// T₁, T₂ and the fringes' frequency.
     fn decay(&self, _measurements: &Measurements) -> Result<DecayFit, EstimatorError> {
         Err(EstimatorError("it offers no decay fit".into()))
+    }
+
+    /// The quanta of a mode with this Lamb-Dicke factor, and its heating rate.
+    fn motion(&self, _measurements: &Measurements, _lamb_dicke: f64) -> Result<MotionFit, EstimatorError> {
+        Err(EstimatorError("it offers no fit of the motion".into()))
     }
 
     /// The same as [`Estimator::hamiltonian`], for rows that a planner has followed. Ours starts where that ended.
@@ -76,6 +82,10 @@ impl Estimator for BuiltIn {
 
     fn decay(&self, measurements: &Measurements) -> Result<DecayFit, EstimatorError> {
         Ok(crate::fit_decay(std::slice::from_ref(measurements), &Default::default()))
+    }
+
+    fn motion(&self, measurements: &Measurements, lamb_dicke: f64) -> Result<MotionFit, EstimatorError> {
+        Ok(crate::fit_motion(std::slice::from_ref(measurements), &MotionOptions::new(lamb_dicke)))
     }
 
     fn hamiltonian_near(

@@ -78,7 +78,8 @@ pub(crate) fn jacobian(
     expected: &[f64],
 ) -> Option<DMatrix<f64>> {
     let mut jacobian = DMatrix::zeros(expected.len(), values.len());
-    for (index, parameter) in parameters.iter().enumerate().filter(|(_, parameter)| parameter.prior.is_free()) {
+    // From the last, since those are often levels, for which a model can use again what it has just worked out.
+    for (index, parameter) in parameters.iter().enumerate().rev().filter(|(_, parameter)| parameter.prior.is_free()) {
         let step = DIFFERENCE * parameter.scale;
         let mut moved = values.to_vec();
         moved[index] += step;

@@ -76,6 +76,12 @@ impl Ion {
         can_be.then_some(Self { mass: atom.1 - charge as f64 * ELECTRON_MASS_U, charge: charge as f64 })
     }
 
+    /// A species, or a singly charged ion of this many u.
+    pub fn named_or_weighed(text: &str) -> Option<Self> {
+        let mass = text.trim().trim_end_matches([' ', 'u']).parse().ok().filter(|mass| (1e-3..=1e9).contains(mass));
+        Self::named(text).or(mass.map(|mass| Self { mass, charge: 1.0 }))
+    }
+
     /// q/m in (µm/µs)² per volt.
     pub fn charge_to_mass(&self) -> f64 {
         self.charge * ELEMENTARY_CHARGE_C / (self.mass * ATOMIC_MASS_KG)
@@ -100,6 +106,11 @@ impl Ion {
     pub fn quanta(&self, frequency: f64, offset: f64, speed: f64) -> f64 {
         let energy = 0.5 * self.mass * ATOMIC_MASS_KG * (speed.powi(2) + (frequency * offset).powi(2));
         energy / (HBAR_J_S * frequency * 1e6)
+    }
+
+    /// The one-sided spectral density of the field, in V²/(m²·Hz), that heats it by one quantum a second at this angular frequency: 4mħω/q².
+    pub fn field_noise_per_rate(&self, frequency: f64) -> f64 {
+        4.0 * self.mass * ATOMIC_MASS_KG * HBAR_J_S * frequency * 1e6 / (self.charge * ELEMENTARY_CHARGE_C).powi(2)
     }
 
     /// Its name, if it is one that [`Ion::named`] knows, and otherwise its mass.

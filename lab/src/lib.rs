@@ -16,7 +16,7 @@ pub use clock::{Timing, Usage, duration_in_words};
 pub use error::{InputError, quoted};
 pub use iontwin_interrupt::{Interrupt, checkpoint};
 pub use limits::{ChannelLimits, Limits};
-pub use measurements::{MAX_ROWS, MAX_SHOTS, Measurements, Outcome, Row, Setting, SettingKey};
+pub use measurements::{HIGHEST_SIDEBAND, MAX_ROWS, MAX_SHOTS, Measurements, Outcome, Row, Setting, SettingKey};
 pub use random::{planning_stream, random_stream};
 pub use waveform::{MAX_CHANNELS, MAX_SAMPLES, Waveform};
 pub use wording::in_plain_words;

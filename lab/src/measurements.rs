@@ -2,6 +2,9 @@
 
 use std::sync::Arc;
 
+/// The highest order of a sideband, red or blue.
+pub const HIGHEST_SIDEBAND: u32 = 20;
+
 /// The most rows in one table.
 pub const MAX_ROWS: usize = 5_000_000;
 /// The most shots in one row.
@@ -167,6 +170,8 @@ pub struct Measurements {
     rows: Arc<Vec<Row>>,
     photon_counts: Vec<Vec<u32>>,
     clock: Vec<f64>,
+    sidebands: Vec<i32>,
+    waits: Vec<f64>,
     lines: Vec<usize>,
     is_noise_unknown: bool,
 }
@@ -174,7 +179,11 @@ pub struct Measurements {
 impl PartialEq for Measurements {
     /// Where in a file the rows stood is no part of the data.
     fn eq(&self, other: &Self) -> bool {
-        self.rows == other.rows && self.photon_counts == other.photon_counts && self.clock == other.clock
+        self.rows == other.rows
+            && self.photon_counts == other.photon_counts
+            && self.clock == other.clock
+            && self.sidebands == other.sidebands
+            && self.waits == other.waits
     }
 }
 
@@ -215,6 +224,31 @@ impl Measurements {
         if is_whole { Self { clock: seconds, ..self } } else { self }
     }
 
+    /// Attaches the quanta that each row's transition adds to the motion: 0 on the carrier, 1 on the blue sideband and −1 on the red.
+    /// Ignored unless each row has one, of at most [`HIGHEST_SIDEBAND`].
+    pub fn with_sidebands(self, orders: Vec<i32>) -> Self {
+        let is_whole =
+            orders.len() == self.rows.len() && orders.iter().all(|order| order.unsigned_abs() <= HIGHEST_SIDEBAND);
+        if is_whole { Self { sidebands: orders, ..self } } else { self }
+    }
+
+    /// Attaches how long the ion waited between its cooling and each row's pulse, in µs. Ignored unless each row has a
+    /// finite wait that is not negative.
+    pub fn with_waits(self, waits: Vec<f64>) -> Self {
+        let is_whole = waits.len() == self.rows.len() && waits.iter().all(|wait| (0.0..1e100).contains(wait));
+        if is_whole { Self { waits, ..self } } else { self }
+    }
+
+    /// Each row's sideband. Empty if that is not known.
+    pub fn sidebands(&self) -> &[i32] {
+        &self.sidebands
+    }
+
+    /// Each row's wait after cooling, in µs. Empty if that is not known.
+    pub fn waits(&self) -> &[f64] {
+        &self.waits
+    }
+
     /// Attaches the line of a text file that each row came from.
     #[doc(hidden)]
     pub fn with_lines(self, lines: Vec<usize>) -> Self {
@@ -234,7 +268,8 @@ impl Measurements {
     /// The same table with each row changed, given its index, and with its noise known. The error is as for [`Self::new`].
     pub fn changed(&self, change: impl Fn(usize, Row) -> Row) -> Result<Self, (usize, String)> {
         let rows = self.rows.iter().enumerate().map(|(index, &row)| change(index, row)).collect();
-        Ok(Self { clock: self.clock.clone(), lines: self.lines.clone(), ..Self::new(rows)? })
+        let (sidebands, waits) = (self.sidebands.clone(), self.waits.clone());
+        Ok(Self { clock: self.clock.clone(), sidebands, waits, lines: self.lines.clone(), ..Self::new(rows)? })
     }
 
     /// When each row was taken, in seconds. Empty if that is not known.
@@ -256,6 +291,8 @@ impl Measurements {
             rows: Arc::new(pick(&self.rows, indices)),
             photon_counts: pick(&self.photon_counts, indices),
             clock: pick(&self.clock, indices),
+            sidebands: pick(&self.sidebands, indices),
+            waits: pick(&self.waits, indices),
             lines: pick(&self.lines, indices),
             is_noise_unknown: self.is_noise_unknown,
         }
@@ -286,16 +323,20 @@ impl Measurements {
         if !self.rows.is_empty() && !more.rows.is_empty() && self.is_analogue() != more.is_analogue() {
             return Err("counts and analogue signals are mixed".into());
         }
+        /// What is known of only some of the rows is dropped.
+        fn join<T>(own: &mut Vec<T>, more: Vec<T>, rows: usize) {
+            own.extend(more);
+            if own.len() != rows {
+                own.clear();
+            }
+        }
         Arc::make_mut(&mut self.rows).extend_from_slice(&more.rows);
         self.is_noise_unknown |= more.is_noise_unknown;
-        self.photon_counts.extend(more.photon_counts);
-        if self.photon_counts.len() != self.rows.len() {
-            self.photon_counts.clear();
-        }
-        self.clock.extend(more.clock);
-        if self.clock.len() != self.rows.len() {
-            self.clock.clear();
-        }
+        let rows = self.rows.len();
+        join(&mut self.photon_counts, more.photon_counts, rows);
+        join(&mut self.clock, more.clock, rows);
+        join(&mut self.sidebands, more.sidebands, rows);
+        join(&mut self.waits, more.waits, rows);
         // The rows no longer come from one file.
         self.lines.clear();
         Ok(())

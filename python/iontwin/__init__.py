@@ -6,7 +6,7 @@ command's JSON, and NumPy arrays for its lists of numbers. A notebook shows it a
 """
 
 from ._calibration import calibrate
-from ._fits import fit_decay, fit_hamiltonian, fit_lindblad, fit_pulse, fit_rabi, fit_wavefront
+from ._fits import fit_decay, fit_hamiltonian, fit_lindblad, fit_motion, fit_pulse, fit_rabi, fit_wavefront
 from ._native import BackendError, InputError, __version__
 from ._results import Reported
 from ._scenario import Lab, Scenario, Twin, scenarios
@@ -25,6 +25,7 @@ __all__ = [
     "fit_decay",
     "fit_hamiltonian",
     "fit_lindblad",
+    "fit_motion",
     "fit_pulse",
     "fit_rabi",
     "fit_wavefront",

@@ -14,6 +14,11 @@ def _checked(readout_error: tuple[float, float] | None) -> tuple[float, float] |
     return readout_error
 
 
+def _check_lamb_dicke(lamb_dicke: float | None) -> None:
+    if lamb_dicke is not None and not 1e-4 <= lamb_dicke <= 1:
+        raise _native.InputError(f"lamb_dicke is {lamb_dicke}. Give a number from 0.0001 to 1.")
+
+
 def fit_rabi(
     *tables: Table | Sequence[Table], readout_error: tuple[float, float] | None = None, lamb_dicke: float | None = None
 ) -> Reported:
@@ -21,14 +26,49 @@ def fit_rabi(
 
     With the `lamb_dicke` factor η, thermal damping is given as `mean_quanta` too.
     """
-    if lamb_dicke is not None and not 1e-4 <= lamb_dicke <= 1:
-        raise _native.InputError(f"lamb_dicke is {lamb_dicke}. Give a number from 0.0001 to 1.")
+    _check_lamb_dicke(lamb_dicke)
     return reported(_native.fit_rabi(to_tables(tables), _checked(readout_error), lamb_dicke))
 
 
-def fit_decay(*tables: Table | Sequence[Table], readout_error: tuple[float, float] | None = None) -> Reported:
-    """Fit T1 to the rows along z, and T2 and a frequency to those whose `prep` and `basis` are across it."""
-    return reported(_native.fit_decay(to_tables(tables), _checked(readout_error)))
+def fit_decay(
+    *tables: Table | Sequence[Table], readout_error: tuple[float, float] | None = None, decays_to: float | None = None
+) -> Reported:
+    """Fit T1 to the rows along z, and T2 and a frequency to those whose `prep` and `basis` are across it.
+
+    A T1 trace that is too short to show its end needs `decays_to`, the chance of z+ there.
+    """
+    if decays_to is not None and not 0 <= decays_to <= 1:
+        raise _native.InputError(f"decays_to is {decays_to}. Give a chance from 0 to 1.")
+    return reported(_native.fit_decay(to_tables(tables), _checked(readout_error), decays_to))
+
+
+def fit_motion(
+    *tables: Table | Sequence[Table],
+    lamb_dicke: float,
+    sidebands: Sequence[str | int] | None = None,
+    waits_us: Sequence[float] | None = None,
+    ion: str | float | None = None,
+    mode_mhz: float | None = None,
+    readout_error: tuple[float, float] | None = None,
+) -> Reported:
+    """Fit the quanta of one mode, and its heating rate, to flops and lines on any of its sidebands.
+
+    A table may have the columns `sideband` and `wait_us`. Otherwise `sidebands` and `waits_us` give one for each table.
+    With the `ion` and `mode_mhz`, the heating rate is given as a field noise too.
+    """
+    _check_lamb_dicke(lamb_dicke)
+    if (ion is None) != (mode_mhz is None) or (mode_mhz is not None and not 0 < mode_mhz < 1e6):
+        raise _native.InputError("the field noise needs both `ion` and a `mode_mhz` above zero. Give both, or neither.")
+    labelled = to_tables(tables)
+    for name, values in [("sideband", sidebands), ("wait_us", waits_us)]:
+        if values is None:
+            continue
+        if len(values) != len(labelled):
+            raise _native.InputError(f"there are {len(values)} of {name} for {len(labelled)} tables. Give one for each.")
+        for columns, value in zip(labelled, values, strict=True):
+            columns.extend(to_columns({name: [value] * max((len(cells) for _, cells in columns), default=0)}))
+    mode = None if mode_mhz is None else (str(ion), mode_mhz)
+    return reported(_native.fit_motion(labelled, _checked(readout_error), lamb_dicke, mode))
 
 
 def fit_hamiltonian(

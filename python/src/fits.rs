@@ -2,7 +2,7 @@
 
 use crate::report::Report;
 use crate::work::interruptibly;
-use crate::{Column, Scenario, exception, measurements};
+use crate::{Column, Scenario, exception, measurements, measurements_with};
 use iontwin::bindings::reports;
 use iontwin::{Fit, Measurements, Resampling};
 use pyo3::prelude::*;
@@ -74,11 +74,38 @@ pub fn fit_rabi(py: Python, tables: Vec<Columns>, readout_error: Option<[f64; 2]
 }
 
 #[pyfunction]
-pub fn fit_decay(py: Python, tables: Vec<Columns>, readout_error: Option<[f64; 2]>) -> Fitted {
+pub fn fit_decay(py: Python, tables: Vec<Columns>, readout_error: Option<[f64; 2]>, decays_to: Option<f64>) -> Fitted {
     let (tables, mut options) = (all_measurements(py, tables)?, iontwin::DecayOptions::default());
-    options.readout_error = readout_error;
+    (options.readout_error, options.decays_to) = (readout_error, decays_to);
     let fit = interruptibly(py, || iontwin::fit_decay(&tables, &options))?;
     Ok((with_fitted(json!(fit), &fit.fitted), Report::new(move || reports::decay_report(&named(&tables), &fit))))
+}
+
+#[pyfunction]
+pub fn fit_motion(
+    py: Python,
+    tables: Vec<Columns>,
+    readout_error: Option<[f64; 2]>,
+    lamb_dicke: f64,
+    mode: Option<(String, f64)>,
+) -> Fitted {
+    let (mut reading, mut options) = (iontwin::ReadOptions::default(), iontwin::MotionOptions::new(lamb_dicke));
+    reading.is_for_motion = true;
+    let tables =
+        tables.into_iter().map(|table| measurements_with(py, table, &reading)).collect::<PyResult<Vec<_>>>()?;
+    let with_its_ion = |(name, mhz): (String, f64)| {
+        let unknown = || {
+            exception(iontwin::InputError::new(
+                "ion",
+                format!("{name:?} is no ion"),
+                "Give a species such as 40Ca+, or a mass in u",
+            ))
+        };
+        iontwin::Ion::named_or_weighed(&name).map(|ion| (ion, mhz)).ok_or_else(unknown)
+    };
+    (options.readout_error, options.ion_and_mode_mhz) = (readout_error, mode.map(with_its_ion).transpose()?);
+    let fit = interruptibly(py, || iontwin::fit_motion(&tables, &options))?;
+    Ok((with_fitted(json!(fit), &fit.fitted), Report::new(move || reports::motion_report(&named(&tables), &fit))))
 }
 
 #[pyfunction]

@@ -43,6 +43,10 @@ fn warn(py: Python, warnings: Vec<String>) -> PyResult<()> {
 }
 
 fn measurements(py: Python, columns: Vec<(String, Column)>) -> PyResult<Measurements> {
+    measurements_with(py, columns, &ReadOptions::default())
+}
+
+fn measurements_with(py: Python, columns: Vec<(String, Column)>, options: &ReadOptions) -> PyResult<Measurements> {
     let mut table = Table::new("the table");
     for (name, column) in columns {
         match column {
@@ -50,8 +54,7 @@ fn measurements(py: Python, columns: Vec<(String, Column)>) -> PyResult<Measurem
             Column::Words(words) => table.push(&name, words.into_iter().map(|word| Cell::Text(word.into()))),
         }
     }
-    let (measurements, warnings) =
-        interruptibly(py, || measurements_from_table(table, &ReadOptions::default()))?.map_err(exception)?;
+    let (measurements, warnings) = interruptibly(py, || measurements_from_table(table, options))?.map_err(exception)?;
     warn(py, warnings).map(|()| measurements)
 }
 
@@ -255,6 +258,7 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(fits::fit_hamiltonian, module)?)?;
     module.add_function(wrap_pyfunction!(fits::fit_rabi, module)?)?;
     module.add_function(wrap_pyfunction!(fits::fit_decay, module)?)?;
+    module.add_function(wrap_pyfunction!(fits::fit_motion, module)?)?;
     module.add_function(wrap_pyfunction!(fits::fit_pulse, module)?)?;
     module.add_function(wrap_pyfunction!(fits::fit_lindblad, module)?)?;
     module.add_function(wrap_pyfunction!(fits::fit_wavefront, module)?)

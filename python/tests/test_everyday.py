@@ -49,6 +49,24 @@ def test_numpy_files_are_read(tmp_path):
     check(iontwin.fit_rabi(table))
 
 
+def test_sidebands_give_the_quanta_the_heating_rate_and_the_field_noise():
+    times, levels = np.linspace(0, 300, 41), np.arange(80)[:, None]
+
+    def flop(quanta, order):
+        # In the Lamb-Dicke regime a sideband's Ω goes as the root of the upper level.
+        chances = (quanta / (1 + quanta)) ** levels / (1 + quanta)
+        flips = np.sin(0.03 * np.sqrt(levels + (order > 0)) * times) ** 2
+        return {"time_us": times, "shots": 1000, "count1": np.round(1000 * (chances * flips).sum(axis=0))}
+
+    tables = [flop(quanta, order) for quanta in (0.1, 1.1) for order in (-1, 1)]
+    labels = {"sidebands": ["red", 1] * 2, "waits_us": [0, 0, 1e4, 1e4]}
+    fit = iontwin.fit_motion(tables, lamb_dicke=0.02, ion="40Ca+", mode_mhz=1.0, **labels)
+    assert (fit["mean_quanta"], fit["heating_quanta_per_s"]) == pytest.approx((0.1, 100), rel=0.03)
+    assert fit["field_noise_v2_per_m2_hz"] / fit["heating_quanta_per_s"] == pytest.approx(6.85e-15, rel=2e-3, abs=0)
+    with pytest.raises(iontwin.InputError, match="is no sideband"):
+        iontwin.fit_motion(tables[0], lamb_dicke=0.02, sidebands=["green"])
+
+
 def axis(name, unit, scale):
     return {"param": {"fqn": f"lab.Flop.{name}", "spec": {"unit": unit, "scale": scale}}}
 

@@ -12,5 +12,5 @@ pub use html::Report;
 pub use junit::junit;
 pub use pages::{
     calibration_report, campaign_report, check_index, curves_report, decay_report, ion_rows, lindblad_report,
-    mode_rows, modes_in_words, modes_report, rabi_report, run_report, wavefront_report, zero_in_words,
+    mode_rows, modes_in_words, modes_report, motion_report, rabi_report, run_report, wavefront_report, zero_in_words,
 };

@@ -7,7 +7,7 @@ macro_rules! built_in {
 }
 
 /// The name and the TOML of each built-in scenario.
-pub const BUILT_IN: [(&str, &str); 25] = built_in!(
+pub const BUILT_IN: [(&str, &str); 26] = built_in!(
     "transport-ilc",
     "ideal-transport-ilc",
     "raman-transport",
@@ -32,5 +32,6 @@ pub const BUILT_IN: [(&str, &str); 25] = built_in!(
     "random-lindbladian",
     "transport-gate",
     "rabi-flop",
-    "ramsey"
+    "ramsey",
+    "thermometry"
 );

@@ -13,7 +13,7 @@ const MOST_OUTPUT_BYTES: u64 = 64 << 20;
 /// A command that is given a measurement CSV and prints our result JSON.
 ///
 /// The file's path replaces `{}` in the command, or else is added at its end. `{kind}` becomes `hamiltonian`,
-/// `pulse`, `lindblad`, `rabi` or `decay`. No shell is involved, and a scenario file can never name one.
+/// `pulse`, `lindblad`, `rabi`, `decay` or `motion`. No shell is involved, and a scenario file can never name one.
 #[derive(Clone, Debug)]
 pub struct CommandEstimator {
     words: Vec<String>,
@@ -138,6 +138,14 @@ impl Estimator for CommandEstimator {
 
     fn decay(&self, measurements: &Measurements) -> Result<DecayFit, EstimatorError> {
         self.call("decay", measurements)
+    }
+
+    fn motion(
+        &self,
+        measurements: &Measurements,
+        _lamb_dicke: f64,
+    ) -> Result<iontwin_estimators::MotionFit, EstimatorError> {
+        self.call("motion", measurements)
     }
 }
 

@@ -42,7 +42,7 @@ pub use experiments::{
     Details, ResponseStudy, ScanStudy, Shows, TomographyStudy, TraceStudy, TrueCurves, WavefrontStudy,
 };
 pub use external::CommandEstimator;
-pub use figures::{decay_figures, rabi_figures};
+pub use figures::{decay_figures, motion_figures, rabi_figures};
 pub use folder::{Existing, RunFolder, write_json};
 pub use gates::GateResult;
 pub use ioncontrol::{IonControlOptions, IonControlVoltages, read_ioncontrol};

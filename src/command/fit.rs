@@ -1,6 +1,7 @@
 //! `iontwin fit`.
 
 mod flags;
+mod motion;
 
 use super::flags::deliver_result;
 use super::{Outcome, Output, summary};
@@ -54,7 +55,7 @@ Examples:
         /// Tables, or HDF5 or NumPy files, of one transition at one power
         #[arg(required = true, value_name = "FILE")]
         scans: Vec<PathBuf>,
-        /// The Lamb-Dicke factor η, to turn thermal damping into n̄
+        /// The Lamb-Dicke factor η, to turn a carrier flop's thermal damping into n̄. For sidebands, use `fit motion`
         #[arg(long, value_name = "ETA", alias = "eta", value_parser = lamb_dicke)]
         lamb_dicke: Option<f64>,
         #[command(flatten)]
@@ -66,16 +67,22 @@ Examples:
     #[command(after_help = "\
 Examples:
   iontwin fit decay t1.csv --out fit
+  iontwin fit decay short-t1.csv --decays-to z+
   iontwin fit decay ramsey.csv --constant prep=x+ --constant basis=x")]
     Decay {
         /// Tables, or HDF5 or NumPy files. Rows along z give T1, and rows across it T2
         #[arg(required = true, value_name = "FILE")]
         scans: Vec<PathBuf>,
+        /// Where a T1 trace ends, if it is too short to show that: z+, z-, mixed, or the chance of z+ [default: fitted]
+        #[arg(long, value_name = "STATE", value_parser = steady_chance)]
+        decays_to: Option<f64>,
         #[command(flatten)]
         readout: ReadoutFlag,
         #[command(flatten)]
         files: FileFlags,
     },
+    /// The quanta of a mode and its heating rate, from flops and lines on its sidebands and the carrier
+    Motion(motion::Arguments),
     /// Ω(t) and the resonance from a shut-off scan
     #[command(after_help = "\
 Examples:
@@ -152,6 +159,17 @@ fn lamb_dicke(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|eta| (1e-4..=1.0).contains(eta)).ok_or("expected a number from 0.0001 to 1")
 }
 
+fn steady_chance(text: &str) -> Result<f64, &'static str> {
+    let chance = match text {
+        "mixed" => Some(0.5),
+        _ => text
+            .parse()
+            .ok()
+            .or(crate::Setting::axis(text).filter(|axis| axis[2] != 0.0).map(|axis| 0.5 + 0.5 * axis[2])),
+    };
+    chance.filter(|chance| (0.0..=1.0).contains(chance)).ok_or("expected z+, z-, mixed, or a chance from 0 to 1")
+}
+
 /// Prints a fit's own warnings. Its files' were printed as they were read, and now join them for the result and the report.
 fn gather_warnings(assessment: &mut Assessment, input: &Input, output: &Output) {
     output.warn(&assessment.warnings);
@@ -187,14 +205,15 @@ pub fn run(kind: Kind, output: &Output) -> Outcome {
             let report = || iontwin_reports::rabi_report(&input.named_tables(), &fit);
             conclude((&fit, &fit.assessment), report, summary::rabi(&fit), &files, output)
         }
-        Kind::Decay { scans, readout, files } => {
+        Kind::Decay { scans, decays_to, readout, files } => {
             let (input, mut options) = (files.read(&scans, output)?, DecayOptions::default());
-            options.readout_error = readout.readout_error;
+            (options.readout_error, options.decays_to) = (readout.readout_error, decays_to);
             let mut fit = crate::fit_decay(&input.tables, &options);
             gather_warnings(&mut fit.assessment, &input, output);
             let report = || iontwin_reports::decay_report(&input.named_tables(), &fit);
             conclude((&fit, &fit.assessment), report, summary::decay(&fit), &files, output)
         }
+        Kind::Motion(arguments) => motion::run(arguments, output),
         Kind::Hamiltonian { file, bootstrap, parametric, seed, y_term, cost, readout, files, beam } => {
             let mut options = HamiltonianOptions::default();
             (options.readout_error, options.y_term, options.seed) = (readout.readout_error, y_term, seed);

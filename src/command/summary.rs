@@ -3,10 +3,10 @@
 use super::output::table;
 use crate::{
     Assessment, CampaignResult, Curves, DecayFit, Details, Fit, Forecast, GateResult, IlcOutcome, Iteration,
-    LindbladFit, Nuisances, RabiFit, RunResult,
+    LindbladFit, MotionFit, Nuisances, RabiFit, RunResult,
 };
 use iontwin_estimators::series::linspace;
-use iontwin_scenarios::{Quantity, decay_figures, number, rabi_figures, with_error};
+use iontwin_scenarios::{Quantity, decay_figures, motion_figures, number, rabi_figures, with_error};
 
 pub fn verdict(assessment: &Assessment) -> String {
     format!("{}: {}\n", assessment.verdict, assessment.reason)
@@ -57,6 +57,10 @@ pub fn rabi(fit: &RabiFit) -> String {
 
 pub fn decay(fit: &DecayFit) -> String {
     table(["quantity", "value"], decay_figures(fit)) + &in_lines(&fit.nuisances)
+}
+
+pub fn motion(fit: &MotionFit) -> String {
+    table(["quantity", "value"], motion_figures(fit)) + &in_lines(&fit.nuisances)
 }
 
 pub fn lindblad(fit: &LindbladFit) -> String {
@@ -134,6 +138,7 @@ pub fn run(result: &RunResult) -> String {
         Details::Tomography(study) => lindblad(&study.fit),
         Details::Rabi(study) => rabi(&study.fit),
         Details::Decay(study) => decay(&study.fit),
+        Details::Motion(study) => motion(&study.fit),
         Details::Filters(study) => table(
             ["figure", "published", "simulated", "why"],
             study

@@ -18,6 +18,8 @@ pub use files::{
 };
 pub use files::{Outbox, lock_for_writing};
 pub use files::{Potentials, ReadOptions, read_measurements, read_potentials, read_waveform};
-pub use files::{columns_to_csv, measurement_columns, measurements_from_table, read_text, write_atomically};
+pub use files::{
+    columns_to_csv, measurement_columns, measurements_from_table, read_text, sideband_order, write_atomically,
+};
 pub use record::{Journal, Recorder, Recording, Replay, RunInfo, ScanSpan, Segment};
 pub use table::{Cell, DecimalMark, Table, decode_text};

@@ -24,6 +24,36 @@ fn a_line_and_a_flop_are_fitted_together_and_a_files_warnings_reach_the_report()
 }
 
 #[test]
+fn sidebands_are_named_by_a_column_or_a_flag_and_a_wrong_name_is_refused() {
+    let desk = Desk::new();
+    desk.json(
+        "simulate thermometry --set thermometry.waits_us=[0] --set thermometry.sidebands=[-1,1] --out both.csv",
+        0,
+    );
+    let together = desk.json("fit motion both.csv --lamb-dicke 0.06 --out fit", 0);
+    let quanta = |fit: &serde_json::Value| fit["mean_quanta"].as_f64().unwrap();
+    assert!(
+        (quanta(&together) - 0.2).abs() < 4.0 * together["mean_quanta_err"].as_f64().unwrap()
+            && together["heating_quanta_per_s"].is_null()
+    );
+    assert!(desk.read("fit/report.html").contains("data:image/svg+xml"));
+
+    let unlabelled = desk.read("both.csv").replacen("sideband", "order", 1);
+    let lines: Vec<&str> = unlabelled.lines().collect();
+    desk.write("red.csv", lines[..42].join("\n"));
+    desk.write("blue.csv", [&lines[..1], &lines[42..]].concat().join("\n"));
+    let apart = desk.json("fit motion red.csv blue.csv --sideband -1,blue --lamb-dicke 0.06", 0);
+    assert!((quanta(&apart) - quanta(&together)).abs() < 1e-6);
+    assert!(desk.run("fit rabi blue.csv --lamb-dicke 0.06").err.contains("iontwin fit motion"));
+
+    desk.write("odd.csv", desk.read("both.csv").replacen(",-1,0\n", ",green,0\n", 1));
+    for (arguments, said) in [("odd.csv", "line 2"), ("red.csv blue.csv --sideband red,blue,red", "3 values for 2")] {
+        let refused = desk.run(&format!("fit motion {arguments} --lamb-dicke 0.06"));
+        assert!(refused.code == 2 && refused.err.contains(said), "{}", refused.err);
+    }
+}
+
+#[test]
 fn a_carrier_is_asked_for_and_then_gives_the_velocity() {
     let desk = Desk::new();
     assert_eq!(desk.run("simulate hamiltonian-scan --out scan.csv").code, 0);

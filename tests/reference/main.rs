@@ -3,6 +3,7 @@
 
 mod labs;
 mod splitting;
+mod traces;
 mod traps;
 
 use iontwin::{

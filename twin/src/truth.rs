@@ -1,7 +1,7 @@
 //! All that the virtual lab really is, and what follows from it for a given waveform.
 
 use crate::history::Laser;
-use crate::{Drift, Drive, Dynamics, Faults, Motion, Qubit, Voltages, Wiring};
+use crate::{Drift, Drive, Dynamics, Faults, Motion, Qubit, Sidebands, Voltages, Wiring};
 use iontwin_hardware_models::{Apparatus, Detector, Light};
 use iontwin_lab::{BackendError, Limits, Timing, Usage, Waveform};
 
@@ -131,6 +131,8 @@ pub struct Truth {
     pub qubit: Qubit,
     /// What differs from shot to shot, and over time.
     pub faults: Faults,
+    /// If the ion rests and its sidebands are probed. Of the drive's faults, only the modulator's rise then acts.
+    pub sidebands: Option<Sidebands>,
     /// How it is read.
     pub detector: Detector,
     /// Whether measurements carry photon histograms.
@@ -150,6 +152,7 @@ impl Truth {
             source,
             qubit: Qubit::default(),
             faults: Faults::default(),
+            sidebands: None,
             detector,
             keep_photon_counts: false,
             limits: Limits::new(Vec::new(), 1.0),

@@ -62,9 +62,13 @@ impl Twin {
         let Truth { qubit, faults, timing, seed, .. } = &*self.truth;
         let (turns, _) = self.turns(settings);
         let settings = &self.as_lit(settings);
-        let mut populations = match &self.ensemble {
-            Some(ensemble) => self.disturbed_populations(ensemble, scene, settings, &turns)?,
-            None => qubit.populations(&scene.drive, settings)?,
+        let mut populations = match (&self.truth.sidebands, &self.ensemble) {
+            (Some(sidebands), _) => {
+                let [rabi, resonance] = scene.drive.at(0.0);
+                sidebands.populations(rabi, resonance, settings)
+            }
+            (None, Some(ensemble)) => self.disturbed_populations(ensemble, scene, settings, &turns)?,
+            (None, None) => qubit.populations(&scene.drive, settings)?,
         };
         let ion_loaded = self.state.ion_loaded;
         let lost = faults.collisions.loss_time(*seed, timing.seconds(ion_loaded), ion_loaded.rows);

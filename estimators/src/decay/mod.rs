@@ -8,10 +8,10 @@ use crate::series::{extent, mean};
 use crate::traces::{Candidate, Estimate, Outcome, Predictor, Traces, settle};
 use crate::{Assessment, Damping, Nuisances, SetAside};
 use iontwin_lab::{Measurements, Setting};
-use model::{DEPHASING, DRIFT, Envelope, FREQUENCY, Fringes, Idle, RELAXATION};
+use model::{DEPHASING, DRIFT, EXPONENT, Envelope, FREQUENCY, Fringes, Idle, PULSE, RELAXATION, RELAXATION_EXPONENT};
 use models::{Models, is_coherent};
 use serde::{Deserialize, Serialize};
-use std::f64::consts::{SQRT_2, TAU};
+use std::f64::consts::{PI, SQRT_2, TAU};
 
 /// A rate and two levels need one row more than this.
 const FEWEST_ROWS: usize = 4;
@@ -19,6 +19,10 @@ const FEWEST_ROWS: usize = 4;
 const FIXED_SIGMAS: f64 = 2.5;
 /// It must be this likely that there is any, and that an envelope has the shape which is named.
 const SURE: f64 = 0.9;
+/// The error bar of T₂ reaches to within this many of any rival explanation that fits as well.
+const RIVAL_SIGMAS: f64 = 2.5;
+/// The frequency of fringes that are fitted badly is plain to see if they last this many cycles.
+const PLAIN_CYCLES: f64 = 2.0;
 
 /// Options of [`crate::fit_decay`].
 #[derive(Clone, Debug, Default)]
@@ -26,6 +30,8 @@ const SURE: f64 = 0.9;
 pub struct DecayOptions {
     /// The chance of reading +1 as −1, and of reading −1 as +1. Fitted if `None`.
     pub readout_error: Option<[f64; 2]>,
+    /// The chance of z+ that the qubit decays to, before any readout error: 1 if it ends in |0⟩. Fitted if `None`.
+    pub decays_to: Option<f64>,
 }
 
 /// The result of [`crate::fit_decay`]. Each `_err` is one standard deviation, and what the data do not fix is `None`.
@@ -44,6 +50,14 @@ pub struct DecayFit {
     pub t2_us: Option<f64>,
     /// Its error.
     pub t2_err_us: Option<f64>,
+    /// The exponent k with which they fall as exp(−(t/T₂)ᵏ). With no such rows, that of z, if it is not 1.
+    pub exponent: Option<f64>,
+    /// Its error.
+    pub exponent_err: Option<f64>,
+    /// The length of each π/2 pulse, if a scan of the detuning shows it.
+    pub pulse_us: Option<f64>,
+    /// Its error.
+    pub pulse_err_us: Option<f64>,
     /// How they fall, if the data can tell.
     pub damping: Option<Damping>,
     /// The fringes' frequency, at the middle of the detunings. It is positive if x turns into y, or if the data cannot tell.
@@ -73,6 +87,15 @@ impl DecayFit {
 }
 
 pub(crate) fn fit_as_given(tables: &[Measurements], options: &DecayOptions) -> DecayFit {
+    fit(tables, options, true)
+}
+
+/// With z held to an exponential. With a free exponent, it could pass for half a flop.
+pub(crate) fn fit_exponentially(tables: &[Measurements]) -> DecayFit {
+    fit(tables, &DecayOptions::default(), false)
+}
+
+fn fit(tables: &[Measurements], options: &DecayOptions, may_relax_oddly: bool) -> DecayFit {
     let unfitted =
         |reason: &str| DecayFit { assessment: Assessment::default().undetermined(reason), ..DecayFit::default() };
     let mut traces = Traces::new(tables, options.readout_error);
@@ -80,16 +103,18 @@ pub(crate) fn fit_as_given(tables: &[Measurements], options: &DecayOptions) -> D
         return unfitted(
             "There are fewer than four rows, or none has a time above zero. Measure at several times up to the decay time.",
         );
+    } else if options.decays_to.is_some_and(|chance| !(0.0..=1.0).contains(&chance)) {
+        return unfitted("The chance that the qubit decays to is not between 0 and 1.");
     }
     let (low, high) = extent(traces.points.iter().filter(|point| is_coherent(point)).map(|point| point.detuning));
     let centre = if low <= high { (low + high) / 2.0 } else { 0.0 };
     traces.points.iter_mut().for_each(|point| point.detuning -= centre);
-    let models = Models::new(&traces);
+    let models = Models::new(&traces, options.decays_to.map(|chance| 2.0 * chance - 1.0), may_relax_oddly);
     if !models.sees_population && !models.sees_coherence {
         return unfitted("No row is measured along z, or both prepared and measured across it, so none shows a decay.");
     }
     let advice =
-        "The decay may not be exponential, the fringes may beat, or the lab may have drifted. Look at the residuals.";
+        "The decay may have two parts, the fringes may beat, or the lab may have drifted. Look at the residuals.";
     let Some(outcome) =
         settle(&traces, |fitter| models.search(fitter), |fitter, plain| models.elaborate(fitter, plain), advice)
     else {
@@ -106,8 +131,21 @@ pub(crate) fn fit_as_given(tables: &[Measurements], options: &DecayOptions) -> D
         let (set_aside, warnings) = outcome.set_aside(&traces, tables, &fit.nuisances);
         fit.set_aside = set_aside;
         fit.assessment.warnings.extend(warnings);
+    } else if outcome.explains_most() && models.is_timed {
+        add_what_is_plain(&mut fit, outcome.candidates.best(), &models);
     }
     fit
+}
+
+/// The frequency of fringes that stand out, although the `best` model misses much else.
+fn add_what_is_plain(fit: &mut DecayFit, best: &Candidate<Idle>, models: &Models) {
+    let (frequency, lasts) =
+        (models.signed(best.values()[FREQUENCY]), best.shape.times.1.min(best.values()[DEPHASING].recip()));
+    if best.shape.oscillates() && frequency.abs() * lasts > TAU * PLAIN_CYCLES {
+        (fit.frequency_mhz, fit.frequency_err_mhz) = (Some(frequency / TAU), Some(PI / lasts / TAU));
+        fit.assessment.reason +=
+            " Only the frequency of the strongest signal is given, with that peak's half-width as its error bar.";
+    }
 }
 
 fn add_numbers(fit: &mut DecayFit, outcome: &Outcome<Idle>, models: &Models, centre: f64) {
@@ -118,30 +156,53 @@ fn add_numbers(fit: &mut DecayFit, outcome: &Outcome<Idle>, models: &Models, cen
     };
     let time = |rate: Option<Estimate>| rate.filter(|rate| rate.is_above_zero(FIXED_SIGMAS)).map(Estimate::reciprocal);
     let t1 = time(if_sure(&|shape| shape.relaxes, &|found| found.estimate(RELAXATION)));
-    let t2 = time(if_sure(&|shape| shape.envelope != Envelope::Still && models.is_timed, &|found| {
-        found.estimate(DEPHASING)
-    }));
+    let fades = |shape: &Idle| shape.envelope != Envelope::Still && models.is_timed;
+    let dephasing = |found: &Candidate<Idle>| fades(&found.shape).then(|| found.estimate(DEPHASING));
+    // The data seldom rule out another exponent, a part of a fringe or the mains, and each moves T₂.
+    let with_its_rivals = |rate: Estimate| {
+        let rivals = all.as_good(|shape| shape.fringes == Fringes::Slow || shape.mains.is_some()).filter_map(dephasing);
+        Estimate {
+            err: rivals.map(|rival| (rival.value - rate.value).abs() / RIVAL_SIGMAS).fold(rate.err, f64::max),
+            ..rate
+        }
+    };
+    let covered =
+        all.covering(dephasing, |shape| shape.envelope == Envelope::Stretched && shape.fringes != Fringes::Slow);
+    let t2 = time(if_sure(&fades, &|found| found.estimate(DEPHASING)))
+        .and(covered)
+        .map(with_its_rivals)
+        .map(Estimate::reciprocal);
+    let exponent = match t2 {
+        Some(_) => all.average(|found| (found.shape.envelope == Envelope::Stretched).then(|| found.estimate(EXPONENT))),
+        None => t1.and(all.if_seen(|found| found.shape.relaxes_oddly.then(|| found.estimate(RELAXATION_EXPONENT)))),
+    };
+    (fit.exponent, fit.exponent_err) = Estimate::parts(exponent.filter(|found| found.is_above_zero(FIXED_SIGMAS)));
+    let pulse = all.if_seen(|found| found.shape.pulses_flip.map(|_| found.estimate(PULSE)));
+    (fit.pulse_us, fit.pulse_err_us) = Estimate::parts(pulse);
     let signed = |found: &Candidate<Idle>| Estimate {
         value: models.signed(found.values()[FREQUENCY]),
         ..found.estimate(FREQUENCY)
     };
-    let frequency =
-        if_sure(&|shape| shape.fringes != Fringes::None, &signed).filter(|found| match models.sees_the_sense {
-            true => {
-                FIXED_SIGMAS * found.err
-                    < models.fastest.min(found.value.abs().max(all.best().shape.times.1.recip() * FIXED_SIGMAS))
-            }
-            false => found.is_above_zero(FIXED_SIGMAS),
-        });
+    let frequency = if_sure(&Idle::oscillates, &signed).filter(|found| match models.sees_the_sense {
+        true => {
+            FIXED_SIGMAS * found.err
+                < models.fastest.min(found.value.abs().max(all.best().shape.times.1.recip() * FIXED_SIGMAS))
+        }
+        false => found.is_above_zero(FIXED_SIGMAS),
+    });
     (fit.t1_us, fit.t1_err_us) = Estimate::parts(t1);
     (fit.t2_us, fit.t2_err_us) = Estimate::parts(t2);
     (fit.frequency_mhz, fit.frequency_err_mhz) = Estimate::parts(frequency.map(|found| found.times(1.0 / TAU)));
     let resonance =
         frequency.filter(|_| models.sees_the_sense).map(|found| Estimate { value: centre - found.value, ..found });
     (fit.resonance_mhz, fit.resonance_err_mhz) = Estimate::parts(resonance.map(|found| found.times(1.0 / TAU)));
-    let kinds = [(Envelope::Exponential, Damping::Exponential), (Envelope::Gaussian, Damping::Gaussian)];
-    let is_sure =
-        |(envelope, _): &(Envelope, Damping)| all.chance_that(|found| found.shape.envelope == *envelope) > SURE;
+    // A free exponent counts for the kind that it agrees with.
+    let has_the_exponent = |found: &Candidate<Idle>, exponent: f64| {
+        let own = found.estimate(EXPONENT);
+        fades(&found.shape) && (own.value - exponent).abs() <= (FIXED_SIGMAS * own.err).min(0.5)
+    };
+    let is_sure = |(exponent, _): &(f64, Damping)| all.chance_that(|found| has_the_exponent(found, *exponent)) > SURE;
+    let kinds = [(1.0, Damping::Exponential), (2.0, Damping::Gaussian)];
     fit.damping = kinds.into_iter().find(is_sure).filter(|_| t2.is_some()).map(|kind| kind.1);
 
     let mut nuisances = Nuisances::default();
@@ -157,8 +218,12 @@ fn judge(fit: &mut DecayFit, outcome: &Outcome<Idle>, models: &Models, traces: &
     let assessment = &mut fit.assessment;
     let mend = "the trace is much shorter than that, or its first step much longer, or the shots are too few";
     if [fit.t1_us, fit.t2_us, fit.frequency_mhz] == [None; 3] {
+        let can_be_helped =
+            models.sees_population && outcome.is_detected && outcome.candidates.best().shape.steady.is_none();
+        let flag =
+            if can_be_helped { " If you know where the decay ends, say so, as in `--decays-to z+`." } else { "" };
         *assessment = assessment.clone().undetermined(format!(
-            "The data fix no decay time and no frequency: {mend}. Measure from zero to a few decay times."
+            "The data fix no decay time and no frequency: {mend}. Measure from zero to a few decay times.{flag}"
         ));
         return;
     }
@@ -169,6 +234,11 @@ fn judge(fit: &mut DecayFit, outcome: &Outcome<Idle>, models: &Models, traces: &
         [("T1", models.sees_population && fit.t1_us.is_none()), ("T2", models.sees_coherence && fit.t2_us.is_none())];
     let unfixed = unfixed.into_iter().filter(|(_, is_so)| *is_so);
     assessment.warnings.extend(unfixed.map(|(name, _)| format!("The data do not fix {name}: {mend}.")));
+    if outcome.candidates.chance_that(|found| found.shape.mains.is_some()) > 0.5 && fit.t2_us.is_some() {
+        assessment
+            .warnings
+            .push("The fringes seem to fade in step with the mains. T2 is then that of the rest of the noise.".into());
+    }
     if outcome.candidates.best().shape.fringes != Fringes::AnyPhase {
         assessment.warnings.extend(outcome.swapped_outcomes(traces));
     }
@@ -179,7 +249,8 @@ fn judge(fit: &mut DecayFit, outcome: &Outcome<Idle>, models: &Models, traces: &
         assessment.warnings.push("The signal is taken to be highest on resonance. If it is lowest there, the resonance is half a fringe away.".into());
     }
     let coherent = traces.keeping(|_, point| is_coherent(point));
-    let step = coherent.even_step().or((coherent.lengths().len() == 1).then(|| coherent.longest()));
+    let with_the_pulses = coherent.longest() + 4.0 / PI * fit.pulse_us.unwrap_or(0.0);
+    let step = coherent.even_step().or((coherent.lengths().len() == 1).then_some(with_the_pulses));
     if let Some((frequency, step)) = fit.frequency_mhz.zip(step) {
         let alias = (step.recip() - frequency.abs()).abs();
         assessment.reason += &format!(

@@ -1,9 +1,10 @@
 //! Finds the fringes' frequency with no guess, and fits every alternative model.
 
-use super::model::{DEPHASING, Envelope, FREQUENCY, Fringes, Idle, PHASE};
+use super::model::{DEPHASING, EXPONENT, Envelope, FREQUENCY, Fringes, Idle, PHASE, PULSE, RELAXATION_EXPONENT};
+use crate::evidence::DECISIVE;
 use crate::layout::is_transverse;
-use crate::series::{extent, largest, mean};
-use crate::traces::{Candidate, Fitter, Point, Traces, peaks};
+use crate::series::{extent, largest, linspace, mean};
+use crate::traces::{Candidate, Fitter, Point, Traces, likeliest, peaks};
 use nalgebra::Complex;
 use rayon::prelude::*;
 use std::f64::consts::PI;
@@ -24,6 +25,12 @@ const MOST_STARTS: usize = 3;
 
 /// Fringes of one phase are told from none by this many error bars.
 const TOLD_SIGMAS: f64 = 4.0;
+/// The mains, in MHz. They can be told from the envelope in a trace that lasts this share of their period.
+const MAINS: [f64; 2] = [50e-6, 60e-6];
+const OF_THE_MAINS_PERIOD: f64 = 0.15;
+/// In a scan of the detuning, pulses are tried up to this share of the wait, and the resonance this many fringes to each side.
+const LONGEST_PULSES: f64 = 1.0;
+const FRINGES_ASIDE: i32 = 3;
 
 type Found = Candidate<Idle>;
 
@@ -40,6 +47,10 @@ pub(super) struct Models {
     /// Whether they are taken at enough lengths to tell a phase from a frequency, and a decay from the contrast.
     pub is_timed: bool,
     times: (f64, f64),
+    /// Half the range of the detunings.
+    detuned: f64,
+    steady: Option<f64>,
+    may_relax_oddly: bool,
 }
 
 pub(super) fn is_coherent(point: &Point) -> bool {
@@ -52,7 +63,8 @@ fn phasor(point: &Point) -> Complex<f64> {
 }
 
 impl Models {
-    pub fn new(traces: &Traces) -> Self {
+    /// `steady` is the z that the qubit decays to, if that is known.
+    pub fn new(traces: &Traces, steady: Option<f64>, may_relax_oddly: bool) -> Self {
         let coherent = traces.keeping(|_, point| is_coherent(point));
         let detuned = largest(coherent.points.iter().map(|point| point.detuning));
         let first = coherent.points.first().map_or(Complex::ZERO, phasor);
@@ -67,6 +79,9 @@ impl Models {
             fastest: coherent.nyquist().max(of_one_length),
             is_timed: coherent.lengths().len() > 1,
             times: extent(traces.points.iter().map(|point| point.length).filter(|&length| length > 0.0)),
+            detuned,
+            steady,
+            may_relax_oddly,
         }
     }
 
@@ -74,6 +89,10 @@ impl Models {
         let envelope = if self.sees_coherence { Envelope::Exponential } else { Envelope::Still };
         Idle {
             relaxes: self.sees_population,
+            relaxes_oddly: false,
+            steady: self.steady,
+            mains: None,
+            pulses_flip: None,
             envelope,
             fringes,
             drifts: false,
@@ -111,6 +130,48 @@ impl Models {
             .collect()
     }
 
+    /// A scan of the detuning at one wait, whose fringes are closer than that wait alone makes them.
+    fn with_finite_pulses(&self, fitter: &Fitter) -> Vec<Found> {
+        let rows = fitter.traces.thinned(MOST_ROWS);
+        let rows: Vec<&Point> = rows.points.iter().filter(|point| is_coherent(point)).collect();
+        let (wait, level) = (self.times.1, mean(rows.iter().map(|point| point.datum.value)));
+        // Near the resonance the pulses add 4τ/π to the wait.
+        let overlap = |pulse: f64| {
+            let term = |point: &&Point| {
+                let (sin, cos) = (point.detuning * (wait + 4.0 / PI * pulse)).sin_cos();
+                phasor(point).conj() * Complex::new(cos, -sin) * point.plain_weight() * (point.datum.value - level)
+            };
+            (pulse, rows.iter().map(term).sum::<Complex<f64>>())
+        };
+        let count = ((LONGEST_PULSES * wait * self.detuned / (0.5 * STEP)) as usize).clamp(8, MOST_FREQUENCIES);
+        let overlaps = linspace(0.01 * wait, LONGEST_PULSES * wait, count).into_iter().map(overlap);
+        let Some((pulse, sum)) = overlaps.max_by(|a, b| a.1.norm_sqr().total_cmp(&b.1.norm_sqr())) else {
+            return Vec::new();
+        };
+        let on_a_fringe = |(flips, fringe): (bool, i32)| {
+            let mut start = vec![0.0; PULSE + 1];
+            start[FREQUENCY] = (sum.im.atan2(sum.re) + 2.0 * PI * f64::from(fringe)) / (wait + 4.0 / PI * pulse);
+            (start[DEPHASING], start[PULSE]) = (0.1 / wait, pulse);
+            (start[EXPONENT], start[RELAXATION_EXPONENT]) = (1.0, 1.0);
+            let found = fitter.start(Idle { pulses_flip: Some(flips), ..self.plain(Fringes::InPhase) }, start)?;
+            Some((fringe, found))
+        };
+        let starts = [true, false]
+            .into_iter()
+            .flat_map(|flips| (-FRINGES_ASIDE..=FRINGES_ASIDE).map(move |fringe| (flips, fringe)));
+        let all: Vec<(i32, Found)> = Vec::from_iter(starts).into_par_iter().filter_map(on_a_fringe).collect();
+        // Only the fringes' envelope tells which is the resonance. Unless it is decisive, that is the one nearest the middle.
+        let (middle, others): (Vec<_>, Vec<_>) = all.into_iter().partition(|(fringe, _)| *fringe == 0);
+        let [middle, others]: [Vec<Found>; 2] =
+            [middle, others].map(|fits| fits.into_iter().map(|(_, found)| found).collect());
+        let least = |fits: &[Found]| fits.iter().map(|found| found.cost).fold(f64::INFINITY, f64::min);
+        if least(&others) < least(&middle) - DECISIVE * fitter.scatter(&others) {
+            [middle, others].concat()
+        } else {
+            middle
+        }
+    }
+
     /// Each solution that might be the right one, with exponential decays and a free phase.
     pub fn search(&self, fitter: &Fitter) -> Vec<Found> {
         let from = |lifetimes: f64| {
@@ -120,14 +181,15 @@ impl Models {
             let start = |(frequency, phase): (f64, f64)| {
                 // Half a turn is the same as swapped levels, which only a signal or a z row can have and tell.
                 let phases = [Some(phase), self.sees_population.then(|| phase - PI.copysign(phase))];
-                let fits = phases.map(|phase| fitter.start(shape, vec![decay, 0.0, decay, frequency, phase?]));
+                let fits = phases.map(|phase| {
+                    fitter.start(shape, vec![decay, self.steady.unwrap_or(0.0), decay, frequency, phase?, 1.0, 1.0])
+                });
                 fits.into_iter().flatten()
             };
             fringes.into_iter().flat_map(start).collect::<Vec<_>>()
         };
         let mut found: Vec<Found> = LIFETIMES.into_par_iter().flat_map(from).collect();
-        let scatter =
-            found.iter().map(|found| found.solution.pearson(fitter.data()).reduced()).fold(f64::MAX, f64::min).max(1.0);
+        let scatter = fitter.scatter(&found);
         found.sort_by(|a, b| a.cost.total_cmp(&b.cost));
         let mut kept: Vec<Found> = Vec::new();
         for next in found {
@@ -142,6 +204,9 @@ impl Models {
                 kept.push(next);
             }
         }
+        if self.detuned > 0.0 && !self.is_timed {
+            kept.extend(self.with_finite_pulses(fitter));
+        }
         kept
     }
 
@@ -155,12 +220,13 @@ impl Models {
         if self.sees_coherence {
             let kinds = [Fringes::InPhase, Fringes::AnyPhase]
                 .into_iter()
-                .chain((!self.sees_the_sense).then_some(Fringes::None));
-            let envelopes = [Envelope::Still, Envelope::Exponential, Envelope::Gaussian];
+                .chain([Fringes::None, Fringes::Slow].into_iter().filter(|_| !self.sees_the_sense));
+            let envelopes = [Envelope::Still, Envelope::Exponential, Envelope::Gaussian, Envelope::Stretched];
             let kinds = kinds.filter(|&fringes| self.is_timed || fringes != Fringes::AnyPhase);
             shapes =
                 kinds.flat_map(|fringes| envelopes.map(|envelope| Idle { envelope, ..self.plain(fringes) })).collect();
         }
+        shapes.retain(|shape| shape.envelope != Envelope::Stretched || self.is_timed);
         if self.sees_population {
             shapes.extend(shapes.clone().into_iter().map(|shape| Idle { relaxes: false, ..shape }));
         }
@@ -168,20 +234,25 @@ impl Models {
     }
 
     pub fn elaborate(&self, fitter: &Fitter, plain: Vec<Found>) -> Vec<Found> {
-        let mut all: Vec<Found> = Vec::new();
+        let (mut all, plain): (Vec<Found>, Vec<Found>) =
+            plain.into_iter().partition(|found| found.shape.pulses_flip.is_some());
         for (rank, found) in plain.iter().enumerate() {
             let fit = |shape: Idle| {
                 let mut start = found.values().to_vec();
                 // At a rate of zero, nothing depends on a Gaussian's.
                 start[DEPHASING] = start[DEPHASING].max(0.1 / self.times.1);
+                start[EXPONENT] = 1.5;
                 if shape.fringes == Fringes::AnyPhase {
                     return fitter.fit(shape, &start);
                 }
                 // The fringes keep their place at the time that they are best seen.
                 let seen_at = (self.times.1 / 2.0).min(start[DEPHASING].recip()).max(self.times.0);
                 let phase = start[PHASE] - PI * (start[PHASE] / PI).round();
-                start[FREQUENCY] =
-                    if shape.fringes == Fringes::None { 0.0 } else { start[FREQUENCY] + phase / seen_at };
+                start[FREQUENCY] = match shape.fringes {
+                    Fringes::None => 0.0,
+                    Fringes::Slow => self.times.1.powi(-2),
+                    _ => start[FREQUENCY] + phase / seen_at,
+                };
                 if !self.is_timed {
                     // Of the aliases, that whose fringe is nearest the scan's middle.
                     let whole = found.values()[FREQUENCY] * seen_at + found.values()[PHASE];
@@ -193,15 +264,34 @@ impl Models {
                 fitter.start(shape, start)
             };
             // Every start leads to the same fit without fringes.
-            let shapes = self.shapes().into_iter().filter(|shape| rank == 0 || shape.fringes != Fringes::None);
+            let shapes = self.shapes().into_iter().filter(|shape| rank == 0 || shape.oscillates());
             all.par_extend(shapes.collect::<Vec<_>>().into_par_iter().filter_map(fit));
         }
         // A frequency that cannot be told from none is already among the fits, as none.
         let is_told = |found: &Found| found.values()[FREQUENCY].abs() > TOLD_SIGMAS * found.solution.error(FREQUENCY);
-        all.retain(|found| self.sees_the_sense || found.shape.fringes == Fringes::None || is_told(found));
-        let best = all.iter().max_by(|a, b| a.ln_weight(1.0).total_cmp(&b.ln_weight(1.0)));
-        let oscillating = best.filter(|best| best.shape.fringes != Fringes::None && self.is_timed);
-        all.extend(oscillating.and_then(|best| fitter.fit(Idle { drifts: true, ..best.shape }, best.values())));
+        all.retain(|found| self.sees_the_sense || !found.shape.oscillates() || is_told(found));
+        let Some(best) = likeliest(&all, 1.0).cloned() else { return all };
+        let faulty = self.faulty(best.shape).into_par_iter().filter_map(|shape| fitter.fit(shape, best.values()));
+        all.par_extend(faulty);
         all
+    }
+
+    /// A `shape` with each fault that the rows could show.
+    fn faulty(&self, shape: Idle) -> Vec<Idle> {
+        let is_ramsey = self.is_timed && shape.oscillates();
+        let mut shapes = Vec::new();
+        shapes.extend(is_ramsey.then_some(Idle { drifts: true, ..shape }));
+        shapes.extend((shape.relaxes && self.may_relax_oddly).then_some(Idle { relaxes_oddly: true, ..shape }));
+        if is_ramsey && self.detuned > 0.0 {
+            shapes.extend([true, false].map(|flips| Idle { pulses_flip: Some(flips), ..shape }));
+        }
+        for mains in MAINS.into_iter().filter(|mhz| is_ramsey && mhz * self.times.1 > OF_THE_MAINS_PERIOD) {
+            shapes.extend([Envelope::Exponential, Envelope::Gaussian].map(|envelope| Idle {
+                envelope,
+                mains: Some(mains),
+                ..shape
+            }));
+        }
+        shapes
     }
 }

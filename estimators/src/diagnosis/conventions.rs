@@ -3,7 +3,7 @@
 //! Each is undone, and the data are fitted again. If that cures the misfit, it is the diagnosis.
 
 use crate::layout::{LEAST_TILT, rows};
-use crate::series::{extent, mean, quantile};
+use crate::series::{distinct, extent, mean, quantile};
 use crate::{Assessment, rabi};
 use iontwin_lab::{Measurements, Row};
 use rayon::prelude::*;
@@ -45,7 +45,10 @@ impl ConventionError {
             Self::SwappedOutcomes => !tables.iter().all(Measurements::is_analogue),
             Self::FlippedBasis(axis) => is_along(axis).any(|is_so| is_so) && is_along(axis).any(|is_so| !is_so),
             Self::Carrier => middle.abs() > CARRIER_DISTANCE * (high - low).max(TAU / longest),
-            Self::DetuningFactor(_) => high > low,
+            // With one length, a wrong factor looks just like a wrong length, or like a line that is broadened.
+            Self::DetuningFactor(_) => {
+                high > low && distinct(rows(tables).map(|row| row.setting.time - row.setting.start)).len() > 2
+            }
         };
         let undo = |_, mut row: Row| {
             match self {

@@ -3,17 +3,17 @@
 use super::Diagnosis;
 use super::conventions::{ConventionError, are_plainly_swapped, find_a_convention_error};
 use super::noise::with_sound_noise;
-use super::words::the_right_command;
+use super::words::{may_be_a_sideband, the_right_command};
 use crate::budget::Budget;
 use crate::layout::{Layout, rows};
 use crate::series::distinct;
-use crate::{Assessment, Verdict, decay, hamiltonian, lindblad, pulse, rabi};
+use crate::{Assessment, Verdict, decay, hamiltonian, lindblad, motion, pulse, rabi};
 use crate::{DecayFit, DecayOptions, HamiltonianFit, HamiltonianOptions, LindbladFit, LindbladOptions};
-use crate::{PulseFit, PulseOptions, RabiFit, RabiOptions};
+use crate::{MotionFit, MotionOptions, PulseFit, PulseOptions, RabiFit, RabiOptions};
 use iontwin_lab::{Measurements, Setting};
 
-/// A short flop must beat a plain decay by this much χ².
-const CLEARLY_A_FLOP: f64 = 12.0;
+/// One kind of fit explains the rows better than another if it gains this much χ².
+const CLEARLY_BETTER: f64 = 12.0;
 /// A trace that was given as a decay is a flop if that leaves less than this share of its excess χ².
 const LEFT_BY_A_FLOP: f64 = 0.3;
 
@@ -121,8 +121,44 @@ pub fn fit_rabi(tables: &[Measurements], options: &RabiOptions) -> RabiFit {
             fit = RabiFit { assessment: fit.assessment, fitted: fit.fitted, ..RabiFit::default() };
         }
         name_the_right_fit(&mut fit.assessment, tables, &[Layout::Trace, Layout::Line]);
+        if let Some(lamb_dicke) = options.lamb_dicke {
+            doubt_the_carrier(
+                &mut fit,
+                tables,
+                MotionOptions { readout_error: options.readout_error, ..MotionOptions::new(lamb_dicke) },
+            );
+        }
         fit
     })
+}
+
+/// A Rabi fit's n̄ is that of a flop on the carrier. It is doubted if a sideband explains the rows as well, and withdrawn if better.
+fn doubt_the_carrier(fit: &mut RabiFit, tables: &[Measurements], options: MotionOptions) {
+    let is_said_to_be = tables.iter().any(|table| table.sidebands().iter().any(|&order| order != 0));
+    let misfit_on = |order: i32| {
+        let labelled =
+            Vec::from_iter(tables.iter().map(|table| table.clone().with_sidebands(vec![order; table.rows().len()])));
+        let found = with_sound_noise(&labelled, |tables| motion::fit_as_given(tables, &options));
+        (!found.fitted.is_empty() && found.set_aside.len() <= fit.set_aside.len())
+            .then_some(found.assessment.chi2_reduced)
+    };
+    let is_a_flop = matches!(Layout::of(tables), Some(Layout::Trace | Layout::ExcitedTrace));
+    let least =
+        [1, -1].into_iter().filter(|_| is_a_flop && !is_said_to_be).filter_map(misfit_on).fold(f64::INFINITY, f64::min);
+    let advantage = (fit.assessment.chi2_reduced - least) * rows(tables).count() as f64 / least.clamp(1.0, f64::MAX);
+    let is_one = is_said_to_be || advantage > CLEARLY_BETTER;
+    if is_one {
+        (fit.mean_quanta, fit.mean_quanta_err) = (None, None);
+    }
+    fit.assessment.warnings.extend((is_one || advantage > -CLEARLY_BETTER).then(|| may_be_a_sideband(is_one)));
+}
+
+/// Fits the quanta of one mode, and its heating rate, to flops and lines on any of its sidebands. It needs no starting guess.
+///
+/// Each table gives its rows' [sidebands](Measurements::with_sidebands) and [waits](Measurements::with_waits), or else is of
+/// the carrier with no wait. Data that cannot be fitted give a verdict, not an error.
+pub fn fit_motion(tables: &[Measurements], options: &MotionOptions) -> MotionFit {
+    rayon::scope(|_| with_sound_noise(tables, |tables| motion::fit_as_given(tables, options)))
 }
 
 /// The Rabi fit, with no numbers if it has under one clear cycle and a qubit that only decays explains the rows as well.
@@ -131,10 +167,10 @@ fn flop_unless_it_only_decays(tables: &[Measurements], options: &RabiOptions) ->
     if !rabi::is_a_short_flop(&flop, tables) {
         return flop;
     }
-    let decay = decay::fit_as_given(tables, &DecayOptions::default());
+    let decay = decay::fit_exponentially(tables);
     let (of_the_flop, of_the_decay) = (flop.assessment.chi2_reduced, decay.assessment.chi2_reduced);
     let advantage = (of_the_decay - of_the_flop) * rows(tables).count() as f64 / of_the_flop.max(1.0);
-    if decay.fitted.is_empty() || !decay.set_aside.is_empty() || advantage >= CLEARLY_A_FLOP {
+    if decay.fitted.is_empty() || !decay.set_aside.is_empty() || advantage >= CLEARLY_BETTER {
         return flop;
     }
     flop.assessment.diagnose(Diagnosis::OnlyDecays);

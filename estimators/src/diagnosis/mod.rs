@@ -7,7 +7,7 @@ mod fits;
 mod noise;
 mod words;
 
-pub use fits::{fit_decay, fit_hamiltonian, fit_lindblad, fit_pulse, fit_rabi};
+pub use fits::{fit_decay, fit_hamiltonian, fit_lindblad, fit_motion, fit_pulse, fit_rabi};
 
 use crate::{Assessment, Verdict};
 use conventions::ConventionError;

@@ -5,7 +5,7 @@
 use super::Diagnosis;
 use crate::layout::rows;
 use crate::series::{interpolate, mean, quantile, rms};
-use crate::{Assessment, DecayFit, HamiltonianFit, LindbladFit, PulseFit, RabiFit, SetAside};
+use crate::{Assessment, DecayFit, HamiltonianFit, LindbladFit, MotionFit, PulseFit, RabiFit, SetAside};
 use iontwin_lab::{Measurements, Outcome, Row, Setting};
 
 /// An error bar below this share of the usual ones comes from √(p(1 − p)/N) at a measured p of 0 or 1.
@@ -41,7 +41,7 @@ macro_rules! fitted {
     )*};
 }
 
-fitted!(HamiltonianFit, PulseFit, LindbladFit, RabiFit, DecayFit);
+fitted!(HamiltonianFit, PulseFit, LindbladFit, RabiFit, DecayFit, MotionFit);
 
 fn error_bar(row: &Row) -> Option<f64> {
     if let Outcome::Signal { err, .. } = row.outcome { Some(err) } else { None }

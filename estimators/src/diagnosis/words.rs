@@ -38,6 +38,17 @@ impl ConventionError {
     }
 }
 
+/// For a flop whose n̄ was asked for, and which `is_one` of a sideband or may be.
+pub(super) fn may_be_a_sideband(is_one: bool) -> String {
+    let what = match is_one {
+        true => "This looks like a sideband's flop, and this fit's n̄ holds only on the carrier, so none is given.",
+        false => {
+            "A sideband would explain this flop as well. This fit's n̄ holds only on the carrier, and can be a hundred times too high otherwise."
+        }
+    };
+    format!("{what} For a sideband, use `iontwin fit motion --sideband blue`, or `red`.")
+}
+
 /// What the settings are, and the command for that.
 pub(super) fn the_right_command(layout: Layout) -> &'static str {
     match layout {

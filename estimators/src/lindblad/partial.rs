@@ -56,7 +56,10 @@ pub(super) fn take_from_a_decay_fit(
     measurements: &Measurements,
     readout_error: Option<[f64; 2]>,
 ) {
-    let found = crate::decay::fit_as_given(std::slice::from_ref(measurements), &DecayOptions { readout_error });
+    let found = crate::decay::fit_as_given(
+        std::slice::from_ref(measurements),
+        &DecayOptions { readout_error, ..Default::default() },
+    );
     let DecayFit { t1_us, t1_err_us, t2_us, t2_err_us, resonance_mhz, resonance_err_mhz, .. } = found;
     if !found.assessment.is_ok() {
         return;

@@ -1,13 +1,16 @@
 //! A constant drive, from a flop, a line, a chevron or any mix of them. docs/physics.md describes the method.
 
 mod bloch;
+mod line_summary;
+mod lines;
 mod model;
 mod models;
+mod profile;
 mod result;
 mod search;
 mod summary;
 
-pub use result::{Damping, RabiFit, RabiOptions};
+pub use result::{Damping, Line, LineShape, OtherSolution, RabiFit, RabiOptions};
 pub(crate) use search::Guess;
 
 use crate::Assessment;
@@ -66,7 +69,7 @@ impl Centred {
 pub(crate) fn plain_verdict(tables: &[Measurements], options: &RabiOptions, budget: Budget) -> Option<Assessment> {
     let Centred { traces, half_width, .. } = Centred::new(tables, options.readout_error);
     let traces = Traces { budget, ..traces };
-    let models = Models { half_width, lamb_dicke: None, reach: 1.0 };
+    let models = Models { half_width, lamb_dicke: None, reach: 1.0, is_a_line: false };
     Some(settle(&traces, |fitter| models.search(fitter), |_, plain| plain, "")?.assessment)
 }
 
@@ -81,7 +84,8 @@ pub(crate) fn is_a_short_flop(fit: &RabiFit, tables: &[Measurements]) -> bool {
 pub(crate) fn steady_guesses(measurements: &Measurements, budget: Budget) -> Vec<Guess> {
     let Centred { traces, centre, half_width, .. } = Centred::new(std::slice::from_ref(measurements), None);
     let traces = Traces { budget, ..traces };
-    let (models, fitter) = (Models { half_width, lamb_dicke: None, reach: 1.0 }, Fitter::new(&traces));
+    let (models, fitter) =
+        (Models { half_width, lamb_dicke: None, reach: 1.0, is_a_line: false }, Fitter::new(&traces));
     let level = crate::series::mean(fitter.data().iter().map(|datum| datum.value));
     let flat: f64 = fitter.data().iter().map(|datum| datum.cost(level)).sum();
     let refitted =
@@ -107,14 +111,17 @@ pub(crate) fn fit_as_given(tables: &[Measurements], options: &RabiOptions) -> Ra
         return unfitted("The Lamb-Dicke factor is not between 0.0001 and 1.");
     }
     let Centred { traces, centre, half_width, warnings } = Centred::new(tables, options.readout_error);
+    let is_a_line =
+        half_width > 0.0 && traces.lengths().len() <= 2 && traces.points.iter().all(|point| point.detuning.is_finite());
     let up_to = |reach: f64| {
-        let models = Models { half_width, lamb_dicke: options.lamb_dicke, reach };
+        let models = Models { half_width, lamb_dicke: options.lamb_dicke, reach, is_a_line };
         let advice = "Ω or the resonance may have changed during the scan, or more than one transition may be driven. Look at the residuals.";
         settle(&traces, |fitter| models.search(fitter), |fitter, plain| models.elaborate(fitter, plain), advice)
     };
     let mut outcome = up_to(1.0);
-    if let Some(slow) =
-        outcome.as_ref().filter(|slow| slow.is_gross && (half_width > 0.0 || traces.even_step().is_none()))
+    if let Some(slow) = outcome
+        .as_ref()
+        .filter(|slow| slow.is_gross && !is_a_line && (half_width > 0.0 || traces.even_step().is_none()))
     {
         let excess = |outcome: &Outcome<Drive>| outcome.assessment.chi2_reduced - 1.0;
         let is_a_cure = |fast: &Outcome<Drive>| excess(fast) < CURED * excess(slow);

@@ -1,11 +1,13 @@
 //! From the search's guesses to a fit of every alternative model.
 
 use super::bloch::Decay;
-use super::model::{Cause, Drive, Fault, GAMMA, RABI, RABI_VARIANCE, RESONANCE, Scales, THERMAL};
-use super::search::{Grid, Guess, USUAL_LOOK_UPS};
+use super::lines::Lines;
+use super::model::{Cause, DELAY, Drive, Fault, GAMMA, RABI, RABI_VARIANCE, RESONANCE, Scales, THERMAL};
+use super::search::{Grid, Guess, USUAL_LOOK_UPS, lagging_flops};
 use crate::nuisance::thermal::{FEW_QUANTA, thermal_variance};
-use crate::traces::{Candidate, Fitter, Traces};
+use crate::traces::{Candidate, Fitter, Traces, likeliest};
 use rayon::prelude::*;
+use std::f64::consts::PI;
 
 /// A fit that is followed out to longer rows takes in this many times the length at each step.
 const LENGTHENING: f64 = 2.0;
@@ -16,12 +18,28 @@ const FEWEST_LENGTHS: usize = 8;
 /// A fringe is given every model if its plain fit is within this log-likelihood of the best, and if it is among this many.
 const WITHIN_REACH: f64 = 25.0;
 const MOST_FRINGES: usize = 3;
+/// A profile has already allowed for some of what the damping does, so a drive may trail it by this much.
+const FAR_BEHIND: f64 = 8.0 * WITHIN_REACH;
 /// Two fits whose Ω and resonance agree to this phase over the longest row are one.
 const SAME_FRINGE: f64 = 0.3;
 
 /// A guess is followed on up to this many rows, and starts with this much decay over its first ones.
 const FOLLOWED_ROWS: usize = 1000;
 const FIRST_FADING: f64 = 0.3;
+
+/// A lag of less than this angle is found from none.
+const SLIGHT_LAG: f64 = 0.4;
+/// A chevron is tried with a dead time if its best fit leaves this reduced χ².
+const MISFIT: f64 = 2.0;
+
+/// How a guess is started.
+#[derive(Clone, Copy, PartialEq)]
+enum Way {
+    Plain,
+    Detuned,
+    /// By this angle.
+    Late(f64),
+}
 
 type Found = Candidate<Drive>;
 
@@ -30,15 +48,8 @@ pub(super) struct Models {
     pub lamb_dicke: Option<f64>,
     /// How many times the Nyquist frequency to search up to.
     pub reach: f64,
-}
-
-/// The variance of the residuals over that of the noise, by which evidence is discounted.
-fn scatter(fitter: &Fitter, found: &[Found]) -> f64 {
-    found.iter().map(|found| found.solution.pearson(fitter.data()).reduced()).fold(f64::INFINITY, f64::min).max(1.0)
-}
-
-fn likeliest(found: &[Found], scatter: f64) -> Option<&Found> {
-    found.iter().max_by(|a, b| a.ln_weight(scatter).total_cmp(&b.ln_weight(scatter)))
+    /// Whether the detuning is scanned, with one length or two.
+    pub is_a_line: bool,
 }
 
 impl Models {
@@ -50,19 +61,32 @@ impl Models {
             half_width: self.half_width,
             least_thermal,
             is_timed: traces.lengths().len() > 2,
+            is_a_line: self.is_a_line,
         };
-        Drive { cause: Cause::Exponential(Decay::Envelope), faults: Vec::new(), scales }
+        Drive { cause: Cause::Exponential(Decay::Envelope), faults: Vec::new(), scales, profile: None, neighbours: 0 }
     }
 
-    /// Each fringe that might be the right one, fitted with an exponential envelope.
+    /// Each solution that might be the right one, under a plain model.
     pub fn search(&self, fitter: &Fitter) -> Vec<Found> {
+        // A scan that is thousands of times as wide as its pulse's Fourier limit has too many fringes to try.
+        let is_too_wide = self.is_a_line && Grid::new(fitter.traces, self.reach).cost(fitter.traces) > USUAL_LOOK_UPS;
+        let mut all = if is_too_wide { Vec::new() } else { self.fringes(fitter) };
+        if self.is_a_line && fitter.traces.longest() > 0.0 {
+            all.extend(Lines { fitter, plain: self.plain(PI / fitter.traces.longest(), fitter.traces) }.search());
+            // A fringe was fitted to some of the rows, and must be compared on all.
+            all = all.into_par_iter().filter_map(|found| fitter.fit(found.shape.clone(), found.values())).collect();
+            let (profiles, drives): (Vec<Found>, Vec<Found>) =
+                all.into_iter().partition(|found| found.shape.profile.is_some());
+            all = [self.distinct(fitter, drives), profiles].concat();
+        }
+        all
+    }
+
+    /// Each fringe of one drive that might be the right one, fitted with an exponential envelope.
+    pub fn fringes(&self, fitter: &Fitter) -> Vec<Found> {
         let (traces, longest) = (fitter.traces, fitter.traces.longest());
         let up_to = |horizon: f64| traces.keeping(|_, point| point.length <= horizon);
-        let thinned = |rows: Traces| {
-            // An irrational stride keeps to no pattern of a grid's.
-            let share = FOLLOWED_ROWS as f64 / rows.points.len() as f64;
-            rows.keeping(|index, _| (index as f64 * std::f64::consts::SQRT_2).fract() < share)
-        };
+        let thinned = |rows: Traces| rows.thinned(FOLLOWED_ROWS);
         let Some(&shortest_horizon) =
             traces.lengths().get(FEWEST_LENGTHS - 1).or(Some(&longest)).filter(|&&length| length > 0.0)
         else {
@@ -78,18 +102,17 @@ impl Models {
             Some(horizon),
             Some(EARLY * longest).filter(|&early| early >= shortest_horizon && early < horizon / LENGTHENING),
         ];
-        let guesses = horizons.into_iter().flatten().flat_map(|horizon| {
-            let first = up_to(horizon);
-            Grid::new(&first, self.reach).peaks(&first).into_iter().map(move |guess| (horizon, guess))
-        });
-        let follow = |(mut horizon, guess, is_detuned): (f64, Guess, bool)| {
-            let shape = |rows: &Traces| {
-                let plain = self.plain(guess.rabi, rows);
-                if is_detuned { plain.with(Fault::Detuned) } else { plain }
+        let follow = |(mut horizon, guess, way): (f64, Guess, Way)| {
+            let shape = |rows: &Traces| match (way, self.plain(guess.rabi, rows)) {
+                (Way::Plain, plain) => plain,
+                (Way::Detuned, plain) => plain.with(Fault::Detuned),
+                (Way::Late(_), plain) => plain.with(Fault::DeadTime),
             };
-            let first = thinned(up_to(horizon));
-            let Guess { rabi, resonance } = if is_detuned { off_resonance(fitter, guess.rabi) } else { guess };
-            let mut found = Fitter::new(&first).start(shape(&first), vec![rabi, resonance, FIRST_FADING / horizon])?;
+            let (first, mut values) = (thinned(up_to(horizon)), vec![0.0; DELAY + 1]);
+            let Guess { rabi, resonance } = if way == Way::Detuned { off_resonance(fitter, guess.rabi) } else { guess };
+            (values[RABI], values[RESONANCE], values[GAMMA]) = (rabi, resonance, FIRST_FADING / horizon);
+            values[DELAY] = if let Way::Late(angle) = way { angle / rabi } else { 0.0 };
+            let mut found = Fitter::new(&first).start(shape(&first), values)?;
             while horizon < longest {
                 horizon *= LENGTHENING;
                 let more = thinned(up_to(horizon));
@@ -98,23 +121,43 @@ impl Models {
             Some(found)
         };
         let may_be_detuned = self.half_width == 0.0 && traces.readout_error.is_some() && !traces.scales[0].is_analogue;
-        let ways = [false, true].into_iter().take(1 + usize::from(may_be_detuned));
-        let starts: Vec<_> =
-            guesses.flat_map(|(horizon, guess)| ways.clone().map(move |way| (horizon, guess, way))).collect();
-        self.distinct(&Fitter::new(&thinned(up_to(longest))), starts.into_par_iter().filter_map(follow).collect())
+        let (mut starts, mut late) = (Vec::new(), Vec::new());
+        for horizon in horizons.into_iter().flatten() {
+            let first = up_to(horizon);
+            for guess in Grid::new(&first, self.reach).peaks(&first) {
+                starts.push((horizon, guess, Way::Plain));
+                starts.extend(may_be_detuned.then_some((horizon, guess, Way::Detuned)));
+                late.extend([0.35, 0.7].map(|share| (horizon, guess, Way::Late(share * PI))));
+            }
+            for (rabi, lag) in if self.half_width == 0.0 { lagging_flops(&first) } else { Vec::new() } {
+                // Half a turn more is the same flop with its levels swapped.
+                let lag = lag.rem_euclid(PI);
+                starts.extend((lag > SLIGHT_LAG).then_some((horizon, Guess { rabi, resonance: 0.0 }, Way::Late(lag))));
+            }
+        }
+        let all = thinned(up_to(longest));
+        let (fitter, mut found) = (Fitter::new(&all), starts.into_par_iter().filter_map(follow).collect::<Vec<_>>());
+        if self.half_width > 0.0 && !self.is_a_line && fitter.scatter(&found) > MISFIT && !traces.budget.is_spent() {
+            late.truncate(2 * MOST_FRINGES);
+            found.par_extend(late.into_par_iter().filter_map(follow));
+        }
+        self.distinct(&fitter, found)
     }
 
     fn distinct(&self, fitter: &Fitter, mut found: Vec<Found>) -> Vec<Found> {
-        let scatter = scatter(fitter, &found);
+        let scatter = fitter.scatter(&found);
         found.sort_by(|a, b| b.ln_weight(scatter).total_cmp(&a.ln_weight(scatter)));
         let mut kept: Vec<Found> = Vec::new();
         for next in found {
             let is_same = |known: &Found| {
                 let is_near = |index: usize| {
-                    let close = (SAME_FRINGE / fitter.traces.longest()).max(known.solution.error(index));
+                    let scale = if index == DELAY { known.values()[RABI] } else { fitter.traces.longest() };
+                    let close = (SAME_FRINGE / scale).max(known.solution.error(index));
                     (known.values()[index] - next.values()[index]).abs() < close
                 };
-                is_near(RABI) && is_near(RESONANCE) && known.shape.faults == next.shape.faults
+                let is_alike =
+                    known.shape.faults == next.shape.faults && known.shape.neighbours == next.shape.neighbours;
+                is_near(RABI) && is_near(RESONANCE) && is_near(DELAY) && is_alike
             };
             let is_within_reach =
                 kept.first().is_none_or(|best| next.ln_weight(scatter) > best.ln_weight(scatter) - WITHIN_REACH);
@@ -135,9 +178,9 @@ impl Models {
         causes
     }
 
-    fn faults(&self, traces: &Traces) -> Vec<Fault> {
+    fn faults(&self, traces: &Traces, shape: &Drive) -> Vec<Fault> {
         let offered = [
-            (Fault::Delay, traces.lengths().len() > 3),
+            (Fault::Delay, traces.lengths().len() > 3 && !shape.is_delayed()),
             (Fault::RabiDrift, true),
             (Fault::Jitter, self.half_width > 0.0),
             (Fault::Slope, self.half_width > 0.0),
@@ -149,35 +192,25 @@ impl Models {
     /// Every cause of damping on each `plain` fringe; then each fault alone, and those that help together.
     pub fn elaborate(&self, fitter: &Fitter, plain: Vec<Found>) -> Vec<Found> {
         let on_a_fringe = |mut plain: Found| {
+            if plain.shape.profile.is_some() {
+                return Some(vec![plain]);
+            }
             plain.shape.scales.rabi = plain.values()[RABI].max(1.0 / plain.shape.scales.longest);
             let mut all = self.with_each_cause(fitter, &plain);
-            let faultless = likeliest(&all, scatter(fitter, &all))?.clone();
+            let faultless = likeliest(&all, fitter.scatter(&all))?.clone();
             if !fitter.is_worth_more_work(&faultless) {
                 return Some(all);
             }
-            let add = |to: &Found, fault: Fault| fitter.fit(to.shape.with(fault), to.values());
-            let mut singles: Vec<Found> =
-                self.faults(fitter.traces).into_par_iter().filter_map(|fault| add(&faultless, fault)).collect();
-            let scatter = scatter(fitter, &singles).min(scatter(fitter, &all));
-            singles.sort_by(|a, b| b.ln_weight(scatter).total_cmp(&a.ln_weight(scatter)));
-            let mut helpful = singles.iter().filter(|found| found.ln_weight(scatter) > faultless.ln_weight(scatter));
-            let mut best = helpful.next().unwrap_or(&faultless).clone();
-            for other in helpful {
-                if !fitter.is_worth_more_work(&best) {
-                    break;
-                }
-                let Some(both) = other.shape.faults.last().and_then(|&fault| add(&best, fault)) else { continue };
-                if both.ln_weight(scatter) > best.ln_weight(scatter) {
-                    best = both.clone();
-                }
-                all.push(both);
-            }
-            all.extend(singles);
+            let (best, faulty) =
+                fitter.with_faults(&faultless, &self.faults(fitter.traces, &faultless.shape), Drive::with);
+            all.extend(faulty);
             if best.shape.faults != plain.shape.faults && fitter.is_worth_more_work(&best) {
                 // With its faults allowed for, the trace may favour another cause. A drifting flop names none.
                 let mut start = best.values().to_vec();
                 (start[GAMMA], start[THERMAL], start[RABI_VARIANCE]) = (plain.values()[GAMMA], 0.0, 0.0);
-                let again = match fitter.fit(Drive { cause: plain.shape.cause, ..best.shape.clone() }, &start) {
+                let again = match fitter
+                    .fit(Drive { cause: Cause::Exponential(Decay::Envelope), ..best.shape.clone() }, &start)
+                {
                     Some(envelope) if self.half_width > 0.0 || !best.shape.drifts() => {
                         self.with_each_cause(fitter, &envelope)
                     }
@@ -187,6 +220,12 @@ impl Models {
             }
             Some(all)
         };
+        // A drive that is far behind a profile is not made good by any damping or fault.
+        let scatter = fitter.scatter(&plain);
+        let lead = likeliest(&plain, scatter).map_or(0.0, |best| best.ln_weight(scatter));
+        let is_in_the_running =
+            |found: &&Found| found.shape.profile.is_some() || found.ln_weight(scatter) > lead - FAR_BEHIND;
+        let plain: Vec<Found> = plain.iter().filter(is_in_the_running).cloned().collect();
         fitter.worth_more_work(&plain).cloned().filter_map(on_a_fringe).flatten().collect()
     }
 

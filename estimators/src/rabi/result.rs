@@ -41,6 +41,55 @@ impl std::fmt::Display for Damping {
     }
 }
 
+/// What a line looks like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum LineShape {
+    /// That of a coherent pulse, of an area up to 1.6π.
+    Coherent,
+    /// That of a stronger one.
+    Overdriven,
+    /// A resonance that varies from shot to shot, or a shaped pulse.
+    Gaussian,
+    /// A short coherence, or a drive that saturates.
+    Lorentzian,
+    /// Between those two.
+    Voigt,
+}
+
+/// One line in a scan of the detuning.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Line {
+    /// Where it lies.
+    pub centre_mhz: f64,
+    /// Its error.
+    pub centre_err_mhz: f64,
+    /// Its full width at half its height.
+    pub width_mhz: Option<f64>,
+    /// Its error.
+    pub width_err_mhz: Option<f64>,
+    /// Its own Ω/2π, if its shape fixes that.
+    pub rabi_mhz: Option<f64>,
+    /// Its error.
+    pub rabi_err_mhz: Option<f64>,
+}
+
+/// A solution that fits about as well as the one that is given.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct OtherSolution {
+    /// Its Ω/2π, if it has one.
+    pub rabi_mhz: Option<f64>,
+    /// Its resonance, if the detuning was scanned.
+    pub resonance_mhz: Option<f64>,
+    /// The probability that it is the right one.
+    pub chance: f64,
+}
+
 /// The result of [`crate::fit_rabi`]. Each `_err` is one standard deviation, and what the data do not fix is `None`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -61,6 +110,20 @@ pub struct RabiFit {
     pub pi_time_us: Option<f64>,
     /// Its error.
     pub pi_time_err_us: Option<f64>,
+    /// The length that flips most shots. Damping makes it shorter than the π time.
+    pub best_transfer_us: Option<f64>,
+    /// Its error.
+    pub best_transfer_err_us: Option<f64>,
+    /// The Ω/2π of an ion that is held still, without the Debye-Waller factor of any thermal motion.
+    pub bare_rabi_mhz: Option<f64>,
+    /// Its error.
+    pub bare_rabi_err_mhz: Option<f64>,
+    /// In a scan of the detuning alone: every line, the tallest first. `resonance_mhz` and `rabi_mhz` are that one's.
+    pub lines: Vec<Line>,
+    /// Their shape, if the data can tell.
+    pub line_shape: Option<LineShape>,
+    /// The other solutions that the data allow.
+    pub other_solutions: Vec<OtherSolution>,
     /// γ of the envelope exp(−γt) that fits a resonant flop best, whatever the `damping`.
     pub decay_per_us: Option<f64>,
     /// Its error.

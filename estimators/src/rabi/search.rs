@@ -3,8 +3,9 @@
 //! A row flips with the chance (Ω/W)²·(1 − cos Wt)/2. So each detuning's sums over its rows are tabulated once against
 //! W, and a point of the grid costs one look-up for each detuning. The levels are fitted at each point.
 
-use crate::series::{extent, linspace, quantile};
+use crate::series::{extent, linspace, mean, quantile};
 use crate::traces::{Point, Regression, Traces, peaks};
+use nalgebra::Complex;
 use rayon::prelude::*;
 use std::f64::consts::PI;
 
@@ -48,11 +49,6 @@ struct Series {
     by_rate: [Vec<f64>; 3],
 }
 
-/// A row's value, as if it began at +1.
-fn from_the_top(point: &Point) -> f64 {
-    if point.prep[2] * point.basis[2] < 0.0 { 1.0 - point.datum.value } else { point.datum.value }
-}
-
 impl Series {
     fn new(points: &[Point], step: f64, rates: usize) -> Self {
         /// Rates are stepped this many at a time, by cos(x + d) = 2·cos d·cos x − cos(x − d), which the compiler vectorises.
@@ -60,7 +56,7 @@ impl Series {
         let (mut sums, mut by_rate) =
             (Regression::default(), [(); 3].map(|()| vec![0.0; rates.next_multiple_of(LANES)]));
         for point in points.iter().step_by(points.len().div_ceil(MOST_ROWS)) {
-            let (weight, value, phase) = (point.plain_weight(), from_the_top(point), step * point.length);
+            let (weight, value, phase) = (point.plain_weight(), point.as_from_the_top(), step * point.length);
             sums.add(weight, 0.5, value);
             let cosines =
                 |first: f64| -> [f64; LANES] { std::array::from_fn(|lane| ((first + lane as f64) * phase).cos()) };
@@ -102,8 +98,8 @@ fn telling_series(traces: &Traces) -> Vec<&[Point]> {
     if all.len() <= most {
         return all;
     }
-    let usual = quantile(traces.points.iter().map(from_the_top), 0.5);
-    let departure = |series: &[Point]| series.iter().map(|point| from_the_top(point) - usual).sum::<f64>().abs();
+    let usual = quantile(traces.points.iter().map(Point::as_from_the_top), 0.5);
+    let departure = |series: &[Point]| series.iter().map(|point| point.as_from_the_top() - usual).sum::<f64>().abs();
     let level = quantile(all.iter().map(|series| departure(series)), 1.0 - most as f64 / 3.0 / all.len() as f64);
     let stride = all.len().div_ceil(most * 2 / 3);
     all.into_iter()
@@ -134,6 +130,12 @@ impl Grid {
         Self { step: STEP / longest, fastest: reach * traces.nyquist().max(of_a_line), resonances }
     }
 
+    /// For a drive that is about as strong as a line at this `centre` is wide. It lies within `doubt` of there.
+    pub fn around(traces: &Traces, centre: f64, doubt: f64, half_width: f64) -> Self {
+        let resonances = (centre - doubt, centre + doubt);
+        Self { step: STEP / traces.longest(), fastest: 1.6 * half_width, resonances }
+    }
+
     /// How many look-ups it takes.
     pub fn cost(&self, traces: &Traces) -> f64 {
         let resonances = (self.resonances.1 - self.resonances.0) / self.step + 1.0;
@@ -152,10 +154,10 @@ impl Grid {
         let of_resonances = if self.resonances.1 > self.resonances.0 { excess.sqrt() } else { 1.0 };
         self.fastest /= excess / of_resonances;
         if of_resonances > 1.0 {
-            let usual = quantile(traces.points.iter().map(from_the_top), 0.5);
+            let usual = quantile(traces.points.iter().map(Point::as_from_the_top), 0.5);
             let scanned = traces.points.iter().filter(|point| point.detuning.is_finite());
-            let strongest =
-                scanned.max_by(|a, b| (from_the_top(a) - usual).abs().total_cmp(&(from_the_top(b) - usual).abs()));
+            let strongest = scanned
+                .max_by(|a, b| (a.as_from_the_top() - usual).abs().total_cmp(&(b.as_from_the_top() - usual).abs()));
             let (middle, half) = (
                 strongest.map_or(0.0, |point| point.detuning),
                 (self.resonances.1 - self.resonances.0) / of_resonances / 2.0,
@@ -188,4 +190,29 @@ impl Grid {
         };
         peaks(&gains, MOST_PEAKS, PEAK_SHARE, is_near).into_iter().map(guess).collect()
     }
+}
+
+/// For a flop of any phase: Ω, and the angle by which it lags, from 0 to 2π. They are the highest peaks of |Σ w·(y − ȳ)·exp(iΩt)|².
+pub(super) fn lagging_flops(traces: &Traces) -> Vec<(f64, f64)> {
+    /// The rates that are tried, and the peaks that are followed.
+    const MOST_RATES: usize = 4000;
+    const MOST_PEAKS: usize = 2;
+    let step = STEP / traces.longest();
+    let mut sums = vec![Complex::<f64>::ZERO; ((traces.nyquist() / step) as usize).min(MOST_RATES) + 1];
+    let sample = traces.thinned(MOST_ROWS);
+    let own = || sample.points.iter().filter(|point| point.table == sample.points[0].table);
+    let level = mean(own().map(Point::as_from_the_top));
+    for point in own() {
+        let onwards = Complex::new((step * point.length).cos(), (step * point.length).sin());
+        let mut term = Complex::from(point.plain_weight() * (point.as_from_the_top() - level));
+        for sum in &mut sums {
+            *sum += term;
+            term *= onwards;
+        }
+    }
+    let powers: Vec<f64> = sums.iter().map(Complex::norm_sqr).collect();
+    let found = peaks(&powers, MOST_PEAKS, PEAK_SHARE, |a, b| (a.abs_diff(b) as f64) < PI / STEP)
+        .into_iter()
+        .filter(|&place| place > 0);
+    found.map(|place| (place as f64 * step, sums[place].im.atan2(sums[place].re).rem_euclid(2.0 * PI))).collect()
 }

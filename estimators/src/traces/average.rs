@@ -21,8 +21,9 @@ impl Estimate {
         Self { value: self.value * factor, err: self.err * factor.abs() }
     }
 
+    /// With the longer side of its error bar, or three times the plain one if that is less.
     pub fn reciprocal(self) -> Self {
-        Self { value: self.value.recip(), err: self.err / self.value.powi(2) }
+        Self { value: self.value.recip(), err: self.err / (self.value * (self.value - self.err).max(self.value / 3.0)) }
     }
 
     /// Of a rising function, with half its change over ± one error bar above zero.
@@ -79,18 +80,45 @@ impl<S> Candidates<S> {
         (self.chance_that(|candidate| quantity(candidate).is_some()) > SEEN).then(|| self.average(quantity))?
     }
 
+    /// Each candidate with its probability, the likeliest first.
+    pub fn iter(&self) -> impl Iterator<Item = (f64, &Candidate<S>)> {
+        self.weighted.iter().map(|(chance, found)| (*chance, found))
+    }
+
+    /// The average of a `quantity`, with an error bar that also covers each candidate which `is_wider`: one that frees what the
+    /// others assume. Evidence favours the plainer model even where the data could not have shown it to be wrong.
+    pub fn covering(
+        &self,
+        quantity: impl Fn(&Candidate<S>) -> Option<Estimate>,
+        is_wider: impl Fn(&S) -> bool,
+    ) -> Option<Estimate> {
+        let Estimate { value, err } = self.average(&quantity)?;
+        // Half of the wider fit's variance is taken to be the noise that both share, which their difference shows again.
+        let reach = |other: Estimate| (other.err * self.widening / std::f64::consts::SQRT_2).hypot(other.value - value);
+        Some(Estimate { value, err: self.as_good(is_wider).filter_map(quantity).map(reach).fold(err, f64::max) })
+    }
+
+    /// The candidates of some kind that fit as well as the best, whatever their evidence.
+    pub fn as_good(&self, is_of_the_kind: impl Fn(&S) -> bool) -> impl Iterator<Item = &Candidate<S>> {
+        /// In log-likelihood.
+        const AS_WELL: f64 = 2.0;
+        let most = self.best().cost + AS_WELL * self.widening.powi(2);
+        self.iter().map(|(_, found)| found).filter(move |found| found.cost < most && is_of_the_kind(&found.shape))
+    }
+
     /// The mean of a `quantity` over the candidates that have it, with the variance Σ p·(σ² + (value − mean)²).
     pub fn average(&self, quantity: impl Fn(&Candidate<S>) -> Option<Estimate>) -> Option<Estimate> {
         let widened = |found: Estimate| Estimate { err: found.err * self.widening, ..found };
         let ln_weight = |candidate: &Candidate<S>| candidate.ln_weight(self.widening.powi(2));
-        let having = self.weighted.iter().filter_map(|(_, found)| Some((ln_weight(found), widened(quantity(found)?))));
-        let (most, best) = having.clone().next()?;
-        let mut all: Vec<(f64, Estimate)> =
-            having.map(|(ln_weight, found)| ((ln_weight - most).exp(), found)).collect();
-        all.retain(|(weight, _)| *weight > NEGLIGIBLE);
-        let (near, alternatives): (Vec<_>, Vec<_>) = all
+        let mut ranked = self.iter().map(|(_, found)| found);
+        let (most, best) = ranked.find_map(|found| Some((ln_weight(found), widened(quantity(found)?))))?;
+        let likely =
+            ranked.map(|found| ((ln_weight(found) - most).exp(), found)).take_while(|(weight, _)| *weight > NEGLIGIBLE);
+        let all = [(1.0, best)]
             .into_iter()
-            .partition(|(_, found)| (found.value - best.value).abs() <= APART * found.err.hypot(best.err));
+            .chain(likely.filter_map(|(weight, found)| Some((weight, widened(quantity(found)?)))));
+        let (near, alternatives): (Vec<_>, Vec<_>) =
+            all.partition(|(_, found)| (found.value - best.value).abs() <= APART * found.err.hypot(best.err));
         let total: f64 = near.iter().map(|(weight, _)| weight).sum();
         let mean =
             |of: &dyn Fn(&Estimate) -> f64| near.iter().map(|(weight, found)| weight / total * of(found)).sum::<f64>();

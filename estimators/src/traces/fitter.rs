@@ -8,7 +8,9 @@ use crate::goodness::Datum;
 use crate::least_squares::{Parameter, Problem, Solution};
 use crate::prior::Prior;
 use crate::series::mean;
+use rayon::prelude::*;
 use statrs::distribution::{ContinuousCDF, Normal};
+use std::cell::RefCell;
 use std::f64::consts::TAU;
 
 /// The readout error of a usual lab, and how far it may be off. A poor preparation or a spectator adds to it.
@@ -75,17 +77,41 @@ impl<S> Candidate<S> {
         Estimate { value: self.solution.values[index], err: self.solution.error(index) }
     }
 
+    /// A `function` of its values, with the error that their covariance gives it.
+    pub fn derived(&self, function: impl Fn(&[f64]) -> f64) -> Estimate {
+        /// Slopes are taken over this share of an error bar.
+        const NUDGE: f64 = 0.01;
+        /// A parameter that is held has an error bar far below this.
+        const HELD: f64 = 1e-25;
+        let value = function(self.values());
+        let slope = |index: usize| {
+            let (mut moved, step) = (self.values().to_vec(), NUDGE * self.solution.error(index));
+            moved[index] += step;
+            if step < HELD { 0.0 } else { (function(&moved) - value) / step }
+        };
+        let slopes = nalgebra::DVector::from_fn(self.values().len(), |index, _| slope(index));
+        Estimate { value, err: slopes.dot(&(&self.solution.covariance * &slopes)).max(0.0).sqrt() }
+    }
+
     /// What +1 and −1 read as in each of this many `tables`.
     pub fn levels(&self, tables: usize) -> &[[f64; 2]] {
         self.values()[self.values().len() - 2 * tables..].as_chunks().0
     }
 }
 
+/// The likeliest of these `fits`, if the rows have this many times their stated variance.
+pub(crate) fn likeliest<S>(fits: &[Candidate<S>], scatter: f64) -> Option<&Candidate<S>> {
+    fits.iter().max_by(|a, b| a.ln_weight(scatter).total_cmp(&b.ln_weight(scatter)))
+}
+
 /// What each point reads.
 pub(super) fn readings(shape: &impl Shape, traces: &Traces, values: &[f64]) -> Vec<f64> {
-    let levels = values[values.len() - 2 * traces.scales.len()..].as_chunks::<2>().0;
     traces.budget.charge(traces.points.len());
-    let mut chances = shape.chances(&traces.points, values);
+    read_out(shape.chances(&traces.points, values), traces, values)
+}
+
+fn read_out(mut chances: Vec<f64>, traces: &Traces, values: &[f64]) -> Vec<f64> {
+    let levels = values[values.len() - 2 * traces.scales.len()..].as_chunks::<2>().0;
     for (chance, point) in chances.iter_mut().zip(&traces.points) {
         let [plus, minus] = levels[point.table];
         *chance = minus + (plus - minus) * *chance;
@@ -132,6 +158,43 @@ impl<'a> Fitter<'a> {
         fringes.first().into_iter().chain(fringes.iter().skip(1).filter(|found| self.is_worth_more_work(found)))
     }
 
+    /// The variance of the residuals over that of the noise, in the best of these fits. Evidence is discounted by it.
+    pub fn scatter<S>(&self, fits: &[Candidate<S>]) -> f64 {
+        fits.iter().map(|found| found.solution.pearson(&self.data).reduced()).fold(f64::INFINITY, f64::min).max(1.0)
+    }
+
+    /// Fits `faultless` with each of the `faults` that `add` puts in its shape, and then with those that help together.
+    ///
+    /// It gives the likeliest, and all the new fits.
+    pub fn with_faults<S: Shape, Fault: Copy + Sync>(
+        &self,
+        faultless: &Candidate<S>,
+        faults: &[Fault],
+        add: impl Fn(&S, Fault) -> S + Sync,
+    ) -> (Candidate<S>, Vec<Candidate<S>>) {
+        let refit = |to: &Candidate<S>, fault: Fault| self.fit(add(&to.shape, fault), to.values());
+        let singles: Vec<Option<Candidate<S>>> = faults.par_iter().map(|&fault| refit(faultless, fault)).collect();
+        let mut all: Vec<Candidate<S>> = singles.iter().flatten().cloned().collect();
+        let scatter = self.scatter(&all).min(self.scatter(std::slice::from_ref(faultless)));
+        let mut singles: Vec<_> =
+            faults.iter().zip(singles).filter_map(|(&fault, found)| Some((fault, found?))).collect();
+        singles.sort_by(|a, b| b.1.ln_weight(scatter).total_cmp(&a.1.ln_weight(scatter)));
+        let mut helpful =
+            singles.into_iter().filter(|(_, found)| found.ln_weight(scatter) > faultless.ln_weight(scatter));
+        let mut best = helpful.next().map_or_else(|| faultless.clone(), |(_, found)| found);
+        for (fault, _) in helpful {
+            if !self.is_worth_more_work(&best) {
+                break;
+            }
+            let Some(both) = refit(&best, fault) else { continue };
+            if both.ln_weight(scatter) > best.ln_weight(scatter) {
+                best = both.clone();
+            }
+            all.push(both);
+        }
+        (best, all)
+    }
+
     /// The nearest optimum to the `shape`'s own `values`, with the levels that suit them.
     pub fn start<S: Shape>(&self, shape: S, mut values: Vec<f64>) -> Option<Candidate<S>> {
         values.resize(shape.parameters().len(), 0.0);
@@ -155,9 +218,9 @@ impl<'a> Fitter<'a> {
         for (levels, scale) in start[own..].as_chunks::<2>().0.iter().zip(&self.traces.scales) {
             let is_swapped = levels[0] < levels[1];
             let mut priors = match self.traces.readout_error {
-                _ if scale.is_analogue => {
-                    [1.0, 0.0].map(|level| Parameter::about(level, SIGNAL_ROOM).on_a_scale_of(1.0))
-                }
+                _ if scale.is_analogue => [1.0, 0.0].map(|level| {
+                    Parameter::about(level, SIGNAL_ROOM).within(scale.floor, f64::INFINITY).on_a_scale_of(1.0)
+                }),
                 Some([plus, minus]) => [1.0 - plus.max(FLOOR), minus.max(FLOOR)].map(held),
                 None => [1.0 - READOUT.0, READOUT.0]
                     .map(|level| Parameter::about(level, READOUT.1).within(FLOOR, 1.0 - FLOOR)),
@@ -168,7 +231,16 @@ impl<'a> Fitter<'a> {
             }
             parameters.extend(priors);
         }
-        let model = |values: &[f64]| Some(readings(&shape, self.traces, values));
+        // A change of the levels alone leaves the chances as they last were.
+        let last = RefCell::new((Vec::new(), Vec::new()));
+        let model = |values: &[f64]| {
+            let (asked, chances) = &mut *last.borrow_mut();
+            if asked[..] != values[..own] {
+                self.traces.budget.charge(self.traces.points.len());
+                (*asked, *chances) = (values[..own].to_vec(), shape.chances(&self.traces.points, values));
+            }
+            Some(read_out(chances.clone(), self.traces, values))
+        };
         let solution =
             Problem { data: &self.data, parameters: &parameters, model }.solve_within(start, TOLERANCE, MOST_STEPS)?;
         let cost: f64 = self.data.iter().zip(&solution.expected).map(|(datum, &value)| datum.cost(value)).sum();

@@ -165,6 +165,16 @@ impl<S: Shape> Outcome<S> {
         (0..traces.points.len()).map(miss).sum()
     }
 
+    /// Whether the likeliest model explains more of the signal than it leaves, however gross its misfit.
+    pub fn explains_most(&self) -> bool {
+        self.is_detected && self.candidates.best().unexplained < 1.0
+    }
+
+    /// The `traces` without their outliers.
+    pub fn kept(&self, traces: &Traces) -> Traces {
+        traces.keeping(|index, _| self.outliers[index].is_none())
+    }
+
     pub fn fitted(&self, traces: &Traces) -> Vec<f64> {
         traces.fitted_values(&self.expected)
     }

@@ -1,4 +1,4 @@
-//! What the Rabi and the decay fits share: a few parameters, fitted under each of several alternative models.
+//! What the Rabi, the decay and the motion fits share: a few parameters, fitted under each of several alternative models.
 //!
 //! Every model that was tried counts by its evidence. So an error bar covers the doubt about the kind of damping, about
 //! a fault too slight to be sure of, and about which fringe is which.
@@ -10,7 +10,7 @@ mod points;
 mod predictor;
 
 pub(crate) use average::{Candidates, Estimate};
-pub(crate) use fitter::{Candidate, Fitter, Shape, held, size};
+pub(crate) use fitter::{Candidate, Fitter, Shape, held, likeliest, size};
 pub(crate) use judgement::{Outcome, settle};
 pub(crate) use points::{Point, Regression, Traces};
 pub(crate) use predictor::Predictor;

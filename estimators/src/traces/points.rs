@@ -4,7 +4,7 @@ use crate::budget::Budget;
 use crate::goodness::Datum;
 use crate::nuisance::moments;
 use crate::series::{distinct, extent, quantile};
-use iontwin_lab::Measurements;
+use iontwin_lab::{Measurements, Setting};
 use std::f64::consts::PI;
 
 /// A signal's range is taken without this share of outliers at each end.
@@ -24,6 +24,9 @@ pub(crate) struct Point {
     pub detuning: f64,
     pub prep: [f64; 3],
     pub basis: [f64; 3],
+    /// The quanta that its transition adds, and how long the ion had been heating. Both are 0 unless they are known.
+    pub sideband: i32,
+    pub wait: f64,
     /// When it was taken, from 0 to 1 within its table.
     pub moment: f64,
     /// A signal is scaled to lie between 0 and 1, whichever way it points.
@@ -32,8 +35,20 @@ pub(crate) struct Point {
 
 impl Point {
     /// What the rows of one series share. They differ in their length alone.
-    pub fn series(&self) -> (usize, [f64; 3], [f64; 3], f64) {
-        (self.table, self.prep, self.basis, self.detuning)
+    pub fn series(&self) -> (usize, f64, i32, [f64; 3], [f64; 3], f64) {
+        (self.table, self.wait, self.sideband, self.prep, self.basis, self.detuning)
+    }
+
+    /// A row from z+ to z+ that was not measured, at which a model can be asked.
+    pub fn asked(length: f64, detuning: f64) -> Self {
+        let datum = Datum { value: 0.0, weight: 0.0, is_binomial: false };
+        let (prep, basis) = (Setting::UP, Setting::UP);
+        Self { table: 0, row: 0, length, detuning, prep, basis, sideband: 0, wait: 0.0, moment: 0.5, datum }
+    }
+
+    /// Its value, as if it began at +1.
+    pub fn as_from_the_top(&self) -> f64 {
+        if self.prep[2] * self.basis[2] < 0.0 { 1.0 - self.datum.value } else { self.datum.value }
     }
 
     /// A weight that needs no model.
@@ -48,6 +63,8 @@ pub(crate) struct Scale {
     pub offset: f64,
     pub scale: f64,
     pub is_analogue: bool,
+    /// The lowest that a level can be, once scaled. A signal that is never negative is taken to be a count of photons.
+    pub floor: f64,
 }
 
 #[derive(Clone, Debug)]
@@ -70,7 +87,7 @@ impl Traces {
                 [OUTLIERS, 1.0 - OUTLIERS].map(|share| quantile(rows.iter().map(|row| row.value()), share));
             let noise = quantile(rows.iter().map(|row| Datum::new(row).weight.powf(-0.5)), 0.5);
             let (offset, scale) = if is_analogue { (low, (high - low).max(noise)) } else { (0.0, 1.0) };
-            for (row, moment) in rows.iter().zip(moments(measurements)) {
+            for (index, (row, moment)) in rows.iter().zip(moments(measurements)).enumerate() {
                 let (setting, datum) = (row.setting, Datum::new(row));
                 points.push(Point {
                     table,
@@ -79,6 +96,8 @@ impl Traces {
                     detuning: setting.detuning,
                     prep: setting.prep,
                     basis: setting.basis,
+                    sideband: measurements.sidebands().get(index).copied().unwrap_or(0),
+                    wait: measurements.waits().get(index).copied().unwrap_or(0.0),
                     moment,
                     datum: Datum {
                         value: (datum.value - offset) / scale,
@@ -87,7 +106,10 @@ impl Traces {
                     },
                 });
             }
-            scales.push(Scale { offset, scale, is_analogue });
+            // A level may be below zero by the noise, since a background may have been taken off.
+            let floor =
+                if rows.iter().all(|row| row.value() >= 0.0) { -(offset + noise) / scale } else { f64::NEG_INFINITY };
+            scales.push(Scale { offset, scale, is_analogue, floor });
         }
         let key = |point: &Point| (point.series(), point.length);
         points.sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
@@ -103,6 +125,13 @@ impl Traces {
             budget: self.budget.clone(),
             ..*self
         }
+    }
+
+    /// The same with about `most` points, if it has more.
+    pub fn thinned(&self, most: usize) -> Self {
+        // An irrational stride keeps to no pattern of a grid's.
+        let share = most as f64 / self.points.len() as f64;
+        self.keeping(|index, _| (index as f64 * std::f64::consts::SQRT_2).fract() < share)
     }
 
     /// The different lengths. Those that differ by a subtraction's rounding are one.

@@ -2,7 +2,6 @@
 
 use super::fitter::readings;
 use super::{Outcome, Point, Shape, Traces};
-use crate::goodness::Datum;
 use iontwin_lab::Setting;
 use std::sync::Arc;
 
@@ -23,18 +22,31 @@ impl Predictor {
             .map(|own| own[0].table)
             .collect();
         Self(Some(Arc::new(move |table, settings| {
-            let point = |(row, setting): (usize, &Setting)| Point {
-                table,
-                row,
-                length: setting.time - setting.start,
-                detuning: if on_resonance.contains(&table) { f64::INFINITY } else { setting.detuning - centre },
-                prep: setting.prep,
-                basis: setting.basis,
-                moment: 0.5,
-                datum: Datum { value: 0.0, weight: 0.0, is_binomial: false },
+            let point = |(row, setting): (usize, &Setting)| {
+                let detuning = if on_resonance.contains(&table) { f64::INFINITY } else { setting.detuning - centre };
+                let (prep, basis) = (setting.prep, setting.basis);
+                Point { table, row, prep, basis, ..Point::asked(setting.time - setting.start, detuning) }
             };
             let asked = Traces { points: settings.iter().enumerate().map(point).collect(), ..frame.clone() };
             (table < asked.scales.len()).then(|| asked.fitted_values(&readings(&shape, &asked, &values)))
+        })))
+    }
+
+    /// For `traces` whose rows had these `detunings`. It is asked by a row, whose table, sideband and wait the settings then have.
+    pub fn like_rows<S: Shape + 'static>(outcome: &Outcome<S>, traces: &Traces, detunings: Vec<f64>) -> Self {
+        let best = outcome.candidates.best();
+        let (shape, values, traces) = (best.shape.clone(), best.values().to_vec(), traces.clone());
+        Self(Some(Arc::new(move |like, settings| {
+            let own = traces.points.iter().find(|point| point.row == like)?;
+            let point = |(row, setting): (usize, &Setting)| Point {
+                row,
+                length: setting.time - setting.start,
+                detuning: own.detuning + setting.detuning - detunings[like],
+                ..*own
+            };
+            let asked =
+                Traces { points: settings.iter().enumerate().map(point).collect(), ..traces.keeping(|_, _| false) };
+            Some(asked.fitted_values(&readings(&shape, &asked, &values)))
         })))
     }
 

@@ -4,8 +4,10 @@ mod awkward;
 mod budget;
 mod conventions;
 mod decay;
+mod kinds;
 mod rabi;
 mod tomography;
+mod traces;
 
 use iontwin_lab::{Measurements, Outcome, Row, Setting, random_stream};
 use rand::{Rng, RngExt};

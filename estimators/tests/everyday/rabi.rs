@@ -182,3 +182,36 @@ fn what_is_no_flop_gives_no_rabi_frequency() {
     }
     assert_eq!(fit_rabi(&[], &Default::default()).assessment.verdict, Verdict::Undetermined);
 }
+
+#[test]
+fn a_flop_that_beats_is_a_poor_fit_and_still_gives_its_frequency() {
+    let settings = grid(&linspace(0.0, 150.0, 200), &[0.0], 300);
+    let two_ions = |s: &Setting| read(0.6 * stays(1.0, 0.0, s.time, 1.0) + 0.4 * stays(1.2, 0.0, s.time, 1.0));
+    let found = fit(&Dice::new("beats", 1).counts(&settings, two_ions));
+    assert!(found.assessment.verdict == Verdict::PoorFit && rabi_pull(&found, 1.0).abs() < 1.0, "{found:?}");
+}
+
+#[test]
+fn a_line_that_is_too_narrow_for_its_pulse_keeps_its_centre_and_gets_no_flag() {
+    let settings = grid(&[10.0], &linspace(-0.6, 0.6, 61), 300);
+    let found =
+        fit(&Dice::new("narrow", 1).counts(&settings, |s| read(stays(0.25, 2.0 * (s.detuning - 0.1), s.time, 1.0))));
+    assert!(
+        found.assessment.verdict == Verdict::PoorFit && found.assessment.reason.contains("a line cannot tell"),
+        "{found:?}"
+    );
+    assert!(found.rabi_mhz.is_none() && pull(found.resonance_mhz, found.resonance_err_mhz, 0.1 / TAU).abs() < 3.5);
+}
+
+#[test]
+fn a_few_rows_across_a_line_name_its_second_solution() {
+    // At one length, the areas π ± 1 reach the same height, and so few shots hardly see the difference in width.
+    let settings = grid(&[10.0], &linspace(-0.5, 0.5, 9), 30);
+    let fits = (0..12)
+        .map(|seed| fit(&Dice::new("second", seed).counts(&settings, |s| read(stays(0.214, s.detuning, s.time, 1.0)))));
+    let named: Vec<RabiFit> = fits.filter(|found| !found.other_solutions.is_empty()).collect();
+    assert!(!named.is_empty());
+    for found in named {
+        assert!(found.assessment.warnings.iter().any(|warning| warning.contains("Another solution")), "{found:?}");
+    }
+}

@@ -20,7 +20,7 @@ pub use modes::{ion_rows, mode_rows, modes_in_words, modes_report};
 
 use crate::html::{Report, number};
 use iontwin_control::Fit;
-use iontwin_estimators::{Assessment, DecayFit, LindbladFit, RabiFit, Velocity, WavefrontFit};
+use iontwin_estimators::{Assessment, DecayFit, LindbladFit, MotionFit, RabiFit, Velocity, WavefrontFit};
 use iontwin_lab::Measurements;
 use iontwin_scenarios::{RunResult, RunVerdict};
 use run::RunPage;
@@ -68,6 +68,13 @@ pub fn rabi_report(tables: &[(String, &Measurements)], fit: &RabiFit) -> Report 
 pub fn decay_report(tables: &[(String, &Measurements)], fit: &DecayFit) -> Report {
     let mut page = fit_page(&format!("The decay from {}", names(tables)), &fit.assessment);
     Shown { tables, truth: &BTreeMap::new() }.decay(&mut page, fit);
+    page
+}
+
+/// The report of a fit of the motion to some named tables.
+pub fn motion_report(tables: &[(String, &Measurements)], fit: &MotionFit) -> Report {
+    let mut page = fit_page(&format!("The motion from {}", names(tables)), &fit.assessment);
+    Shown { tables, truth: &BTreeMap::new() }.motion(&mut page, fit);
     page
 }
 

@@ -3,7 +3,7 @@
 use super::traces::Shown;
 use super::{design, ilc, lindblad, studies};
 use crate::html::Report;
-use iontwin_estimators::{DecayFit, RabiFit};
+use iontwin_estimators::{DecayFit, MotionFit, RabiFit};
 use iontwin_scenarios::{
     DesignStudy, FilterStudy, IlcStudy, MethodStudy, ProfileStudy, ResponseStudy, RunResult, ScanStudy, Shows,
     TomographyStudy, TraceStudy, WavefrontStudy,
@@ -80,5 +80,12 @@ impl Shows<TraceStudy<DecayFit>> for RunPage<'_> {
     fn show(&mut self, study: &TraceStudy<DecayFit>) {
         Shown { tables: &[("The traces".into(), &study.measurements)], truth: &study.truth }
             .decay(self.page, &study.fit);
+    }
+}
+
+impl Shows<TraceStudy<MotionFit>> for RunPage<'_> {
+    fn show(&mut self, study: &TraceStudy<MotionFit>) {
+        Shown { tables: &[("The flops".into(), &study.measurements)], truth: &study.truth }
+            .motion(self.page, &study.fit);
     }
 }

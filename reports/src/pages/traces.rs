@@ -1,14 +1,14 @@
-//! Flops, lines, chevrons and decays, with their fits.
+//! Flops, lines, chevrons, decays and sidebands, with their fits.
 
 use super::TIME;
 use super::curves::faults;
 use super::lindblad::direction;
 use crate::draw::{GREY, Map, Plot, colour};
 use crate::html::{Report, number};
-use iontwin_estimators::series::{extent, linspace};
-use iontwin_estimators::{DecayFit, RabiFit, SetAside, error_bar, residual};
+use iontwin_estimators::series::{distinct, extent, linspace};
+use iontwin_estimators::{DecayFit, MotionFit, RabiFit, SetAside, error_bar, residual};
 use iontwin_lab::{Measurements, Outcome, Row, Setting};
-use iontwin_scenarios::{decay_figures, rabi_figures};
+use iontwin_scenarios::{decay_figures, motion_figures, rabi_figures};
 use std::collections::BTreeMap;
 use std::f64::consts::TAU;
 
@@ -20,7 +20,18 @@ const DRAWN_POINTS: usize = 1500;
 /// Beyond this many rows, error bars would hide the fit.
 const MOST_WITH_BARS: usize = 150;
 
-type Prediction<'a> = &'a dyn Fn(usize, &[Setting]) -> Option<Vec<f64>>;
+/// The rows of this many waits are drawn: the first, the last, and some between.
+const MOST_WAITS: usize = 3;
+
+/// A row: the index of its table, and its own there.
+#[derive(Clone, Copy)]
+struct Place {
+    table: usize,
+    row: usize,
+}
+
+/// What settings would read that are otherwise like one row.
+type Prediction<'a> = &'a dyn Fn(Place, &[Setting]) -> Option<Vec<f64>>;
 
 /// What a series is taken along.
 #[derive(Clone, Copy, PartialEq)]
@@ -50,7 +61,7 @@ impl Along {
 /// One table with its part of a fit.
 struct Table<'a> {
     index: usize,
-    name: &'a str,
+    name: String,
     measurements: &'a Measurements,
     /// Empty if nothing was fitted.
     fitted: &'a [f64],
@@ -63,20 +74,31 @@ impl Table<'_> {
         if self.measurements.is_analogue() { "signal" } else { "P(+1)" }
     }
 
+    fn sideband(&self, row: usize) -> Option<i32> {
+        self.measurements.sidebands().get(row).copied()
+    }
+
     /// The groups of `rows` that differ `along` one thing alone, each in order.
     fn series(&self, mut rows: Vec<usize>, along: Along) -> Vec<Vec<usize>> {
         let setting = |row: &usize| &self.measurements.rows()[*row].setting;
-        let shared = |row: &usize| (setting(row).prep, setting(row).basis, along.other().of(setting(row)));
+        let shared =
+            |row: &usize| (self.sideband(*row), setting(row).prep, setting(row).basis, along.other().of(setting(row)));
         let key = |row: &usize| (shared(row), along.of(setting(row)));
         rows.sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
         let varies = |rows: &&[usize]| rows.len() >= FEWEST_ROWS && key(&rows[0]) != key(&rows[rows.len() - 1]);
         rows.chunk_by(|a, b| shared(a) == shared(b)).filter(varies).map(<[usize]>::to_vec).collect()
     }
 
-    fn describe(&self, page: &mut Report) {
-        let all: Vec<usize> = (0..self.measurements.rows().len()).collect();
+    /// Draws these `rows`. The carrier is far faster than the sidebands, so it has plots of its own.
+    fn describe_by_sideband(&self, page: &mut Report, rows: Vec<usize>) {
+        let (carrier, sidebands): (Vec<usize>, Vec<usize>) =
+            rows.into_iter().partition(|&row| self.sideband(row).unwrap_or(0) == 0);
+        [sidebands, carrier].into_iter().filter(|rows| !rows.is_empty()).for_each(|rows| self.describe(page, rows));
+    }
+
+    fn describe(&self, page: &mut Report, all: Vec<usize>) {
         let mut traces = self.series(all.clone(), Along::Length);
-        let mut is_drawn = vec![false; all.len()];
+        let mut is_drawn = vec![false; self.measurements.rows().len()];
         traces.iter().flatten().for_each(|&row| is_drawn[row] = true);
         let lines = self.series(all.iter().copied().filter(|&row| !is_drawn[row]).collect(), Along::Detuning);
         let drawn: usize = traces.iter().chain(&lines).map(Vec::len).sum();
@@ -93,9 +115,16 @@ impl Table<'_> {
         self.plots(page, &traces[..traces.len().min(1)], Along::Length);
     }
 
-    fn label(setting: &Setting, along: Along) -> String {
+    fn label(&self, row: usize, along: Along) -> String {
+        let setting = &self.measurements.rows()[row].setting;
         let held = along.other().of(setting);
         let parts = [
+            self.sideband(row).map(|order| match order {
+                0 => "carrier".into(),
+                -1 => "red".into(),
+                1 => "blue".into(),
+                _ => format!("sideband {order:+}"),
+            }),
             (setting.prep != Setting::UP || setting.basis != Setting::UP)
                 .then(|| format!("{} to {}", direction(setting.prep), direction(setting.basis))),
             (held != 0.0).then(|| {
@@ -132,7 +161,7 @@ impl Table<'_> {
         };
         for (index, own) in series.iter().enumerate() {
             let (aside, kept): (Vec<usize>, Vec<usize>) = own.iter().partition(|&&row| self.is_set_aside[row]);
-            let (label, bars) = (Self::label(&rows[own[0]].setting, along), of(&kept, &bar));
+            let (label, bars) = (self.label(own[0], along), of(&kept, &bar));
             let bars = if own.len() > MOST_WITH_BARS { &[] } else { &bars[..] };
             values =
                 values.points(&label, colour(index), &of(&kept, &place), &of(&kept, &|row| rows[row].value()), bars);
@@ -145,7 +174,7 @@ impl Table<'_> {
             }
             let between = linspace(place(own[0]), place(own[own.len() - 1]), DRAWN_POINTS);
             let settings: Vec<Setting> = between.iter().map(|&to| along.moved(rows[own[0]].setting, to)).collect();
-            let (xs, ys) = match (self.predict)(self.index, &settings) {
+            let (xs, ys) = match (self.predict)(Place { table: self.index, row: own[0] }, &settings) {
                 Some(predicted) => (between, predicted),
                 None => (of(own, &place), of(own, &|row| self.fitted[row])),
             };
@@ -208,6 +237,9 @@ impl Shown<'_> {
             self.truth.iter().map(|(key, value)| [key.to_string(), number(*value)]),
         );
         page.heading("Data and fit");
+        let waits = distinct(self.tables.iter().flat_map(|(_, table)| table.waits()).copied());
+        let shown = linspace(0.0, waits.len().saturating_sub(1) as f64, waits.len().min(MOST_WAITS));
+        let shown: Vec<f64> = shown.into_iter().map(|place| waits[place.round() as usize]).collect();
         for (index, (name, measurements)) in self.tables.iter().enumerate() {
             let count = measurements.rows().len();
             let mut is_set_aside = vec![false; count];
@@ -218,19 +250,47 @@ impl Shown<'_> {
             }
             let own;
             (own, fitted) = fitted.split_at_checked(count).unwrap_or_default();
-            Table { index, name, measurements, fitted: own, is_set_aside, predict }.describe(page);
+            let table =
+                |name| Table { index, name, measurements, fitted: own, is_set_aside: is_set_aside.clone(), predict };
+            if measurements.waits().is_empty() || waits.len() < 2 {
+                table(name.clone()).describe_by_sideband(page, (0..count).collect());
+                continue;
+            }
+            for &wait in &shown {
+                let rows = (0..count).filter(|&row| measurements.waits()[row] == wait).collect();
+                table(format!("{name}, after {} µs", number(wait))).describe_by_sideband(page, rows);
+            }
         }
     }
 
     pub fn rabi(&self, page: &mut Report, fit: &RabiFit) {
         page.table(["quantity", "value"], rabi_figures(fit));
-        self.pictures(page, &fit.fitted, &fit.set_aside, &|table, settings| fit.expected(table, settings));
+        self.pictures(page, &fit.fitted, &fit.set_aside, &|like, settings| fit.expected(like.table, settings));
+        faults(page, &fit.nuisances, &fit.set_aside);
+    }
+
+    pub fn motion(&self, page: &mut Report, fit: &MotionFit) {
+        page.table(["quantity", "value"], motion_figures(fit));
+        if let Some((first, rate)) = fit.mean_quanta.zip(fit.heating_quanta_per_s).filter(|_| !fit.by_wait.is_empty()) {
+            let waits: Vec<f64> = fit.by_wait.iter().map(|own| own.wait_us / 1e3).collect();
+            let (quanta, errors): (Vec<f64>, Vec<f64>) =
+                fit.by_wait.iter().map(|own| (own.mean_quanta, own.mean_quanta_err)).unzip();
+            let ends = [0.0, waits[waits.len() - 1]];
+            let plot = Plot::new("wait (ms)", "mean quanta")
+                .points("each wait alone", colour(0), &waits, &quanta, &errors)
+                .line("fit", colour(1), &ends, &ends.map(|wait| first + rate * wait / 1e3));
+            page.main_figure("The quanta after each wait, and the steady heating that fits all rows.", plot);
+        }
+        let rows_before = |table: usize| self.tables[..table].iter().map(|(_, own)| own.rows().len()).sum::<usize>();
+        self.pictures(page, &fit.fitted, &fit.set_aside, &|like, settings| {
+            fit.expected(rows_before(like.table) + like.row, settings)
+        });
         faults(page, &fit.nuisances, &fit.set_aside);
     }
 
     pub fn decay(&self, page: &mut Report, fit: &DecayFit) {
         page.table(["quantity", "value"], decay_figures(fit));
-        self.pictures(page, &fit.fitted, &fit.set_aside, &|table, settings| fit.expected(table, settings));
+        self.pictures(page, &fit.fitted, &fit.set_aside, &|like, settings| fit.expected(like.table, settings));
         faults(page, &fit.nuisances, &fit.set_aside);
     }
 }

@@ -57,8 +57,7 @@ pub(crate) fn ions_called(names: &[String], scenario: &Scenario) -> Result<Vec<I
     for name in names {
         let (count, species) =
             name.split_once('*').map_or((Some(1), &name[..]), |(count, species)| (count.trim().parse().ok(), species));
-        let by_mass =
-            species.trim().trim_end_matches([' ', 'u']).parse().ok().filter(|mass| (1e-3..=1e9).contains(mass));
+        let by_mass = Ion::named_or_weighed(species).map(|ion| ion.mass);
         let is_nominal = |ion: &Ion| Ion::named(&nominal.ion.species) == Some(*ion) && scenario.names_its_species();
         let named = Ion::named(species)
             .map(|named| if is_nominal(&named) { ion(nominal, "nominal").unwrap_or(named) } else { named });

@@ -36,7 +36,9 @@ impl Scenario {
     pub(crate) fn truth(&self) -> Result<Truth, RunError> {
         let lab = &self.real_lab;
         let source = match (self.kind.needs().ion, &self.file.passage) {
-            (Whereabouts::AtRestInTheBeam, _) => Source::Fixed(Box::new(self.resting_scene())),
+            (Whereabouts::AtRestInTheBeam | Whereabouts::AtRestWithSidebands, _) => {
+                Source::Fixed(Box::new(self.resting_scene()))
+            }
             (Whereabouts::AtRestInTheDark, _) => Source::Fixed(Box::new(Scene::given(Drive::dark()))),
             (Whereabouts::Transported, Some(passage)) => {
                 let scene = Scene::moving(light(lab), self.passage_motion(passage));
@@ -53,6 +55,13 @@ impl Scenario {
                 detuning_noise: TAU * lab.qubit.detuning_noise_mhz,
             },
             faults: faults::faults(&lab.faults),
+            sidebands: (self.kind.needs().ion == Whereabouts::AtRestWithSidebands).then_some(iontwin_twin::Sidebands {
+                frequency: TAU * self.file.thermometry.mode_mhz,
+                lamb_dicke: lab.faults.lamb_dicke,
+                thermal: lab.faults.thermal_quanta,
+                coherent: lab.faults.coherent_quanta,
+                heating: 1e-6 * lab.faults.heating_quanta_per_s,
+            }),
             detector: detector(lab),
             keep_photon_counts: lab.detector.photons.as_ref().is_some_and(|photons| photons.keep_counts),
             limits: limits(lab, "truth", channels).map_err(|fault| self.locate(fault))?,

@@ -143,3 +143,20 @@ section! {
         shots: u32 = 200, in 1..=1_000_000_000;
     }
 }
+
+section! {
+    Thermometry {
+        /// The frequency of the mode.
+        mode_mhz: f64 = 1.0, in 0.01..=100;
+        /// The sidebands to flop on: 0 for the carrier, 1 for blue and -1 for red.
+        sidebands: Vec<i32> = vec![-1, 0, 1], each -3..=3;
+        /// The waits between cooling and the pulse. With several, the heating rate is fitted.
+        waits_us: Vec<f64> = vec![0.0], each 0..=1e5;
+        /// Each flop's length, in cycles of an ion with the nominal quanta.
+        cycles: f64 = 3.0, in 0.1..=100;
+        /// The number of evenly spaced lengths, from 0.
+        times: usize = 41, in 2..=2000;
+        /// The shots of each setting.
+        shots: u32 = 100, in 1..=1_000_000_000;
+    }
+}

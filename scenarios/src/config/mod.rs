@@ -81,6 +81,8 @@ section! {
         tomography: Tomography = Tomography::default();
         /// A flop, a line or a chevron of an ion at rest in the beam's centre.
         rabi: Rabi = Rabi::default();
+        /// Flops on the sidebands of a resting ion.
+        thermometry: Thermometry = Thermometry::default();
         /// Bounds on the metrics of one run.
         gates: Vec<Gate> = Vec::new();
         /// Many runs.

@@ -60,6 +60,10 @@ section! {
         thermal_quanta: f64 = 0.0, in 0..=500;
         /// The Lamb-Dicke factor η of that motion.
         lamb_dicke: f64 = 0.06, in 0..=1;
+        /// Where `kind = "motion"`: the coherent quanta beside the thermal ones.
+        coherent_quanta: f64 = 0.0, in 0..=500;
+        /// Where `kind = "motion"`: how fast the thermal quanta grow while the ion waits.
+        heating_quanta_per_s: f64 = 0.0, in 0..=1e4;
         /// Intensity noise: the standard deviation of Ω from shot to shot, as a fraction.
         rabi_noise: f64 = 0.0, in 0..=0.2;
         /// The standard deviation of the laser's frequency from shot to shot.

@@ -9,6 +9,7 @@ mod filters;
 mod findings;
 pub(crate) mod ilc;
 mod methods;
+mod motion;
 mod profiles;
 mod rabi;
 mod reality;
@@ -81,6 +82,8 @@ pub(crate) trait Experiment {
 pub(crate) enum Whereabouts {
     Transported,
     AtRestInTheBeam,
+    /// The same, with one mode of its motion resolved.
+    AtRestWithSidebands,
     AtRestInTheDark,
 }
 

@@ -1,11 +1,13 @@
 //! The one list of all experiments.
 
 use super::{Experiment, Findings, Needs, Reality, RunContext, Totals};
-use super::{decay, design, filters, ilc, methods, profiles, rabi, response, scan, tomography, traces, wavefront};
+use super::{
+    decay, design, filters, ilc, methods, motion, profiles, rabi, response, scan, tomography, traces, wavefront,
+};
 use crate::metrics::{About, Metric};
 use crate::validation::Fault;
 use crate::{RunError, Scenario};
-use iontwin_estimators::{DecayFit, RabiFit};
+use iontwin_estimators::{DecayFit, MotionFit, RabiFit};
 use iontwin_lab::Measurements;
 use serde::{Deserialize, Serialize};
 
@@ -64,6 +66,7 @@ experiments! {
     "tomography" => Tomography(Box<tomography::TomographyStudy>) by tomography::Tomography;
     "rabi" => Rabi(Box<traces::TraceStudy<RabiFit>>) by rabi::Flop;
     "decay" => Decay(Box<traces::TraceStudy<DecayFit>>) by decay::Decay;
+    "motion" => Motion(Box<traces::TraceStudy<MotionFit>>) by motion::Thermometry;
 }
 
 /// A page that can show one kind of `Study`.

@@ -93,9 +93,28 @@ impl FileFlags {
 
     /// Reads the `files`, and says at once what was skipped: a fit may take a while.
     pub fn read(&self, files: &[PathBuf], output: &Output) -> Result<Input, InputError> {
+        self.read_each(files, |_, _| {}, output)
+    }
+
+    /// The same, once `change` has had each file's index and its options.
+    pub fn read_each(
+        &self,
+        files: &[PathBuf],
+        change: impl Fn(usize, &mut ReadOptions),
+        output: &Output,
+    ) -> Result<Input, InputError> {
         let mut input = Input::default();
-        for file in files {
-            let (measurements, warnings) = read_measurements(file, &self.options())?;
+        for (index, file) in files.iter().enumerate() {
+            let mut options = self.options();
+            change(index, &mut options);
+            let (measurements, mut warnings) = read_measurements(file, &options)?;
+            let is_unlabelled = measurements.sidebands().is_empty() && measurements.waits().is_empty();
+            if !options.is_for_motion && !is_unlabelled {
+                warnings.push(format!(
+                    "{}: ignored its sidebands or its waits, which only `iontwin fit motion` uses",
+                    file.display()
+                ));
+            }
             output.warn(&warnings);
             input.names.push(file.file_name().unwrap_or_default().display().to_string());
             input.tables.push(measurements);

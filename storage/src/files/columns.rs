@@ -2,7 +2,9 @@
 
 use super::ReadOptions;
 use super::outcomes::{Outcomes, Reading, snapped};
-use super::roles::{BASIS, CLOCK, DETUNING, PREP, Role, START, TIME, add_constant, map_column, missing};
+use super::roles::{
+    BASIS, CLOCK, DETUNING, PREP, Role, SIDEBAND, START, TIME, WAIT, add_constant, map_column, missing, sideband_order,
+};
 use crate::table::Column;
 use crate::{Cell, Table};
 use iontwin_lab::{InputError, MAX_ROWS, Measurements, Outcome, Row, Setting, quoted};
@@ -70,6 +72,14 @@ pub fn measurements_from_table(
     let measurements = Measurements::new(read).map_err(|(index, fault)| reader.fault(kept[index], fault))?;
     let measurements = if is_noise_unknown { measurements.with_unknown_noise() } else { measurements };
     let clock = reader.clock(&kept, &mut warnings);
+    let measurements = match reader.sidebands_and_waits(&kept) {
+        Ok((sidebands, waits)) => measurements.with_sidebands(sidebands).with_waits(waits),
+        Err(error) if options.is_for_motion => return Err(error),
+        Err(error) => {
+            warnings.push(format!("{}; ignored the sidebands and the waits", error.headline()));
+            measurements
+        }
+    };
     reader.warn_of_the_unused(&mut warnings);
     Ok((measurements.with_clock(clock).with_lines(table.lines_of(&kept)), warnings))
 }
@@ -195,6 +205,43 @@ impl<'a> Reader<'a> {
         })
     }
 
+    /// Of each of `rows`. Either list is empty if the table lacks its column.
+    fn sidebands_and_waits(&mut self, rows: &[usize]) -> Result<(Vec<i32>, Vec<f64>), InputError> {
+        let (sideband, wait) = (self.take(SIDEBAND)?, self.take(WAIT)?);
+        self.table.rows(&self.used)?;
+        let order = |row: usize, (column, _): Found| {
+            let text = self.text(row, column)?;
+            let mend = "Write red, blue or carrier, or the quanta that the pulse adds, such as -2";
+            sideband_order(&text).ok_or_else(|| {
+                self.table.error(format!("{} is no sideband", quoted(&text)), mend).at(self.table.place(row, column))
+            })
+        };
+        let length = |row: usize, found: Found| match self.number(row, found)? {
+            wait @ 0.0..1e100 => Ok(wait),
+            _ => Err(self
+                .table
+                .error("the wait is negative, or endless", "Give the time since the cooling")
+                .at(self.table.place(row, found.0))),
+        };
+        Ok((
+            sideband
+                .into_iter()
+                .flat_map(|found| rows.iter().map(move |&row| order(row, found)))
+                .collect::<Result<_, _>>()?,
+            wait.into_iter()
+                .flat_map(|found| rows.iter().map(move |&row| length(row, found)))
+                .collect::<Result<_, _>>()?,
+        ))
+    }
+
+    /// A cell as it is written.
+    fn text(&self, row: usize, column: &Column) -> Result<String, InputError> {
+        match &column.cells[row] {
+            Cell::Text(text) => Ok(text.to_string()),
+            _ => Ok(self.table.number(row, column)?.to_string()),
+        }
+    }
+
     /// The error for a row whose cells are each fine, but not together.
     pub fn fault(&self, row: usize, cause: String) -> InputError {
         self.table.error(cause, "Correct the row, or remove it").at(self.table.row_place(row))
@@ -226,10 +273,7 @@ impl<'a> Reader<'a> {
         match *columns {
             [x, y, z] => Ok([self.number(row, x)?, self.number(row, y)?, self.number(row, z)?]),
             [(column, _)] => {
-                let text = match &column.cells[row] {
-                    Cell::Text(text) => text.to_string(),
-                    _ => self.table.number(row, column)?.to_string(),
-                };
+                let text = self.text(row, column)?;
                 let error =
                     || self.table.error(format!("{} is not an axis", quoted(&text)), "Write z+, z-, x+, x-, y+ or y-");
                 Setting::axis(&text).ok_or_else(|| error().at(self.table.place(row, column)))

@@ -120,6 +120,15 @@ pub fn measurement_columns(measurements: &Measurements, name_axes: bool) -> Vec<
     } else {
         columns.push(numbers("p0", &Row::value));
     }
+    if !measurements.sidebands().is_empty() {
+        columns.push((
+            "sideband".into(),
+            measurements.sidebands().iter().map(|&order| Cell::Number(order.into())).collect(),
+        ));
+    }
+    if !measurements.waits().is_empty() {
+        columns.push(("wait_us".into(), measurements.waits().iter().copied().map(Cell::Number).collect()));
+    }
     if !measurements.clock().is_empty() {
         columns.push(("clock_s".into(), measurements.clock().iter().copied().map(Cell::Number).collect()));
     }

@@ -22,6 +22,7 @@ pub use measurements::{measurement_columns, read_measurements, write_measurement
 pub use outbox::Outbox;
 pub(crate) use potentials::from_comsol;
 pub use potentials::{Potentials, read_potentials};
+pub use roles::sideband_order;
 pub(crate) use voltages::is_a_time;
 pub use voltages::{NamedVoltages, read_voltages, write_voltages};
 pub(crate) use waveform::{add_waveform, stored_waveform};
@@ -64,6 +65,8 @@ pub struct ReadOptions {
     pub flip_basis: [bool; 3],
     /// Whether to leave the noise to the fit's residuals, whatever the file's error bars or shots say.
     pub estimate_noise: bool,
+    /// Whether a column of sidebands or of waits that cannot be read is an error. Otherwise it is ignored, with a warning.
+    pub is_for_motion: bool,
 }
 
 /// Reads a text file in any encoding that [`decode_text`] knows, or an .xlsx workbook as CSV.

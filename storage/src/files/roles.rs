@@ -2,7 +2,7 @@
 
 use crate::table::Header;
 use crate::{Cell, Table};
-use iontwin_lab::{InputError, quoted};
+use iontwin_lab::{HIGHEST_SIDEBAND, InputError, quoted};
 
 /// A header that would do, the names that mean the same, and the units that belong.
 pub(super) type Role = (&'static str, &'static [&'static str], fn(&str) -> Option<f64>);
@@ -16,6 +16,8 @@ pub(super) const START: Role = ("start_us", &["start", "ton", "tstart", "startti
 pub(super) const CLOCK: Role = ("clock_s", &["clock", "labtime", "timestamp", "walltime", "elapsed"], |unit| {
     Some(Header::time(unit).map_or(1.0, |microseconds| microseconds / 1e6))
 });
+pub(super) const SIDEBAND: Role = ("sideband", &["sideband", "sidebandorder"], Header::any);
+pub(super) const WAIT: Role = ("wait_us", &["wait", "waittime", "heatingtime"], Header::time);
 pub(super) const SHOTS: Role = ("shots", &["shots", "nshots", "numshots", "repetitions", "reps"], Header::any);
 pub(super) const COUNT0: Role = ("count0", &["count0", "counts0", "n0"], Header::any);
 pub(super) const COUNT1: Role = ("count1", &["count1", "counts1", "n1"], Header::any);
@@ -46,15 +48,36 @@ pub(super) fn means(header: &str, role: Role) -> bool {
 }
 
 fn all() -> impl Iterator<Item = Role> {
-    [TIME, DETUNING, START, CLOCK, SHOTS, SIGNAL_ERR, QUADRATURE].into_iter().chain(OUTCOMES).chain(PREP).chain(BASIS)
+    [TIME, DETUNING, START, CLOCK, SIDEBAND, WAIT, SHOTS, SIGNAL_ERR, QUADRATURE]
+        .into_iter()
+        .chain(OUTCOMES)
+        .chain(PREP)
+        .chain(BASIS)
 }
 
 pub(super) fn is_known(header: &str) -> bool {
     all().any(|role| means(header, role))
 }
 
+/// The quanta that a sideband adds, from `red`, `blue` or `carrier`, `rsb2`, `2nd blue`, or a whole number.
+pub fn sideband_order(text: &str) -> Option<i32> {
+    let text = text.trim().to_lowercase().replace('−', "-");
+    let digits: String = text.chars().filter(char::is_ascii_digit).collect();
+    let steps = if digits.is_empty() { 1 } else { digits.parse().ok()? };
+    let is_filler = |word: &&str| ["", "sideband", "sb", "st", "nd", "rd", "th"].contains(word);
+    let words: Vec<&str> = text.split(|c: char| !c.is_alphabetic()).filter(|word| !is_filler(word)).collect();
+    let order = match words[..] {
+        [] => text.parse::<f64>().ok().filter(|order| order.fract() == 0.0)? as i32,
+        ["carrier" | "car" | "c"] if digits.is_empty() => 0,
+        ["red" | "rsb" | "r"] => -steps,
+        ["blue" | "bsb" | "b"] => steps,
+        _ => return None,
+    };
+    (order.unsigned_abs() <= HIGHEST_SIDEBAND).then_some(order)
+}
+
 fn check_known(flag: &str, header: &str) -> Result<(), InputError> {
-    let mend = "Before the `=` comes time_us, start_us, detuning_mhz or clock_s, with any unit; or shots, count0, \
+    let mend = "Before the `=` comes time_us, start_us, detuning_mhz, wait_us or clock_s, with any unit; or sideband, shots, count0, \
                 count1, p0, p1, signal, signal_err, i, q, prep or basis";
     let unknown = || InputError::new(flag, format!("{} is not a column that iontwin knows", quoted(header)), mend);
     is_known(header).then_some(()).ok_or_else(unknown)
@@ -67,6 +90,7 @@ pub(super) fn add_constant(table: &mut Table, header: &str, value: &str, rows: u
     let is_direction = means(header, PREP[0]) || means(header, BASIS[0]);
     let cell = match value.trim().parse::<f64>() {
         Ok(number) if number.is_finite() && !is_direction => Cell::Number(number),
+        _ if means(header, SIDEBAND) && sideband_order(value).is_some() => Cell::Text(value.into()),
         _ if is_direction && iontwin_lab::Setting::axis(value).is_some() => Cell::Text(value.into()),
         _ => {
             let mend = "Give a number, with the unit in the name, as in `time_us=9`; or an axis, as in `prep=x+`";
