@@ -26,7 +26,9 @@ const JITTER: usize = 5;
 
 /// The line is first looked for in the pulses up to this many times the shortest. Each later fit goes as much further.
 const LENGTHENING: f64 = 1.8;
-/// It is tried at these areas of the longest of those, in π, each this factor above the last.
+/// Pulses within this factor of each other count as one length.
+const SAME_LENGTH: f64 = 1.01;
+/// The line is tried at these areas of the longest of the first pulses, in π, each this factor above the last.
 const AREAS: (f64, f64) = (0.15, 1.7);
 const AREA_FACTOR: f64 = 1.2;
 /// The resonance is searched in steps of this phase over the pulse, up to this many.
@@ -91,7 +93,10 @@ pub fn fit_rest(rows: &[Row], rise: f64) -> Option<RestLine> {
     rows.sort_by(|a, b| length(a).total_cmp(&length(b)));
     let data: Vec<Datum> = rows.iter().map(Datum::new).collect();
     let up_to = |longest: f64| rows.partition_point(|row| length(row) <= longest);
-    let mut count = up_to(LENGTHENING * length(rows.first()?));
+    // On a coarse grid the probes' lengths are further apart, and one length alone hardly shows a line.
+    let shortest = length(rows.first()?);
+    let next = rows.iter().map(length).find(|&length| length > SAME_LENGTH * shortest).unwrap_or(shortest);
+    let mut count = up_to((LENGTHENING * shortest).max(SAME_LENGTH * next));
     let mut values = search(&rows[..count], &data[..count])?;
     let parameters = parameters(&values, data[0].is_binomial, length(&rows[rows.len() - 1]));
     loop {

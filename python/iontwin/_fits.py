@@ -31,15 +31,19 @@ def fit_rabi(
 
 
 def fit_decay(
-    *tables: Table | Sequence[Table], readout_error: tuple[float, float] | None = None, decays_to: float | None = None
+    *tables: Table | Sequence[Table],
+    readout_error: tuple[float, float] | None = None,
+    decays_to: float | None = None,
+    echo: bool = False,
 ) -> Reported:
     """Fit T1 to the rows along z, and T2 and a frequency to those whose `prep` and `basis` are across it.
 
-    A T1 trace that is too short to show its end needs `decays_to`, the chance of z+ there.
+    A T1 trace that is too short to show its end needs `decays_to`, the chance of z+ there. An `echo` has no
+    fringes, so its T2 need not allow for a slow one.
     """
     if decays_to is not None and not 0 <= decays_to <= 1:
         raise _native.InputError(f"decays_to is {decays_to}. Give a chance from 0 to 1.")
-    return reported(_native.fit_decay(to_tables(tables), _checked(readout_error), decays_to))
+    return reported(_native.fit_decay(to_tables(tables), _checked(readout_error), decays_to, echo))
 
 
 def fit_motion(
@@ -64,7 +68,9 @@ def fit_motion(
         if values is None:
             continue
         if len(values) != len(labelled):
-            raise _native.InputError(f"there are {len(values)} of {name} for {len(labelled)} tables. Give one for each.")
+            raise _native.InputError(
+                f"there are {len(values)} of {name} for {len(labelled)} tables. Give one for each."
+            )
         for columns, value in zip(labelled, values, strict=True):
             columns.extend(to_columns({name: [value] * max((len(cells) for _, cells in columns), default=0)}))
     mode = None if mode_mhz is None else (str(ion), mode_mhz)

@@ -74,9 +74,15 @@ pub fn fit_rabi(py: Python, tables: Vec<Columns>, readout_error: Option<[f64; 2]
 }
 
 #[pyfunction]
-pub fn fit_decay(py: Python, tables: Vec<Columns>, readout_error: Option<[f64; 2]>, decays_to: Option<f64>) -> Fitted {
+pub fn fit_decay(
+    py: Python,
+    tables: Vec<Columns>,
+    readout_error: Option<[f64; 2]>,
+    decays_to: Option<f64>,
+    echo: bool,
+) -> Fitted {
     let (tables, mut options) = (all_measurements(py, tables)?, iontwin::DecayOptions::default());
-    (options.readout_error, options.decays_to) = (readout_error, decays_to);
+    (options.readout_error, options.decays_to, options.is_an_echo) = (readout_error, decays_to, echo);
     let fit = interruptibly(py, || iontwin::fit_decay(&tables, &options))?;
     Ok((with_fitted(json!(fit), &fit.fitted), Report::new(move || reports::decay_report(&named(&tables), &fit))))
 }

@@ -68,7 +68,8 @@ Examples:
 Examples:
   iontwin fit decay t1.csv --out fit
   iontwin fit decay short-t1.csv --decays-to z+
-  iontwin fit decay ramsey.csv --constant prep=x+ --constant basis=x")]
+  iontwin fit decay ramsey.csv --constant prep=x+ --constant basis=x
+  iontwin fit decay echo.csv --echo --constant prep=x+ --constant basis=x")]
     Decay {
         /// Tables, or HDF5 or NumPy files. Rows along z give T1, and rows across it T2
         #[arg(required = true, value_name = "FILE")]
@@ -76,6 +77,9 @@ Examples:
         /// Where a T1 trace ends, if it is too short to show that: z+, z-, mixed, or the chance of z+ [default: fitted]
         #[arg(long, value_name = "STATE", value_parser = steady_chance)]
         decays_to: Option<f64>,
+        /// The rows across z are an echo, which has no fringes. Otherwise the error of T2 allows for a slow one
+        #[arg(long)]
+        echo: bool,
         #[command(flatten)]
         readout: ReadoutFlag,
         #[command(flatten)]
@@ -205,9 +209,9 @@ pub fn run(kind: Kind, output: &Output) -> Outcome {
             let report = || iontwin_reports::rabi_report(&input.named_tables(), &fit);
             conclude((&fit, &fit.assessment), report, summary::rabi(&fit), &files, output)
         }
-        Kind::Decay { scans, decays_to, readout, files } => {
+        Kind::Decay { scans, decays_to, echo, readout, files } => {
             let (input, mut options) = (files.read(&scans, output)?, DecayOptions::default());
-            (options.readout_error, options.decays_to) = (readout.readout_error, decays_to);
+            (options.readout_error, options.decays_to, options.is_an_echo) = (readout.readout_error, decays_to, echo);
             let mut fit = crate::fit_decay(&input.tables, &options);
             gather_warnings(&mut fit.assessment, &input, output);
             let report = || iontwin_reports::decay_report(&input.named_tables(), &fit);

@@ -72,18 +72,20 @@ fn ndscan_is_found_by_itself_and_other_layouts_are_listed() {
 /// The middle three play a designed waveform, so their sums also move a little if the design's codes do.
 #[test]
 fn released_scenarios_keep_their_counts() {
-    for (name, checksum) in [
+    let checksums = [
         ("hamiltonian-scan", 4559458838),
-        ("pulse-probe", 266229652),
+        ("pulse-probe", 266216746),
         ("two-beam-positions", 18214514302),
-        ("drifting-lab", 2334987937),
+        ("drifting-lab", 2334831301),
         ("amplitude-damping", 20137635),
-    ] {
+    ];
+    let simulated = checksums.map(|(name, _)| {
         let table = iontwin::Scenario::load(name).unwrap().simulate().unwrap().remove(0);
         let weighted =
             |(row, number): (&Row, u64)| number * (row.value() * f64::from(row.setting.shots)).round() as u64;
-        assert_eq!(table.rows().iter().zip(1..).map(weighted).sum::<u64>(), checksum, "{name}");
-    }
+        (name, table.rows().iter().zip(1..).map(weighted).sum::<u64>())
+    });
+    assert_eq!(simulated, checksums);
 }
 
 #[test]

@@ -54,6 +54,7 @@ fn lines_of_any_shape_give_their_centres_and_no_false_rabi_frequency() {
     );
     let barium = rabi("measured/barium-line", None);
     agrees(barium.resonance_mhz, barium.resonance_err_mhz, 113.209, 4e-3);
+    agrees(barium.rabi_mhz, barium.rabi_err_mhz, 0.413, 0.0);
 }
 
 #[test]
@@ -95,6 +96,11 @@ fn decays_of_any_envelope_have_error_bars_that_reach_the_truth() {
     let echo = decay("cases/traces/echo-with-false-fringes", &Default::default());
     agrees(echo.exponent, echo.exponent_err, 3.1, 0.05);
     assert_eq!(echo.frequency_mhz, None);
+    let mut as_an_echo = DecayOptions::default();
+    as_an_echo.is_an_echo = true;
+    let told = decay("cases/traces/echo-with-false-fringes", &as_an_echo);
+    agrees(told.t2_us, told.t2_err_us, 18_600.0, 0.0);
+    assert!(told.t2_err_us.unwrap() < 0.1 * 18_600.0);
     let scan = decay("cases/traces/ramsey-frequency-scan", &Default::default());
     agrees(scan.resonance_mhz, scan.resonance_err_mhz, 0.000854, 0.0);
     let mut options = DecayOptions::default();

@@ -4,7 +4,7 @@ mod model;
 mod models;
 
 use crate::nuisance::drift_size;
-use crate::series::{extent, mean};
+use crate::series::{extent, largest, mean};
 use crate::traces::{Candidate, Estimate, Outcome, Predictor, Traces, settle};
 use crate::{Assessment, Damping, Nuisances, SetAside};
 use iontwin_lab::{Measurements, Setting};
@@ -19,8 +19,14 @@ const FEWEST_ROWS: usize = 4;
 const FIXED_SIGMAS: f64 = 2.5;
 /// It must be this likely that there is any, and that an envelope has the shape which is named.
 const SURE: f64 = 0.9;
-/// The error bar of T₂ reaches to within this many of any rival explanation that fits as well.
+/// This many error bars of T₂ take in any rival explanation that fits as well, with that one's own error bar.
 const RIVAL_SIGMAS: f64 = 2.5;
+/// One that needs no dephasing at all would leave T₂ with no upper end. So a rival is followed only to a share of the rate:
+/// half for a slow fringe, which a lab seldom has by chance, and more for the mains, which every lab has.
+const FURTHEST_FRINGE: f64 = 0.5;
+const FURTHEST_MAINS: f64 = 0.75;
+/// A rival is named if it widens that error bar by this factor.
+const NOTABLY_WIDER: f64 = 1.5;
 /// The frequency of fringes that are fitted badly is plain to see if they last this many cycles.
 const PLAIN_CYCLES: f64 = 2.0;
 
@@ -32,6 +38,8 @@ pub struct DecayOptions {
     pub readout_error: Option<[f64; 2]>,
     /// The chance of z+ that the qubit decays to, before any readout error: 1 if it ends in |0⟩. Fitted if `None`.
     pub decays_to: Option<f64>,
+    /// Whether the rows across z are an echo, which has no fringes. Otherwise the error of T₂ allows for a slow one.
+    pub is_an_echo: bool,
 }
 
 /// The result of [`crate::fit_decay`]. Each `_err` is one standard deviation, and what the data do not fix is `None`.
@@ -108,8 +116,11 @@ fn fit(tables: &[Measurements], options: &DecayOptions, may_relax_oddly: bool) -
     }
     let (low, high) = extent(traces.points.iter().filter(|point| is_coherent(point)).map(|point| point.detuning));
     let centre = if low <= high { (low + high) / 2.0 } else { 0.0 };
-    traces.points.iter_mut().for_each(|point| point.detuning -= centre);
-    let models = Models::new(&traces, options.decays_to.map(|chance| 2.0 * chance - 1.0), may_relax_oddly);
+    for point in &mut traces.points {
+        // An echo undoes what a detuning does.
+        point.detuning = if options.is_an_echo { 0.0 } else { point.detuning - centre };
+    }
+    let models = Models::new(&traces, options, may_relax_oddly);
     if !models.sees_population && !models.sees_coherence {
         return unfitted("No row is measured along z, or both prepared and measured across it, so none shows a decay.");
     }
@@ -157,21 +168,16 @@ fn add_numbers(fit: &mut DecayFit, outcome: &Outcome<Idle>, models: &Models, cen
     let time = |rate: Option<Estimate>| rate.filter(|rate| rate.is_above_zero(FIXED_SIGMAS)).map(Estimate::reciprocal);
     let t1 = time(if_sure(&|shape| shape.relaxes, &|found| found.estimate(RELAXATION)));
     let fades = |shape: &Idle| shape.envelope != Envelope::Still && models.is_timed;
-    let dephasing = |found: &Candidate<Idle>| fades(&found.shape).then(|| found.estimate(DEPHASING));
-    // The data seldom rule out another exponent, a part of a fringe or the mains, and each moves T₂.
-    let with_its_rivals = |rate: Estimate| {
-        let rivals = all.as_good(|shape| shape.fringes == Fringes::Slow || shape.mains.is_some()).filter_map(dephasing);
-        Estimate {
-            err: rivals.map(|rival| (rival.value - rate.value).abs() / RIVAL_SIGMAS).fold(rate.err, f64::max),
-            ..rate
-        }
-    };
+    // Unless one of them is the likeliest, the rivals are allowed for afterwards.
+    let kind = |shape: &Idle| (shape.fringes == Fringes::Slow, shape.mains.is_some());
+    let counts = |shape: &Idle| fades(shape) && [(false, false), kind(&all.best().shape)].contains(&kind(shape));
+    let dephasing = |found: &Candidate<Idle>| counts(&found.shape).then(|| found.estimate(DEPHASING));
+    // The data seldom rule out another exponent, and it moves T₂.
     let covered =
         all.covering(dephasing, |shape| shape.envelope == Envelope::Stretched && shape.fringes != Fringes::Slow);
-    let t2 = time(if_sure(&fades, &|found| found.estimate(DEPHASING)))
-        .and(covered)
-        .map(with_its_rivals)
-        .map(Estimate::reciprocal);
+    let may_fade = all.chance_that(|found| fades(&found.shape) || found.shape.fringes == Fringes::Slow) > SURE;
+    let rate = time(all.average(dephasing)).and(covered).filter(|_| outcome.is_detected && may_fade);
+    let t2 = rate.map(|rate| with_its_rivals(rate, outcome, &mut fit.assessment.warnings).reciprocal());
     let exponent = match t2 {
         Some(_) => all.average(|found| (found.shape.envelope == Envelope::Stretched).then(|| found.estimate(EXPONENT))),
         None => t1.and(all.if_seen(|found| found.shape.relaxes_oddly.then(|| found.estimate(RELAXATION_EXPONENT)))),
@@ -179,11 +185,12 @@ fn add_numbers(fit: &mut DecayFit, outcome: &Outcome<Idle>, models: &Models, cen
     (fit.exponent, fit.exponent_err) = Estimate::parts(exponent.filter(|found| found.is_above_zero(FIXED_SIGMAS)));
     let pulse = all.if_seen(|found| found.shape.pulses_flip.map(|_| found.estimate(PULSE)));
     (fit.pulse_us, fit.pulse_err_us) = Estimate::parts(pulse);
-    let signed = |found: &Candidate<Idle>| Estimate {
-        value: models.signed(found.values()[FREQUENCY]),
-        ..found.estimate(FREQUENCY)
+    let signed = |found: &Candidate<Idle>| match (found.shape.fringes, found.estimate(FREQUENCY)) {
+        (Fringes::Slow, squared) => squared.through(f64::sqrt),
+        (_, frequency) => Estimate { value: models.signed(frequency.value), ..frequency },
     };
-    let frequency = if_sure(&Idle::oscillates, &signed).filter(|found| match models.sees_the_sense {
+    let has_fringes = |shape: &Idle| shape.fringes != Fringes::None;
+    let frequency = if_sure(&has_fringes, &signed).filter(|found| match models.sees_the_sense {
         true => {
             FIXED_SIGMAS * found.err
                 < models.fastest.min(found.value.abs().max(all.best().shape.times.1.recip() * FIXED_SIGMAS))
@@ -207,11 +214,39 @@ fn add_numbers(fit: &mut DecayFit, outcome: &Outcome<Idle>, models: &Models, cen
 
     let mut nuisances = Nuisances::default();
     // A Gaussian spread σ of the frequency gives exp(−σ²t²/2).
-    let spread = t2.filter(|_| fit.damping == Some(Damping::Gaussian)).map(|t2| t2.reciprocal().times(SQRT_2 / TAU));
+    let spread = rate.filter(|_| fit.damping == Some(Damping::Gaussian)).map(|rate| rate.times(SQRT_2 / TAU));
     (nuisances.resonance_spread_mhz, nuisances.resonance_spread_err_mhz) = Estimate::parts(spread);
     let drift = all.if_seen(|found| found.shape.drifts.then(|| drift_size(&found.solution, DRIFT).times(1.0 / TAU)));
     (nuisances.resonance_drift_mhz, nuisances.resonance_drift_err_mhz) = Estimate::parts(drift);
     fit.nuisances = outcome.widened(nuisances);
+}
+
+/// The dephasing `rate`, with an error bar that allows for a part of a fringe and for the mains, since each also fades the signal.
+/// A rival that matters is named in the `warnings`.
+fn with_its_rivals(rate: Estimate, outcome: &Outcome<Idle>, warnings: &mut Vec<String>) -> Estimate {
+    let all = &outcome.candidates;
+    let mut allowing_for = |is_a_rival: fn(&Idle) -> bool, furthest_share: f64, warning: &str| {
+        let rivals = all.as_good(is_a_rival).map(|found| found.estimate(DEPHASING));
+        let reach = largest(rivals.map(|rival| (rival.value - rate.value).abs() + rival.err * all.widening));
+        let furthest = furthest_share * rate.value;
+        if reach / RIVAL_SIGMAS > NOTABLY_WIDER * rate.err {
+            let effect =
+                if reach > furthest { "T2 could then be far longer." } else { "The error bar of T2 allows for that." };
+            warnings.push(warning.replace("{}", effect));
+        }
+        rate.err.max(reach.min(furthest) / RIVAL_SIGMAS)
+    };
+    let of_a_fringe = allowing_for(
+        |shape| shape.fringes == Fringes::Slow,
+        FURTHEST_FRINGE,
+        "A part of a slow fringe fits as well. {} If this is an echo, pass `--echo`; otherwise detune, so that several fringes show.",
+    );
+    let of_the_mains = allowing_for(
+        |shape| shape.mains.is_some(),
+        FURTHEST_MAINS,
+        "The mains could explain the fading as well. {} To tell, trigger on the line, or measure for longer.",
+    );
+    Estimate { err: of_a_fringe.max(of_the_mains), ..rate }
 }
 
 fn judge(fit: &mut DecayFit, outcome: &Outcome<Idle>, models: &Models, traces: &Traces) {

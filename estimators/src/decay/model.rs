@@ -35,7 +35,7 @@ const EXPONENTS: (f64, f64) = (0.5, 6.0);
 /// The largest β, at which J₀ first vanishes.
 const STRONGEST_MAINS: f64 = 2.4;
 /// A slow fringe turns by up to this phase over the trace.
-const SLOW_PHASE: f64 = PI;
+pub(super) const SLOW_PHASE: f64 = PI;
 /// A π/2 pulse lasts up to this many times the wait.
 const LONGEST_PULSE: f64 = 1.5;
 /// The fastest decay leaves this exponent at the first time above zero.

@@ -1,6 +1,9 @@
 //! Finds the fringes' frequency with no guess, and fits every alternative model.
 
-use super::model::{DEPHASING, EXPONENT, Envelope, FREQUENCY, Fringes, Idle, PHASE, PULSE, RELAXATION_EXPONENT};
+use super::DecayOptions;
+use super::model::{
+    DEPHASING, EXPONENT, Envelope, FREQUENCY, Fringes, Idle, PHASE, PULSE, RELAXATION_EXPONENT, SLOW_PHASE,
+};
 use crate::evidence::DECISIVE;
 use crate::layout::is_transverse;
 use crate::series::{extent, largest, linspace, mean};
@@ -23,6 +26,8 @@ const PEAK_SHARE: f64 = 0.5;
 const WITHIN_REACH: f64 = 25.0;
 const MOST_STARTS: usize = 3;
 
+/// A fit starts with at least this many lifetimes over the trace. At a rate of zero, nothing depends on a Gaussian's.
+const LEAST_FADING: f64 = 0.1;
 /// Fringes of one phase are told from none by this many error bars.
 const TOLD_SIGMAS: f64 = 4.0;
 /// The mains, in MHz. They can be told from the envelope in a trace that lasts this share of their period.
@@ -49,7 +54,9 @@ pub(super) struct Models {
     times: (f64, f64),
     /// Half the range of the detunings.
     detuned: f64,
+    /// The z that the qubit decays to, if that is known.
     steady: Option<f64>,
+    is_an_echo: bool,
     may_relax_oddly: bool,
 }
 
@@ -63,8 +70,7 @@ fn phasor(point: &Point) -> Complex<f64> {
 }
 
 impl Models {
-    /// `steady` is the z that the qubit decays to, if that is known.
-    pub fn new(traces: &Traces, steady: Option<f64>, may_relax_oddly: bool) -> Self {
+    pub fn new(traces: &Traces, options: &DecayOptions, may_relax_oddly: bool) -> Self {
         let coherent = traces.keeping(|_, point| is_coherent(point));
         let detuned = largest(coherent.points.iter().map(|point| point.detuning));
         let first = coherent.points.first().map_or(Complex::ZERO, phasor);
@@ -80,7 +86,8 @@ impl Models {
             is_timed: coherent.lengths().len() > 1,
             times: extent(traces.points.iter().map(|point| point.length).filter(|&length| length > 0.0)),
             detuned,
-            steady,
+            steady: options.decays_to.map(|chance| 2.0 * chance - 1.0),
+            is_an_echo: options.is_an_echo,
             may_relax_oddly,
         }
     }
@@ -176,8 +183,11 @@ impl Models {
     pub fn search(&self, fitter: &Fitter) -> Vec<Found> {
         let from = |lifetimes: f64| {
             let decay = lifetimes / self.times.1;
-            let fringes = if self.sees_coherence { self.fringes(fitter.traces, decay) } else { vec![(0.0, 0.0)] };
-            let shape = self.plain(if self.sees_coherence { Fringes::AnyPhase } else { Fringes::None });
+            let (shape, fringes) = match (self.sees_coherence, self.is_an_echo) {
+                (true, false) => (self.plain(Fringes::AnyPhase), self.fringes(fitter.traces, decay)),
+                (true, true) => (Idle { envelope: Envelope::Stretched, ..self.plain(Fringes::None) }, vec![(0.0, 0.0)]),
+                (false, _) => (self.plain(Fringes::None), vec![(0.0, 0.0)]),
+            };
             let start = |(frequency, phase): (f64, f64)| {
                 // Half a turn is the same as swapped levels, which only a signal or a z row can have and tell.
                 let phases = [Some(phase), self.sees_population.then(|| phase - PI.copysign(phase))];
@@ -218,11 +228,13 @@ impl Models {
     fn shapes(&self) -> Vec<Idle> {
         let mut shapes = vec![self.plain(Fringes::None)];
         if self.sees_coherence {
-            let kinds = [Fringes::InPhase, Fringes::AnyPhase]
-                .into_iter()
-                .chain([Fringes::None, Fringes::Slow].into_iter().filter(|_| !self.sees_the_sense));
+            let kinds = match (self.is_an_echo, self.sees_the_sense) {
+                (true, _) => &[Fringes::None][..],
+                (false, true) => &[Fringes::InPhase, Fringes::AnyPhase],
+                (false, false) => &[Fringes::InPhase, Fringes::AnyPhase, Fringes::None, Fringes::Slow],
+            };
             let envelopes = [Envelope::Still, Envelope::Exponential, Envelope::Gaussian, Envelope::Stretched];
-            let kinds = kinds.filter(|&fringes| self.is_timed || fringes != Fringes::AnyPhase);
+            let kinds = kinds.iter().copied().filter(|&fringes| self.is_timed || fringes != Fringes::AnyPhase);
             shapes =
                 kinds.flat_map(|fringes| envelopes.map(|envelope| Idle { envelope, ..self.plain(fringes) })).collect();
         }
@@ -239,8 +251,7 @@ impl Models {
         for (rank, found) in plain.iter().enumerate() {
             let fit = |shape: Idle| {
                 let mut start = found.values().to_vec();
-                // At a rate of zero, nothing depends on a Gaussian's.
-                start[DEPHASING] = start[DEPHASING].max(0.1 / self.times.1);
+                start[DEPHASING] = start[DEPHASING].max(LEAST_FADING / self.times.1);
                 start[EXPONENT] = 1.5;
                 if shape.fringes == Fringes::AnyPhase {
                     return fitter.fit(shape, &start);
@@ -250,7 +261,10 @@ impl Models {
                 let phase = start[PHASE] - PI * (start[PHASE] / PI).round();
                 start[FREQUENCY] = match shape.fringes {
                     Fringes::None => 0.0,
-                    Fringes::Slow => self.times.1.powi(-2),
+                    Fringes::Slow => (start[FREQUENCY] + phase / seen_at)
+                        .abs()
+                        .clamp(1.0 / self.times.1, SLOW_PHASE / self.times.1)
+                        .powi(2),
                     _ => start[FREQUENCY] + phase / seen_at,
                 };
                 if !self.is_timed {
@@ -267,11 +281,18 @@ impl Models {
             let shapes = self.shapes().into_iter().filter(|shape| rank == 0 || shape.oscillates());
             all.par_extend(shapes.collect::<Vec<_>>().into_par_iter().filter_map(fit));
         }
-        // A frequency that cannot be told from none is already among the fits, as none.
-        let is_told = |found: &Found| found.values()[FREQUENCY].abs() > TOLD_SIGMAS * found.solution.error(FREQUENCY);
-        all.retain(|found| self.sees_the_sense || !found.shape.oscillates() || is_told(found));
+        // Fringes that cannot be told from none, or from a slow one, are already among the fits as those.
+        let is_told =
+            |found: &Found, index: usize| found.values()[index].abs() > TOLD_SIGMAS * found.solution.error(index);
+        let is_its_own = |found: &Found| {
+            let is_fast = found.values()[FREQUENCY].abs() * self.times.1 > SLOW_PHASE;
+            is_told(found, FREQUENCY) && (is_fast || is_told(found, PHASE))
+        };
+        all.retain(|found| self.sees_the_sense || !found.shape.oscillates() || is_its_own(found));
         let Some(best) = likeliest(&all, 1.0).cloned() else { return all };
-        let faulty = self.faulty(best.shape).into_par_iter().filter_map(|shape| fitter.fit(shape, best.values()));
+        let mut start = best.values().to_vec();
+        start[DEPHASING] = start[DEPHASING].max(LEAST_FADING / self.times.1);
+        let faulty = self.faulty(best.shape).into_par_iter().filter_map(|shape| fitter.fit(shape, &start));
         all.par_extend(faulty);
         all
     }
@@ -280,7 +301,13 @@ impl Models {
     fn faulty(&self, shape: Idle) -> Vec<Idle> {
         let is_ramsey = self.is_timed && shape.oscillates();
         let mut shapes = Vec::new();
-        shapes.extend(is_ramsey.then_some(Idle { drifts: true, ..shape }));
+        // Fringes that fall out of step look faded, so a drift reopens the question of the envelope.
+        let envelopes = [Envelope::Still, Envelope::Exponential, Envelope::Gaussian, Envelope::Stretched];
+        shapes.extend(envelopes.into_iter().filter(|_| is_ramsey).map(|envelope| Idle {
+            drifts: true,
+            envelope,
+            ..shape
+        }));
         shapes.extend((shape.relaxes && self.may_relax_oddly).then_some(Idle { relaxes_oddly: true, ..shape }));
         if is_ramsey && self.detuned > 0.0 {
             shapes.extend([true, false].map(|flips| Idle { pulses_flip: Some(flips), ..shape }));

@@ -13,6 +13,10 @@ use std::f64::consts::TAU;
 const FIXED: f64 = 0.7;
 /// The two parts are told apart if the coherent share is known to this.
 const TOLD_APART: f64 = 0.3;
+/// A carrier alone shows a displacement at this probability.
+const PLAINLY_DISPLACED: f64 = 0.9;
+/// Another solution is named if it is this many error bars away.
+const APART: f64 = 5.0;
 /// Ω is fixed if its logarithm is known to this.
 const FIXED_RABI: f64 = 0.25;
 /// No more waits than this are fitted one by one.
@@ -34,11 +38,32 @@ pub(super) struct Summary<'a> {
 }
 
 impl Summary<'_> {
+    /// A carrier alone hardly tells one state from another, so it is taken to be thermal unless it is plainly not.
+    fn is_taken_to_be_thermal(&self) -> bool {
+        let all = &self.outcome.candidates;
+        !all.best().shape.plan.has(false) && all.chance_that(|found| found.shape.is_displaced) < PLAINLY_DISPLACED
+    }
+
     /// An average that also covers a displacement and a decay, which weak data cannot rule out.
     fn covering(&self, quantity: impl Fn(&Found) -> Estimate) -> Option<Estimate> {
-        self.outcome
-            .candidates
-            .covering(|found| Some(quantity(found)), |shape| shape.is_displaced || shape.has(Fault::Decay))
+        let counts = |found: &Found| !(found.shape.is_displaced && self.is_taken_to_be_thermal());
+        let is_wider = |shape: &Motion| shape.is_displaced || shape.has(Fault::Decay);
+        self.outcome.candidates.covering(|found| counts(found).then(|| quantity(found)), is_wider)
+    }
+
+    /// What the user must know of such a thermal state, which has this `total`.
+    fn as_if_thermal(&self, total: Estimate) -> String {
+        let displaced = self.outcome.candidates.as_good(|shape| shape.is_displaced);
+        let most = displaced.map(|found| quanta(found.values()[ENERGY])).fold(0.0, f64::max);
+        let rival = match most > total.value + APART * total.err {
+            true => {
+                format!(" Another solution fits as well: {most:.0} quanta, mostly coherent, under a stronger drive.")
+            }
+            false => String::new(),
+        };
+        format!(
+            "A carrier alone cannot tell thermal from coherent motion, so the state is taken to be thermal.{rival} Add a sideband to check that."
+        )
     }
 
     pub fn finish(&self) -> MotionFit {
@@ -90,7 +115,10 @@ impl Summary<'_> {
             };
         };
         (fit.mean_quanta, fit.mean_quanta_err) = Estimate::parts(Some(total));
-        self.add_the_parts(&mut fit, total);
+        match self.is_taken_to_be_thermal() {
+            true => fit.assessment.warnings.push(self.as_if_thermal(total)),
+            false => self.add_the_parts(&mut fit, total),
+        }
         self.add_the_drive(&mut fit);
         fit.nuisances = self.outcome.widened(Nuisances::default());
         if !fit.assessment.is_ok() {

@@ -17,6 +17,8 @@ const GAIN_PER_ROW: f64 = 0.5;
 const NARROWEST: f64 = 0.7;
 /// A shape is named at this probability.
 const SURE: f64 = 0.9;
+/// A coherent drive is the plain cause of a line, so it stands until the odds against it are 50 to 1.
+const RULED_OUT: f64 = 0.02;
 /// A quantity is fixed if it is this many error bars above zero.
 const FIXED_SIGMAS: f64 = 3.0;
 
@@ -84,12 +86,13 @@ impl LineSummary<'_> {
 
     /// Whether the lines' shape is that of a coherent drive, and could not as well be any other.
     pub fn fixes_rabi(&self) -> bool {
-        let Some(drive) = self.best_fit(false) else { return false };
-        let Some((profile, breadth)) = self.best_fit(true).zip(self.breadth()) else { return true };
+        let Some((_, drive)) = self.all.iter().find(|(_, found)| found.shape.profile.is_none()) else { return false };
+        let Some(profile) = self.best_fit(true) else { return true };
         let gain = (profile.cost - drive.cost) / self.all.widening.powi(2);
-        let is_coherent = self.all.chance_that(|found| found.shape.profile.is_none()) > 1.0 - SURE;
         let needed = LEAST_GAIN.max(GAIN_PER_ROW * drive.solution.expected.len() as f64);
-        is_coherent && (breadth.value < BROADENED || gain > needed)
+        let (_, half_width) = outline(&drive.shape, by_height(drive)[0], drive.values());
+        let is_unbroadened = half_width * drive.shape.scales.longest < BROADENED * FOURIER_LIMIT;
+        self.all.chance_that(|found| found.shape.profile.is_none()) > RULED_OUT && (is_unbroadened || gain > needed)
     }
 
     /// The lines' half-width over the Fourier limit, if they are narrower than any pulse of their length can make them.
@@ -132,14 +135,22 @@ impl LineSummary<'_> {
             let width = |found: &Found| {
                 of(found).map(|line| found.derived(|values| 2.0 * outline(&found.shape, line, values).1))
             };
-            let rabi = |found: &Found| Some(found.estimate(of(found)?.rabi)).filter(|_| found.shape.profile.is_none());
+            // A strong drive far off resonance has side lobes that look like a line, but its Ω is not this line's.
+            let is_this_line = |found: &Found, line: &Slots| {
+                (found.values()[line.resonance] - centre.value).abs() < FOURIER_LIMIT / best.shape.scales.longest
+            };
+            let rabi = |found: &Found| {
+                let line = of(found).filter(|line| found.shape.profile.is_none() && is_this_line(found, line))?;
+                Some(found.estimate(line.rabi))
+            };
+            let has_more_lines = |shape: &Drive| shape.neighbours > best.shape.neighbours;
             let mut line = Line {
                 centre_mhz: (self.centre + centre.value) / TAU,
                 centre_err_mhz: centre.err / TAU,
                 ..Line::default()
             };
             (line.width_mhz, line.width_err_mhz) = in_mhz(self.all.average(width));
-            (line.rabi_mhz, line.rabi_err_mhz) = in_mhz(self.all.average(rabi).filter(|_| fixes_rabi));
+            (line.rabi_mhz, line.rabi_err_mhz) = in_mhz(self.all.covering(rabi, has_more_lines).filter(|_| fixes_rabi));
             Some(line)
         };
         by_height(best).into_iter().filter_map(line).collect()

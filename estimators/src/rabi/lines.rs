@@ -1,6 +1,7 @@
 //! Finds the lines of a scan of the detuning: the tallest under each profile, and then one neighbour after another.
 
 use super::bloch::Decay;
+use super::line_summary::slots;
 use super::model::{Cause, Drive, GAMMA, HEIGHT, LORENTZIAN_SHARE, RABI, RESONANCE, Scales, Slots};
 use super::profile::{BROADENED, FOURIER_LIMIT, Profile};
 use super::search::Grid;
@@ -15,8 +16,8 @@ const MOST_ROWS: usize = 300;
 const WIDTHS: usize = 9;
 /// A Zeeman multiplet of S to D has ten lines.
 const MOST_NEIGHBOURS: usize = 9;
-/// A neighbour is fitted if it promises this gain in log-likelihood. Noise gives about 4 among all the places.
-const PROMISING: f64 = 6.0;
+/// A neighbour is fitted if it promises this gain in log-likelihood. It gains more, since the other lines have bent to make up for it.
+const PROMISING: f64 = 2.5;
 /// A broadened line is also tried as this many dephased drives, down to this share of its half-width.
 const DEPHASED_STARTS: usize = 12;
 const WEAKEST_DRIVE: f64 = 0.25;
@@ -75,7 +76,8 @@ impl Lines<'_> {
 
     fn start(&self, profile: Option<Profile>, bump: Bump) -> Option<Found> {
         let strength = if profile.is_some() { bump.half_width } else { self.rabi_for(bump.height.abs()) };
-        let scales = Scales { rabi: strength, ..self.plain.scales };
+        let most_rabi = if profile.is_some() { f64::INFINITY } else { PI / self.plain.scales.longest };
+        let scales = Scales { rabi: strength, most_rabi, ..self.plain.scales };
         let shape = Drive { cause: Cause::Nothing, profile, scales, ..self.plain.clone() };
         let mut values = vec![0.0; shape.parameters().len()];
         (values[RABI], values[RESONANCE]) = (strength, bump.centre);
@@ -87,7 +89,7 @@ impl Lines<'_> {
     }
 
     /// With one more line, where the residuals call for it most.
-    fn with_a_neighbour(&self, found: &Found, scatter: f64) -> Option<Found> {
+    fn with_a_neighbour(&self, found: &Found) -> Option<Found> {
         let (points, own) = (&self.traces().points, found.shape.parameters().len());
         let levels = found.levels(self.traces().scales.len());
         let flips = points.iter().zip(&found.solution.expected).map(|(point, expected)| {
@@ -96,7 +98,9 @@ impl Lines<'_> {
         });
         let is_coherent = found.shape.profile.is_none();
         let half_width = if is_coherent { FOURIER_LIMIT / self.plain.scales.longest } else { found.values()[RABI] };
-        let is_a_line = |bump: &Bump| bump.height > 0.0 && bump.gain > PROMISING * scatter.min(2.0);
+        let is_new =
+            |bump: &Bump| slots(found).all(|line| (found.values()[line.resonance] - bump.centre).abs() > half_width);
+        let is_a_line = |bump: &Bump| bump.height > 0.0 && bump.gain > PROMISING && is_new(bump);
         let bump = best_bump(points, &Vec::from_iter(flips), &[0.6 * half_width, half_width], is_a_line)?;
         let height = bump.height / (levels[0][0] - levels[0][1]).abs();
         let new = [if is_coherent { self.rabi_for(height) } else { bump.half_width }, bump.centre, height.min(0.95)];
@@ -104,21 +108,31 @@ impl Lines<'_> {
         self.fitter.fit(Drive { neighbours: found.shape.neighbours + 1, ..found.shape.clone() }, &start)
     }
 
-    /// A line with as many neighbours as help.
-    fn with_its_neighbours(&self, mut found: Found) -> Found {
-        while found.shape.neighbours < MOST_NEIGHBOURS {
-            let Some(more) = self.with_a_neighbour(&found, self.fitter.scatter(std::slice::from_ref(&found))) else {
-                break;
+    /// A line with as many neighbours as help. One on each side looks like a lower level, so a second may help where the first does not.
+    fn with_its_neighbours(&self, mut best: Found) -> Found {
+        let mut last = best.clone();
+        while last.shape.neighbours < MOST_NEIGHBOURS.min(best.shape.neighbours + 2) {
+            let is_in_the_scan = |more: &Found| {
+                more.values()[Slots::of(more.shape.neighbours).resonance].abs() < 1.2 * self.plain.scales.half_width
             };
+            let Some(more) = self.with_a_neighbour(&last).filter(is_in_the_scan) else { break };
             let scatter = self.fitter.scatter(std::slice::from_ref(&more));
-            let is_in_the_scan =
-                more.values()[Slots::of(more.shape.neighbours).resonance].abs() < 1.2 * self.plain.scales.half_width;
-            if more.ln_weight(scatter) <= found.ln_weight(scatter) || !is_in_the_scan {
-                break;
+            if more.ln_weight(scatter) > best.ln_weight(scatter) {
+                best = more.clone();
             }
-            found = more;
+            last = more;
         }
-        found
+        best
+    }
+
+    /// A strong drive's side lobes can pass for weak neighbours. So those are first looked for beside a drive of at most π.
+    fn released(&self, gentle: Found) -> Found {
+        let shape =
+            Drive { scales: Scales { most_rabi: f64::INFINITY, ..gentle.shape.scales }, ..gentle.shape.clone() };
+        match gentle.shape.profile {
+            Some(_) => gentle,
+            None => self.fitter.fit(shape, gentle.values()).map_or(gentle, |found| self.with_its_neighbours(found)),
+        }
     }
 
     /// The drives that could make a line as `broad` as this one: one that saturates it, or a weaker one that dephases.
@@ -177,7 +191,8 @@ impl Lines<'_> {
             });
             let mut fits: Vec<Found> = narrowed.filter_map(|bump| self.start(profile, bump)).collect();
             fits.dedup_by(|a, b| (a.cost - b.cost).abs() < 0.1);
-            let fits: Vec<Found> = fits.into_iter().map(|found| self.with_its_neighbours(found)).collect();
+            let fits: Vec<Found> =
+                fits.into_iter().map(|found| self.released(self.with_its_neighbours(found))).collect();
             likeliest(&fits, self.fitter.scatter(&fits)).cloned()
         };
         let mut all: Vec<Found> = profiles.into_par_iter().filter_map(under).collect();

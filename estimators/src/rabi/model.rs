@@ -107,6 +107,8 @@ pub(super) enum Fault {
 pub(super) struct Scales {
     /// Ω, roughly.
     pub rabi: f64,
+    /// The most that it may be.
+    pub most_rabi: f64,
     pub longest: f64,
     /// Half the range of the detunings, which are measured from their middle. It is 0 for a flop.
     pub half_width: f64,
@@ -217,7 +219,7 @@ impl Drive {
 
 impl Shape for Drive {
     fn parameters(&self) -> Vec<Parameter> {
-        let Scales { rabi, longest, half_width, least_thermal, is_a_line, .. } = self.scales;
+        let Scales { rabi, most_rabi, longest, half_width, least_thermal, is_a_line, .. } = self.scales;
         let (rate, angle) = (longest.recip(), (rabi * longest).max(1.0));
         let only_if = |is_there: bool, parameter: Parameter| if is_there { parameter } else { held(0.0) };
         let spread = size(LARGEST_SPREAD.powi(2), angle.powi(-2));
@@ -240,8 +242,7 @@ impl Shape for Drive {
             (false, usual, _) => Parameter::about(0.0, usual).within(-4.0 * usual, 4.0 * usual),
         };
         let jitter = if is_a_line { LINE_JITTER * rate } else { LARGEST_SPREAD * rabi };
-        let strength =
-            Parameter::about(rabi, 2.0 * rabi.max(rate)).within(1e-4 * rabi, f64::INFINITY).on_a_scale_of(rate);
+        let strength = Parameter::about(rabi, 2.0 * rabi.max(rate)).within(1e-4 * rabi, most_rabi).on_a_scale_of(rate);
         let mut parameters = vec![
             strength,
             resonance,

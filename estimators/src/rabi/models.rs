@@ -57,6 +57,7 @@ impl Models {
         let least_thermal = self.lamb_dicke.map_or(0.0, |eta| thermal_variance(eta, FEW_QUANTA));
         let scales = Scales {
             rabi,
+            most_rabi: f64::INFINITY,
             longest: traces.longest(),
             half_width: self.half_width,
             least_thermal,

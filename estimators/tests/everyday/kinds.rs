@@ -259,7 +259,10 @@ impl Lab {
         let settings = self.across(&times, &[0.0]);
         let table =
             self.measure(&settings, |s| 0.5 + 0.5 * (frequency * s.time).cos() * (-(s.time / t2).powf(exponent)).exp());
-        let mut case = Case { fit: json!(fit_decay(&[table], &Default::default())), due: vec![], optional: vec![] };
+        // Half of the echoes are said to be echoes.
+        let mut options = DecayOptions::default();
+        options.is_an_echo = cycles == 0.0 && self.dice.pick(&[false, true]);
+        let mut case = Case { fit: json!(fit_decay(&[table], &options)), due: vec![], optional: vec![] };
         if lifetimes >= 1.0 && !(0.01..2.0).contains(&cycles) { &mut case.due } else { &mut case.optional }
             .push(("t2_us", t2));
         if cycles >= 2.0 { &mut case.due } else { &mut case.optional }.push(("frequency_mhz", frequency / TAU));

@@ -204,14 +204,12 @@ fn a_line_that_is_too_narrow_for_its_pulse_keeps_its_centre_and_gets_no_flag() {
 }
 
 #[test]
-fn a_few_rows_across_a_line_name_its_second_solution() {
-    // At one length, the areas π ± 1 reach the same height, and so few shots hardly see the difference in width.
-    let settings = grid(&[10.0], &linspace(-0.5, 0.5, 9), 30);
-    let fits = (0..12)
-        .map(|seed| fit(&Dice::new("second", seed).counts(&settings, |s| read(stays(0.214, s.detuning, s.time, 1.0)))));
-    let named: Vec<RabiFit> = fits.filter(|found| !found.other_solutions.is_empty()).collect();
-    assert!(!named.is_empty());
-    for found in named {
-        assert!(found.assessment.warnings.iter().any(|warning| warning.contains("Another solution")), "{found:?}");
-    }
+fn a_flop_with_a_long_gap_names_the_fringe_that_it_cannot_rule_out() {
+    // The early rows fix Ω too roughly to count the cycles in the gap, and one more is 2π/60 µs faster.
+    let times = [linspace(0.0, 3.0, 7), linspace(60.0, 63.0, 7)].concat();
+    let found = fit(&Dice::new("second", 0).counts(&grid(&times, &[0.0], 30), |s| read(stays(1.5, 0.0, s.time, 1.0))));
+    let cycles_apart = (found.other_solutions[0].rabi_mhz.unwrap() - found.rabi_mhz.unwrap()).abs() * 61.5;
+    assert!((cycles_apart - 1.0).abs() < 0.1, "{found:?}");
+    assert!(pull(found.rabi_mhz, found.rabi_err_mhz, 1.5 / TAU).abs() < 3.5, "{found:?}");
+    assert!(found.assessment.warnings.iter().any(|warning| warning.contains("Another solution")), "{found:?}");
 }

@@ -40,9 +40,6 @@ fn fate(kind: usize, seed: u64) -> Fate {
                 number("chi2_reduced").unwrap()
             );
         }
-        if std::env::var("V").is_ok() && (is_wrong || is_missing) {
-            println!("{fit}");
-        }
         fate.pulls.extend(pull);
         (fate.is_wrong, fate.lacks_a_number) = (fate.is_wrong || is_wrong, fate.lacks_a_number || is_missing);
     }
@@ -53,20 +50,15 @@ fn fate(kind: usize, seed: u64) -> Fate {
 fn campaign(seeds: std::ops::Range<u64>) -> (usize, f64) {
     let mut all = Vec::new();
     for (kind, (name, _)) in KINDS.iter().enumerate() {
-        if std::env::var("K").is_ok_and(|k| !k.split(',').any(|k| name.contains(k))) {
-            continue;
-        }
-        let started = std::time::Instant::now();
         let fates: Vec<Fate> = seeds.clone().into_par_iter().map(|seed| fate(kind, seed)).collect();
         let pulls = || fates.iter().flat_map(|fate| &fate.pulls).copied();
         let [wrong, lacking] = [|fate: &&Fate| fate.is_wrong, |fate: &&Fate| fate.lacks_a_number]
             .map(|is_so| fates.iter().filter(is_so).count());
         let [inner, outer] = [1.0, 1.96].map(|sigmas| 100.0 * mean(pulls().map(|pull| f64::from(pull.abs() < sigmas))));
         println!(
-            "| {name} | {wrong} wrong | {lacking} lack a number | {} values, RMS pull {:.2}, coverage {inner:.0}% and {outer:.0}% | {:.1} s |",
+            "| {name} | {wrong} wrong | {lacking} lack a number | {} values, RMS pull {:.2}, coverage {inner:.0}% and {outer:.0}% |",
             pulls().count(),
-            rms(pulls()),
-            started.elapsed().as_secs_f64()
+            rms(pulls())
         );
         all.extend(fates);
     }
@@ -75,7 +67,7 @@ fn campaign(seeds: std::ops::Range<u64>) -> (usize, f64) {
 
 #[test]
 fn a_sample_of_every_kind_of_trace_is_right_or_says_that_it_does_not_know() {
-    let (wrong, with_numbers) = campaign(0..std::env::var("N").map_or(20, |n| n.parse().unwrap()));
+    let (wrong, with_numbers) = campaign(0..20);
     assert!(wrong <= 1 && with_numbers > 0.95, "{wrong} are wrong, and {with_numbers} have their numbers");
 }
 
