@@ -22,6 +22,11 @@ pub fn with_error(value: impl Into<Option<f64>>, error: impl Into<Option<f64>>) 
             let decimals = (1.0 - error.log10().floor()).max(0.0) as usize;
             format!("{value:.decimals$} ± {error:.decimals$}")
         }
+        (Some(value), Some(error)) if (1e-300..1e-9).contains(&error) && value.abs() < 1e-6 => {
+            let exponent = value.abs().max(error).log10().floor();
+            let unit = 10f64.powf(exponent);
+            format!("({})e{exponent}", with_error(value / unit, error / unit))
+        }
         (value, _) => number(value),
     }
 }

@@ -128,4 +128,8 @@ fn measured_sidebands_and_carriers_give_their_quanta_and_heating_rates() {
     let carriers = fit(&waits.map(|wait| of(&format!("carrier-flop-after-{wait}us"), ("wait_us", wait))), 0.1195);
     agrees(carriers.heating_quanta_per_s, carriers.heating_quanta_err_per_s, 13e3, 1.2e3);
     agrees(carriers.mean_quanta, carriers.mean_quanta_err, 8.9, 0.6);
+    for (wait, on_the_line) in waits.into_iter().zip([8.9, 11.5, 14.1, 16.7, 19.3, 21.9]) {
+        let alone = fit(&[of(&format!("carrier-flop-after-{wait}us"), ("wait_us", wait))], 0.1195);
+        agrees(alone.mean_quanta, alone.mean_quanta_err, on_the_line, 0.6);
+    }
 }

@@ -4,7 +4,9 @@ use super::model::{DELAY, ENERGY, Fault, LAST_ENERGY, LN_RABI, Motion, SIDEBAND_
 use super::spectrum::{MOST_QUANTA, State};
 use super::{MotionFit, MotionOptions, QuantaAfter};
 use crate::Nuisances;
+use crate::evidence::DECISIVE;
 use crate::least_squares::{Parameter, Problem};
+use crate::series::largest;
 use crate::traces::{Candidate, Estimate, Outcome, Point, Traces};
 use rayon::prelude::*;
 use std::f64::consts::TAU;
@@ -13,8 +15,10 @@ use std::f64::consts::TAU;
 const FIXED: f64 = 0.7;
 /// The two parts are told apart if the coherent share is known to this.
 const TOLD_APART: f64 = 0.3;
-/// A carrier alone shows a displacement at this probability.
-const PLAINLY_DISPLACED: f64 = 0.9;
+/// A model is plainly worse if it loses this much log-likelihood for each row, which adds 0.2 to the reduced χ².
+const PLAINLY_WORSE_PER_ROW: f64 = 0.1;
+/// This many error bars of a carrier's thermal quanta take in a fit in which other noise does some of the fading.
+const RIVAL_SIGMAS: f64 = 2.5;
 /// Another solution is named if it is this many error bars away.
 const APART: f64 = 5.0;
 /// Ω is fixed if its logarithm is known to this.
@@ -31,6 +35,10 @@ fn in_quanta(found: Estimate) -> Estimate {
     Estimate { value: quanta(found.value), err: found.value.exp() * found.err.exp_m1() }
 }
 
+fn is_only_thermal(shape: &Motion) -> bool {
+    !shape.is_displaced && !shape.has(Fault::Decay) && !shape.has(Fault::IntensityNoise)
+}
+
 pub(super) struct Summary<'a> {
     pub outcome: &'a Outcome<Motion>,
     pub traces: &'a Traces,
@@ -38,17 +46,25 @@ pub(super) struct Summary<'a> {
 }
 
 impl Summary<'_> {
-    /// A carrier alone hardly tells one state from another, so it is taken to be thermal unless it is plainly not.
+    /// A carrier alone hardly tells why it fades. As is usual, a thermal state is taken to do it all, unless that plainly fits worse.
     fn is_taken_to_be_thermal(&self) -> bool {
         let all = &self.outcome.candidates;
-        !all.best().shape.plan.has(false) && all.chance_that(|found| found.shape.is_displaced) < PLAINLY_DISPLACED
+        let (best, scatter) = (all.best(), all.widening.powi(2));
+        let plainly_worse = DECISIVE.max(PLAINLY_WORSE_PER_ROW * best.solution.expected.len() as f64);
+        let will_do = |found: &Found| is_only_thermal(&found.shape) && found.cost < best.cost + plainly_worse * scatter;
+        !best.shape.plan.has(false) && all.iter().any(|(_, found)| will_do(found))
     }
 
     /// An average that also covers a displacement and a decay, which weak data cannot rule out.
     fn covering(&self, quantity: impl Fn(&Found) -> Estimate) -> Option<Estimate> {
-        let counts = |found: &Found| !(found.shape.is_displaced && self.is_taken_to_be_thermal());
-        let is_wider = |shape: &Motion| shape.is_displaced || shape.has(Fault::Decay);
-        self.outcome.candidates.covering(|found| counts(found).then(|| quantity(found)), is_wider)
+        let all = &self.outcome.candidates;
+        if !self.is_taken_to_be_thermal() {
+            return all.covering(|found| Some(quantity(found)), |shape| shape.is_displaced || shape.has(Fault::Decay));
+        }
+        let thermal = all.average(|found| is_only_thermal(&found.shape).then(|| quantity(found)))?;
+        let with_other_noise = all.as_good(|shape| !shape.is_displaced).map(&quantity);
+        let reach = largest(with_other_noise.map(|rival| rival.value - thermal.value));
+        Some(Estimate { err: thermal.err.max(reach / RIVAL_SIGMAS), ..thermal })
     }
 
     /// What the user must know of such a thermal state, which has this `total`.
@@ -62,7 +78,7 @@ impl Summary<'_> {
             false => String::new(),
         };
         format!(
-            "A carrier alone cannot tell thermal from coherent motion, so the state is taken to be thermal.{rival} Add a sideband to check that."
+            "A carrier alone cannot tell why it fades, so a thermal state is taken to do it all.{rival} Add a sideband to check that."
         )
     }
 
@@ -126,7 +142,7 @@ impl Summary<'_> {
         }
         fit.assessment.warnings.extend(self.outcome.swapped_outcomes(self.traces));
         fit.assessment.warnings.extend((!plan.has(false)).then(|| {
-            "A carrier's flop is faded by every mode that the beam sees, and by intensity noise. These quanta are as if one mode did what looks thermal. If the rows are a sideband's, say so with `--sideband`.".into()
+            "A carrier's flop is faded by every mode that the beam sees. These quanta are as if there were one. If the rows are a sideband's, say so with `--sideband`.".into()
         }));
         fit
     }
@@ -187,9 +203,16 @@ impl Summary<'_> {
         );
     }
 
-    /// The quanta after each wait, with all else as the likeliest model has it.
+    /// The likeliest of the models that the quanta are taken from.
+    fn leading(&self) -> &Found {
+        let all = &self.outcome.candidates;
+        let thermal = all.iter().map(|(_, found)| found).find(|found| is_only_thermal(&found.shape));
+        thermal.filter(|_| self.is_taken_to_be_thermal()).unwrap_or(all.best())
+    }
+
+    /// The quanta after each wait, with all else as the leading model has it.
     fn by_wait(&self) -> Vec<QuantaAfter> {
-        let (best, kept) = (self.outcome.candidates.best(), self.outcome.kept(self.traces));
+        let (best, kept) = (self.leading(), self.outcome.kept(self.traces));
         let (shape, levels) = (&best.shape, best.levels(kept.scales.len()));
         let after = |&wait: &f64| {
             let points: Vec<Point> = kept.points.iter().filter(|point| point.wait == wait).copied().collect();
@@ -218,7 +241,7 @@ impl Summary<'_> {
 
     /// The reduced χ² of the waits' own quanta about the line, or 1 if that is more. A real rate often varies from minute to minute.
     fn scatter_between_waits(&self, fit: &mut MotionFit) -> f64 {
-        let (best, count) = (self.outcome.candidates.best(), fit.by_wait.len() as f64);
+        let (best, count) = (self.leading(), fit.by_wait.len() as f64);
         let miss = |own: &QuantaAfter| {
             let State { thermal, coherent } = best.shape.state(best.values(), own.wait_us);
             ((own.mean_quanta - thermal - coherent) / own.mean_quanta_err).powi(2)

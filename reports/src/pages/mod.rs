@@ -54,7 +54,10 @@ pub fn lindblad_report(name: &str, measurements: &Measurements, fit: &LindbladFi
 }
 
 fn names(tables: &[(String, &Measurements)]) -> String {
-    tables.iter().map(|(name, _)| &name[..]).collect::<Vec<_>>().join(", ")
+    match tables {
+        [(first, _), _, _, _, ..] => format!("{first} and {} more files", tables.len() - 1),
+        _ => tables.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(", "),
+    }
 }
 
 /// The report of a Rabi fit to some named tables.
