@@ -1,9 +1,9 @@
 //! From the search's guesses to a fit of every alternative model.
 
 use super::model::{CARRIER_DECAY, CENTRES, DELAY, ENERGY, Fault, LAST_ENERGY, LN_RABI, MOST_GAINS, Motion, Plan};
-use super::model::{SIDEBAND_DECAY, SIDEBAND_GAIN, SQUARED_SHARE, energy};
+use super::model::{SIDEBAND_DECAY, SIDEBAND_GAIN, SQUARED_SHARE, energy, quanta};
 use super::search::{Guess, LEVELS, Search, all_states, centres};
-use super::spectrum::{State, usual_coupling};
+use super::spectrum::{MOST_QUANTA, State, usual_coupling};
 use crate::series::largest;
 use crate::traces::{Candidate, Fitter, Shape, Traces, likeliest};
 use rayon::prelude::*;
@@ -22,6 +22,9 @@ const WITHIN_REACH: f64 = 15.0;
 const MOST_SOLUTIONS: usize = 3;
 /// A displaced state is started from at least this squared share. At none, a finite difference sees an endless slope.
 const LEAST_SQUARED_SHARE: f64 = 0.02;
+/// A lone flop is also fitted from these multiples of its quanta, but from no fewer than this.
+const ALONG_THE_VALLEY: [f64; 3] = [0.03, 0.35, 4.0];
+const LEAST_QUANTA: f64 = 0.1;
 /// A delay or a gain is called for if it is this many error bars from none.
 const CALLED_FOR: f64 = 5.0;
 
@@ -159,6 +162,25 @@ impl Models {
         fitter.fit(Motion { is_displaced: !found.shape.is_displaced, ..found.shape.clone() }, &start)
     }
 
+    /// One flop fixes its rate far better than its quanta, and the valley of that rate is long and bent. So a thermal
+    /// state with a decay is also fitted from further along it.
+    fn along_the_valley(&self, fitter: &Fitter, found: &Found) -> Vec<Found> {
+        let rate = |shape: &Motion, values: &[f64]| self.rates(shape.state(values, 0.0), values[LN_RABI].exp(), 1.0)[0];
+        let from = |factor: f64| {
+            let shape = Motion { is_displaced: false, faults: vec![Fault::Decay], ..found.shape.clone() };
+            let mut start = found.values().to_vec();
+            start[SQUARED_SHARE] = 0.0;
+            for index in [ENERGY, LAST_ENERGY] {
+                start[index] = energy((factor * quanta(start[index])).clamp(LEAST_QUANTA, MOST_QUANTA / 2.0));
+            }
+            start[LN_RABI] += (rate(&found.shape, found.values()) / rate(&shape, &start)).ln();
+            let shape = self.centred_on(shape, &start);
+            [start[CARRIER_DECAY], start[SIDEBAND_DECAY]] = shape.rates.map(|rate| FIRST_FADING * rate);
+            fitter.fit(shape, &start)
+        };
+        ALONG_THE_VALLEY.into_par_iter().filter(|_| self.plan.sidebands.len() == 1).filter_map(from).collect()
+    }
+
     /// Each `plain` solution with no fault, with each alone and with those that help together; and the best with a decay and in either state.
     pub fn elaborate(&self, fitter: &Fitter, plain: Vec<Found>) -> Vec<Found> {
         let of_a_solution = |plain: &Found| {
@@ -181,6 +203,7 @@ impl Models {
             let others: Vec<Found> =
                 wider.into_par_iter().flatten().filter_map(|found| self.with_the_other_state(fitter, found)).collect();
             all.extend(others);
+            all.extend(self.along_the_valley(fitter, &best));
             Some(all)
         };
         fitter.worth_more_work(&plain).filter_map(of_a_solution).flatten().collect()

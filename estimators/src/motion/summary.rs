@@ -63,7 +63,7 @@ impl Summary<'_> {
         }
         let thermal = all.average(|found| is_only_thermal(&found.shape).then(|| quantity(found)))?;
         let with_other_noise = all.as_good(|shape| !shape.is_displaced).map(&quantity);
-        let reach = largest(with_other_noise.map(|rival| rival.value - thermal.value));
+        let reach = largest(with_other_noise.map(|rival| (rival.value - thermal.value).hypot(rival.err)));
         Some(Estimate { err: thermal.err.max(reach / RIVAL_SIGMAS), ..thermal })
     }
 

@@ -202,9 +202,13 @@ impl Models {
             if !fitter.is_worth_more_work(&faultless) {
                 return Some(all);
             }
-            let (best, faulty) =
-                fitter.with_faults(&faultless, &self.faults(fitter.traces, &faultless.shape), Drive::with);
+            let faults = self.faults(fitter.traces, &faultless.shape);
+            let (best, faulty) = fitter.with_faults(&faultless, &faults, Drive::with);
             all.extend(faulty);
+            // A thermal flop's fringes lag at first, so that cause can hide a delay.
+            if faults.contains(&Fault::Delay) && !best.shape.is_delayed() && best.shape.cause != plain.shape.cause {
+                all.extend(fitter.fit(plain.shape.with(Fault::Delay), plain.values()));
+            }
             if best.shape.faults != plain.shape.faults && fitter.is_worth_more_work(&best) {
                 // With its faults allowed for, the trace may favour another cause. A drifting flop names none.
                 let mut start = best.values().to_vec();
