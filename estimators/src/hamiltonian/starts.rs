@@ -148,7 +148,9 @@ fn most_terms(problem: &Problem) -> usize {
 fn alternative_approaches<'a>(problem: &'a Problem, leader: Option<&Attempt>) -> Vec<Start<'a>> {
     let is_doubtful =
         |leader: &Attempt| has_a_gap(leader) || may_be_lost_in_the_noise(leader) || may_have_taken_a_wrong_turn(leader);
-    let is_due = is_a_plain_grid(problem) && leader.is_some_and(|leader| !leader.is_gross && is_doubtful(leader));
+    // A steady drive that leads although it is gross means that the walk from the onset was lost.
+    let is_lost = |leader: &Attempt| if leader.is_gross { leader.frame.initial.is_steady } else { is_doubtful(leader) };
+    let is_due = is_a_plain_grid(problem) && leader.is_some_and(is_lost);
     if is_due { walks(problem, &APPROACHES[1..], 2, false) } else { Vec::new() }
 }
 
