@@ -196,9 +196,24 @@ fn sequence(criterion: &mut Criterion) {
     criterion.bench_function("split-and-merge", |bencher| bencher.iter(|| scenario.design().unwrap()));
 }
 
+/// 10 000 samples on 32 channels of a Fastino: all of an export, and only its codes and files.
+fn export(criterion: &mut Criterion) {
+    let text = format!(
+        "kind = 'design'\nnominal.trap.widths_um = {:?}\nnominal.awg = {{ device = 'fastino', sample_period_us = 0.392 }}\n\
+         design = {{ samples = 10000, wells = [{{ from_um = -2000, to_um = 2000, ramp_us = 100 }}] }}",
+        [200; 32]
+    );
+    let scenario = Scenario::parse("export", &text).unwrap();
+    let (export, dac) = (scenario.export().unwrap(), scenario.dac().unwrap());
+    criterion.bench_function("export-checked", |bencher| bencher.iter(|| scenario.export().unwrap()));
+    criterion.bench_function("export-written", |bencher| {
+        bencher.iter(|| (dac.codes(&export.there.waveform).unwrap(), export.write(&exchange("export")).unwrap()))
+    });
+}
+
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10).warm_up_time(Duration::from_millis(300)).measurement_time(Duration::from_secs(2));
-    targets = forward, hamiltonian, hard_fits, windows, lindblad, designs, precompensation, in_space, sequence
+    targets = forward, hamiltonian, hard_fits, windows, lindblad, designs, precompensation, in_space, sequence, export
 }
 criterion_main!(benches);

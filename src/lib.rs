@@ -99,14 +99,14 @@ pub use iontwin_estimators::{
     Assessment, BuiltIn, Cost, Curves, Damping, DecayFit, DecayOptions, Dephasing, Derived, Distance, DopplerModel,
     Estimator, EstimatorError, HamiltonianFit, HamiltonianOptions, JumpEstimate, LindbladCost, LindbladFit,
     LindbladOptions, Line, LineShape, MotionFit, MotionOptions, Nuisances, OtherSolution, PulseFit, PulseOptions,
-    QuantaAfter, RabiFit, RabiOptions, RabiY, Resampling, SetAside, Shape, Speed, Spoilage, Velocity, Verdict,
-    WavefrontFit, fit_decay, fit_hamiltonian, fit_lindblad, fit_motion, fit_pulse, fit_rabi, fit_wavefront, velocity,
-    velocity_in,
+    QuantaAfter, RabiFit, RabiOptions, RabiY, Resampling, ResponseFit, SetAside, Shape, Speed, Spoilage, Velocity,
+    Verdict, WavefrontFit, fit_decay, fit_hamiltonian, fit_lindblad, fit_motion, fit_pulse, fit_rabi, fit_wavefront,
+    velocity, velocity_in,
 };
 pub use iontwin_hardware_models::{
-    Apparatus, Awg, AxialElectrodes, Beam, BeamUncertainty, CircuitState, Crystal, Electrode, Electronics, Equilibrium,
-    Field, IntensityLaw, Ion, Light, Mode, Network, Potential, RadialModes, SampledFilter, SmoothCurve, TransportGate,
-    Trap, Unbound, Well, WellPlan, space,
+    Apparatus, Awg, AxialElectrodes, Beam, BeamUncertainty, CircuitState, Crystal, Device, Electrode, Electronics,
+    Equilibrium, Field, IntensityLaw, Ion, Knot, Light, Mode, Network, Output, Potential, RadialModes, Rational,
+    SampledFilter, SmoothCurve, Stages, TransportGate, Trap, Unbound, Well, WellPlan, space,
 };
 pub use iontwin_lab::{
     Backend, BackendError, ChannelLimits, InputError, Limits, Measurements, Outcome, Progress, Row, Setting, Timing,
@@ -114,13 +114,13 @@ pub use iontwin_lab::{
 };
 pub use iontwin_rpc::RpcClient;
 pub use iontwin_scenarios::{
-    AtRest, BoardStudy, CalibratedKey, Calibration, Campaign, CampaignResult, Check, Comparison, CrystalTrack,
-    DesignStudy, Details, DrawnElectrode, DurationPoint, Durations, Existing, FailedRun, Fates, FilterStudy,
-    GateResult, GridMisfit, IlcStudy, IonControlOptions, IonControlVoltages, Landscape, MethodStudy, ModeTrack, Modes,
-    ModesOptions, ModesVerdict, Moments, PartingTrack, Performance, PredictedError, ProfileStudy, Quantity,
-    RadialTrack, ResponseStudy, Run, RunError, RunFolder, RunResult, RunVerdict, Runner, ScanStudy, Scenario, Summary,
-    Sweep, TomographyStudy, TraceStudy, TrapSummary, TrueCurves, WavefrontStudy, WellFound, WellTrack, calibrate,
-    check, read_ioncontrol,
+    AtRest, BoardStudy, CalibratedKey, Calibration, Campaign, CampaignResult, Check, Codes, Comparison, CrystalTrack,
+    DacChannel, DacDescription, DesignStudy, Details, DrawnElectrode, DurationPoint, Durations, Existing, Export,
+    FailedRun, Fates, FilterStudy, GateResult, GridMisfit, IlcStudy, IonControlOptions, IonControlVoltages, LabDac,
+    Landscape, MeasuredFilter, MethodStudy, ModeTrack, Modes, ModesOptions, ModesVerdict, Moments, PartingTrack,
+    Performance, PredictedError, ProfileStudy, Quantity, RadialTrack, ResponseStudy, Run, RunError, RunFolder,
+    RunResult, RunVerdict, Runner, ScanStudy, Scenario, Summary, Sweep, TomographyStudy, TraceStudy, TrapSummary,
+    TrueCurves, WavefrontStudy, WellFound, WellTrack, calibrate, check, read_ioncontrol,
 };
 pub use iontwin_storage::{
     DecimalMark, NamedVoltages, ReadOptions, Recording, Replay, RunInfo, Segment, read_measurements, read_voltages,
@@ -148,7 +148,7 @@ pub mod bindings {
     pub use crate::command::command;
     pub use iontwin_lab::Interrupt;
     pub use iontwin_reports as reports;
-    pub use iontwin_rpc::{Controller, ControllerLab, call_method};
+    pub use iontwin_rpc::{Controller, ControllerLab, call_method, limits_to_json};
     pub use iontwin_scenarios::BUILT_IN;
     pub use iontwin_storage::{Cell, Table, measurement_columns, measurements_from_table};
 }

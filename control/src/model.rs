@@ -2,7 +2,7 @@
 
 use iontwin_hardware_models::series::sample;
 use iontwin_hardware_models::space::Parts;
-use iontwin_hardware_models::{Apparatus, SampledFilter, Well};
+use iontwin_hardware_models::{Apparatus, Follower, Well};
 use nalgebra::{Matrix2, Matrix2xX};
 
 /// How small changes to a waveform move the ion.
@@ -13,7 +13,7 @@ use nalgebra::{Matrix2, Matrix2xX};
 #[derive(Clone, Debug)]
 pub struct LinearModel {
     period: f64,
-    filters: Vec<SampledFilter>,
+    filters: Vec<Follower>,
     /// For each channel and sample, the shift of the well per volt at the electrode.
     pub(crate) shifts: Vec<Vec<f64>>,
     /// For each channel and sample, the change of the well's offset per volt.
@@ -41,7 +41,7 @@ impl LinearModel {
         let (shifts, offsets) = (0..apparatus.trap.channels()).map(respond).unzip();
         Self {
             period,
-            filters: apparatus.electronics.iter().map(|circuit| circuit.sampled(period)).collect(),
+            filters: (0..apparatus.electronics.len()).map(|channel| Follower::new(apparatus, channel)).collect(),
             shifts,
             offsets,
             pushes: pushes(apparatus, &places),

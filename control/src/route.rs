@@ -99,10 +99,20 @@ impl Design {
         }
     }
 
+    /// For a `route` on which the ion is probed.
     pub(crate) fn check_route(&self, route: Route) -> Result<CheckedWaveform, DesignError> {
+        self.checked_along(route, true)
+    }
+
+    /// For one that only takes it somewhere, with the light off.
+    pub(crate) fn check_way(&self, route: Route) -> Result<CheckedWaveform, DesignError> {
+        self.checked_along(route, false)
+    }
+
+    fn checked_along(&self, route: Route, is_measured: bool) -> Result<CheckedWaveform, DesignError> {
         let Self { apparatus, limits, .. } = self;
         let request = &self.request_for(route.plans);
-        Ok(Check { apparatus, limits, request, origin: Origin::Corrected, delay: apparatus.delay() }
-            .voltages(route.volts)?)
+        let check = Check { apparatus, limits, request, origin: Origin::Corrected, delay: apparatus.delay() };
+        Ok(check.on_the_dac(route.volts, is_measured)?)
     }
 }

@@ -1,6 +1,6 @@
 //! The circuit from an AWG channel to its electrodes: op-amp, output resistor, filters and in-vacuum RC.
 
-use crate::search::root;
+use crate::rational::half_power;
 use nalgebra::{Complex, Matrix4, Matrix5, Vector4};
 use std::f64::consts::TAU;
 
@@ -147,7 +147,7 @@ impl Electronics {
         self.rate_with_current(self.demand(command, state).clamp(-self.current_limit, self.current_limit), state)
     }
 
-    fn rate_with_current(&self, current: f64, state: &CircuitState) -> CircuitState {
+    pub(crate) fn rate_with_current(&self, current: f64, state: &CircuitState) -> CircuitState {
         let each = current / f64::from(self.filters);
         let [first, coil, output] = match self.network {
             Network::Rc { c, .. } => [each / c, 0.0, each / c],
@@ -182,14 +182,7 @@ impl Electronics {
 
     /// The lowest frequency at which the board's response is 3 dB down.
     pub fn board_corner(&self) -> f64 {
-        /// Steps this small do not jump over a dip of a ladder's response.
-        const STEP: f64 = 1.05;
-        let above_half_power = |frequency: f64| self.board_response(frequency).norm_sqr() - 0.5;
-        let mut high = 0.01 / (self.board_delay() + self.board_polynomial()[1].sqrt());
-        while above_half_power(high) > 0.0 {
-            high *= STEP;
-        }
-        root(above_half_power, high / STEP, high).unwrap_or(high)
+        half_power(|frequency| self.board_response(frequency), self.board_delay() + self.board_polynomial()[1].sqrt())
     }
 
     /// The inverse of the small-signal response: the command is c₀·y + c₁·y′ + … + c₄·y⁗ for an electrode voltage y.

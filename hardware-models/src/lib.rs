@@ -5,15 +5,19 @@
 mod awg;
 mod banded;
 mod beam;
+mod chain;
 mod crystal;
+mod dac;
 mod detector;
 mod filter;
+mod follower;
 mod gate;
 mod ion;
 mod light;
 mod lindbladian;
 mod plan;
 mod potential;
+mod rational;
 mod ripple;
 mod scattering;
 pub mod search;
@@ -27,15 +31,19 @@ mod well;
 pub use awg::Awg;
 pub use banded::{BandCholesky, BandMatrix};
 pub use beam::Beam;
+pub use chain::{Chain, ChainState, MOST_STATES, SampledChain, Stages};
 pub use crystal::{Crystal, Equilibrium, IonConfiguration, Mode, Parting, Unbound};
+pub use dac::{Dac, Device, Knot, Output, Played};
 pub use detector::{Detector, PhotonCounter};
 pub use filter::{CircuitState, Electronics, Network, SampledFilter};
+pub use follower::Follower;
 pub use gate::{GateInterval, TransportGate};
 pub use ion::Ion;
 pub use light::{BeamUncertainty, IntensityLaw, Light, bessel_j0};
 pub use lindbladian::{BlochGenerator, Jump, Kossakowski, Lindbladian};
 pub use plan::{RadialModes, WellPlan};
 pub use potential::{AxialElectrodes, Electrode, Field, Potential};
+pub use rational::Rational;
 pub use ripple::Harmonic;
 pub use scattering::Scattering;
 pub use smoothing::SmoothCurve;
@@ -53,8 +61,14 @@ pub struct Apparatus {
     pub trap: Trap,
     /// The waveform generator.
     pub awg: Awg,
+    /// Its DAC, if that is one which is known by name. `awg` is then [`Device::awg`].
+    pub device: Option<Device>,
+    /// Each channel's place on it, and the amplifier after it. Empty if they are in order, and have none.
+    pub outputs: Vec<Output>,
     /// The circuit between each AWG channel and its electrodes.
     pub electronics: Vec<Electronics>,
+    /// Each channel's further filters. Empty if there are none.
+    pub stages: Vec<Stages>,
     /// The laser beam that the ion crosses, or the pair of them.
     pub beam: Light,
     /// The electrodes on each channel, joined by `+`. Empty if they have no names.
@@ -70,6 +84,9 @@ impl Apparatus {
             electronics: vec![electronics; trap.channels()],
             trap,
             awg,
+            device: None,
+            outputs: Vec::new(),
+            stages: Vec::new(),
             beam: beam.into(),
             channel_names: Vec::new(),
         }
@@ -89,15 +106,31 @@ impl Apparatus {
         Self::new(Ion::CALCIUM_40, Trap::eth(), Awg::ETH, Electronics::new_board(), Beam::eth())
     }
 
-    /// The longest time by which a channel's filters hold back a slow waveform.
-    pub fn longest_delay(&self) -> f64 {
-        self.electronics.iter().map(Electronics::delay).fold(0.0, f64::max)
+    /// What turns samples into voltages.
+    #[doc(hidden)]
+    pub fn dac(&self) -> Dac<'_> {
+        Dac { awg: &self.awg, device: self.device, outputs: &self.outputs }
     }
 
-    /// The time by which the filters hold back a slow waveform, averaged over channels.
+    /// All that filters a `channel`.
+    #[doc(hidden)]
+    pub fn chain(&self, channel: usize) -> Chain<'_> {
+        Chain::new(&self.electronics[channel], self.stages.get(channel))
+    }
+
+    /// That of each channel.
+    #[doc(hidden)]
+    pub fn chains(&self) -> impl Iterator<Item = Chain<'_>> + Clone {
+        (0..self.electronics.len()).map(|channel| self.chain(channel))
+    }
+
+    /// The longest time by which a channel's filters hold back a slow waveform, or for which they ring or creep after it.
+    pub fn longest_delay(&self) -> f64 {
+        self.chains().map(|chain| chain.memory()).fold(0.0, f64::max)
+    }
+
+    /// The time by which the DAC and the filters hold back a slow waveform, averaged over channels.
     pub fn delay(&self) -> f64 {
-        let filters = self.electronics.iter().map(Electronics::delay).sum::<f64>() / self.electronics.len() as f64;
-        // Holding each sample for one period delays it by half of one.
-        filters + self.awg.sample_period / 2.0
+        self.chains().map(|chain| chain.delay()).sum::<f64>() / self.electronics.len() as f64 + self.dac().delay()
     }
 }

@@ -30,22 +30,26 @@ impl Harmonic {
 
     /// The ripple around one `sample` of the `commands` of each channel, which then make this `well`.
     pub fn all_of(apparatus: &Apparatus, commands: &[Vec<f64>], sample: usize, well: &Well) -> Vec<Self> {
-        let Apparatus { ion, trap, awg, electronics, .. } = apparatus;
+        let Apparatus { ion, trap, awg, .. } = apparatus;
+        // An interpolator or a spline takes each sample in several steps.
+        let updates = apparatus.dac().updates_per_sample() as f64;
+        let period = awg.sample_period / updates;
         let last = (sample + STEPS_AROUND).min(commands[0].len() - 1);
         let first = sample.min(last).saturating_sub(STEPS_AROUND);
         let shift_of_a_step = |(volts, field): (&Vec<f64>, Field)| {
-            -field.gradient / well.curvature * (volts[last] - volts[first]) / (last - first).max(1) as f64
+            -field.gradient / well.curvature * (volts[last] - volts[first]) / (last - first).max(1) as f64 / updates
         };
         let shifts: Vec<f64> = commands.iter().zip(trap.unit_fields(well.position)).map(shift_of_a_step).collect();
         let axial = ion.frequency(well.curvature);
         let harmonic = |order: usize| {
-            let frequency = TAU * order as f64 / awg.sample_period;
-            let filtered = shifts.iter().zip(electronics).map(|(shift, circuit)| circuit.response(frequency) * *shift);
+            let frequency = TAU * order as f64 / period;
+            let filtered =
+                shifts.iter().zip(apparatus.chains()).map(|(shift, chain)| chain.response(frequency) * *shift);
             let of_the_well = filtered.sum::<Complex<f64>>() / (PI * order as f64);
             let off_resonance = 1.0 - (frequency / axial).powi(2);
             let following = off_resonance / (off_resonance.powi(2) + (2.0 * Self::RESONANT).powi(2));
             Self { frequency, of_the_well, of_the_ion: of_the_well * following }
         };
-        (1..=(axial * awg.sample_period / TAU + HARMONICS_BEYOND).min(MOST_HARMONICS) as usize).map(harmonic).collect()
+        (1..=(axial * period / TAU + HARMONICS_BEYOND).min(MOST_HARMONICS) as usize).map(harmonic).collect()
     }
 }

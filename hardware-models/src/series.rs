@@ -90,3 +90,12 @@ pub fn cubic_through(samples: &[f64], node: usize) -> [f64; 4] {
         d3 / 6.0,
     ]
 }
+
+/// The product of two polynomials, each from its constant term on.
+pub fn polynomial_product(first: &[f64], second: &[f64]) -> Vec<f64> {
+    let mut product = vec![0.0; first.len() + second.len() - 1];
+    for (power, a) in first.iter().enumerate() {
+        product[power..].iter_mut().zip(second).for_each(|(sum, b)| *sum += a * b);
+    }
+    product
+}

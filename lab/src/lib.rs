@@ -8,6 +8,7 @@ mod error;
 mod limits;
 mod measurements;
 mod random;
+mod response;
 mod waveform;
 mod wording;
 
@@ -18,6 +19,7 @@ pub use iontwin_interrupt::{Interrupt, checkpoint};
 pub use limits::{ChannelLimits, Limits};
 pub use measurements::{HIGHEST_SIDEBAND, MAX_ROWS, MAX_SHOTS, Measurements, Outcome, Row, Setting, SettingKey};
 pub use random::{planning_stream, random_stream};
+pub use response::MeasuredResponse;
 pub use waveform::{MAX_CHANNELS, MAX_SAMPLES, Waveform};
 pub use wording::in_plain_words;
 

@@ -6,6 +6,7 @@ command's JSON, and NumPy arrays for its lists of numbers. A notebook shows it a
 """
 
 from ._calibration import calibrate
+from ._dac import Dac
 from ._fits import fit_decay, fit_hamiltonian, fit_lindblad, fit_motion, fit_pulse, fit_rabi, fit_wavefront
 from ._native import BackendError, InputError, __version__
 from ._results import Reported
@@ -15,6 +16,7 @@ from ._traps import modes, read_ioncontrol, write_ioncontrol
 
 __all__ = [
     "BackendError",
+    "Dac",
     "InputError",
     "Lab",
     "Reported",

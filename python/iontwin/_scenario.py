@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _native
+from ._dac import Dac, to_codes, to_rows
 from ._results import Reported, Result, reported, to_result
 from ._tables import Array, Path, to_json
 from ._toml import entries, to_toml
@@ -97,14 +98,8 @@ class Scenario:
 
         `design` and `run` check them against its wells, as they would a file, before any lab sees them.
         """
-        try:
-            rows = np.array(volts, dtype=float, ndmin=2)
-        except (TypeError, ValueError) as error:
-            raise _native.InputError(f"the given waveform: {error}. Give a row of volts for each channel") from error
-        if rows.ndim > 2:
-            raise _native.InputError(f"the given waveform has {rows.ndim} axes. Give a row of volts for each channel")
         changed = copy.copy(self)
-        changed._native = self._native.with_waveform(sample_period_us, rows.tolist())
+        changed._native = self._native.with_waveform(sample_period_us, to_rows(volts))
         return changed
 
     def simulate(self) -> list[dict[str, Array]]:
@@ -120,6 +115,28 @@ class Scenario:
         for each channel at the scenario's sample period.
         """
         return _finished(*(self._native if waveform is None else self._playing(waveform)).design())
+
+    def export(
+        self,
+        out: Path | None = None,
+        *,
+        waveform: Mapping[str, ArrayLike] | ArrayLike | Path | None = None,
+        shims: Mapping[str, float] | None = None,
+    ) -> Result:
+        """The checked design, or a given `waveform` as for `design`, as the DAC takes it.
+
+        The result has what `Dac.description` and `Dac.codes` give, and the same for the way home under `home`. `shims`,
+        such as `{"Ez": 10}`, are added first. With `out`, the files of `iontwin export` are written there.
+        """
+        scenario = self._native if waveform is None else self._playing(waveform)
+        if shims is not None:
+            scenario = scenario.with_keys([("design.shims", to_toml(dict(shims), "shims"))])
+        result, there, home = _native.export(scenario, out)
+        return to_result(result) | to_codes(there) | {"home": home and to_codes(home)}
+
+    def dac(self) -> Dac:
+        """The nominal DAC."""
+        return Dac(_native.Dac(self._native))
 
     def _playing(self, waveform: Mapping[str, ArrayLike] | ArrayLike | Path) -> _native.Scenario:
         if isinstance(waveform, str | os.PathLike):

@@ -3,6 +3,7 @@
 //! `iontwin/__init__.py` gives it its Python shape. Everything that takes time runs without the GIL.
 #![cfg(feature = "extension")]
 
+mod dac;
 mod fits;
 mod lab;
 mod report;
@@ -248,6 +249,8 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("BackendError", module.py().get_type::<BackendError>())?;
     module.add_class::<Scenario>()?;
     module.add_class::<lab::Twin>()?;
+    module.add_class::<dac::Dac>()?;
+    module.add_function(wrap_pyfunction!(dac::export, module)?)?;
     module.add_function(wrap_pyfunction!(read_measurements, module)?)?;
     module.add_class::<Report>()?;
     module.add_function(wrap_pyfunction!(traps::modes, module)?)?;

@@ -1,5 +1,7 @@
 """Traps in three dimensions from Python, and grids that NumPy and h5py have written."""
 
+import warnings
+
 import h5py
 import iontwin
 import numpy as np
@@ -45,10 +47,12 @@ def test_a_split_parts_its_ions_and_has_a_tilt_shim(tmp_path):
 
 def test_a_design_has_shims_and_comes_back_from_ioncontrol(tmp_path):
     slow = {"nominal.awg.sample_period_us": 2.5, "design.wells.0.speed_m_s": 0.1, "design.wells.0.ramp_us": 300}
-    scenario = iontwin.Scenario("surface-transport", overrides=slow | {"design.max_quanta": 1e3})
+    its_dac = {"nominal.awg.bits": 16, "nominal.awg.range_v": 10, "nominal.awg.gain": 1}
+    scenario = iontwin.Scenario("surface-transport", overrides=slow | its_dac | {"design.max_quanta": 1e3})
     designed = scenario.design()
     push = next(shim for shim in designed["shims"] if shim["name"] == "Ey")
-    iontwin.write_ioncontrol(scenario, tmp_path)
+    with warnings.catch_warnings(action="error"):
+        iontwin.write_ioncontrol(scenario, tmp_path)
     read = iontwin.read_ioncontrol(
         tmp_path / "solution.txt",
         channel_map=tmp_path / "map.txt",
@@ -57,4 +61,5 @@ def test_a_design_has_shims_and_comes_back_from_ioncontrol(tmp_path):
         route=["start", "end"],
     )
     assert (read["names"], read["sample_period_us"]) == (designed["channel_names"], pytest.approx(2.5))
-    assert read["volts"] == pytest.approx(designed["waveform"]["volts"] + 10 * push["volts"][:, None])
+    codes = np.round(designed["waveform"]["volts"] * 3276.7)
+    assert read["volts"] == pytest.approx(codes / 3276.7 + 10 * push["volts"][:, None])

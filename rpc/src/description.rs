@@ -25,7 +25,8 @@ const KEYS: [&str; 14] = [
     "prepared_is_dark",
 ];
 
-pub(super) fn limits_to_json(limits: &Limits) -> Value {
+/// What `describe` returns for these `limits`.
+pub fn limits_to_json(limits: &Limits) -> Value {
     let each = |value: fn(&ChannelLimits) -> f64| limits.channels.iter().map(value).collect::<Vec<_>>();
     let mut description = json!({
         "protocol": PROTOCOL,

@@ -9,6 +9,7 @@ mod server;
 
 pub use client::RpcClient;
 pub use controller::{Controller, ControllerLab, call_method};
+pub use description::limits_to_json;
 pub use server::serve;
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};

@@ -7,9 +7,10 @@ macro_rules! built_in {
 }
 
 /// The name and the TOML of each built-in scenario.
-pub const BUILT_IN: [(&str, &str); 26] = built_in!(
+pub const BUILT_IN: [(&str, &str); 27] = built_in!(
     "transport-ilc",
     "ideal-transport-ilc",
+    "fastino-transport",
     "raman-transport",
     "surface-transport",
     "varied-labs",

@@ -40,9 +40,12 @@ pub struct RunFolder {
 }
 
 impl RunFolder {
-    /// The files with voltages that a run or a design may leave. None may outlast the result that it belongs to.
+    /// The files with voltages that a run, a design or an export may leave. None may outlast the result that it belongs to.
     #[doc(hidden)]
-    pub const VOLTAGE_FILES: [&str; 5] = [WAVEFORM, "waveform.h5", RETURN, SHIMS, TILT];
+    pub const VOLTAGE_FILES: [&str; 10] = {
+        let [codes, return_codes, splines, return_splines, channels] = crate::export::FILES;
+        [WAVEFORM, "waveform.h5", RETURN, SHIMS, TILT, codes, return_codes, splines, return_splines, channels]
+    };
 
     /// Whether `path` holds a run's measurements, finished or not.
     pub fn holds_a_run(path: &Path) -> bool {

@@ -123,7 +123,7 @@ impl Run {
                     "{} is at {volts:.3} V, and IonControl stays within ±10 V",
                     quoted(&self.result.channel_names[channel])
                 );
-                let mend = "Set `nominal.awg.max_v` below 10, and design it again";
+                let mend = "Keep `nominal.awg.range_v` times `gain` below 10, and design it again";
                 InputError::new(&self.result.scenario, cause, mend).at(format!("sample {line}"))
             })
         };
@@ -131,8 +131,12 @@ impl Run {
             row.iter().enumerate().map(|(channel, &volts)| asked(line, channel, volts)).collect()
         };
         let written = rows.iter().enumerate().map(of_a_line).collect::<Result<Vec<Vec<f64>>, _>>()?;
-        let has_moved =
-            written.iter().flatten().zip(rows.iter().flatten()).any(|(new, old)| (new - old).abs() > SAME_CODE);
+        // Rows such as the standing voltages lie between codes, and the check played the nearest.
+        let checked = |channel, volts| self.checked_in.as_ref().map_or(volts, |lab| lab.dac().nearest(channel, volts));
+        let differs = |(new, old): (&Vec<f64>, &Vec<f64>)| {
+            (0..old.len()).any(|channel| (new[channel] - checked(channel, old[channel])).abs() > SAME_CODE)
+        };
+        let has_moved = written.iter().zip(rows).any(differs);
         let warning = "IonControl's DAC has 16 bits over ±10 V, and this waveform was checked on other codes. It is rounded to IonControl's, which may heat the ion. Give `nominal.awg` that DAC.";
         Ok((written, has_moved.then(|| warning.into())))
     }

@@ -2,7 +2,7 @@
 
 use crate::experiments::{Kind, Whereabouts};
 use crate::{Scenario, number};
-use iontwin_hardware_models::{Apparatus, Electronics, Ion};
+use iontwin_hardware_models::{Apparatus, Device, Ion};
 use std::f64::consts::TAU;
 
 fn trap(scenario: &Scenario, apparatus: &Apparatus) -> String {
@@ -19,14 +19,33 @@ fn trap(scenario: &Scenario, apparatus: &Apparatus) -> String {
     )
 }
 
-fn electronics(scenario: &Scenario, apparatus: &Apparatus) -> String {
-    let (awg, first): (_, &Electronics) = (apparatus.awg, &apparatus.electronics[0]);
-    let shape = serde_json::json!(scenario.file.nominal.filter.shape);
+fn filters(scenario: &Scenario, apparatus: &Apparatus) -> String {
+    let (keys, first) = (&scenario.file.nominal.filter, apparatus.chain(0));
+    let shape = serde_json::json!(keys.shape).as_str().unwrap_or_default().replace("rc", "RC").replacen('b', "B", 1);
+    let kind = match (&keys.response, keys.order) {
+        (Some(_), _) => "measured filter".into(),
+        (None, Some(order)) => format!("{shape} filter of order {order}"),
+        (None, None) => format!("{shape} filter"),
+    };
     format!(
-        "{} filter, 3 dB down at {} MHz{}; DAC of {} bits over ±{} V, {} µs a sample",
-        shape.as_str().unwrap_or_default().replace("rc", "RC").replacen('b', "B", 1),
-        number(first.board_corner() / TAU),
-        if apparatus.electronics.iter().all(|other| other == first) { "" } else { " in the first channel" },
+        "{kind}{}, 3 dB down at {} MHz{}",
+        if keys.stages.is_empty() { String::new() } else { format!(" and {} more stage(s)", keys.stages.len()) },
+        number(if first.has_stages() { first.corner() } else { apparatus.electronics[0].board_corner() } / TAU),
+        if apparatus.chains().all(|other| other == first) { "" } else { " in the first channel" },
+    )
+}
+
+fn electronics(scenario: &Scenario, apparatus: &Apparatus) -> String {
+    let (awg, gain) = (apparatus.awg, apparatus.dac().output(0).gain);
+    let amplifier = match apparatus.outputs.iter().all(|output| output.gain == gain) {
+        true if gain == 1.0 => String::new(),
+        true => format!(", amplified {} times", number(gain)),
+        false => ", with a gain for each channel".into(),
+    };
+    format!(
+        "{}; {} of {} bits over ±{} V{amplifier}, {} µs a sample",
+        filters(scenario, apparatus),
+        apparatus.device.map_or("DAC", Device::name),
         awg.bits,
         number(awg.range),
         number(awg.sample_period)

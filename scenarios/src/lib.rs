@@ -12,6 +12,7 @@ mod check;
 mod config;
 mod digits;
 mod experiments;
+mod export;
 mod external;
 mod family;
 mod figures;
@@ -19,6 +20,7 @@ mod folder;
 mod gates;
 mod ioncontrol;
 mod lab_in_words;
+mod measured_filter;
 mod metrics;
 mod modes;
 mod reference;
@@ -41,12 +43,14 @@ pub use experiments::{
 pub use experiments::{
     Details, ResponseStudy, ScanStudy, Shows, TomographyStudy, TraceStudy, TrueCurves, WavefrontStudy,
 };
+pub use export::{Codes, DacChannel, DacDescription, Export, LabDac};
 pub use external::CommandEstimator;
 pub use figures::{decay_figures, motion_figures, rabi_figures};
 pub use folder::{Existing, RunFolder, write_json};
 pub use gates::GateResult;
 pub use ioncontrol::{IonControlOptions, IonControlVoltages, read_ioncontrol};
 pub use iontwin_twin::{CrystalTrack, Landscape, ModeTrack, PartingTrack, Performance, RadialTrack, WellTrack};
+pub use measured_filter::MeasuredFilter;
 pub use metrics::ShotLaw;
 pub use modes::{AtRest, Modes, ModesOptions, ModesVerdict, WellFound};
 pub use reference::{scenario_reference, scenario_schema};

@@ -114,6 +114,9 @@ pub struct RunResult {
     /// The trap, if it is known in three dimensions.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trap: Option<TrapSummary>,
+    /// The nominal filters that were measured, each with its model.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub measured_filters: Vec<crate::MeasuredFilter>,
     /// Each part of the nominal lab, and what it is.
     #[serde(skip)]
     pub lab_in_words: Vec<[String; 2]>,
@@ -195,6 +198,8 @@ pub struct Run {
     pub tilt_shims: Vec<Shim>,
     /// All that was loaded and measured.
     pub recording: Recording,
+    /// The nominal lab in which its waveforms were checked, if it has any.
+    pub(crate) checked_in: Option<iontwin_hardware_models::Apparatus>,
 }
 
 impl Run {

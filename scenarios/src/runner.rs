@@ -87,6 +87,8 @@ impl Runner<'_> {
             run.designed.as_ref().filter(|_| findings.waveform.is_some()).map_or(Vec::new(), Design::tilt_shims);
         let trap = in_space.map_or(Ok(None), |design| scenario.trap_summary(&design.request.wells[0].position))?;
         let lab_in_words = scenario.lab_in_words(kind, run.designed.as_ref().map(|design| &design.apparatus));
+        let measured_filters = run.designed.as_ref().map_or(Ok(Vec::new()), |_| scenario.measured_filters())?;
+        let checked_in = run.designed.as_ref().map(|design| design.apparatus.clone());
         let mut warnings = run.warnings;
         if !self.estimator.is_built_in() && !needs.estimator {
             warnings.push("This kind of scenario has no use for another estimator, so it was not called.".into());
@@ -119,6 +121,7 @@ impl Runner<'_> {
             transport_starts_us,
             channel_names,
             trap,
+            measured_filters,
             lab_in_words,
             gates: scenario
                 .file
@@ -133,7 +136,7 @@ impl Runner<'_> {
             scores: findings.scores,
             is_usable: findings.is_usable,
         };
-        Ok(Run { result, waveform: findings.waveform, return_waveform, shims, tilt_shims, recording })
+        Ok(Run { result, waveform: findings.waveform, return_waveform, shims, tilt_shims, recording, checked_in })
     }
 }
 

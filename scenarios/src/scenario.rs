@@ -1,5 +1,6 @@
 //! A scenario that has been read and checked.
 
+use crate::build::FittedResponses;
 use crate::build::trap::Shelf;
 use crate::config::{File, Lab};
 use crate::experiments::Kind;
@@ -37,6 +38,7 @@ pub struct Scenario {
     /// Whether it may lack an experiment.
     pub(crate) is_only_a_lab: bool,
     pub(crate) shelf: Shelf,
+    pub(crate) responses: FittedResponses,
 }
 
 impl Scenario {
@@ -55,13 +57,15 @@ impl Scenario {
         Self { is_only_a_lab: true, ..Self::read(name_or_path)? }.with(changes)
     }
 
-    /// A stored scenario has no folder. If its trap's file is not in the current one, it is looked for above its `run`.
+    /// A stored scenario has no folder. If its trap's and filters' files are not in the current one, they are looked for above its `run`.
     pub(crate) fn with_its_trap_near(mut self, run: &Path) -> Self {
         /// A run is usually in `out/NAME/`, beside its scenario.
         const LEVELS: usize = 4;
         let absolute = std::path::absolute(run).unwrap_or_default();
-        let holds_it =
-            |folder: &&Path| self.file.nominal.trap.file().is_none_or(|(_, file)| folder.join(file).exists());
+        let (trap, filter) = (&self.file.nominal.trap, &self.file.nominal.filter);
+        let responses = filter.stages.iter().filter_map(|stage| stage.response.as_ref()).chain(&filter.response);
+        let files = trap.file().map(|(_, file)| file).into_iter().chain(responses.flat_map(|files| files.paths()));
+        let holds_it = |folder: &&Path| files.clone().all(|file| folder.join(file).exists());
         let found = std::iter::once(&*self.folder).chain(absolute.ancestors().skip(1).take(LEVELS)).find(holds_it);
         self.folder = found.unwrap_or(&self.folder).into();
         self
@@ -109,7 +113,12 @@ impl Scenario {
 
     /// Another scenario, called `name`, whose paths start from the same folder.
     pub(crate) fn rewritten(&self, name: &str, table: &Table) -> Result<Self, InputError> {
-        Self { shelf: self.shelf.clone(), ..Self::from_text(name, &self.folder, &table.to_string())? }.checked()
+        Self {
+            shelf: self.shelf.clone(),
+            responses: self.responses.clone(),
+            ..Self::from_text(name, &self.folder, &table.to_string())?
+        }
+        .checked()
     }
 
     pub(crate) fn table(&self) -> &Table {
@@ -155,6 +164,7 @@ impl Scenario {
             given_waveform: None,
             is_only_a_lab: false,
             shelf: Shelf::default(),
+            responses: FittedResponses::default(),
         })
     }
 
@@ -179,6 +189,11 @@ impl Scenario {
         self.kind =
             self.file.kind.or(self.is_only_a_lab.then_some(Kind::Design)).ok_or_else(|| self.locate(no_kind))?;
         let mut real = self.table.get("nominal").and_then(Value::as_table).cloned().unwrap_or_default();
+        // A true filter that is given by its shape takes the place of a measured one.
+        let has_a_true = |key: &str| self.table.get("truth").and_then(|truth| truth.get("filter")?.get(key)).is_some();
+        if ["shape", "order", "corner_mhz"].into_iter().any(has_a_true) {
+            real.get_mut("filter").and_then(Value::as_table_mut).and_then(|filter| filter.remove("response"));
+        }
         let differences = self.table.get("truth").and_then(Value::as_table).into_iter().flatten();
         overlay(
             &mut real,

@@ -1,8 +1,8 @@
 //! The subcommands, and the way to each.
 
 use super::{
-    Failure, Output, calibrate, check, completions, design, fit, ioncontrol, merge, modes, run, scenarios, serve,
-    simulate, validate,
+    Failure, Output, calibrate, check, completions, design, export, fit, ioncontrol, merge, modes, run, scenarios,
+    serve, simulate, validate,
 };
 use clap::{Parser, Subcommand};
 use std::ffi::OsString;
@@ -37,6 +37,8 @@ enum Command {
     Run(run::Arguments),
     /// Design a scenario's waveform, and predict what it does
     Design(design::Arguments),
+    /// Write a checked waveform as its DAC's codes, with the way home
+    Export(export::Arguments),
     /// Find where ions rest under given voltages, with their modes, depth and micromotion
     Modes(modes::Arguments),
     /// Write or read IonControl's voltage files
@@ -71,6 +73,7 @@ pub fn command(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     let is_silent = matches!(
         cli.command,
         Command::Design(_)
+            | Command::Export(_)
             | Command::Modes(_)
             | Command::Fit(_)
             | Command::Calibrate(_)
@@ -81,6 +84,7 @@ pub fn command(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     let outcome = match cli.command {
         Command::Run(arguments) => run::run(arguments, &output),
         Command::Design(arguments) => design::run(arguments, &output),
+        Command::Export(arguments) => export::run(arguments, &output),
         Command::Modes(arguments) => modes::run(arguments, &output),
         Command::Ioncontrol(direction) => ioncontrol::run(direction, &output),
         Command::Simulate(arguments) => simulate::run(arguments, &output),

@@ -5,6 +5,7 @@ mod check;
 mod cli;
 mod completions;
 mod design;
+mod export;
 mod failure;
 mod fit;
 mod flags;

@@ -154,7 +154,8 @@ pub fn run(result: &RunResult) -> String {
     };
     let sentences =
         [result.trap.as_ref().map(|trap| trap.in_words()), result.wiring_in_words(), result.spent_in_words()];
-    let spent: String = sentences.into_iter().flatten().map(|sentence| sentence + "\n").collect();
+    let filters = result.measured_filters.iter().map(crate::MeasuredFilter::in_words);
+    let spent: String = filters.chain(sentences.into_iter().flatten()).map(|sentence| sentence + "\n").collect();
     let contradiction = result.contradiction.as_ref().map_or(String::new(), |how| format!("WRONG: {how}\n"));
     format!("{details}\n{faults}{spent}{}: {}\n{contradiction}{}", result.verdict, result.reason, gates(&result.gates))
 }

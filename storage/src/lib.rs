@@ -9,6 +9,7 @@ pub mod ioncontrol;
 mod matlab;
 mod numpy;
 mod record;
+mod responses;
 mod table;
 pub mod traps;
 
@@ -22,4 +23,5 @@ pub use files::{
     columns_to_csv, measurement_columns, measurements_from_table, read_text, sideband_order, write_atomically,
 };
 pub use record::{Journal, Recorder, Recording, Replay, RunInfo, ScanSpan, Segment};
+pub use responses::read_response;
 pub use table::{Cell, DecimalMark, Table, decode_text};

@@ -98,6 +98,26 @@ fn a_stored_clock_opens_with_its_rows() {
 }
 
 #[test]
+fn stored_sidebands_open_with_their_waits() {
+    for end in ["csv", "h5"] {
+        let path = fixture(&format!("sidebands/measurements.{end}"));
+        let table = read_measurements(&path, &ReadOptions::default()).unwrap().0;
+        assert_eq!(table.sidebands(), [[-1; 4], [0; 4], [1; 4]].concat().repeat(2));
+        assert_eq!(table.waits(), [[0.0; 12], [5000.0; 12]].concat());
+    }
+}
+
+#[test]
+fn a_stored_export_gives_the_same_words_again() {
+    let (desk, stored) = (Desk::new(), |name: &str| std::fs::read_to_string(fixture("export").join(name)).unwrap());
+    ["scenario.toml", "waveform.csv"].into_iter().for_each(|name| desk.write(name, stored(name)));
+    desk.json("export scenario.toml --waveform waveform.csv --out again", 0);
+    for name in ["codes.csv", "splines.csv", "channels.csv"] {
+        assert_eq!(desk.read(&format!("again/{name}")), stored(name), "{name}");
+    }
+}
+
+#[test]
 fn a_stored_lab_keeps_its_time_step_and_its_dark_state() {
     let limits = Replay::open(&fixture("switching/run.h5")).unwrap().limits().unwrap();
     assert_eq!((limits.time_step_us, limits.prepared_is_dark), (Some(0.5), true));

@@ -2,6 +2,7 @@
 
 mod chips;
 mod compatibility;
+mod dacs;
 mod docs;
 mod errors;
 mod fits;
@@ -9,6 +10,7 @@ mod hardware;
 mod layouts;
 mod nothing_lost;
 mod project;
+mod responses;
 mod runs;
 
 use serde_json::Value;
@@ -87,6 +89,14 @@ impl Desk {
         let ran = self.run(&format!("{arguments} --json"));
         assert_eq!(ran.code, code, "{arguments}\n{}", ran.err);
         serde_json::from_str(&ran.out).unwrap()
+    }
+
+    /// What a command says on standard error, if it must end with `code`. It is on one line.
+    #[track_caller]
+    fn error(&self, arguments: &str, code: i32) -> String {
+        let ran = self.run(arguments);
+        assert_eq!(ran.code, code, "{arguments}\n{}", ran.err);
+        ran.err.split_whitespace().collect::<Vec<_>>().join(" ")
     }
 
     fn serve(&self, arguments: &str) -> Server {

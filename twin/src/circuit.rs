@@ -1,8 +1,9 @@
 //! From DAC samples to electrode voltages, through the current-limited circuit.
 
 use crate::ode::Problem;
-use iontwin_hardware_models::{Apparatus, CircuitState, Electronics};
+use iontwin_hardware_models::{Apparatus, Chain, CircuitState, Electronics, MOST_STATES};
 use iontwin_lab::{BackendError, Waveform};
+use nalgebra::SVector;
 use rayon::prelude::*;
 
 /// The longest time between nodes. It resolves the filters, and an axial motion of a few MHz.
@@ -27,33 +28,53 @@ pub struct Voltages {
     pub demands: Vec<Vec<f64>>,
 }
 
-/// The circuit's state at each node, from `rest`, as `commands` are held for `nodes_each` nodes each.
-fn play(
-    circuit: &Electronics,
-    rest: f64,
-    commands: &[f64],
-    nodes_each: usize,
-    spacing: f64,
-) -> Result<Vec<(f64, CircuitState)>, BackendError> {
-    let mut state = Electronics::at_rest(rest);
-    let nodes = commands.iter().flat_map(|&command| std::iter::repeat_n(command, nodes_each));
-    let step = |command| {
-        let problem = Problem {
-            rate: |_, state: &CircuitState| circuit.rate(command, state),
-            tolerance: 1e-9,
-            longest_step: spacing,
-        };
-        let before = state;
-        state = problem.advance(state, 0.0, spacing)?;
-        Ok((command, before))
-    };
-    nodes.map(step).collect()
+/// One channel at one node.
+struct Node {
+    volts: f64,
+    /// The electrode's rate of change just after the node, and just before it.
+    slew: f64,
+    arriving_slew: f64,
+    demand: f64,
+    board_output: f64,
 }
 
-/// Roughly the circuit's fastest rate, which sets the integrator's step.
-fn fastest_rate(circuit: &Electronics) -> f64 {
+/// The `chain` at each node, from `rest`, as each of the `commands` is held for one `spacing`. Its state has `N` values at most.
+fn integrate<const N: usize>(
+    chain: Chain,
+    rest: f64,
+    commands: impl Iterator<Item = f64>,
+    spacing: f64,
+) -> Result<Vec<Node>, BackendError> {
+    let (mut state, mut before) = (SVector::<f64, N>::from_column_slice(&chain.at_rest(rest).as_slice()[..N]), None);
+    let step = |command: f64| {
+        let slew = |command: f64| chain.electrode(chain.rate(command, &state).as_slice());
+        let node = Node {
+            volts: chain.electrode(state.as_slice()),
+            slew: slew(command),
+            arriving_slew: slew(before.replace(command).unwrap_or(command)),
+            demand: chain.demand(command, state.as_slice()),
+            board_output: Electronics::board_output(&CircuitState::from_column_slice(&state.as_slice()[..4])),
+        };
+        let rate = |_, state: &SVector<f64, N>| chain.rate(command, state);
+        state = Problem { rate, tolerance: 1e-9, longest_step: spacing }.advance(state, 0.0, spacing)?;
+        Ok(node)
+    };
+    commands.map(step).collect()
+}
+
+/// The same. A board alone has a short state, which is quicker.
+fn play(chain: Chain, rest: f64, commands: impl Iterator<Item = f64>, spacing: f64) -> Result<Vec<Node>, BackendError> {
+    match chain.has_stages() {
+        true => integrate::<MOST_STATES>(chain, rest, commands, spacing),
+        false => integrate::<4>(chain, rest, commands, spacing),
+    }
+}
+
+/// Roughly the chain's fastest rate, which sets the integrator's step.
+fn fastest_rate(chain: Chain) -> f64 {
     const PROBE: f64 = 1e-9;
-    (0..4).map(|axis| circuit.rate(0.0, &CircuitState::ith(axis, PROBE)).amax() / PROBE).fold(0.0, f64::max)
+    let rate = |axis: usize| chain.rate(0.0, &SVector::<f64, MOST_STATES>::ith(axis, PROBE)).amax() / PROBE;
+    (0..chain.states()).map(rate).fold(0.0, f64::max)
 }
 
 impl Voltages {
@@ -64,12 +85,14 @@ impl Voltages {
 
     /// The circuit under a `waveform`, in a lab that holds `standing` voltages before and after it.
     pub fn between(apparatus: &Apparatus, waveform: &Waveform, standing: Option<&[f64]>) -> Result<Self, BackendError> {
-        let period = waveform.sample_period();
-        let nodes_each = ((period / NODE_SPACING - 1e-9).ceil() as usize).max(2);
+        let (period, dac) = (waveform.sample_period(), apparatus.dac());
+        // An interpolator's frames are long enough for the ion to feel, so each begins on a node. A spline's cycles are not.
+        let steps = if dac.plays_splines() { 1 } else { dac.updates_per_sample() };
+        let nodes_each = ((period / NODE_SPACING - 1e-9).ceil() as usize).max(2).next_multiple_of(steps);
         let spacing = period / nodes_each as f64;
         let slowest = apparatus.longest_delay();
-        let fastest = apparatus.electronics.iter().map(fastest_rate).fold(spacing.recip(), f64::max);
-        let duration = waveform.duration() + SETTLING_DELAYS * slowest;
+        let fastest = apparatus.chains().map(fastest_rate).fold(spacing.recip(), f64::max);
+        let duration = waveform.duration() + SETTLING_DELAYS * slowest + dac.tail() as f64 * period;
         if duration * fastest > MOST_WORK {
             let cause = format!(
                 "the waveform and its settling take {duration:.3e} µs, and the filters change in {:.1e} µs",
@@ -78,34 +101,24 @@ impl Voltages {
             return Err(BackendError::Refused(format!("{cause}: that is more than {MOST_WORK:e} steps of the twin")));
         }
         let samples = (duration / period).ceil() as usize + 1;
-        let channel = |(channel, (circuit, wanted)): (usize, (&Electronics, &Vec<f64>))| {
-            let before = standing.map_or(wanted[0], |volts| volts[channel]);
-            let after = standing.map_or(wanted[wanted.len() - 1], |volts| volts[channel]);
-            let commands: Vec<f64> =
-                (0..samples).map(|k| apparatus.awg.output(wanted.get(k).copied().unwrap_or(after))).collect();
-            play(circuit, apparatus.awg.output(before), &commands, nodes_each, spacing)
+        let channel = |(channel, wanted): (usize, &Vec<f64>)| {
+            let standing = standing.map(|volts| volts[channel]);
+            let played = dac.play(channel, &[wanted, standing.as_slice()].concat());
+            let rest = standing.map_or_else(|| played.first(), |volts| dac.nearest(channel, volts));
+            let commands = (0..samples * nodes_each).map(|node| played.mean(node, nodes_each));
+            play(apparatus.chain(channel), rest, commands, spacing)
         };
-        let circuits = apparatus.electronics.par_iter().zip(waveform.channels()).enumerate();
-        let channels = circuits.map(channel).collect::<Result<Vec<_>, _>>()?;
-        // With `back` = 1, `value` gets the command that was held until the node.
-        let by_node = |back: usize, value: fn(&Electronics, f64, &CircuitState) -> f64| {
-            let at = |node: usize| {
-                let circuits = channels.iter().zip(&apparatus.electronics);
-                circuits
-                    .map(|(nodes, circuit)| value(circuit, nodes[node.saturating_sub(back)].0, &nodes[node].1))
-                    .collect()
-            };
-            (0..samples * nodes_each).map(at).collect()
-        };
-        let slew = |circuit: &Electronics, command, state: &CircuitState| {
-            Electronics::electrode(&circuit.rate(command, state))
+        let channels = waveform.channels().par_iter().take(apparatus.electronics.len()).enumerate();
+        let channels = channels.map(channel).collect::<Result<Vec<_>, _>>()?;
+        let by_node = |value: fn(&Node) -> f64| {
+            (0..samples * nodes_each).map(|node| channels.iter().map(|nodes| value(&nodes[node])).collect()).collect()
         };
         Ok(Self {
             spacing,
-            volts: by_node(0, |_, _, state| Electronics::electrode(state)),
-            slews: by_node(0, slew),
-            arriving_slews: by_node(1, slew),
-            demands: by_node(0, Electronics::demand),
+            volts: by_node(|node| node.volts),
+            slews: by_node(|node| node.slew),
+            arriving_slews: by_node(|node| node.arriving_slew),
+            demands: by_node(|node| node.demand),
         })
     }
 
@@ -138,12 +151,8 @@ pub struct StepResponse {
 pub fn step_response(circuit: &Electronics, amplitude: f64, duration: f64) -> Result<StepResponse, BackendError> {
     const NODES: usize = 3000;
     let spacing = duration / NODES as f64;
-    let mut commands = vec![amplitude; NODES + 2];
-    commands[0] = -amplitude;
-    let volts: Vec<f64> = play(circuit, -amplitude, &commands, 1, spacing)?[1..]
-        .iter()
-        .map(|(_, state)| Electronics::board_output(state))
-        .collect();
+    let nodes = play(Chain::new(circuit, None), -amplitude, std::iter::repeat_n(amplitude, NODES + 1), spacing)?;
+    let volts: Vec<f64> = nodes.iter().map(|node| node.board_output).collect();
     let crossing = |level: f64| {
         let index = volts.windows(2).position(|pair| pair[1] >= level)?;
         Some((index as f64 + (level - volts[index]) / (volts[index + 1] - volts[index])) * spacing)

@@ -31,6 +31,9 @@ impl Imperfections {
             let gain = 1.0 + scale * self.gain * normal();
             apparatus.trap.alter(channel, gain, scale * self.position * normal());
             circuit.network = circuit.network.scaled([(); 4].map(|()| 1.0 + self.components * normal()));
+            if let Some(stages) = apparatus.stages.get_mut(channel) {
+                stages.response = stages.response.scaled(|| 1.0 + self.components * normal());
+            }
         }
         let mut normal = normals(seed, "stray field", 0);
         apparatus.trap.stray_gradient += scale * self.stray_field * normal();

@@ -67,7 +67,7 @@ pub struct Performance {
     pub max_slew_v_per_us: f64,
     /// The largest current asked of an op-amp, over its limit.
     pub current_over_limit: f64,
-    /// That limit, in the first channel.
+    /// That limit, in the first channel. It is 0 if the filter is known only by its response, so that no current is simulated.
     pub current_limit_ma: f64,
     /// The wells' times.
     #[serde(skip)]
@@ -150,7 +150,7 @@ impl Trial<'_> {
             max_voltage_v: largest(self.waveform.channels().iter().flatten().copied()),
             max_slew_v_per_us: largest(slews),
             current_over_limit: largest(loads.map(|(demand, circuit)| demand / circuit.current_limit)),
-            current_limit_ma: 1e3 * apparatus.electronics[0].current_limit,
+            current_limit_ma: apparatus.chain(0).board.map_or(0.0, |board| 1e3 * board.current_limit),
             electrode_volts: (0..apparatus.trap.channels()).map(electrode).collect(),
             current_ma: (0..nodes).step_by(stride).map(|node| 1e3 * current_around(node)).collect(),
             time_us: (0..nodes).step_by(stride).map(|node| node as f64 * voltages.spacing).collect(),

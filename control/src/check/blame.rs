@@ -5,6 +5,8 @@
 use super::flaw::{Flaw, Rejection};
 use super::playback::Dac;
 use super::{Check, DesignError};
+use iontwin_hardware_models::Apparatus;
+use iontwin_hardware_models::series::largest;
 use iontwin_lab::Waveform;
 use std::f64::consts::TAU;
 
@@ -17,26 +19,39 @@ impl Check<'_> {
     pub(super) fn with_its_true_cause(&self, mut rejection: Rejection, ideal: Vec<Vec<f64>>) -> Rejection {
         let DesignError::Unsafe { mend, .. } = &mut rejection.error else { return rejection };
         let hot_mode = rejection.flaw.and_then(Flaw::hot_mode);
-        let awg = &self.apparatus.awg;
+        let (awg, dac) = (&self.apparatus.awg, self.apparatus.dac());
         // Voltages that come on the codes may have been rounded well or badly.
-        let were_rounded = ideal.iter().all(|volts| volts.iter().skip(1).rev().skip(1).all(|&v| v == awg.output(v)));
-        let Ok(unrounded) = Waveform::new(awg.sample_period, ideal) else { return rejection };
-        let passes = |dac: Dac| {
-            let playback = self.play(&unrounded, dac);
-            self.validate(&playback, &unrounded, |validator| validator.figures(&unrounded)).is_ok()
+        let is_rounded = |(channel, volts): (usize, &Vec<f64>)| {
+            volts.iter().skip(1).rev().skip(1).all(|&v| v == dac.nearest(channel, v))
         };
+        let were_rounded = ideal.iter().enumerate().all(is_rounded);
+        let Ok(unrounded) = Waveform::new(awg.sample_period, ideal) else { return rejection };
+        let passes = |dac: Dac| self.passes(&unrounded, dac);
         let or_allow_it = if hot_mode.is_some() { ", or raise `design.max_quanta`" } else { "" };
         if passes(Dac::Unrounded) {
-            *mend = format!(
-                "The cause is the DAC's rounding to steps of {:.3} mV. Raise `nominal.awg.bits`, or lower `nominal.awg.range_v` or `nominal.filter.corner_mhz`{or_allow_it}",
-                1e3 * awg.step()
-            );
+            *mend = format!("{}{or_allow_it}", of_the_rounding(self.apparatus));
         } else if let Some(frequency) = hot_mode.filter(|_| passes(Dac::Smooth)) {
             *mend = format!("{}{or_allow_it}", of_the_sample_rate(frequency, awg.sample_period));
         } else if hot_mode.is_some() && !were_rounded {
             *mend = format!("The cause is the move itself, and not the DAC. {mend}");
         }
         rejection
+    }
+}
+
+fn of_the_rounding(apparatus: &Apparatus) -> String {
+    let dac = apparatus.dac();
+    let step = 1e3 * largest((0..apparatus.trap.channels()).map(|channel| dac.step(channel)));
+    let rounding = format!("The cause is the DAC's rounding to steps of {step:.3} mV");
+    match dac.device() {
+        None => format!(
+            "{rounding}. Raise `nominal.awg.bits`, or lower `nominal.awg.range_v` or `nominal.filter.corner_mhz`"
+        ),
+        Some(_) if dac.holds() => format!("{rounding}. Lower `nominal.awg.gain` or `nominal.filter.corner_mhz`"),
+        Some(device) => format!(
+            "{rounding}, or how the {} fills in between samples. Move more slowly, or lower `nominal.awg.gain` or `nominal.filter.corner_mhz`",
+            device.name()
+        ),
     }
 }
 

@@ -34,25 +34,25 @@ const LARGEST_ERROR: f64 = 2.0;
 /// The pushes are found anew once a well has moved by this share of the trap's size, or its frequency by this share.
 const STALE: f64 = 0.005;
 
-/// Whether choosing the codes is worth the room that it takes under `limits`.
-fn has_room(apparatus: &Apparatus, limits: &ChannelLimits) -> bool {
+/// Whether choosing the codes of a `channel` is worth the room that it takes under its `limits`.
+fn has_room(apparatus: &Apparatus, channel: usize, limits: &ChannelLimits) -> bool {
     /// Its margin may take up to this share of a channel's range, and of its largest step.
     const LARGEST_SHARE: f64 = 0.05;
     let largest_step = limits.max_slew_v_per_us * apparatus.awg.sample_period;
-    apparatus.awg.shaping_margin() < LARGEST_SHARE * largest_step.min(limits.max_v - limits.min_v)
+    apparatus.dac().margin(channel) < LARGEST_SHARE * largest_step.min(limits.max_v - limits.min_v)
 }
 
 /// The limits that a solver must keep to, so that its tolerance and the choice of codes stay within `limits`.
 pub(crate) fn inner_limits(apparatus: &Apparatus, limits: &Limits) -> Vec<ChannelLimits> {
     /// In volts: twice what a solver may overstep a limit by.
     const SOLVER_MARGIN: f64 = 1e-6;
-    let inner = |limits: &ChannelLimits| {
-        let for_the_codes = if has_room(apparatus, limits) { apparatus.awg.shaping_margin() } else { 0.0 };
+    let inner = |(channel, limits): (usize, &ChannelLimits)| {
+        let for_the_codes = if has_room(apparatus, channel, limits) { apparatus.dac().margin(channel) } else { 0.0 };
         let margin = SOLVER_MARGIN + for_the_codes;
         let max_slew_v_per_us = (limits.max_slew_v_per_us - 2.0 * margin / apparatus.awg.sample_period).max(0.0);
         ChannelLimits { min_v: limits.min_v + margin, max_v: limits.max_v - margin, max_slew_v_per_us }
     };
-    limits.channels.iter().map(inner).collect()
+    limits.channels.iter().enumerate().map(inner).collect()
 }
 
 /// The choice of one sample's codes, for wells that are near these places.
@@ -86,17 +86,22 @@ impl Rounding {
 impl Check<'_> {
     /// The voltages on the DAC's codes that the ion can least tell from `ideal`. The first and last rows are kept.
     pub(super) fn codes(&self, ideal: &[Vec<f64>]) -> Vec<Vec<f64>> {
-        let (awg, mut codes) = (&self.apparatus.awg, ideal.to_vec());
+        let (dac, mut codes) = (self.apparatus.dac(), ideal.to_vec());
         let samples = ideal.first().map_or(0, Vec::len);
         let is_whole = ideal.len() == self.limits.channels.len() && ideal.iter().all(|volts| volts.len() == samples);
         if !is_whole || samples < 3 || ideal.iter().flatten().any(|volts| !volts.is_finite()) {
             return codes;
         }
-        let reach = |limits| if has_room(self.apparatus, limits) { LARGEST_ERROR * awg.step() } else { 0.0 };
-        let reaches: Vec<f64> = self.limits.channels.iter().map(reach).collect();
+        let reach = |(channel, limits)| {
+            if has_room(self.apparatus, channel, limits) { LARGEST_ERROR * dac.step(channel) } else { 0.0 }
+        };
+        let reaches: Vec<f64> = self.limits.channels.iter().enumerate().map(reach).collect();
         // The ends are held for ever, so their rounding errors are offsets and not kicks. One fades into the other.
-        let offsets = |volts: &Vec<f64>| [volts[0], volts[samples - 1]].map(|end| awg.output(end) - end);
-        let (offsets, progress): (Vec<[f64; 2]>, _) = (ideal.iter().map(offsets).collect(), progress(ideal));
+        let offsets = |(channel, volts): (usize, &Vec<f64>)| {
+            [volts[0], volts[samples - 1]].map(|end| dac.nearest(channel, end) - end)
+        };
+        let (offsets, progress): (Vec<[f64; 2]>, _) =
+            (ideal.iter().enumerate().map(offsets).collect(), progress(ideal));
 
         let configuration = IonConfiguration::new(&self.request.wells, self.apparatus.ion);
         let row = |sample: usize| -> Vec<f64> { ideal.iter().map(|volts| volts[sample]).collect() };
@@ -125,8 +130,8 @@ impl Check<'_> {
                 let [first, last] = offsets[*channel];
                 let aim = ideal[*channel][sample] + first + (last - first) * progress[sample];
                 // Rounding adds up to half a code.
-                let room = (reaches[*channel] - awg.step() / 2.0).max(0.0);
-                let code = awg.output(aim + best_error.dot(&amplitudes).clamp(-room, room));
+                let room = (reaches[*channel] - dac.step(*channel) / 2.0).max(0.0);
+                let code = dac.nearest(*channel, aim + best_error.dot(&amplitudes).clamp(-room, room));
                 amplitudes.axpy(code - aim, &rounding.responses.column(*channel), 1.0);
                 codes[*channel][sample] = code;
             }
@@ -137,11 +142,12 @@ impl Check<'_> {
 
     /// The fractional sample of the plans that holds `later` than the command of this `sample`.
     pub(super) fn planned(&self, sample: usize, later: f64) -> f64 {
-        sample as f64 + 0.5 + (later - self.delay) / self.apparatus.awg.sample_period
+        let period = self.apparatus.awg.sample_period;
+        sample as f64 + self.apparatus.dac().delay() / period + (later - self.delay) / period
     }
 
     fn wells_at(&self, sample: usize) -> impl Iterator<Item = (f64, f64)> {
-        let planned = self.planned(sample, self.apparatus.electronics[0].delay());
+        let planned = self.planned(sample, self.apparatus.chain(0).delay());
         self.request.wells.iter().map(move |plan| (plan.position_at(planned), plan.frequency_at(planned)))
     }
 

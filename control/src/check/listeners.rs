@@ -3,7 +3,7 @@
 use super::{Check, FREQUENCY_DOUBT};
 use iontwin_hardware_models::series::mean;
 use iontwin_hardware_models::space::{Parts, Point, Site};
-use iontwin_hardware_models::{Apparatus, Electronics, WellPlan};
+use iontwin_hardware_models::{Apparatus, Chain, WellPlan};
 use iontwin_hardware_models::{Crystal, Mode};
 use nalgebra::{Complex, Vector3};
 
@@ -21,8 +21,8 @@ pub(super) struct Listener {
 impl Check<'_> {
     /// For each direction in which the ion of `plan` can move: its mode, and the beam's band.
     pub(super) fn listeners_in_a_well(&self, plan: &WellPlan, volts: &[f64], sample: usize) -> Vec<Listener> {
-        let Apparatus { trap, ion, electronics, awg, .. } = self.apparatus;
-        let (period, settled) = (awg.sample_period, self.planned(sample, electronics[0].delay()));
+        let Apparatus { trap, ion, awg, .. } = self.apparatus;
+        let (period, settled) = (awg.sample_period, self.planned(sample, self.apparatus.chain(0).delay()));
         let axial = plan.frequency_at(settled);
         let mut modes = vec![(Vector3::ith(trap.axis(), 1.0), axial)];
         if trap.in_space().is_some() {
@@ -33,7 +33,7 @@ impl Check<'_> {
         }
         // The acceleration along a `direction` that one volt at this `frequency` gives, where the ion is when it arrives.
         let accelerations = |direction: Vector3<f64>, frequency: f64| -> Vec<Complex<f64>> {
-            let delay = mean(electronics.iter().map(|circuit| circuit.group_delay(frequency)));
+            let delay = mean(self.apparatus.chains().map(|chain| chain.group_delay(frequency)));
             let place = trap.null(plan.position_at(self.planned(sample, delay)));
             let of_channel = |channel: usize| {
                 let gradient = trap.unit_local(channel, &place, Parts::Gradient).gradient.dot(&direction);
@@ -42,7 +42,7 @@ impl Check<'_> {
             (0..trap.channels()).map(of_channel).collect()
         };
         // Samples cannot make noise above their Nyquist frequency, only its images.
-        let band = loudest_band(&electronics[0], (BAND * axial).min(1.0 / period));
+        let band = loudest_band(self.apparatus.chain(0), (BAND * axial).min(1.0 / period));
         let of_mode = |(direction, frequency): (Vector3<f64>, f64)| {
             let mode = self.mode(frequency, accelerations(direction, frequency));
             // Noise in the band moves the well, and only the band's share of its power counts.
@@ -85,8 +85,7 @@ impl Check<'_> {
 
     /// What reaches a `channel`'s electrode of a command at this `frequency`, through the DAC's hold and the filter.
     fn transfer(&self, channel: usize, frequency: f64) -> Complex<f64> {
-        let half_turn = (frequency * self.apparatus.awg.sample_period / 2.0).max(f64::MIN_POSITIVE);
-        self.apparatus.electronics[channel].response(frequency) * (half_turn.sin() / half_turn)
+        self.apparatus.chain(channel).response(frequency) * self.apparatus.dac().transfer(frequency)
     }
 }
 
@@ -97,10 +96,10 @@ fn scaled(responses: Vec<Complex<f64>>, by: f64) -> Vec<Complex<f64>> {
 /// The frequency, up to `highest`, near which white noise of the voltage gives the most velocity.
 ///
 /// An octave at ω holds the power ω³·|H|². Behind a steep filter that peaks at the corner.
-fn loudest_band(circuit: &Electronics, highest: f64) -> f64 {
+fn loudest_band(chain: Chain, highest: f64) -> f64 {
     /// Half an octave each, which reaches a corner a thousand times lower.
     const STEPS: i32 = 20;
-    let power = |band: &f64| band.powi(3) * circuit.response(*band).norm_sqr();
+    let power = |band: &f64| band.powi(3) * chain.response(*band).norm_sqr();
     let bands = (0..=STEPS).map(|step| highest / std::f64::consts::SQRT_2.powi(step));
     bands.max_by(|a, b| power(a).total_cmp(&power(b))).unwrap_or(highest)
 }

@@ -11,6 +11,7 @@ mod excitation;
 mod fast_motion;
 mod flaw;
 mod flight;
+mod knots;
 mod listeners;
 mod playback;
 mod radial;
@@ -135,9 +136,17 @@ pub(crate) struct Check<'a> {
 }
 
 impl Check<'_> {
-    /// Puts `ideal` on the DAC's codes, and checks that.
+    /// Puts `ideal` on the DAC's codes or splines, and checks that.
     pub fn voltages(&self, ideal: Vec<Vec<f64>>) -> Result<CheckedWaveform, Rejection> {
+        self.on_the_dac(ideal, self.origin != Origin::Designed)
+    }
+
+    /// The same, for voltages under which the ion's velocity `is_measured` or is not.
+    pub fn on_the_dac(&self, ideal: Vec<Vec<f64>>, is_measured: bool) -> Result<CheckedWaveform, Rejection> {
         let build = |channels| Waveform::new(self.apparatus.awg.sample_period, channels).map_err(DesignError::Invalid);
+        if self.apparatus.dac().plays_splines() {
+            return self.with_the_fewest_knots(build(ideal)?, is_measured);
+        }
         let codes = build(self.codes(&ideal))?;
         // A waveform from elsewhere may run right along a limit, and then has no room for another code.
         let waveform = if self.limits.check_waveform(&codes).is_ok() { codes } else { build(ideal.clone())? };
@@ -173,6 +182,11 @@ impl Check<'_> {
         Playback::new(self.apparatus, self.request, waveform, dac)
     }
 
+    /// Whether `waveform` would pass, if this `dac` played it.
+    fn passes(&self, waveform: &Waveform, dac: Dac) -> bool {
+        self.validate(&self.play(waveform, dac), waveform, |validator| validator.figures(waveform)).is_ok()
+    }
+
     /// What the validator of a `playback` of `waveform` `finds`.
     fn validate<T>(&self, playback: &Playback, waveform: &Waveform, finds: impl FnOnce(&Validator) -> T) -> T {
         let configuration = &IonConfiguration::new(&self.request.wells, self.apparatus.ion);
@@ -195,6 +209,8 @@ impl Check<'_> {
                 "the waveform and the filters' settling last {:.3e} µs, which is too long to follow the ion through. Shorten `design.wells`, or correct `nominal.filter`",
                 nodes.time(nodes.count())
             )
+        } else if let Some(fault) = self.apparatus.dac().fault(&[waveform.channels()]) {
+            fault
         } else {
             return Ok(());
         };

@@ -6,7 +6,7 @@ use super::flight::Flight;
 use crate::Request;
 use iontwin_hardware_models::series::{self, extent, largest};
 use iontwin_hardware_models::space::Site;
-use iontwin_hardware_models::{Apparatus, Electronics, Ion, IonConfiguration, Trap, Well, WellPlan};
+use iontwin_hardware_models::{Apparatus, Ion, IonConfiguration, Played, Trap, Well, WellPlan};
 use iontwin_lab::Waveform;
 
 /// The last sample is held for this many filter delays. A ladder's ringing is then below 10⁻⁴ of its start.
@@ -20,7 +20,8 @@ const NODES_FOR_A_STEP: f64 = 16.0;
 
 /// The samples for which a waveform's last row is followed.
 pub(crate) fn settling_samples(apparatus: &Apparatus) -> usize {
-    (SETTLING_DELAYS * apparatus.longest_delay() / apparatus.awg.sample_period + 1.0).ceil() as usize
+    let of_the_filters = SETTLING_DELAYS * apparatus.longest_delay() / apparatus.awg.sample_period + 1.0;
+    (of_the_filters.ceil() as usize).saturating_add(apparatus.dac().tail())
 }
 
 /// For the start of each sample until the filters have settled, each electrode's voltage under `waveform`.
@@ -47,7 +48,7 @@ fn fastest_in_a_crystal(apparatus: &Apparatus, request: &Request) -> f64 {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Dac {
     Real,
-    /// It holds each sample, but has every voltage.
+    /// It has every voltage, and steps only if the real one holds its samples.
     Unrounded,
     /// It does not step either.
     Smooth,
@@ -68,11 +69,13 @@ impl Nodes {
         let axial = request.wells.iter().flat_map(|well| well.frequency.iter().copied());
         let fastest =
             largest(axial.chain(request.starts().into_iter().map(|z| apparatus.trap.fastest_radial(apparatus.ion, z))));
-        let (shortest_delay, _) = extent(apparatus.electronics.iter().map(Electronics::delay));
+        let (shortest_delay, _) = extent(apparatus.chains().map(|chain| chain.delay()));
         let for_the_ion =
             (fastest / TURN_PER_NODE).max(fastest_in_a_crystal(apparatus, request) / TURN_PER_STEP) * period;
         let for_the_filter = (period / shortest_delay).min(NODES_FOR_A_STEP);
-        let per_sample = for_the_ion.max(for_the_filter).ceil().max(1.0);
+        // Each frame of an interpolator begins on a node.
+        let steps = if apparatus.dac().plays_splines() { 1.0 } else { apparatus.dac().updates_per_sample() as f64 };
+        let per_sample = steps * (for_the_ion.max(for_the_filter) / steps).ceil().max(1.0);
         Self {
             per_sample: per_sample as usize,
             spacing: period / per_sample,
@@ -143,21 +146,23 @@ impl Playback {
         waveform: &Waveform,
         dac: Dac,
     ) -> Result<(), Loss> {
-        let per_sample = self.nodes.per_sample;
+        let (per_sample, real) = (self.nodes.per_sample, apparatus.dac());
+        let dac = if dac == Dac::Unrounded && !real.holds() { Dac::Smooth } else { dac };
+        let channels = || waveform.channels().iter().enumerate();
+        let played: Vec<Played> =
+            channels().filter(|_| dac == Dac::Real).map(|(channel, volts)| real.play(channel, volts)).collect();
+        let lag = real.delay() / waveform.sample_period();
         let commands_at = |node: usize| -> Vec<f64> {
-            let held = (node / per_sample).min(waveform.samples() - 1);
-            let command = |volts: &Vec<f64>| match dac {
-                Dac::Real => apparatus.awg.output(volts[held]),
-                Dac::Unrounded => volts[held],
-                // A held sample is half a period late on average.
-                Dac::Smooth => series::sample(volts, (node as f64 + 0.5) / per_sample as f64 - 0.5),
+            let command = |(channel, volts): (usize, &Vec<f64>)| match dac {
+                Dac::Real => played[channel].mean(node, per_sample),
+                Dac::Unrounded => volts[(node / per_sample).min(volts.len() - 1)],
+                Dac::Smooth => series::sample(volts, (node as f64 + 0.5) / per_sample as f64 - lag),
             };
-            waveform.channels().iter().map(command).collect()
+            channels().map(command).collect()
         };
-        let mut volts = commands_at(0);
-        let at_rest =
-            |(&electronics, &volts): (&Electronics, &f64)| Circuit::at_rest(electronics, self.nodes.spacing, volts);
-        let mut circuits: Vec<Circuit> = apparatus.electronics.iter().zip(&volts).map(at_rest).collect();
+        let mut volts = if dac == Dac::Real { played.iter().map(Played::first).collect() } else { waveform.row(0) };
+        let at_rest = |(chain, &volts)| Circuit::at_rest(chain, self.nodes.spacing, volts);
+        let mut circuits: Vec<Circuit> = apparatus.chains().zip(&volts).map(at_rest).collect();
 
         for sample in 0..self.nodes.samples {
             iontwin_lab::checkpoint();
@@ -166,7 +171,7 @@ impl Playback {
             self.electrodes.push(volts.clone());
             self.note_the_load(&circuits, &commands, self.nodes.time(first_node));
             for node in first_node..first_node + per_sample {
-                if dac == Dac::Smooth {
+                if node > first_node && (dac == Dac::Smooth || !real.holds()) {
                     commands = commands_at(node);
                 }
                 self.follow(&apparatus.trap, configuration, &volts, node)

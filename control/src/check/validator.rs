@@ -84,6 +84,7 @@ impl Validator<'_> {
         self.crystal().map_or(Ok(()), |crystal| crystal.add_to(&mut figures))?;
         self.electrodes_keep_their_slew()?;
         figures.warnings.extend(self.distortion_warning(figures.strays).into_iter().chain(self.saturation_warning()));
+        figures.warnings.extend(self.check.apparatus.dac().feeding_warning(waveform.channels()));
         Ok(figures)
     }
 
@@ -243,11 +244,11 @@ impl Validator<'_> {
     fn electrodes_keep_their_slew(&self) -> Result<(), Rejection> {
         /// The DAC's rounding adds up to one code to a step that is right at the limit.
         const CODES: f64 = 1.0;
-        let rounding = CODES * self.check.apparatus.awg.step() / self.period();
+        let rounding = |channel: usize| CODES * self.check.apparatus.dac().step(channel) / self.period();
         for (sample, pair) in self.playback.electrodes.windows(2).enumerate() {
             for (channel, limits) in self.check.limits.channels.iter().enumerate() {
                 let slew = (pair[1][channel] - pair[0][channel]).abs() / self.period();
-                if slew > limits.max_slew_v_per_us + rounding {
+                if slew > limits.max_slew_v_per_us + rounding(channel) {
                     return Err(self.reject(sample as f64 * self.period(), Flaw::ElectrodeSlew { channel, slew }));
                 }
             }

@@ -3,6 +3,7 @@
 mod cost;
 mod demands;
 mod electrode_spline;
+mod inversion;
 mod pairs;
 mod plain;
 mod precompensate;
@@ -10,6 +11,7 @@ mod program;
 mod quiet;
 mod radial;
 mod request;
+mod shimming;
 mod shims;
 mod shortfall;
 mod statics;
@@ -118,7 +120,17 @@ impl Design {
     ) -> Result<Self, DesignError> {
         request.validate(apparatus, limits)?;
         let check = Check { apparatus, limits, request, origin: Origin::Corrected, delay: apparatus.delay() };
-        let checked = check.waveform(transport_within(apparatus, request, &waveform).unwrap_or(waveform))?;
+        let waveform = transport_within(apparatus, request, &waveform).unwrap_or(waveform);
+        let checked = if check.needs_knots(&waveform) {
+            let mut fitted = check.voltages(waveform.channels().to_vec())?;
+            fitted.warn(
+                "The given waveform did not lie on splines with few knots, so it was moved onto the nearest that do."
+                    .into(),
+            );
+            fitted
+        } else {
+            check.waveform(waveform)?
+        };
         let (plan, period) = (&request.wells[0], apparatus.awg.sample_period);
         // A longer one may be pre-compensated, or wait before it moves.
         let delay = if checked.waveform().samples() > request.samples() {
@@ -292,7 +304,8 @@ fn solve(apparatus: &Apparatus, limits: &Limits, request: &Request) -> Result<So
         return Err(too_large_for_its_limits());
     }
     // With the ends at their static voltages, a merge starts just where its split has ended.
-    let on_codes = |volts: &Vec<f64>| volts.iter().map(|&volts| apparatus.awg.output(volts)).collect();
+    let on_codes =
+        |row: &Vec<f64>| (0..row.len()).map(|channel| apparatus.dac().nearest(channel, row[channel])).collect();
     let mut pinned = request.clone();
     pinned.start_volts = pinned.start_volts.or(demands.guide.first().map(on_codes));
     pinned.end_volts = pinned.end_volts.or(demands.guide.last().map(on_codes));

@@ -6,8 +6,8 @@ use super::program::{Bound, Program};
 use super::unknowns::Unknowns;
 use super::{DesignError, Request, Solution};
 use crate::check::inner_limits;
-use iontwin_hardware_models::Apparatus;
 use iontwin_hardware_models::series::largest;
+use iontwin_hardware_models::{Apparatus, Follower};
 use iontwin_lab::{ChannelLimits, Limits};
 
 /// A ringing filter's overshoot changes as the slew is tightened, so that is repeated, this often at most.
@@ -40,7 +40,7 @@ pub(super) fn solve(
 fn electrode_slew_over_limit(apparatus: &Apparatus, limits: &Limits, commands: &[Vec<f64>]) -> f64 {
     let period = apparatus.awg.sample_period;
     largest((0..commands.len()).map(|channel| {
-        let volts = apparatus.electronics[channel].sampled(period).respond(&commands[channel]);
+        let volts = Follower::new(apparatus, channel).respond(&commands[channel]);
         largest(volts.windows(2).map(|pair| pair[1] - pair[0])) / period / limits.channels[channel].max_slew_v_per_us
     }))
 }
@@ -59,7 +59,7 @@ fn program(apparatus: &Apparatus, limits: &Limits, request: &Request, demands: &
             }
         }
     }
-    program.add_wells(samples, |sample| (Form::new(sample, &[1.0]), demands.terms(sample)));
+    program.add_wells(samples, |sample| (vec![Form::new(sample, &[1.0])], demands.terms(sample)));
     program
 }
 

@@ -40,9 +40,14 @@ pub(super) struct Minimum {
 
 /// The wells' terms of one sample, on the `channels` that have an unknown there. The others' part is in the targets.
 struct Block {
-    electrode: Form,
+    /// Each channel's voltage, or one for all. They begin at the same knot.
+    electrodes: Vec<Form>,
     channels: Vec<usize>,
     terms: Vec<Term>,
+}
+
+fn of_channel(electrodes: &[Form], channel: usize) -> &Form {
+    electrodes.get(channel).unwrap_or(&electrodes[0])
 }
 
 impl Program {
@@ -80,11 +85,13 @@ impl Program {
         }
     }
 
-    fn block(&self, electrode: Form, mut terms: Vec<Term>) -> Block {
+    fn block(&self, electrodes: Vec<Form>, mut terms: Vec<Term>) -> Block {
         let all = 0..self.unknowns.channels;
-        let channels: Vec<usize> =
-            all.clone().filter(|&channel| self.terms(channel, &electrode).next().is_some()).collect();
-        let given: Vec<f64> = all.map(|channel| self.given(channel, &electrode)).collect();
+        let channels: Vec<usize> = all
+            .clone()
+            .filter(|&channel| self.terms(channel, of_channel(&electrodes, channel)).next().is_some())
+            .collect();
+        let given: Vec<f64> = all.map(|channel| self.given(channel, of_channel(&electrodes, channel))).collect();
         for term in &mut terms {
             term.target -=
                 term.coefficients.iter().zip(&given).map(|(coefficient, volts)| coefficient * volts).sum::<f64>();
@@ -92,32 +99,33 @@ impl Program {
                 term.coefficients = channels.iter().map(|&channel| term.coefficients[channel]).collect();
             }
         }
-        Block { electrode, channels, terms }
+        Block { electrodes, channels, terms }
     }
 
-    /// Adds the terms of this many `samples`. At each, `of` gives them, and every electrode's voltage as a form.
-    pub fn add_wells(&mut self, samples: usize, of: impl Fn(usize) -> (Form, Vec<Term>) + Sync) {
+    /// Adds the terms of this many `samples`. At each, `of` gives them, and each electrode's voltage as a form, or one for all.
+    pub fn add_wells(&mut self, samples: usize, of: impl Fn(usize) -> (Vec<Form>, Vec<Term>) + Sync) {
         /// The samples whose terms are found in parallel and held at once.
         const BATCH: usize = 512;
         for first in (0..samples).step_by(BATCH) {
             iontwin_lab::checkpoint();
             let block = |sample: usize| {
-                let (electrode, terms) = of(sample);
-                self.block(electrode, terms)
+                let (electrodes, terms) = of(sample);
+                self.block(electrodes, terms)
             };
             let batch: Vec<Block> = (first..samples.min(first + BATCH)).into_par_iter().map(block).collect();
             batch.iter().for_each(|block| self.add_block(block));
         }
     }
 
-    fn add_block(&mut self, Block { electrode, channels, terms }: &Block) {
+    fn add_block(&mut self, Block { electrodes, channels, terms }: &Block) {
         // Each unknown, in order, with its weight and its channel's place in the block.
-        let mut entries = Vec::with_capacity(channels.len());
-        for (knot, weight) in electrode.terms() {
-            let unknown = |channel: usize| self.unknowns.at(self.unknowns.place(knot, channel));
-            entries.extend(
-                channels.iter().enumerate().filter_map(|(index, &channel)| Some((unknown(channel)?, weight, index))),
-            );
+        let (electrode, mut entries) = (&electrodes[0], Vec::with_capacity(channels.len()));
+        for (offset, knot) in (electrode.first..).take(electrode.weights.len()).enumerate() {
+            let entry = |(index, &channel): (usize, &usize)| {
+                let weight = Some(of_channel(electrodes, channel).weights[offset]).filter(|&weight| weight != 0.0)?;
+                Some((self.unknowns.at(self.unknowns.place(knot, channel))?, weight, index))
+            };
+            entries.extend(channels.iter().enumerate().filter_map(entry));
         }
         // A voltage that is one unknown needs no more than this. Noise shaping turns the last digit into other DAC codes,
         // so the order of these sums is part of what a released scenario gives.
@@ -137,8 +145,8 @@ impl Program {
         }
         for (count, &(row, a, i)) in entries.iter().enumerate() {
             self.rhs[row] += a * pull[i];
-            let (of_channel, (first, row)) = (sum.column(i), self.matrix.row_mut(row));
-            entries[..=count].iter().for_each(|&(column, b, j)| row[column - first] += a * b * of_channel[j]);
+            let (products, (first, row)) = (sum.column(i), self.matrix.row_mut(row));
+            entries[..=count].iter().for_each(|&(column, b, j)| row[column - first] += a * b * products[j]);
         }
     }
 

@@ -3,7 +3,7 @@
 use super::{DesignError, Weights};
 use crate::check::settling_samples;
 use iontwin_hardware_models::series::extent;
-use iontwin_hardware_models::{Apparatus, Crystal, IonConfiguration, Trap, WellPlan};
+use iontwin_hardware_models::{Apparatus, Crystal, IonConfiguration, Rational, Trap, WellPlan};
 use iontwin_lab::{Limits, MAX_SAMPLES};
 
 /// The cost's matrix has 2·samples·channels² entries. This many of the latter take 1.6 GB.
@@ -139,8 +139,8 @@ impl Request {
 
     /// Refuses a request that makes no sense in this lab.
     pub(super) fn validate(&self, apparatus: &Apparatus, limits: &Limits) -> Result<(), DesignError> {
-        let fault = self
-            .fault_of_size(apparatus, limits)
+        let fault = (apparatus.dac().fault_of_the_period(apparatus.trap.channels()))
+            .or_else(|| self.fault_of_size(apparatus, limits))
             .or_else(|| self.fault_of_numbers())
             .or_else(|| self.fault_of_place(apparatus))
             .or_else(|| self.fault_of_ions(apparatus));
@@ -178,6 +178,9 @@ impl Request {
                 "the filters delay the electrodes by {:.3e} µs, so they take more than {MAX_SAMPLES} samples to settle. Correct `nominal.filter`, or lengthen `nominal.awg.sample_period_us`",
                 apparatus.longest_delay()
             ));
+        }
+        if apparatus.stages.iter().any(|stages| stages.response.order() > Rational::MOST_POLES) {
+            return Some(format!("a channel's filters have more than {} poles", Rational::MOST_POLES));
         }
         let counts = [
             ("limits", Some(limits.channels.len())),

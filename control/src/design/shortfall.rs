@@ -3,7 +3,7 @@
 use super::{DesignError, Solution};
 use crate::check::{Check, Flaw, Rejection};
 use iontwin_hardware_models::series::largest;
-use iontwin_hardware_models::{Electronics, IonConfiguration};
+use iontwin_hardware_models::{Follower, IonConfiguration};
 use rayon::prelude::*;
 
 /// A limit is blamed if it binds within this many samples of the shortfall. The smoothness terms spread its effect.
@@ -81,10 +81,10 @@ fn of_all_wells(check: &Check, sample: usize, volts: &[f64]) -> Vec<Shortfall> {
 /// For each channel, the voltage that is meant to make the wells of each sample of the plan.
 fn electrode_voltages(check: &Check, solution: &Solution) -> Vec<Vec<f64>> {
     let Some(lag) = solution.lag else { return solution.commands.clone() };
-    let filtered = |(circuit, commands): (&Electronics, &Vec<f64>)| {
-        circuit.sampled(check.apparatus.awg.sample_period).respond(commands).split_off(lag)
+    let filtered = |(channel, commands): (usize, &Vec<f64>)| {
+        Follower::new(check.apparatus, channel).respond(commands).split_off(lag)
     };
-    check.apparatus.electronics.iter().zip(&solution.commands).map(filtered).collect()
+    solution.commands.iter().enumerate().map(filtered).collect()
 }
 
 fn shortfall_of(check: &Check, well: usize, position: f64, sample: usize, volts: &[f64]) -> Option<Shortfall> {
@@ -158,7 +158,7 @@ fn blame(check: &Check, solution: &Solution, shortfall: &Shortfall) -> String {
 /// The limits of one channel that bind near `sample`, in words.
 fn binding_limits(check: &Check, channel: usize, commands: &[f64], sample: usize) -> Option<String> {
     let (limits, awg) = (&check.limits.channels[channel], &check.apparatus.awg);
-    let margin = VOLTAGE_BINDS + 2.0 * awg.shaping_margin();
+    let margin = VOLTAGE_BINDS + 2.0 * check.apparatus.dac().margin(channel);
     let nearest = |binds: &dyn Fn(usize) -> bool| {
         let near = (0..commands.len()).filter(|&k| k.abs_diff(sample) <= BLAME_REACH && binds(k));
         let time = near.min_by_key(|k| k.abs_diff(sample))? as f64 * awg.sample_period;

@@ -72,7 +72,7 @@ impl<'a> Statics<'a> {
                 }
             }
         }
-        program.add_wells(samples.len(), |knot| (Form::new(knot, &[1.0]), terms(knot)));
+        program.add_wells(samples.len(), |knot| (vec![Form::new(knot, &[1.0])], terms(knot)));
         let bounds_at = |knot: usize| {
             let level = move |(channel, limits): (usize, &ChannelLimits)| Bound {
                 channel,

@@ -50,7 +50,7 @@ impl Design {
             let samples = ((route.last() * slowdown) as usize + 1).min(self.limits.max_samples);
             let mut back = route.through(&linspace(route.last(), 0.0, samples));
             back.pin([&transport.row(transport.samples() - 1), &transport.row(0)], samples);
-            self.check_route(back)
+            self.check_way(back)
         })
     }
 

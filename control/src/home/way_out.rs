@@ -17,10 +17,10 @@ impl Design {
     /// From the `standing` voltages to the transport's first row, and the reverse.
     pub(super) fn ways_out_and_in(&self, standing: &[f64]) -> Result<[CheckedWaveform; 2], DesignError> {
         let homes = self.homes(standing)?;
-        let way_out = quickest(|slowdown| self.check_route(self.way_out(standing, &homes, slowdown)?))?;
+        let way_out = quickest(|slowdown| self.check_way(self.way_out(standing, &homes, slowdown)?))?;
         let way_in = quickest(|slowdown| {
             let out = self.way_out(standing, &homes, slowdown)?;
-            self.check_route(out.through(&linspace(out.last(), 0.0, out.volts[0].len())))
+            self.check_way(out.through(&linspace(out.last(), 0.0, out.volts[0].len())))
         })?;
         Ok([way_out, way_in])
     }

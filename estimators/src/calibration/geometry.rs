@@ -220,11 +220,7 @@ fn priors(nominal: &Apparatus, curvature: f64, roughness: f64) -> Vec<Parameter>
     let priors = Geometry {
         gains: vec![about_zero(roughness * GAIN); channels],
         shifts: vec![about_zero(shift); channels],
-        delays: nominal
-            .electronics
-            .iter()
-            .map(|circuit| about_zero(SKEW.hypot(FILTER_DELAY * circuit.delay())))
-            .collect(),
+        delays: nominal.chains().map(|chain| about_zero(SKEW.hypot(FILTER_DELAY * chain.delay()))).collect(),
         stray_gradient: about_zero(curvature * shift),
         stray_curvature: about_zero(roughness * STRAY_CURVATURE * curvature),
         latency: about_zero(LATENCY),

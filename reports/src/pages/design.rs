@@ -197,10 +197,12 @@ pub(super) fn describe(page: &mut Report, result: &RunResult, study: &DesignStud
     page.main_figure("The wells along the way.", wells);
     let current = Plot::new(TIME, "op-amp current (mA)").line("largest asked for", colour(0), times, &shown.current_ma);
     let limit = |plot: Plot| plot.dashes("limit", GREY, times, &vec![shown.current_limit_ma; times.len()]);
-    page.figure(
-        &format!("The current, against a limit of {} mA.", number(shown.current_limit_ma)),
-        if shown.current_over_limit > 0.2 { limit(current) } else { current },
-    );
+    if shown.current_limit_ma > 0.0 {
+        page.figure(
+            &format!("The current, against a limit of {} mA.", number(shown.current_limit_ma)),
+            if shown.current_over_limit > 0.2 { limit(current) } else { current },
+        );
+    }
 
     if tracks.is_empty() {
         return;

@@ -5,6 +5,7 @@ mod campaign;
 mod crystal;
 mod curves;
 mod design;
+mod filters;
 mod ilc;
 mod lindblad;
 mod modes;
@@ -123,6 +124,7 @@ pub fn run_report(result: &RunResult) -> Report {
         ));
     }
     result.details.show_on(&mut RunPage { page: &mut page, result });
+    filters::describe(&mut page, &result.measured_filters);
     if !result.metrics.is_empty() {
         page.heading("Gates and metrics");
         page.gates(&result.gates);

@@ -3,10 +3,11 @@
 use super::filters::electronics;
 use super::light::{self, light};
 use super::trap::{self, Wired};
+use super::{dac, stages};
 use crate::Scenario;
 use crate::config::Lab;
 use crate::validation::Fault;
-use iontwin_hardware_models::{Apparatus, Awg, Crystal, Electronics, Ion};
+use iontwin_hardware_models::{Apparatus, Crystal, Electronics, Ion};
 use iontwin_lab::{ChannelLimits, InputError, Limits, quoted};
 
 /// The checks that need no file.
@@ -14,6 +15,8 @@ pub(super) fn check(lab: &Lab, side: &str) -> Result<(), Fault> {
     ion(lab, side)?;
     light::check(lab, side)?;
     trap::check(&lab.trap, side)?;
+    dac::device(&lab.awg, side)?;
+    stages::check(&lab.filter, side)?;
     if lab.qubit.scattering.as_ref().is_some_and(|light| light.polarisation == [0.0; 3]) {
         return Err(Fault::new(
             format!("{side}.qubit.scattering.polarisation"),
@@ -39,14 +42,17 @@ pub(crate) fn apparatus(scenario: &Scenario, lab: &Lab, side: &str) -> Result<(A
     let electrodes = scenario.electrodes(&lab.trap, side)?;
     let build = || {
         let Wired { trap, channel_names, warnings } = electrodes.wired(&lab.trap, side)?;
-        let awg = Awg { sample_period: lab.awg.sample_period_us, range: lab.awg.range_v, bits: lab.awg.bits };
+        let device = dac::device(&lab.awg, side)?;
         let ion = scenario.leading_ion()?.map_or_else(|| ion(lab, side), Ok)?;
-        let mut apparatus = Apparatus::new(ion, trap, awg, Electronics::new_board(), light(lab));
+        let mut apparatus = Apparatus::new(ion, trap, dac::awg(&lab.awg, device), Electronics::new_board(), light(lab));
         apparatus.electronics = electronics(&lab.filter, side, apparatus.trap.channels())?;
-        apparatus.channel_names = channel_names;
+        apparatus.outputs = dac::outputs(&lab.awg, side, apparatus.trap.channels())?;
+        (apparatus.device, apparatus.channel_names) = (device, channel_names);
         Ok((apparatus, warnings))
     };
-    build().map_err(|fault| scenario.locate(fault))
+    let (mut apparatus, warnings) = build().map_err(|fault| scenario.locate(fault))?;
+    apparatus.stages = scenario.stages(&lab.filter, side, apparatus.trap.channels())?;
+    Ok((apparatus, warnings))
 }
 
 /// Ions from species such as `40Ca+`, masses in u, or several as in `5*40Ca+`. The error is a cause and a mend.
@@ -98,13 +104,10 @@ pub(super) fn ion(lab: &Lab, side: &str) -> Result<Ion, Fault> {
 
 pub(crate) fn limits(lab: &Lab, side: &str, channels: usize) -> Result<Limits, Fault> {
     let awg = &lab.awg;
-    let mut limits = Limits::new(
-        vec![
-            ChannelLimits { min_v: -awg.range_v, max_v: awg.range_v, max_slew_v_per_us: awg.max_slew_v_per_us };
-            channels
-        ],
-        awg.sample_period_us,
-    );
+    let ranges = if channels > 0 { dac::ranges(awg, side, channels)? } else { Vec::new() };
+    let of_a_range =
+        |&(min_v, max_v): &(f64, f64)| ChannelLimits { min_v, max_v, max_slew_v_per_us: awg.max_slew_v_per_us };
+    let mut limits = Limits::new(ranges.iter().map(of_a_range).collect(), awg.sample_period_us);
     limits.max_batch = awg.batch;
     limits.time_step_us = Some(lab.faults.time_step_us).filter(|&step| step > 0.0);
     limits.prepared_is_dark = lab.faults.prepared_is_dark;
@@ -124,9 +127,11 @@ pub(crate) fn limits(lab: &Lab, side: &str, channels: usize) -> Result<Limits, F
             max_v: tighter.max_v.unwrap_or(channel.max_v),
             max_slew_v_per_us: tighter.max_slew_v_per_us.unwrap_or(channel.max_slew_v_per_us),
         };
-        if channel.min_v + 1e-4 > channel.max_v || channel.min_v < -awg.range_v || channel.max_v > awg.range_v {
+        let (lowest, highest) = ranges[tighter.channel - 1];
+        if channel.min_v + 1e-4 > channel.max_v || channel.min_v < lowest || channel.max_v > highest {
+            let own = if lowest == -highest { format!("±{highest}") } else { format!("{lowest} to {highest}") };
             return Err(fault(
-                format!("{} to {} V is not a range within the DAC's ±{} V", channel.min_v, channel.max_v, awg.range_v),
+                format!("{} to {} V is not a range within the DAC's {own} V", channel.min_v, channel.max_v),
                 "Correct `min_v` and `max_v`",
             ));
         }

@@ -20,17 +20,28 @@ fn per_channel_keys(filter: &Filter) -> [(&'static str, Option<&PerChannel>); 9]
         ("impedance_scale", Some(&filter.impedance_scale)),
         ("output_resistance_ohm", filter.output_resistance_ohm.as_ref()),
         ("current_limit_ma", filter.current_limit_ma.as_ref()),
-        ("vacuum_corner_mhz", Some(&filter.vacuum_corner_mhz)),
+        ("vacuum_corner_mhz", filter.vacuum_corner_mhz.as_ref()),
     ]
+}
+
+/// Refuses a `key` that is a list of this `length`, unless that has a value for each of the `channels`.
+pub(super) fn for_each_channel(length: Option<usize>, key: &str, channels: usize) -> Result<(), Fault> {
+    length.filter(|&count| count != channels).map_or(Ok(()), |count| {
+        let cause = format!("there are {count} values for {channels} channels");
+        Err(Fault::new(key, cause, "Give one number, or one for each channel"))
+    })
+}
+
+/// A `channel`'s in-vacuum RC, if it has one. A measured response is taken to have it within.
+pub(super) fn vacuum_corner(filter: &Filter, channel: usize) -> Option<f64> {
+    let usual = board(filter.board).vacuum_corner.filter(|_| filter.response.is_none());
+    filter.vacuum_corner_mhz.as_ref().map_or(usual, |mhz| Some(TAU * mhz.of(channel)).filter(|&corner| corner > 0.0))
 }
 
 /// `side` is `nominal` or `truth`, and says where a fault is to be found.
 pub(super) fn electronics(filter: &Filter, side: &str, channels: usize) -> Result<Vec<Electronics>, Fault> {
     for (key, values) in per_channel_keys(filter) {
-        if let Some(count) = values.and_then(PerChannel::listed).filter(|&count| count != channels) {
-            let cause = format!("there are {count} values for {channels} channels");
-            return Err(Fault::new(format!("{side}.filter.{key}"), cause, "Give one number, or one for each channel"));
-        }
+        for_each_channel(values.and_then(PerChannel::listed), &format!("{side}.filter.{key}"), channels)?;
     }
     (0..channels).map(|channel| of_channel(filter, side, channel)).collect()
 }
@@ -40,7 +51,9 @@ fn of_channel(filter: &Filter, side: &str, channel: usize) -> Result<Electronics
     let preset = board(filter.board);
     let corner = TAU * filter.corner_mhz.of(channel);
     let r = given(&filter.resistance_ohm).unwrap_or(preset.network.resistance());
-    let network = match (filter.shape, given(&filter.c1_nf), given(&filter.inductance_uh), given(&filter.c3_nf)) {
+    // The first order of every kind is an RC.
+    let shape = if filter.order == Some(1) { Shape::Rc } else { filter.shape };
+    let network = match (shape, given(&filter.c1_nf), given(&filter.inductance_uh), given(&filter.c3_nf)) {
         (Shape::Butterworth, None, None, None) => Network::butterworth(corner, r),
         (Shape::Bessel, None, None, None) => Network::bessel(corner, r),
         (Shape::Rc, None, None, None) => Network::rc(corner, r),
@@ -56,12 +69,11 @@ fn of_channel(filter: &Filter, side: &str, channel: usize) -> Result<Electronics
             ));
         }
     };
-    let vacuum_corner = TAU * filter.vacuum_corner_mhz.of(channel);
     Ok(Electronics {
         current_limit: given(&filter.current_limit_ma).map_or(preset.current_limit, |limit| limit / 1e3),
         output_resistance: given(&filter.output_resistance_ohm).unwrap_or(preset.output_resistance),
         filters: filter.filters_per_channel,
         network: network.with_impedance_times(filter.impedance_scale.of(channel)),
-        vacuum_corner: (vacuum_corner > 0.0).then_some(vacuum_corner),
+        vacuum_corner: vacuum_corner(filter, channel),
     })
 }

@@ -1,12 +1,14 @@
 //! From a scenario's keys, in the user's units, to the models, in ours.
 
 mod apparatus;
+mod dac;
 mod faults;
 mod filters;
 mod gates;
 mod light;
 mod plan;
 mod sequence;
+mod stages;
 pub(crate) mod trap;
 mod truth;
 mod voltages;
@@ -16,12 +18,13 @@ use faults::timing;
 pub(crate) use filters::board;
 pub(crate) use light::{light, one_beam_only};
 pub(crate) use sequence::noise;
+pub(crate) use stages::FittedResponses;
 pub(crate) use voltages::{belongs_to, by_channel, part_off_bias, waveform_of};
 
-use crate::Scenario;
 use crate::config::{IlcMethod, IlcTarget, ScanMethod};
 use crate::experiments::Whereabouts;
 use crate::validation::{Fault, schema_of};
+use crate::{MeasuredFilter, Scenario};
 use iontwin_control::{Budget, IlcOptions, Method, ScanPlan, Target, Velocimetry};
 use iontwin_hardware_models::Apparatus;
 use iontwin_lab::{InputError, Limits, MAX_ROWS, Setting, Timing};
@@ -36,6 +39,7 @@ pub(crate) fn check_consistency(scenario: &Scenario) -> Result<(), Fault> {
     for (lab, side) in [(&file.nominal, "nominal"), (&scenario.real_lab, "truth")] {
         apparatus::check(lab, side)?;
     }
+    dac::check_truth(&file.nominal.awg, &scenario.real_lab.awg)?;
     let needs_waveform = needs.ion == Whereabouts::Transported && file.passage.is_none();
     refuse(
         needs_waveform && file.design.tables().is_empty() && !scenario.is_only_a_lab,
@@ -148,7 +152,10 @@ impl Scenario {
 
     /// The apparatus as the experimenter believes it to be, and warnings from reading its files.
     pub(crate) fn nominal_apparatus(&self) -> Result<(Apparatus, Vec<String>), InputError> {
-        apparatus(self, &self.file.nominal, "nominal")
+        let (apparatus, mut warnings) = apparatus(self, &self.file.nominal, "nominal")?;
+        warnings.extend(stages::unused_keys(&self.file.nominal.filter));
+        warnings.extend(self.measured_filters()?.iter().flat_map(MeasuredFilter::warnings));
+        Ok((apparatus, warnings))
     }
 
     pub(crate) fn scan_plan(&self) -> ScanPlan {

@@ -5,7 +5,7 @@ use super::voltages::read_for;
 use crate::config::{Course, File, Well};
 use crate::validation::Fault;
 use crate::{RunError, Scenario};
-use iontwin_control::{Design, Request, Trajectory, design};
+use iontwin_control::{Design, DesignError, Request, Trajectory, design};
 use iontwin_hardware_models::{Apparatus, WellPlan};
 use iontwin_lab::{InputError, Limits, MAX_SAMPLES, Waveform};
 use std::f64::consts::TAU;
@@ -200,8 +200,25 @@ impl Scenario {
         Ok(request)
     }
 
-    /// The checked waveform for `request`: the one that the scenario is given or names, or else a design.
+    /// The checked waveform for `request`, with any shims.
     pub(crate) fn waveform_for(
+        &self,
+        apparatus: &Apparatus,
+        limits: &Limits,
+        request: &Request,
+        warnings: &mut Vec<String>,
+    ) -> Result<Design, RunError> {
+        let design = self.given_or_designed(apparatus, limits, request, warnings)?;
+        let shims = Vec::from_iter(self.file.design.shims.clone().into_iter().filter(|(_, amount)| *amount != 0.0));
+        if shims.is_empty() {
+            return Ok(design);
+        }
+        let unfit = |error| Fault::new("design.shims", format!("with its shims, {error}"), "Or add less of them");
+        Ok(design.with_shims(&shims).map_err(|error| self.locate(unfit(error)))?)
+    }
+
+    /// The waveform that the scenario is given or names, or else a design.
+    fn given_or_designed(
         &self,
         apparatus: &Apparatus,
         limits: &Limits,
@@ -221,6 +238,11 @@ impl Scenario {
             }
             (None, None) => return Ok(design(apparatus, limits, request)?),
         };
+        // A period that the DAC cannot play is no fault of the file.
+        apparatus
+            .dac()
+            .fault_of_the_period(apparatus.trap.channels())
+            .map_or(Ok(()), |fault| Err(DesignError::Invalid(fault)))?;
         let unfit = |error| InputError::new(name, error, "Give a waveform that was made for this trap and these wells");
         Ok(Design::adopt(apparatus, limits, request, waveform).map_err(unfit)?)
     }

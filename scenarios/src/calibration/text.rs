@@ -90,11 +90,24 @@ pub(super) fn with_its_scope(
 pub(super) fn for_a_file(calibration: &Calibration, folder: &Path) -> String {
     let scenario = &calibration.scenario;
     let mut root = scenario.table().clone();
-    if let Some((key, table)) = scenario.file.nominal.trap.file() {
+    let from_there = |file: &str| -> Value {
         let absolute = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
-        let table = absolute(&scenario.path_to(table));
-        let from_there = table.strip_prefix(absolute(&Path::new(".").join(folder))).unwrap_or(&table);
-        table_at(&mut root, "nominal.trap").insert(key.into(), from_there.to_string_lossy().as_ref().into());
+        let file = absolute(&scenario.path_to(file));
+        file.strip_prefix(absolute(&Path::new(".").join(folder))).unwrap_or(&file).to_string_lossy().as_ref().into()
+    };
+    if let Some((key, file)) = scenario.file.nominal.trap.file() {
+        table_at(&mut root, "nominal.trap").insert(key.into(), from_there(file));
+    }
+    let repoint = |stage: &mut Value| match stage.get_mut("response") {
+        Some(Value::Array(files)) => {
+            files.iter_mut().for_each(|file| *file = from_there(file.as_str().unwrap_or_default()))
+        }
+        Some(file) => *file = from_there(file.as_str().unwrap_or_default()),
+        None => {}
+    };
+    if let Some(filter) = table_at(&mut root, "nominal").get_mut("filter") {
+        repoint(filter);
+        filter.get_mut("stages").and_then(Value::as_array_mut).into_iter().flatten().for_each(repoint);
     }
     format!(
         "# Written by `iontwin calibrate`, with the verdict `{}`. The report beside it says which values the data fix.\n\

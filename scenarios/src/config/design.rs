@@ -23,6 +23,8 @@ section! {
         samples: Option<usize> = None, in 3..=200_000;
         /// A waveform file to play in place of a design. The wells then say what it is meant to do.
         waveform: Option<String> = None;
+        /// Shims to add to the finished or given waveform, as in `{ Ey = 20 }`: fields in V/m, and curvatures in V/mm². They follow the first well, and are pre-compensated on their own.
+        shims: std::collections::BTreeMap<String, f64> = Default::default();
         /// Whether to invert the filters in the design, and not take them for a delay. By default only a split, a merge or a sequence does.
         precompensate: Option<bool> = None;
         /// The voltage that an idle electrode goes to. High values give deep wells along the axis. By default 2, or 0 with a layout or fields.

@@ -5,6 +5,7 @@ use iontwin_hardware_models::Trap as Model;
 
 choice!(Axis { X, Y, Z });
 choice!(Board { New, Old });
+choice!(DacDevice { Fastino, Zotino, Shuttler, Pdq });
 choice!(Shape { Butterworth, Bessel, Rc });
 
 section! {
@@ -152,12 +153,26 @@ section! {
 
 section! {
     Awg {
+        /// The DAC, if it is one that is known by name. It sets the codes, the range, the channels and the sample periods that can be played.
+        device: Option<DacDevice> = None;
+        /// Whether a Fastino's cubic interpolator is used. A sample then lasts 2, 4, 8, … frames.
+        interpolate: bool = false;
+        /// A PDQ's clock: 50, which is the default, or 100.
+        clock_mhz: Option<u32> = None, in 50..=100;
+        /// How many cards of the device there are. By default one, or a PDQ stack of up to 15 boards.
+        cards: Option<usize> = None, in 1..=64;
+        /// For each channel, the device's own number of its output, from 0. The numbers run on from card to card. By default they are in order.
+        outputs: Vec<usize> = Vec::new(), each 0..=2047;
+        /// The gain of the amplifier after the DAC, for all channels or for each. It is negative if that inverts. Waveforms and limits are in the volts after it.
+        gain: PerChannel = PerChannel::All(1.0), in -1e3..=1e3, each -1e3..=1e3;
+        /// What that amplifier puts out for 0 V.
+        offset_v: PerChannel = PerChannel::All(0.0), in -1e3..=1e3, each -1e3..=1e3;
         /// How long each sample is held.
         sample_period_us: f64 = 0.2, in 1e-4..=1e3;
         /// The DAC's resolution.
         bits: u32 = 16, in 4..=32;
-        /// The DAC's range, of either sign.
-        range_v: f64 = 9.0, in 1e-3..=1e4;
+        /// The DAC's range, of either sign, before any amplifier. By default 9 V. A `device` has its own, and is kept within this too if it is given.
+        range_v: Option<f64> = None, in 1e-3..=1e4;
         /// The fastest that a voltage may change, at the AWG and at the electrode.
         max_slew_v_per_us: f64 = 4.0, in 1e-6..=1e6;
         /// Tighter limits for single channels.
@@ -186,8 +201,16 @@ section! {
     Filter {
         /// The filter board to start from: `new` slews at 4 V/µs, and `old`, whose op-amp is overloaded, at 0.7. The other keys replace its values.
         board: Board = Board::New;
-        /// A third-order ladder of either kind, or one RC. The boards have a Butterworth.
+        /// A ladder of either kind, or one RC. The boards have a Butterworth.
         shape: Shape = Shape::Butterworth;
+        /// A ladder's order, which is 3 by default. Of any other but 1, only the response is simulated, and not the op-amp's current.
+        order: Option<usize> = None, in 1..=12;
+        /// A file with the measured step or frequency response, in place of the board and its filter; or a list with one for each channel. The path is from the scenario's folder.
+        response: Option<Files> = None;
+        /// If that file has several traces: the heading of the filter's output, or a part of it.
+        response_column: Option<String> = None;
+        /// Further filters after the first, which do not load it or each other.
+        stages: Vec<FilterStage> = Vec::new();
         /// Where the filter alone is 3 dB down.
         corner_mhz: PerChannel = PerChannel::All(0.25), in 1e-4..=100, each 1e-4..=100;
         /// Its series resistor: 190 Ω on the new board, 19 Ω on the old.
@@ -206,8 +229,39 @@ section! {
         current_limit_ma: Option<PerChannel> = None, in 1e-3..=1e6, each 1e-3..=1e6;
         /// How many filters each op-amp drives.
         filters_per_channel: u32 = 2, in 1..=64;
-        /// The corner of the in-vacuum RC, or 0 for none.
-        vacuum_corner_mhz: PerChannel = PerChannel::All(0.81), in 0..=100, each 0..=100;
+        /// The corner of the in-vacuum RC, or 0 for none. By default 0.81 MHz, or none with a measured `response`.
+        vacuum_corner_mhz: Option<PerChannel> = None, in 0..=100, each 0..=100;
+    }
+}
+
+section! {
+    FilterStage {
+        /// Its kind.
+        shape: Shape = Shape::Rc;
+        /// The order of a Butterworth or a Bessel filter, which is 3 by default.
+        order: Option<usize> = None, in 1..=12;
+        /// Where it alone is 3 dB down.
+        corner_mhz: Option<PerChannel> = None, in 1e-4..=100, each 1e-4..=100;
+        /// A measured response, in place of those three.
+        response: Option<Files> = None;
+        /// The trace of that file, if it has several.
+        response_column: Option<String> = None;
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
+#[serde(untagged, expecting = "expected a file's path, or a list with one for each channel")]
+pub(crate) enum Files {
+    All(String),
+    Each(Vec<String>),
+}
+
+impl Files {
+    pub fn paths(&self) -> &[String] {
+        match self {
+            Self::All(path) => std::slice::from_ref(path),
+            Self::Each(paths) => paths,
+        }
     }
 }
 

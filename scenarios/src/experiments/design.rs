@@ -120,7 +120,7 @@ const METRICS: &[Metric<DesignStudy>] = &[
         Some(study.judged().max_slew_v_per_us)
     }),
     Metric::new("current_over_limit", "The largest current asked of an op-amp, over its limit", |study| {
-        Some(study.judged().current_over_limit)
+        Some(study.judged().current_over_limit).filter(|_| study.judged().current_limit_ma > 0.0)
     }),
     Metric::new(
         "precompensation_gain",
@@ -215,7 +215,7 @@ fn confirm(design: &Design, predicted: &Performance) -> Result<(), DesignError> 
 }
 
 /// The same, for a design that has not been played yet. One that is too long for the twin has only its check.
-pub(super) fn confirm_in_the_twin(design: &Design) -> Result<(), RunError> {
+pub(crate) fn confirm_in_the_twin(design: &Design) -> Result<(), RunError> {
     let nominal = Stage {
         apparatus: &design.apparatus,
         wiring: &Wiring::default(),

@@ -154,6 +154,7 @@ fn study(board: &'static str, circuit: Electronics, design: &Design, real: &Appa
     let play = |apparatus: &Apparatus| -> Result<TrueCurves, RunError> {
         let mut apparatus = apparatus.clone();
         apparatus.electronics.fill(circuit);
+        apparatus.stages.clear();
         let motion = Motion::follow(
             &apparatus,
             &Voltages::play(&apparatus, design.waveform())?,

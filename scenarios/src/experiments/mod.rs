@@ -37,6 +37,7 @@ pub use true_curves::TrueCurves;
 pub use wavefront::WavefrontStudy;
 
 pub(crate) use context::RunContext;
+pub(crate) use design::confirm_in_the_twin;
 pub(crate) use findings::{Findings, RELOAD, Totals};
 pub(crate) use reality::Reality;
 pub(crate) use registry::Kind;

@@ -92,7 +92,13 @@ fn changes(scenario: &Scenario, forecast: Option<&Forecast>) -> Vec<Vec<Change>>
     each("design.wells.0.frequency_mhz", well.frequency_mhz, &[0.93, 1.07, 0.8]);
     each("design.wells.0.ramp_us", well.ramp_us, &[3.0]);
     well.speed_m_s.into_iter().for_each(|speed| each("design.wells.0.speed_m_s", speed, &[0.5, 0.25]));
-    each("nominal.awg.sample_period_us", period, &[0.5, 0.2, 0.05]);
+    let apparatus = scenario.apparatus().ok();
+    for factor in [0.5, 0.2, 0.05] {
+        let playable =
+            apparatus.as_ref().and_then(|lab| lab.dac().nearest_period(factor * period, lab.trap.channels()));
+        let key = "nominal.awg.sample_period_us";
+        changes.push(vec![playable.map_or(scaled(key, period, factor), |(nearest, _)| (key, plain(nearest)))]);
+    }
     changes.push(vec![("nominal.awg.bits", (file.nominal.awg.bits + 4).to_string())]);
     changes.push(vec![("ilc.measure_zero", "false".into())]);
     changes

@@ -7,6 +7,7 @@ mod crystals;
 mod dac;
 mod design;
 mod design_sweep;
+mod devices;
 mod first_day;
 mod forecast;
 mod gates;

@@ -58,7 +58,7 @@ impl Noise {
             let of_the_field: f64 = pairs.map(|(i, j)| parts[i].dot(&parts[j]) * correlation(i, j)).sum();
             let of_a_channel = |(channel, fields): (usize, &Vec<Vector3<f64>>)| {
                 let push: f64 = fields.iter().zip(&parts).map(|(field, part)| field.dot(part)).sum();
-                (push * apparatus.electronics[channel].gain(mode.frequency)).powi(2)
+                (push * apparatus.chain(channel).gain(mode.frequency)).powi(2)
             };
             let rate = Self::rate_per_spectrum(UNIT, mode.frequency);
             Rates {

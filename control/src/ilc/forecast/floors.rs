@@ -167,8 +167,9 @@ impl Learner<'_> {
         let modes: [Vec<f64>; 1] =
             [checked.wells().iter().map(|well| apparatus.ion.frequency(well.curvature)).collect()];
         let of_a_channel = |(channel, (codes, ideal)): (usize, (&Vec<f64>, &Vec<f64>))| {
-            let errors: Vec<f64> =
-                codes.iter().zip(ideal).map(|(&code, ideal)| apparatus.awg.output(code) - ideal).collect();
+            let put_out =
+                apparatus.dac().errors(channel, codes).into_iter().zip(codes).map(|(error, code)| code + error);
+            let errors: Vec<f64> = put_out.zip(ideal).map(|(volts, ideal)| volts - ideal).collect();
             let ion = following(&model.position_change(channel, &errors), &modes[0], self.period());
             carrier_velocity(&ion, self.period(), self.period(), &modes)
         };
