@@ -1,5 +1,7 @@
 """An ARTIQ experiment that learns a transport. Copy it into your repository, and fill in the three marked parts.
 
+For a Fastino, start from artiq_fastino.py instead, which is complete.
+
 It is itself the lab that iontwin drives, so it can run kernels, which a controller cannot. It needs `iontwin` in
 ARTIQ's Python environment.
 """
@@ -10,6 +12,11 @@ from typing import Any
 import iontwin
 import numpy as np
 from artiq.experiment import BooleanValue, EnvExperiment, StringValue, TerminationRequested, TFloat, TInt32, kernel
+
+
+def say(*lines: str) -> None:
+    """Prints in ASCII, since a worker's pipe on Windows raises on a character such as the minus sign."""
+    print("\n".join(lines).encode("ascii", "backslashreplace").decode())
 
 
 class LearnTransport(EnvExperiment):
@@ -55,7 +62,10 @@ class LearnTransport(EnvExperiment):
         its light `detuning_mhz` above the resting ion's resonance. If the two times are equal, leave it off. Then
         bring the ion back, and read it out.
         """
-        raise NotImplementedError("count is not filled in yet")
+        # ARTIQ's compiler knows only some exceptions, and wants to see a count returned.
+        if shots > 0:
+            raise ValueError("count is not filled in yet")
+        return 0
 
     @kernel
     def count_batch(self) -> None:
@@ -100,10 +110,10 @@ class LearnTransport(EnvExperiment):
         try:
             result = iontwin.Scenario(self.scenario).run(self, out=folder, resume=self.resume)
         except TerminationRequested:
-            print(f"Ended early. To go on, submit it again with `resume` and the folder {folder}")
+            say(f"Ended early. To go on, submit it again with `resume` and the folder {folder}")
             return
-        print(f"{result['verdict']}: {result['reason']}", *result["warnings"], sep="\n")
         self.store(result)
+        say(f"{result['verdict']}: {result['reason']}", *result["warnings"])
 
     def store(self, result: dict[str, Any]) -> None:
         errors = [iteration["measured_velocity_rms_m_s"] for iteration in result.get("iterations", [])]
