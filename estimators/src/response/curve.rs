@@ -26,6 +26,8 @@ pub(super) struct Curve {
     /// A step's share for each row. A sweep's magnitude, or its real and its imaginary part, each times the row's weight.
     pub values: Vec<f64>,
     pub weights: Vec<f64>,
+    /// How many values as noisy as those of its edge would hold all its noise. A mean of many rows has little.
+    pub noisy_values: f64,
     /// In µs: about one over the corner, and the time at which a step is half done.
     pub scale: f64,
     pub origin: f64,
@@ -73,11 +75,13 @@ impl Curve {
         }
         let (origin, scale) = (times[middle], rise / RISE_TIMES_CORNER);
         let (mut along, mut values, mut first) = (Vec::new(), Vec::new(), 0);
+        let mut variances = Vec::new();
         while first < rows {
             let width = AVERAGED_SHARE * rise.max((times[first] - origin).abs());
             let end = first + times[first..].partition_point(|&time| time < times[first] + width).max(1);
             along.push(mean(times[first..end].iter().map(|time| (time - origin) / scale)));
             values.push(mean(shares[first..end].iter().copied()));
+            variances.push(((end - first) as f64).recip());
             first = end;
         }
         let row_time = (rise / (late - early) as f64).max(AVERAGED_SHARE * rise);
@@ -86,6 +90,7 @@ impl Curve {
         Ok(Self {
             is_a_step: true,
             weights: vec![1.0; along.len()],
+            noisy_values: variances.iter().sum::<f64>() / quantile(variances.iter().copied(), 0.9),
             along,
             values,
             scale,
@@ -130,6 +135,7 @@ impl Curve {
         let rates = (BEYOND * highest.min(30.0 * corner) / corner, lowest / corner / BEYOND);
         Ok(Self {
             is_a_step: false,
+            noisy_values: values.len() as f64,
             along,
             values,
             weights,

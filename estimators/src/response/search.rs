@@ -132,7 +132,7 @@ impl Model {
             mean(curve.values.iter().zip(&solution.expected).map(|(value, expected)| (value - expected).powi(2)));
         let size = self.poles as f64 + POLES_PER_ZERO * self.zeros as f64 + 1.5 * f64::from(self.has_a_latency);
         // With few rows, noise alone gives a parameter more than that share.
-        let price = WORTH_A_PARAMETER.max(2.0 * (data.len() as f64).ln() / data.len() as f64);
+        let price = WORTH_A_PARAMETER.max(2.0 * (data.len() as f64).ln() / curve.noisy_values);
         Some(Found { model: self, score: (squares + GOOD_ENOUGH.powi(2)).ln() + price * size, values: solution.values })
     }
 }
