@@ -152,10 +152,17 @@ fn slow_a_campaign_counts_each_lab_under_one_fate() {
 fn slow_labs_at_both_ends_of_the_familys_speeds_are_learned() {
     // At 0.12 m/s, this lab's gradient of −0.223 MHz/mm shifts the beam's flanks by an eighth of the Doppler shift.
     // Its own goal is as fine as its DAC's rounding, which is not what is tested here.
-    let slow = run("varied-labs", &["drawn_lab=1016", "seed=1016", "ilc.goal_m_s=0.001"]);
-    is_learned(&slow);
-    let zero = study(&slow).outcome.zero.as_ref().unwrap();
-    assert!((zero.field_gradient_mhz_per_mm + 0.223).abs() < 4.0 * zero.field_gradient_err_mhz_per_mm, "{zero:?}");
+    // A run stops once its expected error is within the goal, so one run's true error may lie above it, but not their RMS.
+    let error_over_goal = |seed: u64| {
+        let slow = run("varied-labs", &["drawn_lab=1016", &format!("seed={seed}"), "ilc.goal_m_s=0.001"]);
+        assert!(slow.verdict == RunVerdict::Ok && slow.contradiction.is_none(), "{}", slow.reason);
+        assert!(slow.metrics["shots_over_forecast"] < 3.0, "{:?}", slow.metrics);
+        let zero = study(&slow).outcome.zero.as_ref().unwrap();
+        assert!((zero.field_gradient_mhz_per_mm + 0.223).abs() < 4.0 * zero.field_gradient_err_mhz_per_mm, "{zero:?}");
+        slow.metrics["true_error_over_goal"]
+    };
+    let errors = [1016, 1017, 1018, 1019].map(error_over_goal);
+    assert!(errors.iter().map(|error| error * error).sum::<f64>() < errors.len() as f64, "{errors:?}");
     // At 7 m/s, this one's ion crosses the beam in less than one of its oscillations.
     is_learned(&run("varied-labs", &["drawn_lab=1096", "seed=1096"]));
 }
