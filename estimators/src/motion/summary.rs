@@ -67,6 +67,19 @@ impl Summary<'_> {
         Some(Estimate { err: thermal.err.max(reach / RIVAL_SIGMAS), ..thermal })
     }
 
+    /// The quanta whose energy is at this `index`.
+    ///
+    /// Other noise can only take some of a carrier's fading from its thermal state. So a fit with such noise that leaves
+    /// the quanta free says that they may be none, and not that they may be many more.
+    fn quanta_at(&self, index: usize) -> Option<Estimate> {
+        let all_of_them = self.is_taken_to_be_thermal().then(|| self.leading().values()[index].exp());
+        self.covering(|found| {
+            let own = in_quanta(found.estimate(index));
+            let most = all_of_them.filter(|_| !is_only_thermal(&found.shape)).unwrap_or(f64::INFINITY);
+            Estimate { err: own.err.min(most), ..own }
+        })
+    }
+
     /// What the user must know of such a thermal state, which has this `total`.
     fn as_if_thermal(&self, total: Estimate) -> String {
         let displaced = self.outcome.candidates.as_good(|shape| shape.is_displaced);
@@ -101,11 +114,10 @@ impl Summary<'_> {
         let widened = |found: Estimate| Estimate { err: found.err * widening, ..found };
         let is_fixed =
             |found: &Estimate| found.err < FIXED * (found.value + 0.5) && found.value + 2.0 * found.err < MOST_QUANTA;
-        let total = self.covering(|found| in_quanta(found.estimate(ENERGY))).map(widened);
+        let total = self.quanta_at(ENERGY).map(widened);
         if let Some(last) = plan.heating_time() {
             let gained = |found: &Found| found.derived(|values| quanta(values[LAST_ENERGY]) - quanta(values[ENERGY]));
-            let is_told =
-                self.covering(|found| in_quanta(found.estimate(LAST_ENERGY))).is_some_and(|found| is_fixed(&found));
+            let is_told = self.quanta_at(LAST_ENERGY).is_some_and(|found| is_fixed(&found));
             let rate = self.covering(gained).filter(|_| is_told).map(|found| widened(found).times(1e6 / last));
             (fit.heating_quanta_per_s, fit.heating_quanta_err_per_s) = Estimate::parts(rate);
             let noise = rate
